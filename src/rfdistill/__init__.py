@@ -1,0 +1,16 @@
+"""Self-distillation for rectified flow: sample from v + ξ(v_pd − v).
+
+>>> images = rfdistill.load_model("runs/demo/model").sample(16, nfe=16, seed=0)  # doctest: +SKIP
+"""
+
+from importlib import import_module
+from typing import Any
+
+__all__ = ["FlowModel", "load_model"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `rfdistill --help` does not wait for torch.
+    if name in __all__:
+        return getattr(import_module("rfdistill.models.exported"), name)
+    raise AttributeError(f"module 'rfdistill' has no attribute {name!r}")

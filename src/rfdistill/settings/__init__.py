@@ -1,0 +1,1 @@
+"""Typed, checked settings: what the CLI makes of a config."""

@@ -1,0 +1,26 @@
+"""Checks of single values, each with a message that names the config key."""
+
+import math
+from collections.abc import Collection
+
+from rfdistill.errors import require
+
+
+def at_least(key: str, value: float | None, low: float) -> None:
+    """None passes: it stands for a default."""
+    require(
+        value is None or (math.isfinite(value) and value >= low),
+        f"{key}={value} is out of range: set it to {low} or more.",
+    )
+
+
+def positive(key: str, value: float) -> None:
+    require(math.isfinite(value) and value > 0, f"{key}={value} is out of range: use a finite number above 0.")
+
+
+def fraction(key: str, value: float) -> None:
+    require(0 <= value < 1, f"{key}={value} is out of range: use a number from 0 up to, but not, 1.")
+
+
+def one_of(key: str, value: object, choices: Collection[object]) -> None:
+    require(value in choices, f"{key}={value} is not known: use one of {', '.join(map(str, choices))}.")

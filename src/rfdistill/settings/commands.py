@@ -1,0 +1,48 @@
+"""The settings of the commands that train no network."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rfdistill.settings.checks import at_least, one_of
+from rfdistill.settings.experiment import LoggerSettings
+
+
+@dataclass
+class SampleSettings:
+    model: str
+    n: int
+    nfe: int | None
+    labels: list[int] | None
+    seed: int
+    out: str
+    batch_size: int
+    accelerator: str
+
+    def __post_init__(self) -> None:
+        for key in ("n", "nfe", "batch_size"):
+            at_least(key, getattr(self, key), 1)
+        one_of("accelerator", self.accelerator, ("auto", "cpu", "cuda", "gpu"))
+
+
+@dataclass
+class ReportSettings:
+    runs: str
+    out: str | None
+
+
+@dataclass
+class DashboardSettings:
+    entity: str
+    project: str
+
+
+@dataclass
+class LinearSettings:
+    study: dict[str, Any]
+    seed: int
+    seeds: int
+    out: str
+    logger: LoggerSettings
+
+    def __post_init__(self) -> None:
+        at_least("seeds", self.seeds, 1)

@@ -1,0 +1,218 @@
+"""The settings of the commands that work on a U-Net. Defaults and their meaning are in `configs/`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rfdistill.errors import require
+from rfdistill.settings.checks import at_least, fraction, one_of, positive
+
+CONVENTIONS = ("noise_to_data", "data_to_noise")
+MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
+
+
+@dataclass
+class DataSettings:
+    name: str
+    root: str | None
+    image_size: list[int] | None
+    channels: int | None
+    validation: int | None
+    split_seed: int
+    flips: bool
+    max_pixels: int
+
+    def __post_init__(self) -> None:
+        if self.image_size is not None:
+            require(len(self.image_size) in (1, 2), "data.image_size takes a side, or [height,width].")
+            at_least("data.image_size", min(self.image_size), 1)
+        if self.channels is not None:
+            one_of("data.channels", self.channels, (1, 3))
+        at_least("data.validation", self.validation, MIN_IMAGES)
+        at_least("data.max_pixels", self.max_pixels, 1)
+
+
+@dataclass
+class Recipe:
+    """How one network is optimised. `decay` is the final share of steps over which the rate falls to 0."""
+
+    steps: int
+    lr: float
+    warmup: int
+    decay: float
+    ema: float
+
+    def validate(self, section: str) -> None:
+        at_least(f"{section}.steps", self.steps, 1)
+        positive(f"{section}.lr", self.lr)
+        at_least(f"{section}.warmup", self.warmup, 0)
+        require(0 <= self.decay <= 1, f"{section}.decay={self.decay} is out of range: use 0 to 1.")
+        fraction(f"{section}.ema", self.ema)
+
+
+@dataclass
+class TeacherSettings(Recipe):
+    path: str | None
+    convention: str | None
+    time_scale: float | None
+    extra_classes: int
+    check: bool
+    conditional: bool
+
+    def __post_init__(self) -> None:
+        self.validate("teacher")
+        at_least("teacher.extra_classes", self.extra_classes, 0)
+        if self.convention is not None:
+            one_of("teacher.convention", self.convention, CONVENTIONS)
+        if self.time_scale is not None:
+            positive("teacher.time_scale", self.time_scale)
+
+
+@dataclass
+class StudentSettings(Recipe):
+    scale: float
+    init: str
+    interpolants: str
+
+    def __post_init__(self) -> None:
+        self.validate("student")
+        one_of("student.init", self.init, ("teacher", "scratch"))
+        one_of("student.interpolants", self.interpolants, ("fixed", "fresh"))
+
+
+@dataclass
+class MixingSettings:
+    points: int
+    bins: int
+    grid: int | None
+    checks: int
+
+    def __post_init__(self) -> None:
+        at_least("mixing.points", self.points, 2)
+        at_least("mixing.bins", self.bins, 1)
+        at_least("mixing.grid", self.grid, 1)
+        at_least("mixing.checks", self.checks, 0)
+
+
+@dataclass
+class TrainerSettings:
+    batch_size: int
+    clip: float
+    accelerator: str
+    devices: int | None
+    nodes: int | None
+    precision: str
+    compile: bool | None
+    checkpoint_seconds: float
+    log_every: int
+
+    def __post_init__(self) -> None:
+        for key in ("batch_size", "devices", "nodes", "log_every"):
+            at_least(f"trainer.{key}", getattr(self, key), 1)
+        positive("trainer.clip", self.clip)
+        at_least("trainer.checkpoint_seconds", self.checkpoint_seconds, 0)
+        one_of("trainer.accelerator", self.accelerator, ("auto", "cpu", "cuda", "gpu"))
+        one_of("trainer.precision", self.precision, ("auto", "32", "bf16", "16"))
+
+
+@dataclass
+class EvalSettings:
+    nfe: list[int]
+    samples: int
+    features: list[str] | None
+    methods: list[str] | None
+    reference: int | None
+    batch_size: int
+    kid_subsets: int
+    classifier_steps: int
+    inception_weights: str | None
+
+    def __post_init__(self) -> None:
+        require(self.nfe, "eval.nfe is empty: give at least one number of steps, as in eval.nfe=[16].")
+        require(self.features != [], "eval.features is empty: give one, as in eval.features=[classifier].")
+        at_least("eval.nfe", min(self.nfe), 1)
+        at_least("eval.samples", self.samples, MIN_IMAGES)
+        at_least("eval.reference", self.reference, MIN_IMAGES)
+        for key in ("batch_size", "kid_subsets", "classifier_steps"):
+            at_least(f"eval.{key}", getattr(self, key), 1)
+
+
+@dataclass
+class LoggerSettings:
+    name: str
+    project: str = "rfdistill"
+    entity: str | None = None
+    group: str | None = None
+    offline: bool = False
+    log_model: bool = False
+    timeout: float = 30.0
+
+    def __post_init__(self) -> None:
+        one_of("logger", self.name, ("wandb", "csv"))
+        positive("logger.timeout", self.timeout)
+
+
+@dataclass
+class ImproveSettings:
+    directions: list[str]
+    early: str | None
+    features: str | None
+    search_samples: int
+    search_trials: int
+    confirm_samples: int
+    own_samples: int
+    batch_size: int
+    control: bool
+    short: Recipe
+    self_sample: Recipe
+    fold: Recipe
+
+    def __post_init__(self) -> None:
+        require(self.directions, "improve.directions is empty: name at least one.")
+        for key in ("search_samples", "confirm_samples", "own_samples"):
+            at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)
+        at_least("improve.search_trials", self.search_trials, 1)
+        at_least("improve.batch_size", self.batch_size, 1)
+        for key in ("short", "self_sample", "fold"):
+            getattr(self, key).validate(f"improve.{key}")
+
+
+@dataclass
+class ProbeSettings:
+    images: int
+    lams: list[float]
+    lam: float | None
+    xi: str
+
+    def __post_init__(self) -> None:
+        at_least("probe.images", self.images, 1)
+        require(self.lams, "probe.lams is empty: give at least one penalty.")
+        for lam in self.lams:
+            positive("probe.lams", lam)
+        if self.lam is not None:
+            positive("probe.lam", self.lam)
+        one_of("probe.xi", self.xi, ("validation", "gcv"))
+
+
+@dataclass
+class Experiment:
+    """All that `run`, `train`, `improve` and `probe` are told."""
+
+    name: str
+    seed: int
+    scale: float
+    out: str
+    cache: str
+    data: DataSettings
+    network: dict[str, Any]
+    teacher: TeacherSettings
+    student: StudentSettings
+    mixing: MixingSettings
+    trainer: TrainerSettings
+    eval: EvalSettings
+    logger: LoggerSettings
+    improve: ImproveSettings | None = None
+    probe: ProbeSettings | None = None
+
+    def __post_init__(self) -> None:
+        positive("scale", self.scale)
+        positive("student.scale", self.student.scale)

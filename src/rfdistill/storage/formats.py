@@ -1,0 +1,54 @@
+"""Format versions, and the digests that name things by their content."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from rfdistill.errors import UserError, brief, require
+
+# Of run directories, results, checkpoints and exported models. Raising it needs a tested migration.
+FORMAT_VERSION = 1
+
+
+def check_version(record: Any, path: Path) -> None:
+    version = record.get("format_version") if isinstance(record, dict) else None
+    require(isinstance(version, int), f"{path} has no format_version: point to a file that rfdistill wrote.")
+    require(
+        version == FORMAT_VERSION,
+        f"{path} has format version {version}, and this release reads {FORMAT_VERSION}: upgrade rfdistill.",
+    )
+
+
+def read_json(path: Path) -> Any:
+    """Reads UTF-8, -16 and -32, with or without the byte-order mark that editors add."""
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError as error:
+        raise UserError(f"{path} is not valid JSON ({brief(error)}): restore the file.") from error
+
+
+def read_versioned(path: Path) -> dict[str, Any]:
+    record = read_json(path)
+    check_version(record, path)
+    return record
+
+
+def digest(value: Any) -> str:
+    """Of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def weights_digest(state: Mapping[str, Tensor]) -> str:
+    hasher = hashlib.sha256()
+    for name in sorted(state):
+        hasher.update(name.encode() + state[name].detach().cpu().contiguous().numpy().tobytes())
+    return hasher.hexdigest()[:16]
