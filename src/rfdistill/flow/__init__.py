@@ -1,0 +1,1 @@
+"""Interpolants, velocity fields and the Euler sampler."""

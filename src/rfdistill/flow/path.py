@@ -1,0 +1,37 @@
+"""The straight path from noise x₀ to data x₁."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def per_row(values: Tensor, like: Tensor) -> Tensor:
+    """`[B]` reshaped to broadcast against `[B, ...]`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def time_bin(t: Tensor, bins: int) -> Tensor:
+    """Which of `bins` equal parts of [0, 1] holds t."""
+    # The nudge keeps a grid time such as 3/10 in the bin that starts there, whatever its rounding.
+    return (t * bins + 1e-5).long().clamp(0, bins - 1)
+
+
+@dataclass
+class Interpolant:
+    """A batch of points x = (1−t)x₀ + t·x₁ `[B, ...]` with their velocities u = x₁ − x₀."""
+
+    x: Tensor
+    t: Tensor
+    u: Tensor
+    labels: Tensor | None = None
+
+    @classmethod
+    def between(cls, x0: Tensor, x1: Tensor, t: Tensor, labels: Tensor | None = None) -> "Interpolant":
+        u = x1 - x0
+        return cls(x0 + per_row(t, u) * u, t, u, labels)
+
+    def to(self, device: torch.device) -> "Interpolant":
+        x, t, u = (part.to(device, non_blocking=True) for part in (self.x, self.t, self.u))
+        labels = None if self.labels is None else self.labels.to(device, non_blocking=True)
+        return Interpolant(x, t, u, labels)

@@ -1,0 +1,1 @@
+"""Risk moments, and every ξ that is read from them."""
