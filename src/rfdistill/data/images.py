@@ -1,0 +1,127 @@
+"""8-bit images with optional labels, and the three disjoint splits of a data set."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rfdistill.errors import require
+from rfdistill.settings.experiment import MIN_IMAGES
+
+Shape = tuple[int, int, int]  # channels, height, width
+
+
+def to_unit(pixels: Tensor) -> Tensor:
+    """uint8 → [−1, 1]."""
+    return pixels.float() / 127.5 - 1
+
+
+def to_bytes(x: Tensor) -> Tensor:
+    """[−1, 1] → the uint8 image that a user would save."""
+    return ((x + 1) * 127.5).round().clamp(0, 255).to(torch.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """The `rows` of `pixels` (uint8 `[N, C, H, W]`, perhaps a file mapped into memory) and of `labels`."""
+
+    pixels: np.ndarray
+    labels: np.ndarray | None
+    rows: np.ndarray
+
+    @classmethod
+    def whole(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "Images":
+        return cls(pixels, labels, np.arange(len(pixels)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, positions: slice | np.ndarray) -> "Images":
+        return replace(self, rows=self.rows[positions])
+
+    @property
+    def shape(self) -> Shape:
+        return self.pixels.shape[1:]
+
+    def read(self) -> tuple[Tensor, Tensor | None]:
+        labels = None if self.labels is None else torch.from_numpy(self.labels[self.rows]).long()
+        return torch.from_numpy(np.ascontiguousarray(self.pixels[self.rows])), labels
+
+    def batches(self, size: int) -> Iterator[Tensor]:
+        return (self[start : start + size].read()[0] for start in range(0, len(self), size))
+
+    @cached_property
+    def digest(self) -> str:
+        hasher = hashlib.sha256(repr(self.shape).encode())
+        for batch in self.batches(256):
+            hasher.update(batch.numpy().tobytes())
+        if self.labels is not None:
+            hasher.update(self.labels[self.rows].astype("<i8").tobytes())
+        return hasher.hexdigest()[:16]
+
+    def like(self, labels: Tensor) -> "Images":
+        """An image for each of `labels`; different ones while their class has more."""
+        assert self.labels is not None
+        own = self.labels[self.rows]
+        pools = {label: cycle(np.flatnonzero(own == label)) for label in set(labels.tolist())}
+        return self[np.array([next(pools[label]) for label in labels.tolist()])]
+
+    def label_sequence(self, count: int) -> Tensor | None:
+        """`count` labels in these images' proportions, spread so that every prefix is near them too."""
+        if self.labels is None:
+            return None
+        classes, sizes = np.unique(self.labels[self.rows], return_counts=True)
+        shares = sizes / sizes.sum()
+        due = [np.arange(int(count * share) + 2) / share for share in shares]
+        labels = np.repeat(classes, [len(times) for times in due])
+        return torch.from_numpy(labels[np.argsort(np.concatenate(due), kind="stable")[:count]]).long()
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Each split is in random order, so its first n images are a fair sample of it."""
+
+    train: Images
+    validation: Images
+    test: Images
+    classes: list[str] | None
+    rule: str
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        sizes = self.sizes
+        require(
+            min(sizes.values()) >= MIN_IMAGES,
+            f"Each split needs {MIN_IMAGES} distinct images or more, and they have {sizes}: "
+            "add images, or change data.validation.",
+        )
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"train": len(self.train), "validation": len(self.validation), "test": len(self.test)}
+
+    def record(self) -> dict[str, Any]:
+        digests = {name: getattr(self, name).digest for name in self.sizes}
+        return {
+            "digest": hashlib.sha256("".join(digests.values()).encode()).hexdigest()[:16],
+            "shape": list(self.train.shape),
+            "classes": self.classes,
+            "splits": self.sizes,
+            "split_rule": self.rule,
+        }
+
+
+def hold_out(images: Images, count: int) -> tuple[Images, Images]:
+    """The images but for the last `count`, and those."""
+    cut = max(len(images) - count, 0)
+    return images[:cut], images[cut:]
+
+
+def default_share(total: int, share: float, most: int) -> int:
+    return min(max(round(total * share), MIN_IMAGES), most)

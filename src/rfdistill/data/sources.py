@@ -1,0 +1,81 @@
+"""The data sets, by name."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from rfdistill.data.folder import read_folder
+from rfdistill.data.images import Images, Splits, hold_out
+from rfdistill.errors import UserError, brief, require
+from rfdistill.flow import keys
+from rfdistill.runtime import ranks
+from rfdistill.settings.checks import one_of
+from rfdistill.settings.experiment import DataSettings
+from rfdistill.storage.cache import Cache
+from rfdistill.storage.locks import waiting_lock
+
+
+def _digits(settings: DataSettings, cache: Cache) -> Splits:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    pixels = np.round(digits.images * 255 / 16).astype(np.uint8)[:, None]
+    order = torch.randperm(len(pixels), generator=keys.generator((settings.split_seed, "split"))).numpy()
+    rest, test = hold_out(Images(pixels, digits.target, order), 360)
+    train, validation = hold_out(rest, settings.validation or 270)
+    rule = f"a permutation with data.split_seed={settings.split_seed}"
+    return Splits(train, validation, test, [str(digit) for digit in range(10)], rule)
+
+
+def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
+    from torchvision import datasets
+
+    source, root = getattr(datasets, name), Path(settings.root or "data").expanduser()
+
+    def download() -> None:
+        try:
+            source(root, train=True), source(root, train=False)
+        except (RuntimeError, OSError):
+            with waiting_lock(root / f"{name}.lock"):  # the jobs of a sweep start together
+                source(root, download=True)
+
+    try:
+        ranks.first(download)
+        parts = [source(root, train=train) for train in (True, False)]
+    except (RuntimeError, OSError, AssertionError, ValueError) as error:
+        raise UserError(
+            f"{name} is not whole in {root} and could not be downloaded ({brief(error)}): "
+            "set data.root to a folder that holds it, or run once on a machine with internet."
+        ) from error
+    images = []
+    for part in parts:
+        pixels = np.asarray(part.data)
+        pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
+        images.append(Images.whole(np.ascontiguousarray(pixels), np.asarray(part.targets)))
+    # The files come shuffled. Their tail is what published models most often left out of training.
+    train, validation = hold_out(images[0], settings.validation or 5000)
+    rule = "the official test set; validation is the end of the official training set"
+    return Splits(train, validation, images[1], list(parts[0].classes), rule)
+
+
+SOURCES: dict[str, Callable[[DataSettings, Cache], Splits]] = {
+    "digits": _digits,
+    "fashion_mnist": partial(_torchvision, "FashionMNIST"),
+    "cifar10": partial(_torchvision, "CIFAR10"),
+    "folder": read_folder,
+}
+
+
+def load_splits(settings: DataSettings, cache: Cache) -> Splits:
+    one_of("data.name", settings.name, SOURCES)
+    splits = SOURCES[settings.name](settings, cache)
+    channels, *size = splits.train.shape
+    require(
+        settings.channels in (None, channels) and set(settings.image_size or size) == set(size),
+        f"data={settings.name} has {channels} × {size[0]} × {size[1]} images: "
+        "data.image_size and data.channels apply to data=folder only, so leave them unset.",
+    )
+    return splits
