@@ -1,0 +1,123 @@
+"""Pretrained feature extractors. Each takes the 8-bit images that a user would save."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torchvision.transforms import InterpolationMode, v2
+
+from rfdistill.errors import UserError, brief, require
+from rfdistill.runtime.hardware import EXACT, Speed, full_precision
+from rfdistill.storage.formats import file_digest, weights_digest
+
+DINOV2 = "facebook/dinov2-small"
+_FID_WEIGHTS_SHA256 = "6726825d"  # the prefix that torch-fidelity's file is named for
+
+
+@dataclass(frozen=True)
+class Extractor:
+    """uint8 `[B, C, H, W]` → float32 `[B, features]` on the CPU. `is_fid`: its FD is the FID."""
+
+    name: str
+    digest: str
+    network: Callable[[Tensor], Tensor]
+    device: torch.device
+    speed: Speed = EXACT
+    is_fid: bool = False
+
+    @torch.no_grad()
+    def __call__(self, pixels: Tensor) -> Tensor:
+        # Enlarged images make large activations, and a CPU is faster while they fit its cache.
+        size = 16 if self.device.type == "cpu" and self.name != "classifier" else len(pixels)
+        with full_precision(), self.speed.autocast(self.device):
+            return torch.cat([self.network(part.to(self.device)).float().cpu() for part in pixels.split(size)])
+
+
+def check_name(name: str) -> None:
+    require(
+        name in ("classifier", "inception", "dinov2") or (name.startswith("timm/") and name != "timm/"),
+        f"The features {name!r} are not known: use inception, classifier, dinov2 or timm/<name>.",
+    )
+
+
+def load_pretrained(name: str, inception_weights: str | None, device: torch.device, speed: Speed) -> Extractor:
+    if name == "inception":
+        return _inception(inception_weights, device)
+    try:
+        model, preprocess, embed = _dinov2() if name == "dinov2" else _timm(name.removeprefix("timm/"))
+    except Exception as error:  # the hub's clients raise many kinds
+        raise UserError(
+            f"The weights for the features {name} could not be loaded ({brief(error)}): "
+            "check the name, or load them once on a machine with internet that shares HF_HOME."
+        ) from error
+    digest = weights_digest(model.state_dict())
+    model.eval().to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return Extractor(name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), device, speed)
+
+
+def _rgb(pixels: Tensor) -> Tensor:
+    return pixels.expand(-1, 3, -1, -1).contiguous(memory_format=torch.channels_last)
+
+
+def _preprocessing(resize: int, crop: int, mode: str, mean: list[float], std: list[float]) -> nn.Module:
+    resized = v2.Resize(resize, InterpolationMode(mode), antialias=True)
+    return v2.Compose([resized, v2.CenterCrop(crop), v2.ToDtype(torch.float32, True), v2.Normalize(mean, std)])
+
+
+def _timm(name: str) -> tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]:
+    import timm
+
+    model = timm.create_model(name, pretrained=True, num_classes=0)
+    config = timm.data.resolve_model_data_config(model)
+    crop = config["input_size"][-1]
+    resize = int(crop / config["crop_pct"])
+    return model, _preprocessing(resize, crop, config["interpolation"], config["mean"], config["std"]), model
+
+
+def _dinov2() -> tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]:
+    from transformers import AutoImageProcessor, AutoModel, utils
+
+    utils.logging.disable_progress_bar()
+    model, config = AutoModel.from_pretrained(DINOV2), AutoImageProcessor.from_pretrained(DINOV2)
+    resize, crop = config.size["shortest_edge"], config.crop_size["height"]
+    preprocess = _preprocessing(resize, crop, "bicubic", config.image_mean, config.image_std)
+    return model, preprocess, lambda x: model(pixel_values=x).pooler_output
+
+
+def _inception(weights: str | None, device: torch.device) -> Extractor:
+    """Always in float32, as published FIDs are."""
+    from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
+
+    path = Path(weights).expanduser() if weights else _download_inception()
+    require(path.is_file(), f"eval.inception_weights={path} is not a file: point it to the FID weights.")
+    try:
+        # torch-fidelity unpickles the file without restriction, so it must pass this first.
+        torch.load(path, map_location="cpu", weights_only=True)
+        model = FeatureExtractorInceptionV3("inception-v3-compat", ["2048"], str(path)).to(device)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, TypeError, KeyError, IndexError) as error:
+        raise UserError(
+            f"{path} is not a plain state dict of torch-fidelity's Inception ({brief(error)}): "
+            "download weights-inception-2015-12-05-6726825d.pth again."
+        ) from error
+    digest = file_digest(path)
+    is_fid = digest.startswith(_FID_WEIGHTS_SHA256)
+    return Extractor("inception", digest[:16], lambda pixels: model(_rgb(pixels))[0], device, EXACT, is_fid)
+
+
+def _download_inception() -> Path:
+    from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3
+
+    path = Path(torch.hub.get_dir()) / "checkpoints" / URL_INCEPTION_V3.rpartition("/")[2]
+    if not path.exists():
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            torch.hub.download_url_to_file(URL_INCEPTION_V3, str(path), _FID_WEIGHTS_SHA256)
+        except (OSError, RuntimeError) as error:
+            raise UserError(
+                f"The Inception weights for FID could not be downloaded ({brief(error)}): fetch "
+                f"{URL_INCEPTION_V3} and set eval.inception_weights=FILE, or use eval.features=[classifier]."
+            ) from error
+    return path

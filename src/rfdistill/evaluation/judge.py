@@ -1,0 +1,108 @@
+"""From a field to features: sampling shared out over ranks, with images streamed through the extractors."""
+
+import logging
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from rfdistill.data.images import Images, to_bytes
+from rfdistill.errors import require
+from rfdistill.evaluation.classifier import Classifier
+from rfdistill.evaluation.extractors import Extractor
+from rfdistill.evaluation.metrics import Reference
+from rfdistill.flow import keys
+from rfdistill.flow.fields import Field
+from rfdistill.flow.sampler import sample_batches
+from rfdistill.runtime import ranks
+from rfdistill.storage import atomic
+from rfdistill.storage.cache import Cache
+
+log = logging.getLogger(__name__)
+
+PREVIEW = 20
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The noise and labels that all compared fields share."""
+
+    key: keys.Key
+    count: int
+    steps: int
+    labels: Tensor | None
+
+
+@dataclass(frozen=True)
+class Generated:
+    """What is kept of a field's samples: features by extractor, and the first few images."""
+
+    features: dict[str, Tensor]
+    preview: Tensor
+    accuracy: float | None
+    confidence: float | None
+
+
+@dataclass
+class Judge:
+    shape: tuple[int, ...]
+    extractors: dict[str, Extractor]
+    classifier: Classifier | None
+    cache: Cache
+    batch_size: int
+    device: torch.device
+    _references: dict[tuple[str, str], Reference] = field(default_factory=dict, init=False)
+
+    def samples(self, velocity: Field, draw: Draw) -> Iterable[Tensor]:
+        """This rank's share of the samples, as uint8 batches."""
+        mine = ranks.share(range(draw.count))
+        batches = sample_batches(
+            velocity, draw.key, mine, self.shape, draw.steps, draw.labels, self.batch_size, self.device
+        )
+        hidden = ranks.rank() > 0 or not sys.stderr.isatty()
+        for x in tqdm(batches, "sampling", -(-len(mine) // self.batch_size), leave=False, disable=hidden):
+            require(x.isfinite().all(), "Sampling gave NaN or infinite pixels: try trainer.precision=32.")
+            yield to_bytes(x)
+
+    def generate(self, velocity: Field, draw: Draw, names: Sequence[str]) -> Generated:
+        features: dict[str, list[Tensor]] = {name: [] for name in names}
+        preview: list[Tensor] = []
+        chances: list[Tensor] = []
+        for pixels in self.samples(velocity, draw):
+            for name in names:
+                features[name].append(self.extractors[name](pixels))
+            if sum(map(len, preview)) < PREVIEW:
+                preview.append(pixels.cpu())
+            if self.classifier and draw.labels is not None:
+                chances.append(self.classifier(pixels).softmax(1).cpu())
+        accuracy = confidence = None
+        if self.classifier and draw.labels is not None:
+            chance = join(chances)
+            accuracy = float((chance.argmax(1) == draw.labels).double().mean())
+            confidence = float(chance.gather(1, draw.labels[:, None]).double().mean())
+        joined = {name: join(parts) for name, parts in features.items()}
+        return Generated(joined, join(preview)[:PREVIEW].clone(), accuracy, confidence)
+
+    def reference(self, name: str, images: Images) -> Reference:
+        """Real images' features, from the cache. torch-fidelity's own cache is keyed by names alone."""
+        extractor = self.extractors[name]
+
+        def build(folder: Path) -> None:
+            log.info("Extracting %s features of %d real images", name, len(images))
+            features = torch.cat([extractor(pixels) for pixels in images.batches(self.batch_size)])
+            atomic.write_tensors(folder / "features.pt", features)
+
+        if (name, images.digest) not in self._references:
+            key = {"images": images.digest, "features": [name, extractor.digest, extractor.speed.precision]}
+            entry = ranks.first(lambda: self.cache.fetch("features", key, build))
+            self._references[name, images.digest] = Reference(torch.load(entry / "features.pt", weights_only=True))
+        return self._references[name, images.digest]
+
+
+def join(parts: list[Tensor]) -> Tensor:
+    """Every rank's batches, in the order of their noise."""
+    return torch.cat([part for shares in ranks.gather(parts) for part in shares])

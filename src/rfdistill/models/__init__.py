@@ -1,0 +1,1 @@
+"""diffusers U-Nets as velocity fields: building, loading, checking and exporting."""

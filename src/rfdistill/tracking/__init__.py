@@ -1,0 +1,1 @@
+"""Where losses, curves and tables are logged."""

@@ -1,0 +1,126 @@
+"""Weights & Biases, such that its failures never cost a run."""
+
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import wandb
+
+from rfdistill.errors import brief
+from rfdistill.settings.experiment import LoggerSettings
+from rfdistill.tracking.tracker import CsvTracker, Tracker
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RunLabel:
+    """How a run appears in W&B. A restart with the same `id` continues it."""
+
+    id: str
+    name: str
+    group: str | None
+    command: str
+
+
+def open_wandb(settings: LoggerSettings, label: RunLabel, config: Mapping[str, Any], folder: Path) -> Tracker:
+    """Online with a key; else, or if the service is out of reach, offline; failing that, CSV."""
+    for mode in dict.fromkeys([_preferred_mode(settings), "offline"]):
+        try:
+            run = wandb.init(
+                project=settings.project,
+                entity=settings.entity,
+                id=label.id,
+                name=label.name,
+                group=settings.group or label.group,
+                job_type=label.command,
+                config=dict(config),
+                dir=folder,
+                mode=mode,
+                resume="allow" if mode == "online" else None,
+                reinit="create_new",
+                settings=wandb.Settings(
+                    init_timeout=settings.timeout,
+                    finish_timeout=10 * settings.timeout,
+                    silent=True,
+                    console="off",
+                ),
+            )
+        except Exception as error:  # wandb raises many kinds, and none is worth the run
+            log.warning("W&B could not start %s (%s).", mode, brief(error))
+        else:
+            log.info("W&B (%s): %s", mode, run.url if mode == "online" else folder / "wandb")
+            return WandbTracker(run, settings.log_model)
+    log.warning("Logging to metrics.csv instead.")
+    return CsvTracker(folder)
+
+
+def _preferred_mode(settings: LoggerSettings) -> str:
+    asked = os.environ.get("WANDB_MODE")
+    if asked == "disabled":
+        return asked
+    if settings.offline or asked in ("offline", "dryrun"):
+        return "offline"
+    return "online" if has_key() else "offline"
+
+
+def has_key() -> bool:
+    """Without a prompt, and without the network."""
+    try:
+        wandb.setup(wandb.Settings(silent=True))
+        return bool(wandb.login(prompt=False, verify=False))
+    except Exception as error:
+        log.warning("The W&B key cannot be used (%s).", brief(error))
+        return False
+
+
+class WandbTracker(Tracker):
+    def __init__(self, run: Any, log_model: bool) -> None:
+        self._run, self._log_model = run, log_model
+        self._stages: set[str] = set()
+        self._warned = False
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._warned:
+                log.warning("W&B failed (%s); the run goes on, and its files are complete.", brief(error))
+            self._warned = True
+
+    def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
+        with self._guarded():
+            if stage not in self._stages:
+                self._stages.add(stage)
+                self._run.define_metric(f"{stage}/*", step_metric=f"{stage}/step")
+            known = {name: value for name, value in values.items() if value is not None}
+            self._run.log({f"{stage}/{name}": value for name, value in {"step": step, **known}.items()})
+
+    def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        with self._guarded():
+            columns = list(rows[0])
+            self._run.log({name: wandb.Table(columns, [[row.get(key) for key in columns] for row in rows])})
+
+    def image(self, name: str, path: Path) -> None:
+        with self._guarded():
+            self._run.log({name: wandb.Image(str(path))})
+
+    def summary(self, values: Mapping[str, Any]) -> None:
+        with self._guarded():
+            self._run.summary.update({name: value for name, value in values.items() if value is not None})
+
+    def model(self, folder: Path) -> None:
+        if self._log_model:
+            with self._guarded():
+                artifact = wandb.Artifact(f"model-{self._run.id}", type="model")
+                artifact.add_dir(str(folder))
+                self._run.log_artifact(artifact)
+
+    def close(self, failed: bool) -> None:
+        with self._guarded():
+            self._run.finish(exit_code=int(failed))

@@ -1,0 +1,1 @@
+"""Regression of a field on a target, in Lightning."""
