@@ -1,0 +1,6 @@
+defaults:
+  - launch
+  - _self_
+
+entity: ???
+project: rfdistill

@@ -1,0 +1,2 @@
+name: folder
+root: null

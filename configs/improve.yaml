@@ -1,0 +1,6 @@
+defaults:
+  - base
+  - improve: default
+  - _self_
+
+scale: 1.0

@@ -1,0 +1,6 @@
+defaults:
+  - launch
+  - _self_
+
+runs: ???
+out: ${runs}

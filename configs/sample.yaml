@@ -1,0 +1,12 @@
+defaults:
+  - launch
+  - _self_
+
+model: ??? # a run's model/ folder
+n: 64
+nfe: null # unset, the steps that the model was scored at
+labels: null # class numbers to cycle through; unset, all
+seed: 0
+out: samples
+batch_size: 64
+accelerator: auto

@@ -1,0 +1,9 @@
+batch_size: 64 # global: shared out over all ranks
+clip: 1.0
+accelerator: auto # cpu or cuda
+devices: null # processes on this node; unset, one, or as many as Slurm or torchrun started
+nodes: null
+precision: auto # 32, bf16 or 16; auto is bf16 where the hardware has it
+compile: null # unset, on a GPU for stages long enough to repay it
+checkpoint_seconds: 120
+log_every: 50

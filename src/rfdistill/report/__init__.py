@@ -1,0 +1,1 @@
+"""Tables, figures, pages and dashboards. Reads results, computes none."""

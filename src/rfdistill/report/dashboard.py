@@ -1,0 +1,87 @@
+"""What a finished run sends to its tracker, and the W&B workspace that shows it."""
+
+from pathlib import Path
+from typing import Any
+
+from rfdistill.errors import UserError, brief, require
+from rfdistill.report.results import Results, grouped, headline, where
+from rfdistill.report.verdict import verdict
+from rfdistill.tracking.tracker import Tracker
+
+_COMPARED = ("teacher", "pd", "sd", "finetune", "rescaled")
+
+
+def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
+    if mixing := results["mixing"]:
+        for point in mixing["curve"]:
+            tracker.log("over_xi", point["xi"], {"risk": point["risk"]})
+        for part in mixing["by_time"]:
+            tracker.log("over_time", part["t"], {name: part[name] for name in ("xi", "R", "R_pd", "R_sd")})
+        tracker.summary({name: mixing[name] for name in ("xi", "xi_stderr")})
+    setting = {key: results["headline"][key] for key in ("features", "samples")}
+    for (nfe,), rows in sorted(grouped(where(results["rows"], **setting), "nfe").items()):
+        tracker.log("over_nfe", nfe, {f"fd_{row['method']}": row["fd"] for row in rows})
+    for method, row in headline(results).items():
+        scores = ("risk", "fd", "kid", "precision", "recall", "accuracy")
+        tracker.summary({"fd/floor": row["fd_floor"], **{f"{name}/{method}": row[name] for name in scores}})
+    tracker.summary({"verdict": verdict(results), **{f"headline/{k}": v for k, v in results["headline"].items()}})
+    tracker.table("results", results["rows"])
+    tracker.image("samples", folder / "figures" / "samples.png")
+    tracker.model(folder / "model")
+
+
+def workspace(entity: str, project: str) -> Any:
+    """The dashboard for runs and sweeps of `rfdistill run`."""
+    import wandb_workspaces.reports.v2 as wr
+    import wandb_workspaces.workspaces as ws
+
+    def lines(title: str, stage: str, *names: str, axis: str = "step", log_y: bool = False) -> Any:
+        metrics = [f"{stage}/{name}" for name in names]
+        return wr.LinePlot(title=title, x=f"{stage}/step", y=metrics, title_x=axis, log_y=log_y)
+
+    def over_scale(title: str, name: str) -> Any:
+        return wr.ScatterPlot(title=title, x=wr.Config("scale"), y=wr.SummaryMetric(name))
+
+    sections = {
+        "Result": [
+            wr.MediaBrowser(title="Same noise, one row a method", media_keys=["samples"]),
+            wr.BarPlot(title="FD on test images", metrics=[f"fd/{name}" for name in (*_COMPARED, "floor")]),
+            wr.BarPlot(title="Test risk", metrics=[f"risk/{name}" for name in _COMPARED]),
+            lines(
+                "FD over Euler steps",
+                "over_nfe",
+                *(f"fd_{name}" for name in _COMPARED),
+                axis="NFE",
+                log_y=True,
+            ),
+            wr.WeavePanelSummaryTable(table_name="results"),
+        ],
+        "Sweep": [over_scale("ξ̂ over the scale", "xi"), over_scale("FD of sd over the scale", "fd/sd")],
+        "Mixing": [
+            lines("ξ̂ as the student trains", "student", "xi"),
+            lines("Standard error of ξ̂", "student", "xi_stderr"),
+            lines("Validation risk over ξ", "over_xi", "risk", axis="ξ"),
+            lines("Validation risk over time", "over_time", "R", "R_pd", "R_sd", axis="t"),
+            lines("ξ over time", "over_time", "xi", axis="t"),
+        ],
+        "Training": [
+            lines(f"Loss of the {stage}", stage, "loss", log_y=True)
+            for stage in ("teacher", "student", "sd_student", "finetune")
+        ],
+    }
+    shown = [ws.Section(name=name, panels=panels, is_open=True) for name, panels in sections.items()]
+    return ws.Workspace(entity=entity, project=project, name="rfdistill", sections=shown)
+
+
+def save_workspace(entity: str, project: str) -> str:
+    """Save the dashboard as a view of the project, and return its address."""
+    from rfdistill.tracking.wandb_tracker import has_key
+
+    require(has_key(), "Saving the dashboard needs a W&B key: run wandb login, or set WANDB_API_KEY.")
+    try:
+        return workspace(entity, project).save().url
+    except Exception as error:  # the client raises many kinds
+        raise UserError(
+            f"W&B did not save the dashboard ({brief(error)}): check the connection, and that "
+            f"the project {entity}/{project} exists."
+        ) from error

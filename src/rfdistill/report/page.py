@@ -1,0 +1,58 @@
+"""One self-contained HTML page, with its figures also written as files."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from rfdistill.report import charts
+from rfdistill.report.charts import Figure
+from rfdistill.report.results import flatten
+from rfdistill.report.tables import Table
+from rfdistill.storage import atomic
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure that is drawn already: file contents by suffix."""
+
+    name: str
+    caption: str
+    files: Mapping[str, bytes]
+
+
+@dataclass(frozen=True)
+class Page:
+    """`parts` are shown in order; a string is a paragraph."""
+
+    title: str
+    verdict: str
+    parts: Sequence[Table | Figure | Picture | str]
+    protocol: Mapping[str, Any]
+    warnings: Sequence[str] = field(default_factory=list)
+
+    def write(self, folder: Path) -> None:
+        parts = [self._prepared(part, folder / "figures") for part in self.parts]
+        templates = Environment(
+            loader=PackageLoader("rfdistill.report", "."), autoescape=True, undefined=StrictUndefined
+        )
+        html = templates.get_template("page.html").render(
+            page=self, parts=parts, protocol=flatten(self.protocol), colour=charts.colour
+        )
+        atomic.write_text(folder / "report.html", html)
+
+    @staticmethod
+    def _prepared(part: Table | Figure | Picture | str, figures: Path) -> tuple[str, Any]:
+        if isinstance(part, str | Table):
+            return "table" if isinstance(part, Table) else "text", part
+        files = part.files if isinstance(part, Picture) else charts.draw(part)
+        for suffix, content in files.items():
+            atomic.write_bytes(figures / f"{part.name}.{suffix}", content)
+        return "figure", {
+            "name": part.name,
+            "caption": part.caption,
+            "png": base64.b64encode(files["png"]).decode(),
+        }

@@ -1,0 +1,114 @@
+"""Tables, as CSV, Markdown and LaTeX. In each, text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean, stdev
+from typing import Any
+
+from rfdistill.report.results import SETTING, Results, Row, fd_name, grouped, where
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    **{"ξ̂": r"$\hat\xi$", "ξ": r"$\xi$", "±": r"$\pm$", "→": r"$\to$", "–": "--"},
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    cells: list[list[str]]
+
+    def markdown(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return "| " + " | ".join(map(markdown_text, cells)) + " |"
+
+        lines = [line(self.header), "|---" + "|--:" * (len(self.header) - 1) + "|", *map(line, self.cells)]
+        return "\n".join([markdown_text(self.title), "", *lines, ""])
+
+    def latex(self) -> str:
+        def text(value: str) -> str:
+            return re.sub("|".join(map(re.escape, _LATEX)), lambda match: _LATEX[match[0]], value)
+
+        header, *body = (" & ".join(map(text, cells)) + r" \\" for cells in (self.header, *self.cells))
+        opening = [r"\begin{table}", r"\centering", rf"\caption{{{text(self.title)}}}"]
+        columns = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
+        closing = [r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
+        return "\n".join([*opening, columns, r"\toprule", header, r"\midrule", *body, *closing])
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\|*`<>\[\]])", r"\\\1", " ".join(text.split()))
+
+
+def to_csv(rows: Sequence[Row]) -> str:
+    def cell(value: Any) -> Any:
+        # A spreadsheet would run such text as a formula.
+        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+    output = io.StringIO()
+    writer = csv.DictWriter(output, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: cell(value) for key, value in row.items()} for row in rows)
+    return output.getvalue()
+
+
+def number(value: float | None, spread: float | None = None) -> str:
+    """About three significant digits, with `spread` to the same place."""
+    if value is None:
+        return "–"
+    size = abs(value)
+    if 0 < size < 1e-3 or size >= 1e6:
+        return f"{value:.2e}" + (f" ± {spread:.1e}" if spread else "")
+    places = 0 if size >= 100 or size == 0 else 1 if size >= 10 else 2 if size >= 1 else 3 if size >= 0.01 else 4
+    if spread and spread < 10**-places / 2:
+        places += 1
+    return f"{value:.{places}f}" + (f" ± {spread:.{places}f}" if spread else "")
+
+
+def mean_and_spread(values: Sequence[float | None]) -> tuple[float | None, float | None]:
+    """Over seeds: the mean, and the standard deviation if there are several."""
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else None, stdev(known) if len(known) > 1 else None
+
+
+def over_seeds(rows: Sequence[Row], key: str) -> str:
+    return number(*mean_and_spread([row.get(key) for row in rows]))
+
+
+def setting_title(row: Row) -> str:
+    return (
+        f"{row['features']} features, {row['nfe']} Euler steps, "
+        f"{row['samples']:,} samples against {row['reference']:,} test images"
+    )
+
+
+def score_tables(results: Results) -> list[Table]:
+    """One for each setting, the headline's first."""
+    groups = sorted(grouped(results["rows"], *SETTING).values(), key=lambda g: not where(g, **results["headline"]))
+    return [_score_table(rows, results["floors"]) for rows in groups]
+
+
+def _score_table(rows: list[Row], floors: list[Row]) -> Table:
+    first = rows[0]
+    (floor,) = where(floors, **{key: first[key] for key in SETTING if key != "nfe"})
+    plain = ["kid", "precision", "recall", *(["accuracy"] if first["accuracy"] is not None else [])]
+
+    def line(name: str, row: Row) -> list[str]:
+        change = number(row["fd_change"], row["fd_change_stderr"]) if row.get("fd_change") else "–"
+        costs = [number(row.get("xi")), str(row.get("network_calls", "–")), number(row.get("risk"))]
+        return [
+            name,
+            *costs,
+            number(row["fd"], row.get("fd_stderr")),
+            change,
+            *(number(row.get(k)) for k in plain),
+        ]
+
+    header = ["method", "ξ", "calls", "risk", fd_name(first), "vs teacher", "KID", *plain[1:]]
+    return Table(setting_title(first), header, [*(line(row["method"], row) for row in rows), line("floor", floor)])

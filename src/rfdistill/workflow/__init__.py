@@ -1,0 +1,1 @@
+"""The stages of each command in order, the run directory, reuse and resume."""

@@ -1,0 +1,41 @@
+"""One invocation of a command: what it was told, and how it is named in a sweep."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rfdistill.settings.experiment import LoggerSettings
+from rfdistill.tracking.tracker import CsvTracker, Tracker
+
+
+@dataclass(frozen=True)
+class Job:
+    """`config` is the resolved config. `sweep` names the sweep that the job is part of, if any."""
+
+    command: str
+    config: dict[str, Any]
+    out: Path
+    sweep: str | None = None
+
+    @contextmanager
+    def tracked(self, settings: LoggerSettings, run_id: str) -> Iterator[Tracker]:
+        """Rank 0's tracker, closed whatever happens, so that a sweep's next job cannot write into it."""
+        from rfdistill.runtime import ranks  # torch: not before the settings have passed
+
+        tracker = self._tracker(settings, run_id) if ranks.rank() == 0 else Tracker()
+        failed = True
+        try:
+            yield tracker
+            failed = False
+        finally:
+            tracker.close(failed)
+
+    def _tracker(self, settings: LoggerSettings, run_id: str) -> Tracker:
+        if settings.name == "csv":
+            return CsvTracker(self.out)
+        from rfdistill.tracking.wandb_tracker import RunLabel, open_wandb
+
+        label = RunLabel(run_id, self.out.resolve().name, self.sweep, self.command)
+        return open_wandb(settings, label, self.config, self.out)
