@@ -3,6 +3,7 @@ defaults:
   - default
 
 search_samples: 5000
+search_trials: 5
 confirm_samples: 10000
 own_samples: 25000
 batch_size: 128

@@ -20,7 +20,8 @@ def _opened(path: Path, max_pixels: int) -> Iterator[Image.Image]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            with Image.open(path, formats=_FORMATS) as image:
+            # From an open file: given a path, Pillow maps a gray TIFF into memory and garbles its rotation.
+            with path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
                 require(image.width * image.height <= max_pixels, too_large)
                 yield image
     except Image.DecompressionBombError:

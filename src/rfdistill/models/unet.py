@@ -134,9 +134,10 @@ def check_divisible(config: Mapping[str, Any], shape: Shape) -> None:
 
 
 @torch.no_grad()
-def weight_step(start: UNetField, origin: UNetField, towards: UNetField, xi: float) -> UNetField:
-    """The network with weights θ_start + ξ(θ_towards − θ_origin)."""
-    stepped = start.clone()
-    for weight, a, b in zip(stepped.parameters(), origin.parameters(), towards.parameters(), strict=True):
-        weight.add_(b - a, alpha=xi)
+def weight_step(origin: UNetField, *steps: tuple[float, UNetField]) -> UNetField:
+    """The network with weights θ + Σ ξ_k(θ_k − θ), for steps (ξ_k, θ_k) from the `origin` θ."""
+    stepped = origin.clone()
+    for xi, towards in steps:
+        for weight, a, b in zip(stepped.parameters(), origin.parameters(), towards.parameters(), strict=True):
+            weight.add_(b - a, alpha=xi)
     return stepped

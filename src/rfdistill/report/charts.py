@@ -132,8 +132,8 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         _draw_heat(axes, panel.heat)
     for index, series in enumerate(panel.series):
         _draw_series(axes, series, *_LOOKS.get(series.name, (_SPARE[index % len(_SPARE)], "o")))
-    for name, level in panel.levels.items():
-        axes.axhline(level, color=colour(name) or "#777777", linestyle="--", linewidth=1, label=name)
+    for index, (name, level) in enumerate(panel.levels.items()):
+        axes.axhline(level, color=colour(name) or _SPARE[-index], linestyle="--", linewidth=1, label=name)
     for name in panel.log:
         axes.set(**{f"{name}scale": "log"})
         axis = getattr(axes, f"{name}axis")

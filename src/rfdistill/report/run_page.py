@@ -88,9 +88,10 @@ def _cost_figure(results: Results) -> Figure:
 
 def _search_figure(results: Results) -> Figure:
     improve = results["improve"]
-    panel = Panel("ξ", f"validation FD ({improve['features']})", curves(improve["trials"], "xi", "fd", "search"))
-    caption = "Every ξ that was tried, on validation images with common noise. A search starts at ξ = 0."
-    return Figure("search", caption, [panel])
+    lines = curves([trial for trial in improve["trials"] if trial["xi"] is not None], "xi", "fd", "search")
+    levels = {trial["search"]: trial["fd"] for trial in improve["trials"] if trial["xi"] is None}
+    caption = "Every ξ that was tried, on validation images with common noise. Dashed lines are single networks."
+    return Figure("search", caption, [Panel("ξ", f"validation FD ({improve['features']})", lines, levels=levels)])
 
 
 def _cost_table(results: Results) -> Table:

@@ -7,13 +7,13 @@ Lightning's own launchers cover one `fit` only, and its `ddp` launcher would rer
 import logging
 import os
 import signal
-import socket
 import sys
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from multiprocessing import connection, get_context, parent_process
+from tempfile import TemporaryDirectory
 from threading import Thread
 
 import torch
@@ -60,7 +60,8 @@ def launch(work: Work, trainer: TrainerSettings) -> None:
     if given or asked == 1:
         _take_part(work, given or Place(), cuda)
     else:
-        _spawn(work, asked, cuda)
+        with TemporaryDirectory() as meeting:  # a file, since jobs on one node would race for a free port
+            _spawn(work, asked, cuda, f"file://{meeting}/ranks")
 
 
 def _given_place() -> Place | None:
@@ -95,10 +96,7 @@ def _take_part(work: Work, place: Place, cuda: bool) -> None:
         raise
 
 
-def _spawn(work: Work, count: int, cuda: bool) -> None:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+def _spawn(work: Work, count: int, cuda: bool, address: str) -> None:
     context = get_context("spawn")
     errors = context.SimpleQueue()
     threads = max(1, torch.get_num_threads() // count)
@@ -129,6 +127,8 @@ def _spawn(work: Work, count: int, cuda: bool) -> None:
 def _child(work: Work, place: Place, cuda: bool, threads: int, report: Callable[[Exception], None]) -> None:
     console.configure()
     torch.set_num_threads(threads)
+    if sys.platform == "linux":  # all ranks are on this machine
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     Thread(target=_follow_parent, daemon=True).start()
     try:
         _take_part(work, place, cuda)

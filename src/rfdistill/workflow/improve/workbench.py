@@ -12,8 +12,10 @@ from torch import Tensor
 from rfdistill.data.batches import TrainingStream
 from rfdistill.data.images import Images
 from rfdistill.evaluation.judge import Draw
+from rfdistill.evaluation.metrics import standard_error
 from rfdistill.flow.fields import Field
 from rfdistill.models.unet import UNetField
+from rfdistill.report.verdict import beyond_noise
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import Speed
 from rfdistill.settings.experiment import ImproveSettings, Recipe
@@ -26,6 +28,20 @@ T = TypeVar("T")
 
 TRAINING_PASSES = 3  # a forward pass, and a backward pass that costs two
 _REFERENCE_WIDTH = 16
+
+
+@dataclass(frozen=True)
+class Score:
+    """FD against the validation images, with its influence values."""
+
+    fd: float
+    psi: Tensor
+
+    def stderr_against(self, other: "Score") -> float:
+        return standard_error(self.psi - other.psi)
+
+    def clearly_beats(self, other: "Score") -> bool:
+        return self.fd < other.fd and beyond_noise(self.fd - other.fd, self.stderr_against(other))
 
 
 @dataclass
@@ -79,8 +95,7 @@ class Workbench:
         passes = recipe.steps * stream.batch_size * (TRAINING_PASSES + (towards.calls if towards else 0))
         return self.billed(f"train {name}", passes, lambda: session.network(name, fit)).at(self.speed)
 
-    def score(self, stage: str, velocity: Field, draw: Draw) -> tuple[float, Tensor]:
-        """FD against the validation images, and its influence values."""
+    def score(self, stage: str, velocity: Field, draw: Draw) -> Score:
         judge = self.session.judge
         reference = judge.reference(self.features, self.session.inputs.splits.validation)
 
@@ -96,4 +111,4 @@ class Workbench:
         name = f"trials/{len(self.costs)}"
         passes = draw.count * draw.steps * velocity.calls
         record = self.billed(stage, passes, lambda: self.session.directory.stage(name, measure))
-        return record["fd"], torch.tensor(record["psi"], dtype=torch.float64)
+        return Score(record["fd"], torch.tensor(record["psi"], dtype=torch.float64))

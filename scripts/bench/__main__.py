@@ -1,0 +1,34 @@
+"""python -m scripts.bench [NAME ...]: all the benchmarks, or the named ones."""
+
+import argparse
+from importlib import import_module
+from pathlib import Path
+
+import torch
+
+from rfdistill.runtime import console, hardware
+from scripts.bench.harness import Bench
+
+NAMES = ("training", "sampling", "xi", "ridge", "startup", "commands", "cfm")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+    parser.add_argument("--repeats", type=int, default=5, help="of the pairs that take seconds")
+    parser.add_argument("--long-repeats", type=int, default=2, help="of the pairs that take minutes")
+    parser.add_argument("--compile", action="store_true", help="time torch.compile on a CPU too")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(NAMES):
+        parser.error(f"no benchmark is called {', '.join(unknown)}: choose from {', '.join(NAMES)}")
+    console.configure()
+    device = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")
+    print(f"{hardware.describe(device)}; torch {torch.__version__}. Ratios are median [lowest, highest].")
+    compiling = options.compile or device.type == "cuda"
+    bench = Bench(device, options.repeats, options.long_repeats, compiling, Path("runs/bench"))
+    for name in options.names or NAMES:
+        import_module(f"scripts.bench.{name}").run(bench)
+
+
+if __name__ == "__main__":
+    main()

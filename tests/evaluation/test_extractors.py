@@ -1,0 +1,117 @@
+import os
+
+import pytest
+import torch
+import torch_fidelity
+from PIL import Image
+from support.commands import BRIEF, refusal, results, rfdistill
+from torch_fidelity import feature_extractor_inceptionv3 as inception
+
+from rfdistill.errors import UserError
+from rfdistill.evaluation.extractors import DINOV2, load_pretrained
+from rfdistill.evaluation.metrics import Reference
+from rfdistill.flow import keys
+from rfdistill.runtime.hardware import EXACT
+
+CPU = torch.device("cpu")
+
+
+def pixels(seed, count=6, channels=1):
+    return torch.randint(0, 256, (count, channels, 28, 28), generator=keys.generator((seed,)), dtype=torch.uint8)
+
+
+@pytest.fixture(scope="module")
+def random_weights(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(inception, "load_state_dict_from_url", lambda *_, **__: {})
+        patch.setattr(inception.FeatureExtractorInceptionV3, "load_state_dict", lambda *_: None)
+        model = inception.FeatureExtractorInceptionV3("inception-v3-compat", ["2048"])
+    for index, layer in enumerate(model.modules()):
+        if isinstance(layer, torch.nn.Conv2d):  # the default scale would collapse the features
+            torch.nn.init.kaiming_normal_(layer.weight, generator=keys.generator((index,)))
+    path = tmp_path_factory.mktemp("inception") / "random.pth"
+    torch.save(model.state_dict(), path)
+    return path
+
+
+class AsRgb(torch.utils.data.Dataset):
+    def __init__(self, images):
+        self.images = images
+
+    def __len__(self):
+        return len(self.images)
+
+    def __getitem__(self, index):
+        return self.images[index].repeat(3, 1, 1)
+
+
+@pytest.mark.slow
+def test_the_inception_path_agrees_with_torch_fidelity(random_weights):
+    generated, real = pixels(0), pixels(1) // 4 * 3
+    extractor = load_pretrained("inception", str(random_weights), CPU, EXACT)
+    ours = Reference(extractor(real)).scores(extractor(generated), kid_subsets=3)
+    theirs = torch_fidelity.calculate_metrics(
+        input1=AsRgb(generated),
+        input2=AsRgb(real),
+        feature_extractor_weights_path=str(random_weights),
+        **{"fid": True, "kid": True, "kid_subsets": 3, "kid_subset_size": 6},
+        **{"cuda": False, "cache": False, "verbose": False, "save_cpu_ram": True},
+    )
+    assert ours["fd"] == pytest.approx(theirs["frechet_inception_distance"], rel=1e-3)
+    assert ours["kid"] == pytest.approx(theirs["kernel_inception_distance_mean"], rel=1e-2)
+    assert ours["fd"] > 0.01
+
+
+@pytest.mark.slow
+def test_other_inception_weights_are_not_called_fid(random_weights, tmp_path, capsys):
+    small = ["eval.samples=4", "eval.reference=4", "eval.features=inception"]
+    rfdistill("train", *BRIEF, *small, f"eval.inception_weights={random_weights}", f"out={tmp_path}")
+    assert [row["is_fid"] for row in results(tmp_path)["rows"]] == [False]
+    assert "FD (inception)" in capsys.readouterr().out
+    assert any("no FID" in warning for warning in results(tmp_path)["warnings"])
+
+
+def test_missing_inception_weights_stop_the_run_before_training(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    monkeypatch.setattr(inception, "URL_INCEPTION_V3", "http://127.0.0.1:9/weights.pth")
+    assert "eval.inception_weights" in refusal(capsys, "run", "eval.features=[inception]", f"out={tmp_path}/run")
+
+
+def test_a_weights_file_is_never_unpickled_freely(tmp_path):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "unpickled"),)
+
+    torch.save({"weight": MakesFolder()}, tmp_path / "weights.pth")
+    with pytest.raises(UserError, match="not a plain state dict"):
+        load_pretrained("inception", str(tmp_path / "weights.pth"), CPU, EXACT)
+    assert not (tmp_path / "unpickled").exists()
+
+
+def as_pil(images):
+    return [Image.fromarray(image.permute(1, 2, 0).squeeze().numpy()).convert("RGB") for image in images]
+
+
+def assert_near(ours, theirs):
+    assert (ours - theirs).norm() < 0.02 * theirs.norm()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("channels", [1, 3])
+def test_timm_features_use_timms_own_preprocessing(channels):
+    import timm
+
+    images, model = pixels(0, 2, channels), timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    theirs = model(torch.stack([transform(image) for image in as_pil(images)]))
+    assert_near(load_pretrained("timm/resnet18.a1_in1k", None, CPU, EXACT)(images), theirs)
+
+
+@pytest.mark.slow
+def test_dinov2_features_use_its_own_preprocessing():
+    from transformers import AutoImageProcessor, AutoModel
+
+    images = pixels(0, 2)
+    inputs = AutoImageProcessor.from_pretrained(DINOV2)(as_pil(images), return_tensors="pt")
+    theirs = AutoModel.from_pretrained(DINOV2)(**inputs).pooler_output
+    assert_near(load_pretrained("dinov2", None, CPU, EXACT)(images), theirs)

@@ -1,0 +1,67 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support.samples import network
+
+from rfdistill.flow import keys
+from rfdistill.flow.fields import Combination, Remembered, mix
+from rfdistill.flow.path import Interpolant, time_bin
+from rfdistill.flow.sampler import euler, sample_batches
+from rfdistill.linear.distributions import Gaussian
+
+
+def test_euler_converges_at_first_order_to_a_known_flow():
+    noise = torch.randn(50, 2, dtype=torch.float64, generator=keys.generator((0,)))
+    variances = torch.tensor([4.0, 0.25], dtype=torch.float64)
+    errors = [(euler(Gaussian(variances), noise, steps) - noise * variances.sqrt()).abs().max() for steps in (200, 400)]
+    assert errors[1] < 0.03
+    assert errors[0] / errors[1] == pytest.approx(2, rel=0.02)
+
+
+@given(st.integers(1, 30))
+def test_euler_uses_the_left_end_of_each_step(steps):
+    end = euler(lambda x, t, labels: t[:, None] * x, torch.ones(1, 1, dtype=torch.float64), steps)
+    assert end.item() == pytest.approx(math.prod(1 + i / steps**2 for i in range(steps)))
+
+
+def test_the_interpolant_runs_from_noise_to_data():
+    batch = Interpolant.between(torch.full((3, 1), 2.0), torch.full((3, 1), 10.0), torch.tensor([0, 0.25, 1]))
+    assert batch.x.flatten().tolist() == [2, 4, 10]
+    assert batch.u.flatten().tolist() == [8, 8, 8]
+
+
+@given(st.integers(1, 200))
+def test_each_grid_time_falls_in_its_own_bin(bins):
+    assert time_bin(torch.tensor([i / bins for i in range(bins)]), bins).tolist() == list(range(bins))
+
+
+def test_a_sample_does_not_depend_on_its_batch():
+    def draw(size):
+        field, cpu = Gaussian(torch.ones(3)), torch.device("cpu")
+        return torch.cat(list(sample_batches(field, (1,), range(10), (3,), 2, None, size, cpu)))
+
+    assert torch.equal(draw(3), draw(10))
+    assert len(draw(3).unique(dim=0)) == 10
+
+
+@pytest.mark.parametrize(("xi", "calls"), [(0.0, 1), (1.0, 1), (-2.5, 2), ([-1.0, 0.5], 2), ([0.0, 0.0], 1)])
+def test_a_mixture_is_its_formula_and_costs_what_a_counter_sees(xi, calls):
+    fields, seen = {"teacher": network(0), "student": network(1)}, []
+    x, t, labels = keys.noise((0,), range(2), (1, 8, 8)), torch.tensor([0.2, 0.7]), torch.tensor([3, 4])
+    v, v_pd = 0.5 * fields["teacher"](x, t, labels), 0.25 * fields["student"](x, t, labels)
+    for field in fields.values():
+        field.unet.register_forward_hook(lambda *_: seen.append(1))
+    mixture = Combination(mix({"teacher": [0.5]}, {"student": [0.25]}, xi), fields)
+    torch.testing.assert_close(mixture(x, t, labels), v + torch.tensor(xi).reshape(-1, 1, 1, 1) * (v_pd - v))
+    assert mixture.calls == len(seen) == calls
+
+
+def test_a_remembered_field_is_called_once_for_each_batch():
+    seen = []
+    field = Remembered(lambda x, t, labels: seen.append(1) or 2 * x)
+    a, b = torch.ones(1), torch.zeros(1)
+    assert [field(x, None, None).item() for x in (a, a, b)] == [2, 2, 0]
+    assert len(seen) == 2

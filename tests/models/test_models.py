@@ -1,0 +1,165 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
+from safetensors.torch import load_file, save_file
+from support.commands import ROOT
+from support.samples import data_settings, network
+
+import rfdistill
+from rfdistill.data.sources import load_splits
+from rfdistill.errors import UserError
+from rfdistill.flow import keys
+from rfdistill.models import checks, folders
+from rfdistill.models.exported import export
+from rfdistill.models.unet import Convention, UNetField, weight_step
+from rfdistill.storage.cache import Cache
+
+CPU = torch.device("cpu")
+WEIGHTS = "diffusion_pytorch_model.safetensors"
+DESCRIPTION = {"shape": [1, 8, 8], "classes": list("0123456789"), "nfe": 4}
+
+PLAIN_DIFFUSERS = """
+import sys, torch
+from diffusers import FlowMatchEulerDiscreteScheduler, UNet2DModel
+
+unet, x = UNet2DModel.from_pretrained(sys.argv[1], subfolder="unet"), torch.load(sys.argv[2])
+scheduler = FlowMatchEulerDiscreteScheduler.from_pretrained(sys.argv[1], subfolder="scheduler")
+scheduler.set_timesteps(sigmas=[1 - i / 4 for i in range(4)])
+with torch.no_grad():
+    for t in scheduler.timesteps:
+        x = scheduler.step(unet(x, t, torch.arange(len(x))).sample, t, x).prev_sample
+assert "rfdistill" not in sys.modules
+torch.save(x, sys.argv[2])
+"""
+
+
+@pytest.fixture(scope="module")
+def digits(tmp_path_factory):
+    return load_splits(data_settings(), Cache(tmp_path_factory.mktemp("cache")))
+
+
+def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
+    attention = {"add_attention": True, "down_block_types": ["DownBlock2D", "AttnDownBlock2D"]}
+    DDPMPipeline(network(**attention).unet, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
+    field = folders.load(tmp_path / "mine", "data_to_noise")
+    export(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card", tmp_path / "mine")
+    torch.save(keys.noise((0, "sample"), range(5), (1, 8, 8)), tmp_path / "x.pt")
+    subprocess.run([sys.executable, "-c", PLAIN_DIFFUSERS, tmp_path / "model", tmp_path / "x.pt"], check=True)
+    theirs = ((torch.load(tmp_path / "x.pt") + 1) * 127.5).clamp(0, 255)
+    assert (rfdistill.load_model(tmp_path / "model").sample(5) - theirs).abs().max() < 0.51
+    assert folders.load(tmp_path / "model").convention == Convention("data_to_noise")
+    assert str(tmp_path) not in (tmp_path / "model/unet/config.json").read_text()
+
+
+@pytest.mark.parametrize("weights", [{"a": [0.7]}, {"a": [1.5], "b": [-0.5]}, {"a": [1.0, 2.0], "b": [0.0, -1.0]}])
+def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
+    networks = {"a": network(0), "b": network(1)}
+    export(tmp_path / "model", weights, networks, DESCRIPTION, "card", None)
+    model = rfdistill.load_model(tmp_path / "model")
+    arguments = keys.noise((0,), range(2), (1, 8, 8)), torch.full((2,), 0.9), torch.arange(2)
+    expected = sum(values[-1] * networks[name](*arguments) for name, values in weights.items())
+    torch.testing.assert_close(model.field(*arguments), expected)
+    assert model.field.calls == len(weights)
+
+
+def test_fractions_of_a_timestep_are_not_truncated():
+    field, x = UNetField(network(classes=None).unet, Convention(time_scale=1)), torch.ones(1, 1, 8, 8)
+    assert not torch.equal(field(x, torch.tensor([0.2]), None), field(x, torch.tensor([0.8]), None))
+
+
+def test_a_weight_step_extrapolates():
+    a, b, c = (network(seed) for seed in range(3))
+    weights = [field.unet.conv_out.weight for field in (weight_step(a, (0.5, b), (-2.0, c)), a, b, c)]
+    torch.testing.assert_close(weights[0], 2.5 * weights[1] + 0.5 * weights[2] - 2 * weights[3])
+
+
+@pytest.mark.parametrize("options", [{"safe_serialization": False}, {"variant": "fp16"}, {"max_shard_size": "20KB"}])
+def test_other_ways_of_saving_load_the_same_model(tmp_path, options):
+    field = network()
+    field.unet.save_pretrained(tmp_path, **options)
+    assert folders.load(tmp_path).digest == field.digest
+
+
+def edit_config(folder, **changes):
+    (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | changes))
+
+
+def drop_a_weight(folder):
+    save_file({k: v.clone() for k, v in load_file(folder / WEIGHTS).items() if k != "conv_out.bias"}, folder / "new")
+    (folder / "new").replace(folder / WEIGHTS)
+
+
+def pickle_with_code(folder):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(folder / "unpickled"),)
+
+    (folder / WEIGHTS).unlink()
+    torch.save({"weight": MakesFolder()}, folder / "diffusion_pytorch_model.bin")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (shutil.rmtree, "is not a folder"),
+        (lambda folder: (folder / WEIGHTS).unlink(), "copy the weights"),
+        (lambda folder: (folder / WEIGHTS).write_bytes((folder / WEIGHTS).read_bytes()[:999]), "cannot be loaded"),
+        (lambda folder: edit_config(folder, _class_name="UNet2DConditionModel"), "only a diffusers UNet2DModel"),
+        (lambda folder: edit_config(folder, block_out_channels=[16, 16]), "cannot be loaded"),
+        (lambda folder: (folder / "model_index.json").write_text('{"vae": ["diffusers", "AutoencoderKL"]}'), "latent"),
+        (drop_a_weight, r"conv_out\.bias"),
+        (pickle_with_code, "cannot be loaded"),
+    ],
+)
+def test_a_bad_model_folder_is_named(tmp_path, spoil, message):
+    network().unet.save_pretrained(tmp_path / "model")
+    spoil(tmp_path / "model")
+    with pytest.raises(UserError, match=message):
+        folders.load(tmp_path / "model")
+    assert not (tmp_path / "model/unpickled").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"shape": (3, 8, 8)}, "3 channels"), ({"shape": (1, 16, 16)}, "size 16"), ({"classes": 11}, "11 classes")],
+)
+def test_a_model_that_does_not_fit_the_data_is_refused(digits, options, message):
+    with pytest.raises(UserError, match=message):
+        checks.check_shapes(network(**options), digits, extra_classes=0)
+
+
+@pytest.mark.parametrize("wrong", [Convention("data_to_noise"), Convention(time_scale=1)])
+def test_a_model_loaded_the_wrong_way_round_is_told_the_right_one(finished, digits, wrong):
+    teacher = folders.load(finished / "teacher")
+    checks.check_convention(teacher, digits, CPU)
+    with pytest.raises(UserError, match=r"teacher\.convention=noise_to_data teacher\.time_scale=1000"):
+        checks.check_convention(UNetField(teacher.unet, wrong), digits, CPU)
+
+
+@pytest.mark.parametrize("predicts", ["noise", "image", "nothing"])
+def test_a_model_that_is_no_flow_gets_its_own_message(finished, digits, predicts):
+    field = network() if predicts == "nothing" else folders.load(finished / "teacher")
+
+    def converted(module, inputs, output):
+        x, t = inputs[0], inputs[1].reshape(-1, 1, 1, 1) / 1000
+        return ({"noise": x - t * output[0], "image": x + (1 - t) * output[0]}.get(predicts, output[0]),)
+
+    field.unet.register_forward_hook(converted)
+    with pytest.raises(UserError, match="does not behave like a flow model"):
+        checks.check_convention(field, digits, CPU)
+
+
+def test_a_model_saved_by_another_program_loads():
+    folder = ROOT.parent / "shared/data/fashion-teacher"
+    if not folder.exists():
+        pytest.skip("the Fashion-MNIST teacher is not beside this checkout")
+    x, labels = keys.noise((0,), range(2), (1, 28, 28)), torch.arange(2)
+    theirs = UNet2DModel.from_pretrained(folder)(x, torch.full((2,), 500.0), labels).sample.detach()
+    np.testing.assert_allclose(folders.load(folder)(x, torch.full((2,), 0.5), labels), theirs, atol=1e-5)

@@ -1,0 +1,58 @@
+import errno
+import resource
+import signal
+
+import pytest
+
+from rfdistill.errors import UserError
+from rfdistill.storage import atomic
+from rfdistill.storage.cache import Cache
+from rfdistill.storage.formats import read_versioned
+
+
+def test_a_write_that_runs_out_of_room_leaves_the_previous_file_whole(tmp_path):
+    path = tmp_path / "student.ckpt"
+    atomic.write_bytes(path, b"previous")
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"student\.ckpt") as failure:
+            atomic.write_tensors(path, {"weights": bytes(2**21)})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits), signal.signal(signal.SIGXFSZ, handler)
+    assert failure.value.errno == errno.EFBIG
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("student.ckpt", b"previous")]
+
+
+def test_a_failed_folder_leaves_the_previous_one(tmp_path):
+    atomic.write_text(tmp_path / "model/a", "old")
+    with pytest.raises(RuntimeError), atomic.folder(tmp_path / "model") as folder:
+        (folder / "a").write_text("new")
+        raise RuntimeError
+    assert (tmp_path / "model/a").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda entry: (entry / "value").write_text("VALUE"),
+        lambda entry: (entry / "value").unlink(),
+        lambda entry: (entry / "entry.json").write_text("{"),
+    ],
+)
+def test_an_entry_is_built_once_for_each_key_and_again_when_damaged(tmp_path, damage):
+    built = []
+
+    def fetch(key):
+        return Cache(tmp_path).fetch("kind", {"key": key}, lambda to: built.append((to / "value").write_text("value")))
+
+    assert fetch(1) == fetch(1) != fetch(2)
+    damage(fetch(1))
+    assert (fetch(1) / "value").read_text() == "value"
+    assert len(built) == 3
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    atomic.write_json(tmp_path / "run.json", {"format_version": 99})
+    with pytest.raises(UserError, match="upgrade rfdistill"):
+        read_versioned(tmp_path / "run.json")

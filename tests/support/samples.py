@@ -1,0 +1,35 @@
+"""Small networks and image folders."""
+
+import numpy as np
+from PIL import Image
+from sklearn.datasets import load_digits
+
+from rfdistill.models import unet
+from rfdistill.settings.experiment import DataSettings
+
+NETWORK = {
+    "block_out_channels": [8, 8],
+    "down_block_types": ["DownBlock2D", "DownBlock2D"],
+    "up_block_types": ["UpBlock2D", "UpBlock2D"],
+    "layers_per_block": 1,
+    "norm_num_groups": 4,
+    "add_attention": False,
+}
+
+
+def network(seed=0, shape=(1, 8, 8), classes=10, convention="noise_to_data", **changes):
+    return unet.build(unet.config_for(NETWORK | changes, shape, classes), unet.Convention(convention), (seed,)).frozen()
+
+
+def data_settings(name="digits", root=None, **changes):
+    values = {"image_size": None, "channels": None, "validation": None, "split_seed": 0, "flips": False}
+    return DataSettings(name, root and str(root), **{**values, "max_pixels": 10**6, **changes})
+
+
+def digit_folder(root, count=200, labelled=True):
+    digits = load_digits()
+    for index, (image, label) in enumerate(zip(digits.images[:count], digits.target, strict=False)):
+        folder = root / str(label) if labelled else root
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(np.round(image * 255 / 16).astype(np.uint8)).save(folder / f"{index}.png")
+    return root

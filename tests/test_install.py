@@ -1,0 +1,20 @@
+import os
+import site
+import subprocess
+import sys
+
+import pytest
+from support.commands import BRIEF, ROOT, results
+
+
+@pytest.mark.slow
+def test_a_wheel_runs_outside_the_checkout(tmp_path):
+    target = tmp_path / "installed"
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT], check=True)
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, *tmp_path.glob("*.whl")]
+    subprocess.run(install, check=True)
+    # -S leaves out the .pth file that points to the checkout.
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), *site.getsitepackages()])}
+    command = [sys.executable, "-S", target / "bin/rfdistill", "run", *BRIEF, "teacher.steps=4", "out=run"]
+    subprocess.run(command, cwd=tmp_path, env=env, check=True)
+    assert results(tmp_path / "run")["rows"] and (tmp_path / "run/report.html").exists()
