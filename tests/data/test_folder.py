@@ -81,7 +81,7 @@ def test_clutter_and_decomposed_accents_change_nothing(read, tmp_path):
 
 def test_split_folders_are_respected_and_a_copy_cannot_leak_into_training(read, tmp_path):
     root = tmp_path / "images"
-    write(root / "Train"), write(root / "test", GRAY[:6])
+    write(root / "archive/Train"), write(root / "archive/test", GRAY[:6])
     splits = read(root)
     assert splits.sizes == {"train": 14, "validation": 4, "test": 6}
     assert {image.numpy().tobytes() for image in splits.test.read()[0]} == {image.tobytes() for image in GRAY[:6]}

@@ -8,7 +8,7 @@ from support.commands import BRIEF, refusal, results, rfdistill
 from torch_fidelity import feature_extractor_inceptionv3 as inception
 
 from rfdistill.errors import UserError
-from rfdistill.evaluation.extractors import DINOV2, load_pretrained
+from rfdistill.evaluation.extractors import DINOV2, Options, load_pretrained
 from rfdistill.evaluation.metrics import Reference
 from rfdistill.flow import keys
 from rfdistill.runtime.hardware import EXACT
@@ -48,7 +48,7 @@ class AsRgb(torch.utils.data.Dataset):
 @pytest.mark.slow
 def test_the_inception_path_agrees_with_torch_fidelity(random_weights):
     generated, real = pixels(0), pixels(1) // 4 * 3
-    extractor = load_pretrained("inception", str(random_weights), CPU, EXACT)
+    extractor = load_pretrained("inception", Options(str(random_weights), CPU, EXACT))
     ours = Reference(extractor(real)).scores(extractor(generated), kid_subsets=3)
     theirs = torch_fidelity.calculate_metrics(
         input1=AsRgb(generated),
@@ -84,7 +84,7 @@ def test_a_weights_file_is_never_unpickled_freely(tmp_path):
 
     torch.save({"weight": MakesFolder()}, tmp_path / "weights.pth")
     with pytest.raises(UserError, match="not a plain state dict"):
-        load_pretrained("inception", str(tmp_path / "weights.pth"), CPU, EXACT)
+        load_pretrained("inception", Options(str(tmp_path / "weights.pth"), CPU, EXACT))
     assert not (tmp_path / "unpickled").exists()
 
 
@@ -104,7 +104,7 @@ def test_timm_features_use_timms_own_preprocessing(channels):
     images, model = pixels(0, 2, channels), timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
     theirs = model(torch.stack([transform(image) for image in as_pil(images)]))
-    assert_near(load_pretrained("timm/resnet18.a1_in1k", None, CPU, EXACT)(images), theirs)
+    assert_near(load_pretrained("timm/resnet18.a1_in1k", Options(None, CPU, EXACT))(images), theirs)
 
 
 @pytest.mark.slow
@@ -114,4 +114,4 @@ def test_dinov2_features_use_its_own_preprocessing():
     images = pixels(0, 2)
     inputs = AutoImageProcessor.from_pretrained(DINOV2)(as_pil(images), return_tensors="pt")
     theirs = AutoModel.from_pretrained(DINOV2)(**inputs).pooler_output
-    assert_near(load_pretrained("dinov2", None, CPU, EXACT)(images), theirs)
+    assert_near(load_pretrained("dinov2", Options(None, CPU, EXACT))(images), theirs)

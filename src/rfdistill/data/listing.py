@@ -1,5 +1,6 @@
 """Finding the images in a user's folder, with the split and the class that their place gives them."""
 
+import os
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,7 +41,9 @@ def list_images(root: Path) -> Listing:
     if skipped := [path for path in found if path.suffix.lower() in _OTHER_IMAGES]:
         notes.append(f"{len(skipped)} images in other formats are left out, such as {skipped[0].name}.")
 
-    places = {path: path.relative_to(root).parts[:-1] for path in paths}
+    # A folder that holds every image, as an unpacked archive does, is neither a split nor a class.
+    top = Path(os.path.commonpath([path.parent for path in paths]))
+    places = {path: path.relative_to(top).parts[:-1] for path in paths}
     splits = {path: _SPLIT_FOLDERS.get(parts[0].lower()) if parts else None for path, parts in places.items()}
     if _has_split_folders(splits):
         places = {path: parts[1:] for path, parts in places.items()}

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -15,6 +16,8 @@ from rfdistill.storage.formats import file_digest, weights_digest
 
 DINOV2 = "facebook/dinov2-small"
 _FID_WEIGHTS_SHA256 = "6726825d"  # the prefix that torch-fidelity's file is named for
+
+_Parts = tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]  # weights, preprocessing, forward pass
 
 
 @dataclass(frozen=True)
@@ -36,26 +39,37 @@ class Extractor:
             return torch.cat([self.network(part.to(self.device)).float().cpu() for part in pixels.split(size)])
 
 
+@dataclass(frozen=True)
+class Options:
+    inception_weights: str | None
+    device: torch.device
+    speed: Speed
+
+
 def check_name(name: str) -> None:
     require(
-        name in ("classifier", "inception", "dinov2") or (name.startswith("timm/") and name != "timm/"),
-        f"The features {name!r} are not known: use inception, classifier, dinov2 or timm/<name>.",
+        name in ("classifier", *_NAMED) or (name.startswith("timm/") and name != "timm/"),
+        f"The features {name!r} are not known: use classifier, {', '.join(_NAMED)} or timm/<name>.",
     )
 
 
-def load_pretrained(name: str, inception_weights: str | None, device: torch.device, speed: Speed) -> Extractor:
-    if name == "inception":
-        return _inception(inception_weights, device)
+def load_pretrained(name: str, options: Options) -> Extractor:
+    if name in _NAMED:
+        return _NAMED[name](options)
+    return _from_hub(name, partial(_timm, name.removeprefix("timm/")), options)
+
+
+def _from_hub(name: str, load: Callable[[], _Parts], options: Options) -> Extractor:
     try:
-        model, preprocess, embed = _dinov2() if name == "dinov2" else _timm(name.removeprefix("timm/"))
+        model, preprocess, embed = load()
     except Exception as error:  # the hub's clients raise many kinds
         raise UserError(
             f"The weights for the features {name} could not be loaded ({brief(error)}): "
             "check the name, or load them once on a machine with internet that shares HF_HOME."
         ) from error
     digest = weights_digest(model.state_dict())
-    model.eval().to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    return Extractor(name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), device, speed)
+    model.eval().to(options.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return Extractor(name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), options.device, options.speed)
 
 
 def _rgb(pixels: Tensor) -> Tensor:
@@ -67,7 +81,7 @@ def _preprocessing(resize: int, crop: int, mode: str, mean: list[float], std: li
     return v2.Compose([resized, v2.CenterCrop(crop), v2.ToDtype(torch.float32, True), v2.Normalize(mean, std)])
 
 
-def _timm(name: str) -> tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]:
+def _timm(name: str) -> _Parts:
     import timm
 
     model = timm.create_model(name, pretrained=True, num_classes=0)
@@ -77,7 +91,7 @@ def _timm(name: str) -> tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]:
     return model, _preprocessing(resize, crop, config["interpolation"], config["mean"], config["std"]), model
 
 
-def _dinov2() -> tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]:
+def _dinov2() -> _Parts:
     from transformers import AutoImageProcessor, AutoModel, utils
 
     utils.logging.disable_progress_bar()
@@ -87,10 +101,11 @@ def _dinov2() -> tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]:
     return model, preprocess, lambda x: model(pixel_values=x).pooler_output
 
 
-def _inception(weights: str | None, device: torch.device) -> Extractor:
+def _inception(options: Options) -> Extractor:
     """Always in float32, as published FIDs are."""
     from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
+    weights, device = options.inception_weights, options.device
     path = Path(weights).expanduser() if weights else _download_inception()
     require(path.is_file(), f"eval.inception_weights={path} is not a file: point it to the FID weights.")
     try:
@@ -121,3 +136,9 @@ def _download_inception() -> Path:
                 f"{URL_INCEPTION_V3} and set eval.inception_weights=FILE, or use eval.features=[classifier]."
             ) from error
     return path
+
+
+_NAMED: dict[str, Callable[[Options], Extractor]] = {
+    "inception": _inception,
+    "dinov2": partial(_from_hub, "dinov2", _dinov2),
+}

@@ -24,7 +24,7 @@ def _uniform(count: int, random: torch.Generator) -> Tensor:
 def interpolants(sampler: Sampler, count: int, key: keys.Key) -> Interpolant:
     random = keys.generator(key)
     data = sampler(count, random)
-    return Interpolant.between(normal(*data.shape, random), data, _uniform(count, random))
+    return Interpolant.between(normal(count, data.shape[1], random), data, _uniform(count, random))
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class GaussianMixture:
 
     def sample(self, count: int, random: torch.Generator) -> Tensor:
         means = self.means[torch.randint(len(self.means), (count,), generator=random)]
-        return means + self.width * normal(*means.shape, random)
+        return means + self.width * normal(count, means.shape[1], random)
 
     def parts(self, x: Tensor, t: Tensor) -> Tensor:
         """`[B, K, d]`: each component's velocity times its posterior probability. They sum to v*."""

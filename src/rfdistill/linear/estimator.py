@@ -57,7 +57,8 @@ class SelfDistilledRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(training.gram)
         self.path_ = RidgePath.from_statistics(training)
         teacher, direction = self.path_.coefficients(self.lam)
-        return self._mix(teacher, direction, validation and validation.quadratic(teacher, direction), flat=False)
+        risk = validation.quadratic(teacher, direction) if validation else None
+        return self._mix(teacher, direction, risk, flat=False)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)

@@ -90,7 +90,7 @@ class UNetField(nn.Module):
     def placed(self, device: torch.device) -> "UNetField":
         self.to(device)
         if device.type == "cuda":  # on a CPU, group norm is several times slower in this layout
-            self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            self.to(memory_format=torch.channels_last)
         return self
 
     @property

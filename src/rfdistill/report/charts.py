@@ -103,14 +103,15 @@ def draw(figure: Figure) -> dict[str, bytes]:
     with mpl.rc_context(_STYLE):
         width = 5.6 if columns == 1 else min(4.0 * columns, 11.0)
         canvas = Canvas((width, min(3.0, 1.1 * width / columns) * lines + 0.4), layout="constrained")
-        legend = {}
+        legend: dict[str, Any] = {}
         for index, panel in enumerate(figure.panels):
             axes = canvas.add_subplot(lines, columns, index + 1)
             _draw_panel(axes, panel)
             legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
         if legend:
             per_line = min(len(legend), int(width / 1.2))
-            canvas.legend(legend.values(), legend, loc="outside lower center", ncols=per_line, frameon=False)
+            below: Any = "outside lower center"  # missing from matplotlib's annotations
+            canvas.legend(legend.values(), legend, loc=below, ncols=per_line, frameon=False)
         return save(canvas)
 
 

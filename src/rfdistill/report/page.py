@@ -24,13 +24,16 @@ class Picture:
     files: Mapping[str, bytes]
 
 
+Part = Table | Figure | Picture | str
+
+
 @dataclass(frozen=True)
 class Page:
     """`parts` are shown in order; a string is a paragraph."""
 
     title: str
     verdict: str
-    parts: Sequence[Table | Figure | Picture | str]
+    parts: Sequence[Part]
     protocol: Mapping[str, Any]
     warnings: Sequence[str] = field(default_factory=list)
 
@@ -45,7 +48,7 @@ class Page:
         atomic.write_text(folder / "report.html", html)
 
     @staticmethod
-    def _prepared(part: Table | Figure | Picture | str, figures: Path) -> tuple[str, Any]:
+    def _prepared(part: Part, figures: Path) -> tuple[str, Any]:
         if isinstance(part, str | Table):
             return "table" if isinstance(part, Table) else "text", part
         files = part.files if isinstance(part, Picture) else charts.draw(part)

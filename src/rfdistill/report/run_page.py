@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rfdistill.report.charts import Figure, Panel, Series, curves
-from rfdistill.report.page import Page, Picture
+from rfdistill.report.page import Page, Part, Picture
 from rfdistill.report.pictures import sample_rows
 from rfdistill.report.results import Results, fd_name, grouped
 from rfdistill.report.tables import Table, number, score_tables, to_csv
@@ -42,10 +42,10 @@ def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray]) ->
         *([_probe_figure(results)] if "probe" in results else []),
         _cost_figure(results),
     ]
-    parts = [first, _LEGEND, Picture("samples", caption, sample_rows(previews)), *figures]
+    parts: list[Part] = [first, _LEGEND, Picture("samples", caption, sample_rows(previews)), *figures]
     notes = [*results["warnings"], *results["protocol"]["data"]["notes"]]
     tables = [*others, *detail_tables(results)]
-    Page(title(results), verdict(results), [*parts, *tables], results["protocol"], notes).write(folder)  # type: ignore[list-item]
+    Page(title(results), verdict(results), [*parts, *tables], results["protocol"], notes).write(folder)
     atomic.write_text(folder / "results.csv", to_csv(results["rows"]))
 
 

@@ -112,7 +112,7 @@ def _mixture(results: Results) -> Content:
     }
     paper = _PAPER_SLICED if as_in_paper and nfe == 32 else None
     scatter = [
-        Panel("", "", [Series(name, *zip(*points, strict=True), kind="cloud")], name)  # type: ignore[misc]
+        Panel("", "", [Series(name, [x for x, _ in points], [y for _, y in points], kind="cloud")], name)
         for name, points in results["clouds"].items()
     ]
     over_nfe = [Panel("Euler steps (NFE)", label, curves(rows, "nfe", key), log="xy") for key, label in metrics.items()]

@@ -73,7 +73,7 @@ def write_report(root: Path, out: Path) -> list[str]:
     protocol = {group.name: group.protocol for group in groups}
     conclusion = _conclusion(groups)
     page_parts = [*parts, Table("Runs", ["folder", "protocol"], listing)]
-    Page(f"rfdistill report: {root.resolve().name}", conclusion, page_parts, protocol, warnings).write(out)  # type: ignore[arg-type]
+    Page(f"rfdistill report: {root.resolve().name}", conclusion, page_parts, protocol, warnings).write(out)
     atomic.write_text(out / "table.csv", to_csv(summary))
     atomic.write_text(out / "rows.csv", to_csv([row for group in groups for row in group.rows]))
     atomic.write_text(out / "table.md", "\n".join(table.markdown() for table in tables))

@@ -29,12 +29,15 @@ class RunLabel:
 
 def open_wandb(settings: LoggerSettings, label: RunLabel, config: Mapping[str, Any], folder: Path) -> Tracker:
     """Online with a key; else, or if the service is out of reach, offline; failing that, CSV."""
-    for mode in dict.fromkeys([_preferred_mode(settings), "offline"]):
+    preferred = _preferred_mode(settings)
+    # A start that failed still holds its id.
+    attempts: list[tuple[Any, str]] = [(preferred, label.id), ("offline", f"{label.id}-offline")]
+    for mode, run_id in attempts[: 2 if preferred == "online" else 1]:
         try:
             run = wandb.init(
                 project=settings.project,
                 entity=settings.entity,
-                id=label.id,
+                id=run_id,
                 name=label.name,
                 group=settings.group or label.group,
                 job_type=label.command,
@@ -45,7 +48,8 @@ def open_wandb(settings: LoggerSettings, label: RunLabel, config: Mapping[str, A
                 reinit="create_new",
                 settings=wandb.Settings(
                     init_timeout=settings.timeout,
-                    finish_timeout=10 * settings.timeout,
+                    # Short, since a job at its time limit closes the run before it requeues.
+                    finish_timeout=settings.timeout * (20 if settings.log_model else 2),
                     silent=True,
                     console="off",
                 ),

@@ -31,6 +31,9 @@ class _Joined(LightningEnvironment):
     def creates_processes_externally(self) -> bool:
         return True
 
+    def teardown(self) -> None:
+        """Lightning would unset WORLD_SIZE, which torchrun's next job of a sweep needs."""
+
     def local_rank(self) -> int:
         return 0
 

@@ -90,6 +90,10 @@ class Regression(LightningModule):
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.load_state_dict(snapshot["weights"])
         self._optimizer.load_state_dict(snapshot["optimizer"])
+        # A fused optimiser needs its state in the weights' memory layout, which depends on the device.
+        for weight, state in self._optimizer.state.items():
+            for name in ("exp_avg", "exp_avg_sq"):
+                state[name] = torch.empty_like(weight).copy_(state[name])
         self.step = snapshot["step"]
 
     def _seed_dropout(self) -> None:

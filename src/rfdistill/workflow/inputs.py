@@ -68,11 +68,8 @@ def load_inputs(settings: Experiment, device: torch.device, teacher: UNetField |
             ranks.first(lambda: checks.check_convention(teacher, splits, device))
 
     features = _features(settings, splits)
-    pretrained = {
-        name: extractors.load_pretrained(name, settings.eval.inception_weights, device, Speed(dtype))
-        for name in features
-        if name != "classifier"
-    }
+    options = extractors.Options(settings.eval.inception_weights, device, Speed(dtype))
+    pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
     return Inputs(splits, teacher, loaded, features, pretrained, cache, dtype)
 
 
