@@ -8,5 +8,5 @@ offset: 2.0 # the means are (±offset, ±offset)
 width: 0.35
 samples: 500
 test_samples: 50000
-generated: 1500
+generated: 5000
 nfe: [2, 4, 8, 16, 32]

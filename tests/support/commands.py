@@ -34,7 +34,7 @@ def refusal(capsys, *arguments):
         rfdistill(*arguments)
     output = capsys.readouterr().err
     assert stop.value.code not in (0, None)
-    assert "Training the" not in output and "Traceback" not in output
+    assert "Training the" not in output and "Traceback" not in output and "Error executing" not in output
     (line,) = [line for line in output.splitlines() if line.startswith("error: ")]
     return line
 

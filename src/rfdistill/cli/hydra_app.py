@@ -11,6 +11,7 @@ from pathlib import Path
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -37,6 +38,7 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
     register_resolvers(command, description, arguments)
     with _readable_errors(command), _as_if_called_with(arguments):
         swept = overrides.swept_keys(arguments)
+        failures: list[Exception] = []
 
         def job(config: DictConfig) -> None:
             from rfdistill.cli.commands import execute
@@ -46,11 +48,16 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
             try:
                 execute(command, config, name)
             except Exception as error:
+                if HydraConfig.get().mode == RunMode.RUN:
+                    failures.append(error)  # raised below, without Hydra's own line about it
+                    return
                 if swept:  # Hydra goes on, and raises only the first failure, at the end
                     log.warning("The job %s failed: %s", name, error)
                 raise
 
         hydra.main(str(CONFIGS), command, version_base="1.3")(job)()
+        if failures:
+            raise failures[0]
 
 
 @contextmanager

@@ -105,7 +105,9 @@ def draw(figure: Figure) -> dict[str, bytes]:
         canvas = Canvas((width, min(3.0, 1.1 * width / columns) * lines + 0.4), layout="constrained")
         legend: dict[str, Any] = {}
         for index, panel in enumerate(figure.panels):
-            axes = canvas.add_subplot(lines, columns, index + 1)
+            # Clouds are compared by eye, so they share their scale.
+            first = canvas.axes[0] if index and panel.series and panel.series[0].kind == "cloud" else None
+            axes = canvas.add_subplot(lines, columns, index + 1, sharex=first, sharey=first)
             _draw_panel(axes, panel)
             legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
         if legend:

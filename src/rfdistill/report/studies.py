@@ -45,10 +45,10 @@ def _at_lam(results: Results, paper: Mapping[str, str] | None = None) -> tuple[T
 
 def _path_figure(results: Results) -> Figure:
     rows = where(results["rows"], part="path")
-    oracle = [row for row in rows if row["method"] in ("sd_oracle", "sd_clipped")]
+    mixed = [row for row in rows if row["method"].startswith("sd")]
     panels = [
         Panel("λ", _EXCESS, curves(rows, "lam", "risk"), log="xy"),
-        Panel("λ", "ξ", curves(oracle, "lam", "xi"), log="x"),
+        Panel("λ", "ξ", curves(mixed, "lam", "xi"), log="x"),
     ]
     return Figure("path", "Along the ridge path. ξ* turns negative where the teacher's risk starts to rise.", panels)
 

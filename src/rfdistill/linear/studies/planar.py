@@ -19,6 +19,7 @@ from rfdistill.mixing.quadratic import pooled
 from rfdistill.settings.checks import at_least, one_of
 
 _CLOUD_POINTS = 600
+_MMD_POINTS = 1000  # its cost is quadratic
 
 
 def _noise_and_data(sampler: Sampler, count: int, key: keys.Key) -> tuple[Tensor, Tensor]:
@@ -29,7 +30,7 @@ def _noise_and_data(sampler: Sampler, count: int, key: keys.Key) -> tuple[Tensor
 def _distances(points: Tensor, real: Tensor) -> Row:
     return {
         "sliced_w2": distances.sliced_w2_squared(points, real),
-        "mmd": distances.mmd_squared(points, real),
+        "mmd": distances.mmd_squared(points[:_MMD_POINTS], real[:_MMD_POINTS]),
     }
 
 
