@@ -9,7 +9,7 @@ defaults:
   - _self_
   - experiment: digits
 
-name: ???
+name: custom
 seed: 0
 scale: 0.35 # the teacher is scale × the trained network
 out: ${default_out:}

@@ -1,3 +1,4 @@
 defaults:
   - base
+  - override eval: curve
   - _self_

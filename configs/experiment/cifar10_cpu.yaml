@@ -18,4 +18,5 @@ mixing:
 trainer:
   batch_size: 32
 eval:
+  nfe: [16]
   samples: 1000

@@ -6,7 +6,6 @@ student:
   steps: 250
   lr: 2.0e-3
 eval:
-  nfe: [4, 16]
   classifier_steps: 500
   samples: 1000
   batch_size: 250

@@ -8,3 +8,5 @@ name: fashion_mnist_cpu
 teacher:
   steps: 3000
   lr: 2.0e-3
+eval:
+  nfe: [16]

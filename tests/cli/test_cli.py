@@ -105,6 +105,12 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, cause, capsys, tm
     assert not list(tmp_path.iterdir())
 
 
+def test_a_preset_whose_header_is_hidden_is_not_silently_ignored(tmp_path, capsys):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_text("# @package _global_\nscale: 0.5\n", encoding="utf-8-sig")
+    assert "byte-order mark" in refusal(capsys, "run", "--config-dir", tmp_path, "experiment=mine")
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
 def test_cuda_that_is_absent_is_named(capsys):
     assert "no CUDA device" in refusal(capsys, "run", "trainer.accelerator=cuda")

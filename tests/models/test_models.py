@@ -91,6 +91,13 @@ def edit_config(folder, **changes):
     (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | changes))
 
 
+def test_a_key_from_another_tool_is_passed_over(tmp_path):
+    network().unet.save_pretrained(tmp_path / "theirs")
+    edit_config(tmp_path / "theirs", trained_by="me")
+    folders.save(folders.load(tmp_path / "theirs"), tmp_path / "ours")
+    assert folders.load(tmp_path / "ours").digest == network().digest
+
+
 def drop_a_weight(folder):
     save_file({k: v.clone() for k, v in load_file(folder / WEIGHTS).items() if k != "conv_out.bias"}, folder / "new")
     (folder / "new").replace(folder / WEIGHTS)

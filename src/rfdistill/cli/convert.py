@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 
-from rfdistill.errors import UserError, brief
+from rfdistill.errors import UserError, brief, require
 
 T = TypeVar("T")
 
@@ -24,6 +24,11 @@ _PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception
 
 def resolved(config: DictConfig) -> dict[str, Any]:
     """Plain values, with a single value where a list belongs wrapped in one, and paths made absolute."""
+    require(
+        "experiment" not in config,
+        "The experiment file must start with the line '# @package _global_': "
+        "add it, and remove any byte-order mark or --- before it.",
+    )
     try:
         values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     except MissingMandatoryValue as error:

@@ -38,12 +38,12 @@ def _fail(message: str, status: int) -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> None:
     command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    console.configure()
     if command in ("-h", "--help", "--version"):
         print(version("rfdistill") if command == "--version" else _usage())
         return
     if command not in COMMANDS:
         _fail(f"{command!r} is no command: use one of {', '.join(COMMANDS)}.", 2)
-    console.configure()
     try:
         with signals.watched():
             from rfdistill.cli.hydra_app import run_command

@@ -17,6 +17,8 @@ from rfdistill.settings.experiment import DataSettings
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.locks import waiting_lock
 
+_NOT_WHOLE = (RuntimeError, OSError, AssertionError, ValueError)  # torchvision, on missing or cut files
+
 
 def _digits(settings: DataSettings, cache: Cache) -> Splits:
     from sklearn.datasets import load_digits
@@ -38,14 +40,14 @@ def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
     def download() -> None:
         try:
             source(root, train=True), source(root, train=False)
-        except (RuntimeError, OSError):
+        except _NOT_WHOLE:
             with waiting_lock(root / f"{name}.lock"):  # the jobs of a sweep start together
                 source(root, download=True)
 
     try:
         ranks.first(download)
         parts = [source(root, train=train) for train in (True, False)]
-    except (RuntimeError, OSError, AssertionError, ValueError) as error:
+    except _NOT_WHOLE as error:
         raise UserError(
             f"{name} is not whole in {root} and could not be downloaded ({brief(error)}): "
             "set data.root to a folder that holds it, or run once on a machine with internet."

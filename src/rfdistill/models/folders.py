@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 from diffusers import UNet2DModel
+from safetensors import SafetensorError
 
 from rfdistill.errors import UserError, brief, require
 from rfdistill.models.unet import Convention, UNetField
@@ -29,7 +30,10 @@ def write_unet(field: UNetField, folder: Path) -> None:
         unet = UNet2DModel(**field.config)
     state = {name: value.detach().cpu().contiguous() for name, value in field.unet.state_dict().items()}
     unet.load_state_dict(state, assign=True)
-    unet.save_pretrained(folder)
+    try:
+        unet.save_pretrained(folder)
+    except SafetensorError as error:  # how it reports a full disk
+        raise OSError(f"Cannot write {folder} ({brief(error)})") from error
 
 
 def pipeline_parts(folder: Path) -> dict[str, list[str]]:

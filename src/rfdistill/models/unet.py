@@ -1,6 +1,7 @@
 """A diffusers `UNet2DModel` as a velocity field."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cache
@@ -71,7 +72,9 @@ class UNetField(nn.Module):
 
     @property
     def config(self) -> dict[str, Any]:
-        return {key: value for key, value in self.unet.config.items() if not key.startswith("_")}
+        """The constructor's arguments, without what diffusers or another tool noted beside them."""
+        known = inspect.signature(UNet2DModel.__init__).parameters
+        return {key: value for key, value in self.unet.config.items() if key in known}
 
     @property
     def digest(self) -> str:

@@ -1,5 +1,6 @@
 """What reaches the terminal: our messages, and not the libraries' chatter."""
 
+import io
 import logging
 import os
 import sys
@@ -23,6 +24,8 @@ class _Terminal(logging.Handler):
 
 
 def configure() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII terminal must not cost the table
+        sys.stdout.reconfigure(errors="replace")
     logger = logging.getLogger("rfdistill")
     logger.handlers = [_Terminal()]
     logger.setLevel(logging.INFO)
