@@ -38,6 +38,13 @@ def test_groups_override_a_preset():
     assert (composed.data.name, composed.data.flips, composed.improve.batch_size) == ("folder", True, 128)
 
 
+def test_the_slurm_preset_starts_a_task_for_each_gpu_and_requeues():
+    arguments = ["hydra/launcher=slurm", "hydra.launcher.gpus_per_node=4"]
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        launcher = compose("run", arguments, return_hydra_config=True).hydra.launcher
+    assert launcher.tasks_per_node == 4 and launcher.max_num_timeout > 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("preset", "shape"), [("cifar10", (3, 32, 32)), ("fashion_mnist", (1, 28, 28))])
 def test_the_gpu_presets_build_and_take_a_step(preset, shape):

@@ -1,8 +1,10 @@
 import pytest
-from support.commands import IMPROVE_SIZES, SMALL, by_method, results, rfdistill
+from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
+from support.commands import IMPROVE_SIZES, SMALL, by_method, refusal, results, rfdistill
 
 from rfdistill import load_model
 from rfdistill.models import folders
+from rfdistill.models.unet import Convention
 from rfdistill.workflow.improve import stages
 
 ARGUMENTS = [*SMALL, *IMPROVE_SIZES, "eval.samples=300", "eval.nfe=4"]
@@ -55,3 +57,18 @@ def test_it_resumes_to_the_same_result(improve, tmp_path, monkeypatch):
         improve("improve.control=false", out=tmp_path / "resumed")
     resumed = improve("improve.control=false", out=tmp_path / "resumed")
     assert resumed["rows"] == straight["rows"] and resumed["improve"]["trials"] == straight["improve"]["trials"]
+
+
+@pytest.mark.slow
+def test_a_pipeline_in_diffusers_convention_comes_back_as_one_from_its_final_weights(tmp_path, capsys):
+    theirs = ["teacher.convention=data_to_noise", "teacher.time_scale=100"]
+    rfdistill("train", *SMALL, *theirs, "teacher.conditional=false", f"out={tmp_path}/trained")
+    unet = UNet2DModel.from_pretrained(tmp_path / "trained/teacher")
+    DDPMPipeline(unet, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
+
+    command = ["improve", *ARGUMENTS, f"teacher.path={tmp_path}/mine", "improve.control=false", f"out={tmp_path}/run"]
+    assert " ".join(theirs) in refusal(capsys, *command)
+    rfdistill(*command, *theirs)
+    assert results(tmp_path / "run")["improve"]["xi"].keys() == {"short", "self_sample"}
+    assert isinstance(DDPMPipeline.from_pretrained(tmp_path / "run/model").unet, UNet2DModel)
+    assert folders.load(tmp_path / "run/model").convention == Convention("data_to_noise", 100)

@@ -19,7 +19,7 @@ SCALES = [0.55, 0.65, 0.75, 0.85]
 SUBMIT = [
     *("run", "-m", "hydra/launcher=slurm", "hydra.launcher.partition=test", "hydra.launcher.account=lab"),
     *("hydra.launcher.timeout_min=30", "hydra.launcher.gpus_per_node=null", "hydra.launcher.cpus_per_task=1"),
-    *(*SMALL, "student.steps=150", "eval.methods=[sd]"),
+    *(*SMALL, "teacher.steps=400", "student.steps=300", "eval.methods=[sd]"),
 ]
 
 
@@ -44,7 +44,7 @@ def test_a_sweep_survives_a_time_out_and_a_pre_emption(cluster, tmp_path):
     scales = f"scale={','.join(map(str, SCALES))}"
     sweep = start(*SUBMIT, "hydra.launcher.tasks_per_node=1", scales, cache, f"out={out}")
     try:
-        timed_out = job_that_says(out, "teacher step 60")
+        timed_out = job_that_says(out, "teacher step 80")
         ask("scancel", "--signal=USR2", timed_out)  # what Slurm sends before the time limit
         pre_empted = job_that_says(out, " student step 30", but=timed_out)
         ask("scontrol", "requeue", pre_empted)  # what pre-emption does
@@ -58,7 +58,7 @@ def test_a_sweep_survives_a_time_out_and_a_pre_emption(cluster, tmp_path):
 
     said = logs(out)
     everything = "".join(said.values())
-    assert everything.count("teacher step 20 of") == everything.count("teacher step 200 of") == 1
+    assert everything.count("teacher step 40 of") == everything.count("teacher step 400 of") == 1
     assert everything.count("Training the classifier") == 1
     assert "Saved the teacher" in said[timed_out] and "Reusing the teacher" in said[timed_out]
     assert "Saved the student" in said[pre_empted] and said[pre_empted].count(" student step 30 of") == 1
