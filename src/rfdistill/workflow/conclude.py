@@ -1,6 +1,5 @@
 """The end of every run: score, export, report, log."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,6 @@ from rfdistill.workflow import protocol
 from rfdistill.workflow.outcome import Outcome
 from rfdistill.workflow.scoring import Scoring
 from rfdistill.workflow.session import Session
-
-log = logging.getLogger(__name__)
 
 
 def conclude(session: Session, outcome: Outcome, earlier: Results | None = None) -> None:

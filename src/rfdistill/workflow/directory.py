@@ -62,9 +62,10 @@ class RunDirectory:
     def stage(self, name: str, compute: Callable[[], Any]) -> Any:
         """`compute()` on every rank, unless an earlier start of this run has its record."""
         signals.check()
-        if self.recall(name) is None:
-            self.keep(name, compute())
-        return self.recall(name)
+        if (record := self.recall(name)) is not None:
+            return record
+        self.keep(name, compute())
+        return self.recall(name)  # read back, so that a fresh record has the types of a resumed one
 
     def _stage_file(self, name: str) -> Path:
         return self.path / "stages" / f"{name}.json"

@@ -1,6 +1,5 @@
 """The two things that `improve` spends compute on, training and trial sampling, with their bill."""
 
-import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,8 +20,6 @@ from rfdistill.runtime.hardware import Speed
 from rfdistill.settings.experiment import ImproveSettings, Recipe
 from rfdistill.training.regression import Regression, Target
 from rfdistill.workflow.session import Session
-
-log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
