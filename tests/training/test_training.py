@@ -58,8 +58,7 @@ def test_lightning_trains_as_a_plain_loop_would_and_leaves_the_teacher_alone(str
 
 
 @pytest.mark.parametrize(
-    "speed",
-    [Speed(), Speed(torch.bfloat16), pytest.param(Speed(torch.bfloat16, compile=True), marks=pytest.mark.slow)],
+    "speed", [Speed(), Speed(torch.bfloat16), pytest.param(Speed(torch.bfloat16, compile=True), marks=pytest.mark.slow)]
 )
 def test_a_restart_is_exact_with_dropout_and_on_the_fast_paths(stream, tmp_path, speed):
     def fit(name, target):

@@ -25,13 +25,7 @@ def execute(command: str, config: DictConfig, job_name: str) -> None:
     values = resolved(config)
     root = Path(str(values.get("out"))).expanduser()
     job = Job(command, values, root / job_name, root.resolve().name if job_name else None)
-    handlers = {
-        "evaluate": _evaluate,
-        "sample": _sample,
-        "report": _report,
-        "linear": _linear,
-        "dashboard": _dashboard,
-    }
+    handlers = {"evaluate": _evaluate, "sample": _sample, "report": _report, "linear": _linear, "dashboard": _dashboard}
     handlers.get(command, _experiment)(job)
 
 
@@ -55,10 +49,7 @@ def _evaluate(job: Job) -> None:
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
     for key, value in flatten(changes).items():
-        require(
-            key in _RESCORING,
-            f"evaluate cannot change {key}, which is part of the run: start a new run for that.",
-        )
+        require(key in _RESCORING, f"evaluate cannot change {key}, which is part of the run: start a new run for that.")
         if value is not None:
             OmegaConf.update(config, key, value, merge=False)
     values = resolved(config)

@@ -10,15 +10,7 @@ from rfdistill.errors import UserError, brief, require
 
 T = TypeVar("T")
 
-_LISTS = (
-    "eval.nfe",
-    "eval.features",
-    "eval.methods",
-    "data.image_size",
-    "improve.directions",
-    "probe.lams",
-    "labels",
-)
+_LISTS = ("eval.nfe", "eval.features", "eval.methods", "data.image_size", "improve.directions", "probe.lams", "labels")
 _PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights")
 
 

@@ -65,13 +65,7 @@ class FixedPass:
 
     @classmethod
     def of_about(
-        cls,
-        points: int,
-        images: Images,
-        key: keys.Key,
-        batch_size: int,
-        device: torch.device,
-        grid: int | None = None,
+        cls, points: int, images: Images, key: keys.Key, batch_size: int, device: torch.device, grid: int | None = None
     ) -> "FixedPass":
         """About `points` rows: the first images of a large split, several draws for each of a small one."""
         return cls(images[:points], key, max(1, points // len(images)), batch_size, device, grid)

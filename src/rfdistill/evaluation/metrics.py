@@ -52,11 +52,7 @@ class Reference:
     def scores(self, features: Tensor, kid_subsets: int) -> dict[str, float]:
         size = min(KID_SUBSET_SIZE, len(features), len(self.features))
         kid = metric_kid.kid_features_to_metric(
-            features.double(),
-            self.features.double(),
-            kid_subsets=kid_subsets,
-            kid_subset_size=size,
-            verbose=False,
+            features.double(), self.features.double(), kid_subsets=kid_subsets, kid_subset_size=size, verbose=False
         )
         # The generated set goes first. In blocks, so that no N × N matrix is held.
         coverage = metric_prc.prc_features_to_metric(

@@ -44,8 +44,15 @@ class Mixing:
         low, high = min(q.xi - reach, 0.0), max(q.xi + reach, 1.0)
         grid = [low + (high - low) * i / 40 for i in range(41)]
         return {
-            **{"xi": q.xi, "xi_stderr": self.xi_stderr, "has_direction": q.has_direction},
-            **{"R": q.R, "R_pd": q.at(1), "C": q.C, "D": q.D, "A": q.A, "R_sd": q.at(q.xi)},
+            "xi": q.xi,
+            "xi_stderr": self.xi_stderr,
+            "has_direction": q.has_direction,
+            "R": q.R,
+            "R_pd": q.at(1),
+            "C": q.C,
+            "D": q.D,
+            "A": q.A,
+            "R_sd": q.at(q.xi),
             "images": self.images,
             "xi_by_time": self.xi_by_time,
             "by_time": by_time,

@@ -33,12 +33,7 @@ class FlowModel:
     device: torch.device
 
     def sample(
-        self,
-        n: int,
-        nfe: int | None = None,
-        labels: Sequence[int] | None = None,
-        seed: int = 0,
-        batch_size: int = 64,
+        self, n: int, nfe: int | None = None, labels: Sequence[int] | None = None, seed: int = 0, batch_size: int = 64
     ) -> Tensor:
         """uint8 images `[n, C, H, W]`. `labels` is repeated to length n; by default it is every class."""
         return torch.cat(list(self.stream(n, nfe, labels, seed, batch_size)))

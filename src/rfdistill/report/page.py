@@ -54,8 +54,4 @@ class Page:
         files = part.files if isinstance(part, Picture) else charts.draw(part)
         for suffix, content in files.items():
             atomic.write_bytes(figures / f"{part.name}.{suffix}", content)
-        return "figure", {
-            "name": part.name,
-            "caption": part.caption,
-            "png": base64.b64encode(files["png"]).decode(),
-        }
+        return "figure", {"name": part.name, "caption": part.caption, "png": base64.b64encode(files["png"]).decode()}

@@ -39,12 +39,7 @@ def sample_rows(rows: Mapping[str, np.ndarray]) -> dict[str, bytes]:
     span, margin = 0.45 * count, 1.0
     canvas = Canvas((margin + span, 1.12 * span * height / width * len(strips)))
     for index, (name, strip) in enumerate(strips.items()):
-        box = (
-            margin / (margin + span),
-            1 - (index + 0.95) / len(strips),
-            span / (margin + span),
-            0.9 / len(strips),
-        )
+        box = (margin / (margin + span), 1 - (index + 0.95) / len(strips), span / (margin + span), 0.9 / len(strips))
         axes = canvas.add_axes(box)
         axes.imshow(strip, interpolation="none")
         axes.set_axis_off()

@@ -23,11 +23,7 @@ def _mean(rows: Sequence[Row], key: str, **values: Any) -> float:
 
 
 def _table(
-    title: str,
-    rows: list[Row],
-    columns: Mapping[str, str],
-    paper: Mapping[str, str] | None = None,
-    by: str = "method",
+    title: str, rows: list[Row], columns: Mapping[str, str], paper: Mapping[str, str] | None = None, by: str = "method"
 ) -> Table:
     cells = [
         [str(name), *(over_seeds(group, key) for key in columns), *([paper.get(name, "–")] if paper else [])]
@@ -86,10 +82,7 @@ def _anisotropic(results: Results) -> Content:
         f"A ξ for each time gains a further {over_seeds(where(rows, part='extra_gain'), 'gain')}."
     )
     xis = [row for row in by_time if row["method"] in ("sd_oracle", "sd_time")]
-    panels = [
-        Panel("t", _EXCESS, curves(by_time, "t", "risk"), log="y"),
-        Panel("t", "ξ", curves(xis, "t", "xi")),
-    ]
+    panels = [Panel("t", _EXCESS, curves(by_time, "t", "risk"), log="y"), Panel("t", "ξ", curves(xis, "t", "xi"))]
     figure = Figure("over_time", f"By time, at λ = {results['protocol']['study']['lam']:g}.", panels)
     return verdict, [_at_lam(results)[0], _path_figure(results), figure, _generation_table(results)]
 
@@ -105,11 +98,7 @@ def _mixture(results: Results) -> Content:
         f"{100 * (risk['sd_gcv'] / risk['sd_oracle'] - 1):.1f}% above the oracle's. Sliced W₂² at {nfe} steps goes "
         f"from {number(before)} to {number(after)}, a factor of {before / after:.1f}."
     )
-    metrics = {
-        "mode_mass": "mode mass error",
-        "covariance": "covariance error",
-        **dict(reversed(_DISTANCES.items())),
-    }
+    metrics = {"mode_mass": "mode mass error", "covariance": "covariance error", **dict(reversed(_DISTANCES.items()))}
     paper = _PAPER_SLICED if as_in_paper and nfe == 32 else None
     scatter = [
         Panel("", "", [Series(name, [x for x, _ in points], [y for _, y in points], kind="cloud")], name)
@@ -135,10 +124,7 @@ def _phase(results: Results) -> Content:
     verdict = f"ξ* changes sign within the range of λ in {len(gaps)} of {len(boundary)} fits"
     verdict += f", at most {100 * max(gaps):.2g}% away from the teacher's best λ." if gaps else "."
     best = Series(
-        "teacher",
-        [_mean(boundary, "best_lam", ratio=r) for r in ratios],
-        ratios,
-        label="the teacher's best λ",
+        "teacher", [_mean(boundary, "best_lam", ratio=r) for r in ratios], ratios, label="the teacher's best λ"
     )
     panels = [
         Panel(
@@ -152,10 +138,7 @@ def _phase(results: Results) -> Content:
         for key, title in (("gain", "gain, as a share of the excess risk"), ("xi", "ξ*"))
     ]
     columns = {"best_lam": "the teacher's best λ", "sign_change": "λ where ξ* = 0"}
-    return verdict, [
-        Figure("phase", "Means over seeds.", panels),
-        _table("By d/N", boundary, columns, by="ratio"),
-    ]
+    return verdict, [Figure("phase", "Means over seeds.", panels), _table("By d/N", boundary, columns, by="ratio")]
 
 
 def _time_dependent(results: Results) -> Content:

@@ -101,23 +101,11 @@ def _gather(root: Path) -> tuple[dict[str, Results], list[str]]:
 
 def _pooling_key(results: Results) -> dict[str, Any]:
     protocol = results["protocol"]
-    settings = {
-        "command": results["command"],
-        **protocol["settings"],
-        "dtype": protocol["precision"]["networks"],
-    }
+    settings = {"command": results["command"], **protocol["settings"], "dtype": protocol["precision"]["networks"]}
     if settings.get("student.scale") == settings["scale"]:
         settings["student.scale"] = "the teacher's"
     # Rows carry these themselves, and are kept apart by them.
-    own = (
-        "seed",
-        "scale",
-        "eval.nfe",
-        "eval.samples",
-        "eval.features",
-        "eval.features (weights)",
-        "eval.methods",
-    )
+    own = ("seed", "scale", "eval.nfe", "eval.samples", "eval.features", "eval.features (weights)", "eval.methods")
     tuned_at = {"tuned at": results["headline"]} if results["command"] == "improve" else {}
     return {key: value for key, value in settings.items() if key not in own} | tuned_at
 

@@ -102,13 +102,7 @@ def _score_table(rows: list[Row], floors: list[Row]) -> Table:
     def line(name: str, row: Row) -> list[str]:
         change = number(row["fd_change"], row["fd_change_stderr"]) if row.get("fd_change") else "–"
         costs = [number(row.get("xi")), str(row.get("network_calls", "–")), number(row.get("risk"))]
-        return [
-            name,
-            *costs,
-            number(row["fd"], row.get("fd_stderr")),
-            change,
-            *(number(row.get(k)) for k in plain),
-        ]
+        return [name, *costs, number(row["fd"], row.get("fd_stderr")), change, *(number(row.get(k)) for k in plain)]
 
     header = ["method", "ξ", "calls", "risk", fd_name(first), "vs teacher", "KID", *plain[1:]]
     return Table(setting_title(first), header, [*(line(row["method"], row) for row in rows), line("floor", floor)])

@@ -26,13 +26,7 @@ class XiCallback(Callback):
         self._moments = RiskMoments(*self._layout)
 
     def on_validation_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
-        *args: Any,
-        **kwargs: Any,
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, *args: Any, **kwargs: Any
     ) -> None:
         self._moments.observe(self._teacher, self._student, batch)
 

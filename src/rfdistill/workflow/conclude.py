@@ -63,5 +63,7 @@ def _skeleton(session: Session, outcome: Outcome) -> dict[str, Any]:
         "protocol": protocol.describe(session.command, settings, session.inputs, session.device),
         "mixing": None,
         **outcome.details,
-        **{"rows": [], "floors": [], "warnings": []},
+        "rows": [],
+        "floors": [],
+        "warnings": [],
     }

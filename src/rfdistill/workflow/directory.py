@@ -18,17 +18,7 @@ from rfdistill.storage.locks import sole_writer
 from rfdistill.workflow.job import Job
 
 CONFIG = "config.yaml"
-_WRITTEN = (
-    RESULTS,
-    CONFIG,
-    "results.csv",
-    "report.html",
-    "figures",
-    "teacher",
-    "model",
-    "checkpoints",
-    "stages",
-)
+_WRITTEN = (RESULTS, CONFIG, "results.csv", "report.html", "figures", "teacher", "model", "checkpoints", "stages")
 
 
 @dataclass(frozen=True)

@@ -33,10 +33,7 @@ _STAGES: dict[str, Callable[[Session], Outcome]] = {
     "improve": improve,
     "probe": probe,
 }
-_CHECKS: dict[str, Callable[[Experiment, Inputs], None]] = {
-    "improve": check_directions,
-    "probe": check_probeable,
-}
+_CHECKS: dict[str, Callable[[Experiment, Inputs], None]] = {"improve": check_directions, "probe": check_probeable}
 
 
 def start(job: Job, settings: Experiment) -> None:

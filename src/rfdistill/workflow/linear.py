@@ -51,15 +51,15 @@ def _results(settings: LinearSettings, study: Study) -> Results:
     seeds = list(range(settings.seed, settings.seed + settings.seeds))
     log.info("Running the %s study for %d seeds", study.name, len(seeds))
     rows = [{"seed": seed, **row} for seed in seeds for row in study.rows(seed)]
-    versions = {
-        "python": platform.python_version(),
-        **{name: version(name) for name in ("rfdistill", "torch")},
-    }
+    versions = {"python": platform.python_version(), **{name: version(name) for name in ("rfdistill", "torch")}}
     return {
         "format_version": FORMAT_VERSION,
         "command": "linear",
         "protocol": {
-            **{"study": asdict(study), "seeds": seeds, "precision": "float64", "versions": versions},
+            "study": asdict(study),
+            "seeds": seeds,
+            "precision": "float64",
+            "versions": versions,
             "hardware": hardware.describe(torch.device("cpu")),
         },
         "rows": [row for row in rows if row["part"] != "cloud"],

@@ -41,10 +41,7 @@ def probe(session: Session) -> Outcome:
     for batch in test:
         moments.observe(teacher, probed, batch)
     change = moments.result()
-    record |= {
-        "risk_change": change.overall.at(1) - change.overall.R,
-        "risk_change_stderr": change.change_stderr,
-    }
+    record |= {"risk_change": change.overall.at(1) - change.overall.R, "risk_change_stderr": change.change_stderr}
     return Outcome([TEACHER, Method("probe", {"probe": [1.0]}, record["xi"])], "probe", {"probe": record})
 
 
@@ -70,13 +67,11 @@ def _solve(session: Session, settings: ProbeSettings, teacher: UNetField) -> dic
     chosen = min(candidates, key=lambda row: row["validation_risk"])
     ridge, direction = path.coefficients(chosen["lam"])
     return {
-        **{
-            "lam": chosen["lam"],
-            "xi": chosen["xi"],
-            "xi_from": settings.xi,
-            "features": len(ridge),
-            "path": rows,
-        },
+        "lam": chosen["lam"],
+        "xi": chosen["xi"],
+        "xi_from": settings.xi,
+        "features": len(ridge),
+        "path": rows,
         "original_risk": test.risk(layer_coefficients(teacher)),
         "coefficients": (ridge + chosen["xi"] * direction).tolist(),
     }

@@ -53,10 +53,7 @@ def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.d
         "selection": "every choice is made on validation images; scores use test images and other noise",
         "uncertainty": "standard errors over the sampling noise (delta method), for fixed models and reference",
         "seeds": {"run": settings.seed, "split": settings.data.split_seed},
-        "precision": {
-            "networks": hardware.Speed(inputs.dtype).precision,
-            "risk": "float32, summed in float64",
-        },
+        "precision": {"networks": hardware.Speed(inputs.dtype).precision, "risk": "float32, summed in float64"},
         "settings": identity(command, settings, inputs),
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
         "hardware": {"device": hardware.describe(device), "ranks": ranks.size()},

@@ -50,9 +50,14 @@ class Scoring:
                     own = scores[method.name][name]
                     psi, teacher_psi = (torch.tensor(s["influence"], dtype=torch.float64) for s in (own, teacher))
                     row = {
-                        **{"method": method.name, "scale": settings.scale, "xi": method.xi, "nfe": nfe},
+                        "method": method.name,
+                        "scale": settings.scale,
+                        "xi": method.xi,
+                        "nfe": nfe,
                         "network_calls": nfe * Combination(method.weights, self.networks).calls,
-                        **{"samples": settings.eval.samples, "risk": risk[method.name], "features": name},
+                        "samples": settings.eval.samples,
+                        "risk": risk[method.name],
+                        "features": name,
                         **{key: value for key, value in own.items() if key != "influence"},
                         "fd_stderr": standard_error(psi),
                         "fd_change": own["fd"] - teacher["fd"],
@@ -72,13 +77,7 @@ class Scoring:
             features = session.judge.reference(name, images).features
             reference = self._reference(name)
             scores = ranks.first(lambda: reference.scores(features, session.settings.eval.kid_subsets))
-            return {
-                "features": name,
-                "samples": samples,
-                "images": len(images),
-                **scores,
-                **self._yardstick(name),
-            }
+            return {"features": name, "samples": samples, "images": len(images), **scores, **self._yardstick(name)}
 
         return [
             session.directory.stage(f"floors/{digest([name, samples, self._yardstick(name)])}", partial(floor, name))
@@ -145,7 +144,8 @@ class Scoring:
             def score(reference: Reference, features: Tensor) -> Row:
                 return {
                     **reference.scores(features, settings.kid_subsets),
-                    **{"accuracy": generated.accuracy, "confidence": generated.confidence},
+                    "accuracy": generated.accuracy,
+                    "confidence": generated.confidence,
                     "dtype": speed.precision,
                     "influence": reference.influence(features, draw.labels).tolist(),
                 }

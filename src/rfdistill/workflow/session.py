@@ -59,11 +59,7 @@ class Session:
         return Speed(self.inputs.dtype, choose_compile(self.settings.trainer.compile, self.device, images))
 
     def stream(
-        self,
-        name: str,
-        images: Images | None = None,
-        batch_size: int | None = None,
-        period: int | None = None,
+        self, name: str, images: Images | None = None, batch_size: int | None = None, period: int | None = None
     ) -> TrainingStream:
         """Training triples. Streams of one name hold the same triples."""
         images = self.inputs.splits.train if images is None else images

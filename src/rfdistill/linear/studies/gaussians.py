@@ -30,8 +30,12 @@ def _generation_rows(target: Gaussian, features: FeatureMap, path: RidgePath, la
     for method, field in fields.items():
         covariance = gaussian.terminal_covariance(target, field)
         yield {
-            **{"part": "generation", "lam": lam, "method": method, "xi": xis[method]},
-            **{"w2": gaussian.w2_squared(target, covariance), "kl": gaussian.kl(target, covariance)},
+            "part": "generation",
+            "lam": lam,
+            "method": method,
+            "xi": xis[method],
+            "w2": gaussian.w2_squared(target, covariance),
+            "kl": gaussian.kl(target, covariance),
             "bound": gaussian.continuous_bound(target, field, L),
             "w2_euler": gaussian.w2_squared(target, gaussian.terminal_covariance(target, field, nfe)),
             "euler_bound": gaussian.euler_bound(target, field, L, nfe),

@@ -59,7 +59,10 @@ class MixtureStudy(Study):
             for nfe in self.nfe:
                 points = euler(LinearField(features, teacher + xis[method] * direction), noise, nfe)
                 yield {
-                    **{"part": "generation", "method": method, "nfe": nfe, **_distances(points, real)},
+                    "part": "generation",
+                    "method": method,
+                    "nfe": nfe,
+                    **_distances(points, real),
                     "mode_mass": distances.mode_mass_error(points, target.means),
                     "covariance": distances.covariance_error(points, real),
                 }
@@ -117,12 +120,7 @@ class TimeDependentStudy(Study):
         for lam in self.lams:
             teacher, direction = path.coefficients(lam)
             chosen, tested = ([part.quadratic(teacher, direction) for part in split] for split in (validation, test))
-            uniform = {
-                "teacher": 0.0,
-                "pd": 1.0,
-                "sd_clipped": pooled(chosen).clipped_xi,
-                "sd": pooled(chosen).xi,
-            }
+            uniform = {"teacher": 0.0, "pd": 1.0, "sd_clipped": pooled(chosen).clipped_xi, "sd": pooled(chosen).xi}
             xis = {name: [xi] * self.bins for name, xi in uniform.items()} | {"sd_time": [q.xi for q in chosen]}
             risks = {name: [q.at(xi) for q, xi in zip(tested, values, strict=True)] for name, values in xis.items()}
 
@@ -136,24 +134,11 @@ class TimeDependentStudy(Study):
             for method, values in risks.items():
                 for index, risk in enumerate(values):
                     xi = xis[method][index] if method in xis else None
-                    yield {
-                        "part": "time",
-                        "t": (index + 0.5) / self.bins,
-                        "method": method,
-                        "xi": xi,
-                        "risk": risk,
-                    }
-            ends = {
-                "teacher": LinearField(features, teacher),
-                "pd": LinearField(features, teacher + direction),
-            }
+                    yield {"part": "time", "t": (index + 0.5) / self.bins, "method": method, "xi": xi, "risk": risk}
+            ends = {"teacher": LinearField(features, teacher), "pd": LinearField(features, teacher + direction)}
             fields: dict[str, Field] = {
                 name: Combination(mix({"teacher": [1.0]}, {"pd": [1.0]}, values), ends) for name, values in xis.items()
             }
             noise, real = _noise_and_data(sampler, self.generated, (*key, "generation"))
             for method, field in (fields | {"sd_refit": LinearField(features, refit)}).items():
-                yield {
-                    "part": "generation",
-                    "method": method,
-                    **_distances(euler(field, noise, self.nfe), real),
-                }
+                yield {"part": "generation", "method": method, **_distances(euler(field, noise, self.nfe), real)}

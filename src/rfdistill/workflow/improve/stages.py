@@ -83,8 +83,13 @@ def improve(session: Session) -> Outcome:
         for (stage,), bills in grouped(bench.costs, "stage").items()
     ]
     details = {
-        **{"features": bench.features, "accepted": accepted, "candidate": best and best.name, "xi": search.chosen},
-        **{"confirmation": confirmation, "trials": search.trials, "costs": costs},
+        "features": bench.features,
+        "accepted": accepted,
+        "candidate": best and best.name,
+        "xi": search.chosen,
+        "confirmation": confirmation,
+        "trials": search.trials,
+        "costs": costs,
     }
     return Outcome(methods, "improved", {"improve": details})
 

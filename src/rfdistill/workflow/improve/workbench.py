@@ -99,10 +99,7 @@ class Workbench:
         def measure() -> dict[str, Any]:
             features = judge.generate(velocity, draw, [self.features]).features[self.features]
             return ranks.first(
-                lambda: {
-                    "fd": reference.fd(features),
-                    "psi": reference.influence(features, draw.labels).tolist(),
-                }
+                lambda: {"fd": reference.fd(features), "psi": reference.influence(features, draw.labels).tolist()}
             )
 
         name = f"trials/{len(self.costs)}"
