@@ -44,6 +44,17 @@ def test_a_sweep_pools_seeds_and_nothing_else(sweep):
     assert "12.0 ± 2.8" in (sweep / "table.md").read_text() and r"12.0 $\pm$ 2.8" in (sweep / "table.tex").read_text()
 
 
+def test_tables_from_two_classifiers_say_which_is_which(sweep):
+    saved = results(sweep / "c")
+    for row in saved["rows"]:
+        row["features_digest"] = "0123456789abcdef"
+    (sweep / "c/results.json").write_text(json.dumps(saved))
+    assert "(weights" not in (sweep / "table.md").read_text()
+    rfdistill("report", f"runs={sweep}")
+    titles = [line for line in (sweep / "table.md").read_text().splitlines() if "Euler steps" in line]
+    assert len(set(titles)) == len(titles) == 6 and sum("(weights 01234567)" in title for title in titles) == 2
+
+
 def test_a_runs_own_page_is_not_replaced(run_copy, capsys):
     assert "is one run" in refusal(capsys, "report", f"runs={run_copy}")
 

@@ -1,47 +1,16 @@
 """One table and page for all the runs under a folder."""
 
-import json
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from rfdistill.errors import UserError, require
+from rfdistill.errors import require
 from rfdistill.report.charts import Figure, Panel, curves
 from rfdistill.report.page import Page
-from rfdistill.report.results import (
-    RESULTS,
-    RUN_MANIFEST,
-    SETTING,
-    Results,
-    Row,
-    fd_name,
-    grouped,
-    headline,
-    read_results,
-    where,
-)
+from rfdistill.report.pooling import Group, differing_keys, gather, pool
+from rfdistill.report.results import RUN_MANIFEST, SETTING, Row, fd_name, grouped, headline, where
 from rfdistill.report.tables import Table, mean_and_spread, number, over_seeds, setting_title, to_csv
 from rfdistill.report.terminal import show_tables
 from rfdistill.report.verdict import beyond_noise
 from rfdistill.storage import atomic
-
-
-@dataclass(frozen=True)
-class _Group:
-    """Runs whose protocols differ in scale and seed at most."""
-
-    name: str
-    protocol: dict[str, Any]
-    runs: dict[str, Results]
-
-    @property
-    def rows(self) -> list[Row]:
-        return [
-            {"run": name, "protocol": self.name, "seed": results["protocol"]["seeds"]["run"], **row}
-            | {"xi_stderr": (results["mixing"] or {}).get("xi_stderr") if row["method"] == "sd" else None}
-            for name, results in self.runs.items()
-            for row in results["rows"]
-        ]
 
 
 def write_report(root: Path, out: Path) -> list[str]:
@@ -51,10 +20,10 @@ def write_report(root: Path, out: Path) -> list[str]:
         not (out / RUN_MANIFEST).exists(),
         f"{out} is one run, with a report.html of its own: give the folder above it, or set out.",
     )
-    runs, warnings = _gather(root)
+    runs, warnings = gather(root)
     require(runs, f"No finished run is under {root}: check runs. {' '.join(warnings)}".strip())
-    groups = _group(runs, warnings)
-    differing = _differing_keys(groups)
+    groups = pool(runs, warnings)
+    differing = differing_keys(groups)
     if differing:
         warnings.append(
             f"These runs follow {len(groups)} protocols, which are not pooled: {', '.join(differing)} differ."
@@ -65,7 +34,7 @@ def write_report(root: Path, out: Path) -> list[str]:
         label = f"{group.name} ({', '.join(f'{k}={group.protocol.get(k)}' for k in differing)}): " * bool(differing)
         exported = next(iter(group.runs.values()))["exported"]
         for rows in sorted(grouped(group.rows, *SETTING).values(), key=lambda rows: -rows[0]["nfe"]):
-            tables.append(_table(label + setting_title(rows[0]), rows, exported))
+            tables.append(_table(label + setting_title(rows[0], group.rows), rows, exported))
             figures.append(_figure(f"over_scale_{len(tables)}", tables[-1].title, rows, exported))
             summary += _summary(rows)
     parts = [part for pair in zip(tables, figures, strict=True) for part in pair]
@@ -80,53 +49,6 @@ def write_report(root: Path, out: Path) -> list[str]:
     atomic.write_text(out / "table.tex", "\n".join(table.latex() for table in tables))
     show_tables(tables, conclusion, out)
     return warnings
-
-
-def _gather(root: Path) -> tuple[dict[str, Results], list[str]]:
-    runs, warnings = {}, []
-    for folder in sorted(path.parent for path in root.rglob(RUN_MANIFEST)):
-        name = folder.relative_to(root).as_posix()
-        if not (folder / RESULTS).exists():
-            warnings.append(f"The run {name} is unfinished and left out.")
-            continue
-        try:
-            results = read_results(folder)
-        except UserError as error:
-            warnings.append(f"The run {name} is left out: {error}")
-            continue
-        if results["command"] != "linear":
-            runs[name] = results
-    return runs, warnings
-
-
-def _pooling_key(results: Results) -> dict[str, Any]:
-    protocol = results["protocol"]
-    settings = {"command": results["command"], **protocol["settings"], "dtype": protocol["precision"]["networks"]}
-    if settings.get("student.scale") == settings["scale"]:
-        settings["student.scale"] = "the teacher's"
-    # Rows carry these themselves, and are kept apart by them.
-    own = ("seed", "scale", "eval.nfe", "eval.samples", "eval.features", "eval.features (weights)", "eval.methods")
-    tuned_at = {"tuned at": results["headline"]} if results["command"] == "improve" else {}
-    return {key: value for key, value in settings.items() if key not in own} | tuned_at
-
-
-def _group(runs: dict[str, Results], warnings: list[str]) -> list[_Group]:
-    groups: dict[str, _Group] = {}
-    seen: dict[str, str] = {}
-    for name, results in runs.items():
-        protocol = _pooling_key(results)
-        key = json.dumps(protocol, sort_keys=True)
-        twin = seen.setdefault(json.dumps([key, results["protocol"]["settings"]], sort_keys=True), name)
-        if twin == name:
-            groups.setdefault(key, _Group(f"protocol {len(groups) + 1}", protocol, {})).runs[name] = results
-        else:
-            warnings.append(f"The run {name} repeats {twin}, seed and all, and is left out.")
-    return list(groups.values())
-
-
-def _differing_keys(groups: list[_Group]) -> list[str]:
-    shared = [key for key in groups[0].protocol if all(key in group.protocol for group in groups)]
-    return [key for key in shared if any(group.protocol[key] != groups[0].protocol[key] for group in groups)]
 
 
 def _table(title: str, rows: list[Row], exported: str) -> Table:
@@ -165,7 +87,7 @@ def _summary(rows: list[Row]) -> list[Row]:
     return summary
 
 
-def _conclusion(groups: list[_Group]) -> str:
+def _conclusion(groups: list[Group]) -> str:
     runs = [results for group in groups for results in group.runs.values()]
     rows = [headline(results)[results["exported"]] for results in runs]
     clear = [row["fd_change"] for row in rows if beyond_noise(row["fd_change"], row["fd_change_stderr"])]

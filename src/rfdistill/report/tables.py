@@ -81,9 +81,12 @@ def over_seeds(rows: Sequence[Row], key: str) -> str:
     return number(*mean_and_spread([row.get(key) for row in rows]))
 
 
-def setting_title(row: Row) -> str:
+def setting_title(row: Row, beside: Sequence[Row]) -> str:
+    """It names the extractor's weights only if a row that is shown `beside` this one has others."""
+    digests = {other["features_digest"] for other in where(beside, features=row["features"])}
+    weights = f" (weights {row['features_digest'][:8]})" if len(digests) > 1 else ""
     return (
-        f"{row['features']} features, {row['nfe']} Euler steps, "
+        f"{row['features']} features{weights}, {row['nfe']} Euler steps, "
         f"{row['samples']:,} samples against {row['reference']:,} test images"
     )
 
@@ -91,12 +94,12 @@ def setting_title(row: Row) -> str:
 def score_tables(results: Results) -> list[Table]:
     """One for each setting, the headline's first."""
     groups = sorted(grouped(results["rows"], *SETTING).values(), key=lambda g: not where(g, **results["headline"]))
-    return [_score_table(rows, results["floors"]) for rows in groups]
+    return [_score_table(rows, results) for rows in groups]
 
 
-def _score_table(rows: list[Row], floors: list[Row]) -> Table:
+def _score_table(rows: list[Row], results: Results) -> Table:
     first = rows[0]
-    (floor,) = where(floors, **{key: first[key] for key in SETTING if key != "nfe"})
+    (floor,) = where(results["floors"], **{key: first[key] for key in SETTING if key != "nfe"})
     plain = ["kid", "precision", "recall", *(["accuracy"] if first["accuracy"] is not None else [])]
 
     def line(name: str, row: Row) -> list[str]:
@@ -105,4 +108,5 @@ def _score_table(rows: list[Row], floors: list[Row]) -> Table:
         return [name, *costs, number(row["fd"], row.get("fd_stderr")), change, *(number(row.get(k)) for k in plain)]
 
     header = ["method", "ξ", "calls", "risk", fd_name(first), "vs teacher", "KID", *plain[1:]]
-    return Table(setting_title(first), header, [*(line(row["method"], row) for row in rows), line("floor", floor)])
+    cells = [*(line(row["method"], row) for row in rows), line("floor", floor)]
+    return Table(setting_title(first, results["rows"]), header, cells)

@@ -1,0 +1,74 @@
+"""Finding the finished runs under a folder, and which of them may share a table."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rfdistill.errors import UserError
+from rfdistill.report.results import RESULTS, RUN_MANIFEST, Results, Row, read_results
+
+
+@dataclass(frozen=True)
+class Group:
+    """Runs whose protocols differ in scale and seed at most."""
+
+    name: str
+    protocol: dict[str, Any]
+    runs: dict[str, Results]
+
+    @property
+    def rows(self) -> list[Row]:
+        return [
+            {"run": name, "protocol": self.name, "seed": results["protocol"]["seeds"]["run"], **row}
+            | {"xi_stderr": (results["mixing"] or {}).get("xi_stderr") if row["method"] == "sd" else None}
+            for name, results in self.runs.items()
+            for row in results["rows"]
+        ]
+
+
+def gather(root: Path) -> tuple[dict[str, Results], list[str]]:
+    runs, warnings = {}, []
+    for folder in sorted(path.parent for path in root.rglob(RUN_MANIFEST)):
+        name = folder.relative_to(root).as_posix()
+        if not (folder / RESULTS).exists():
+            warnings.append(f"The run {name} is unfinished and left out.")
+            continue
+        try:
+            results = read_results(folder)
+        except UserError as error:
+            warnings.append(f"The run {name} is left out: {error}")
+            continue
+        if results["command"] != "linear":
+            runs[name] = results
+    return runs, warnings
+
+
+def _pooling_key(results: Results) -> dict[str, Any]:
+    protocol = results["protocol"]
+    settings = {"command": results["command"], **protocol["settings"], "dtype": protocol["precision"]["networks"]}
+    if settings.get("student.scale") == settings["scale"]:
+        settings["student.scale"] = "the teacher's"
+    # Rows carry these themselves, and are kept apart by them.
+    own = ("seed", "scale", "eval.nfe", "eval.samples", "eval.features", "eval.features (weights)", "eval.methods")
+    tuned_at = {"tuned at": results["headline"]} if results["command"] == "improve" else {}
+    return {key: value for key, value in settings.items() if key not in own} | tuned_at
+
+
+def pool(runs: dict[str, Results], warnings: list[str]) -> list[Group]:
+    groups: dict[str, Group] = {}
+    seen: dict[str, str] = {}
+    for name, results in runs.items():
+        protocol = _pooling_key(results)
+        key = json.dumps(protocol, sort_keys=True)
+        twin = seen.setdefault(json.dumps([key, results["protocol"]["settings"]], sort_keys=True), name)
+        if twin == name:
+            groups.setdefault(key, Group(f"protocol {len(groups) + 1}", protocol, {})).runs[name] = results
+        else:
+            warnings.append(f"The run {name} repeats {twin}, seed and all, and is left out.")
+    return list(groups.values())
+
+
+def differing_keys(groups: list[Group]) -> list[str]:
+    shared = [key for key in groups[0].protocol if all(key in group.protocol for group in groups)]
+    return [key for key in shared if any(group.protocol[key] != groups[0].protocol[key] for group in groups)]
