@@ -10,3 +10,4 @@ seed: 0
 out: samples
 batch_size: 64
 accelerator: auto
+precision: 32 # auto is faster where there is bf16 or fp16, but its pixels depend on the hardware

@@ -137,6 +137,13 @@ def test_sample_writes_what_the_api_returns(finished, tmp_path, capsys):
     assert "from 0 to 9" in refusal(capsys, "sample", f"model={finished}", "labels=10", f"out={tmp_path}/other")
 
 
+def test_sampling_in_bf16_gives_nearly_the_same_images(finished, tmp_path, capsys):
+    rfdistill("sample", f"model={finished}", "n=20", "precision=bf16", f"out={tmp_path}")
+    fast = np.array([np.asarray(Image.open(file)) for file in sorted(tmp_path.glob("0*.png"))], dtype=float)
+    assert 0 < np.abs(fast - load_model(finished).sample(20)[:, 0].numpy()).mean() < 2
+    assert "use one of" in refusal(capsys, "sample", f"model={finished}", "precision=8", f"out={tmp_path}/other")
+
+
 def test_probe_changes_the_last_layer_only_and_reports_its_real_risk(finished, tmp_path, capsys):
     rfdistill("probe", *SMALL, f"teacher.path={finished}/teacher", "probe.images=300", "probe.lam=1", f"out={tmp_path}")
     old, new = (load_file(tmp_path / name / "diffusion_pytorch_model.safetensors") for name in ("teacher", "model"))

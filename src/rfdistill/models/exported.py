@@ -15,6 +15,9 @@ from rfdistill.flow.fields import Combination, Field, Weights
 from rfdistill.flow.sampler import sample_batches
 from rfdistill.models import folders
 from rfdistill.models.unet import Convention, UNetField
+from rfdistill.runtime.hardware import Speed, choose_dtype
+from rfdistill.settings.checks import one_of
+from rfdistill.settings.experiment import PRECISIONS
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION, read_versioned
 
@@ -59,16 +62,21 @@ class FlowModel:
         return torch.tensor(list(cycle))[torch.arange(n) % len(cycle)]
 
 
-def load_model(path: str | PathLike[str], device: str | torch.device = "cpu") -> FlowModel:
-    """Load a run's `model/` folder, or the one inside the run directory `path`."""
+def load_model(path: str | PathLike[str], device: str | torch.device = "cpu", precision: str = "32") -> FlowModel:
+    """Load a run's `model/` folder, or the one inside the run directory `path`.
+
+    `precision` is "32", "bf16", "16", or "auto" for the fastest that the device has.
+    """
     folder, device = Path(path).expanduser(), torch.device(device)
+    one_of("precision", str(precision), PRECISIONS)
+    speed = Speed(choose_dtype(str(precision), device))
     if (folder / "model" / folders.MANIFEST).is_file():
         folder = folder / "model"
     manifest = read_versioned(folder / folders.MANIFEST) if (folder / folders.MANIFEST).is_file() else {}
     require("weights" in manifest, f"{folder} is no exported model: give the model/ folder of a finished run.")
     convention = Convention(manifest["convention"], manifest["time_scale"])
     fields = {
-        name: UNetField(folders.read_unet(folder / name), convention).frozen().placed(device)
+        name: UNetField(folders.read_unet(folder / name), convention, speed).frozen().placed(device)
         for name in manifest["weights"]
     }
     channels, height, width = manifest["shape"]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.settings.checks import at_least, one_of
-from rfdistill.settings.experiment import LoggerSettings
+from rfdistill.settings.experiment import ACCELERATORS, PRECISIONS, LoggerSettings
 
 
 @dataclass
@@ -17,11 +17,13 @@ class SampleSettings:
     out: str
     batch_size: int
     accelerator: str
+    precision: str = "32"
 
     def __post_init__(self) -> None:
         for key in ("n", "nfe", "batch_size"):
             at_least(key, getattr(self, key), 1)
-        one_of("accelerator", self.accelerator, ("auto", "cpu", "cuda", "gpu"))
+        one_of("accelerator", self.accelerator, ACCELERATORS)
+        one_of("precision", self.precision, PRECISIONS)
 
 
 @dataclass

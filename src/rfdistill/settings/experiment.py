@@ -7,6 +7,8 @@ from rfdistill.errors import require
 from rfdistill.settings.checks import at_least, fraction, one_of, positive
 
 CONVENTIONS = ("noise_to_data", "data_to_noise")
+ACCELERATORS = ("auto", "cpu", "cuda", "gpu")
+PRECISIONS = ("auto", "32", "bf16", "16")
 MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
 
 
@@ -110,8 +112,8 @@ class TrainerSettings:
             at_least(f"trainer.{key}", getattr(self, key), 1)
         positive("trainer.clip", self.clip)
         at_least("trainer.checkpoint_seconds", self.checkpoint_seconds, 0)
-        one_of("trainer.accelerator", self.accelerator, ("auto", "cpu", "cuda", "gpu"))
-        one_of("trainer.precision", self.precision, ("auto", "32", "bf16", "16"))
+        one_of("trainer.accelerator", self.accelerator, ACCELERATORS)
+        one_of("trainer.precision", self.precision, PRECISIONS)
 
 
 @dataclass
