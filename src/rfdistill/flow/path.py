@@ -32,6 +32,10 @@ class Interpolant:
         return cls(x0 + per_row(t, u) * u, t, u, labels)
 
     def to(self, device: torch.device) -> "Interpolant":
-        x, t, u = (part.to(device, non_blocking=True) for part in (self.x, self.t, self.u))
-        labels = None if self.labels is None else self.labels.to(device, non_blocking=True)
-        return Interpolant(x, t, u, labels)
+        def moved(part: Tensor) -> Tensor:
+            # From pinned memory, the host need not wait for the GPU to finish the step before.
+            upload = part.is_cpu and device.type == "cuda"
+            return part.pin_memory().to(device, non_blocking=True) if upload else part.to(device)
+
+        labels = None if self.labels is None else moved(self.labels)
+        return Interpolant(moved(self.x), moved(self.t), moved(self.u), labels)

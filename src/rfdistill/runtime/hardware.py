@@ -1,10 +1,12 @@
 """The device, and the fastest way to run a network on it."""
 
+import ctypes
 import logging
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 
 import torch
@@ -16,6 +18,7 @@ log = logging.getLogger(__name__)
 # Compiling takes a minute or two, which a GPU earns back after about this many images.
 COMPILE_PAYS_FROM = 500_000
 _DTYPES = {"32": torch.float32, "bf16": torch.bfloat16, "16": torch.float16}
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,7 @@ def native_bf16(device: torch.device) -> bool:
 def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
     if precision != "auto":
         require(
-            precision != "16" or device.type == "cuda",
-            "trainer.precision=16 needs a CUDA device: use bf16 or 32 on a CPU.",
+            precision != "16" or device.type == "cuda", "precision=16 needs a CUDA device: use bf16 or 32 on a CPU."
         )
         return _DTYPES[precision]
     if native_bf16(device):
@@ -79,6 +81,17 @@ def choose_compile(setting: bool | None, device: torch.device, images: int) -> b
     return True
 
 
+def prepare(device: torch.device) -> None:
+    """Settings for the whole process, which only a command may make: a library call must leave them alone."""
+    if device.type == "cuda":
+        torch.backends.cudnn.benchmark = True
+    elif platform.libc_ver()[0] == "glibc":
+        # By default it hands a step's activations back to the kernel, and the next step faults them in again.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 2**30)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)  # the top of its adaptive range, which the line above switches off
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
     """cuDNN rounds float32 convolutions to TF32 unless told not to."""
@@ -94,6 +107,10 @@ def describe(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     return f"{_cpu_info('model name') or platform.machine()}, {torch.get_num_threads()} threads"
+
+
+def versions(*packages: str) -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in ("rfdistill", *packages)}}
 
 
 def _cpu_info(field: str) -> str:

@@ -21,7 +21,7 @@ from lightning.fabric.plugins.environments import SLURMEnvironment
 
 from rfdistill.errors import UserError, require
 from rfdistill.runtime import console, ranks, signals
-from rfdistill.runtime.hardware import wants_cuda
+from rfdistill.runtime.hardware import prepare, wants_cuda
 from rfdistill.settings.experiment import TrainerSettings
 
 Work = Callable[[torch.device], object]
@@ -82,7 +82,7 @@ def _take_part(work: Work, place: Place, cuda: bool) -> None:
         # With --gpus-per-task, each task sees only its own GPU.
         device = torch.device("cuda", place.local_rank % torch.cuda.device_count())
         torch.cuda.set_device(device)
-        torch.backends.cudnn.benchmark = True
+    prepare(device)
     if place.rank:
         logging.getLogger("rfdistill").setLevel(logging.ERROR)
     group = ranks.joined(place.address, place.rank, place.size, cuda) if place.size > 1 else nullcontext()

@@ -8,7 +8,7 @@ import numpy as np
 from rfdistill.errors import require
 from rfdistill.models.exported import load_model
 from rfdistill.report.pictures import png, tile
-from rfdistill.runtime.hardware import wants_cuda
+from rfdistill.runtime.hardware import prepare, wants_cuda
 from rfdistill.settings.commands import SampleSettings
 from rfdistill.storage import atomic
 
@@ -18,8 +18,9 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 
 
 def sample(settings: SampleSettings, out: Path) -> None:
-    model = load_model(settings.model, "cuda" if wants_cuda(settings.accelerator) else "cpu")
+    model = load_model(settings.model, "cuda" if wants_cuda(settings.accelerator) else "cpu", settings.precision)
     require(not any(out.glob("*.png")), f"{out} already holds PNG files: set another out, or remove them.")
+    prepare(model.device)
     batches = model.stream(settings.n, settings.nfe, settings.labels, settings.seed, settings.batch_size)
     shown: list[np.ndarray] = []
     for index, image in enumerate(image for batch in batches for image in batch.numpy()):
