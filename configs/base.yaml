@@ -9,7 +9,7 @@ defaults:
   - _self_
   - experiment: digits
 
-name: custom
+name: custom # the preset's, to filter runs by in W&B
 seed: 0
 scale: 0.35 # the teacher is scale × the trained network
 out: ${default_out:}

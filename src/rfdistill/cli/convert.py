@@ -11,7 +11,7 @@ from rfdistill.errors import UserError, brief, require
 T = TypeVar("T")
 
 _LISTS = ("eval.nfe", "eval.features", "eval.methods", "data.image_size", "improve.directions", "probe.lams", "labels")
-_PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights")
+PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights")
 
 
 def resolved(config: DictConfig) -> dict[str, Any]:
@@ -25,11 +25,11 @@ def resolved(config: DictConfig) -> dict[str, Any]:
         values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     except MissingMandatoryValue as error:
         raise UserError(f"{error.full_key} is not set: add {error.full_key}=… to the command.") from error
-    for key in (*_LISTS, *_PATHS):
+    for key in (*_LISTS, *PATHS):
         section, _, name = key.rpartition(".")
         holder = values.get(section) if section else values
         if isinstance(holder, dict) and (value := holder.get(name)) is not None:
-            if key in _PATHS:  # so that `evaluate` finds them from any folder
+            if key in PATHS:  # so that `evaluate` finds them from any folder
                 holder[name] = str(Path(str(value)).expanduser().absolute())
             elif not isinstance(value, list):
                 holder[name] = [value]

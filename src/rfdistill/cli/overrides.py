@@ -8,10 +8,9 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-_PATH_KEYS = (
-    *("out", "cache", "run", "runs", "model"),
-    *("data.root", "teacher.path", "improve.early", "eval.inception_weights"),
-)
+from rfdistill.cli.convert import PATHS
+
+_PATH_KEYS = ("out", "run", "runs", "model", *PATHS)
 
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:

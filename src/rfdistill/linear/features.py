@@ -27,7 +27,7 @@ class LinearField:
 
 def exact_gaussian(target: Gaussian) -> FeatureMap:
     """The true velocity itself, so the best W is the identity."""
-    return lambda x, t: target(x, t)
+    return target
 
 
 def legendre(degree: int) -> FeatureMap:

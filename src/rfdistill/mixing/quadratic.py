@@ -28,10 +28,6 @@ class Quadratic:
         return self.A / self.D if self.has_direction else 0.0
 
     @property
-    def clipped_xi(self) -> float:
-        return min(max(self.xi, 0.0), 1.0)
-
-    @property
     def gain(self) -> float:
         """A²/D: how much lower the risk is at the minimiser."""
         return self.A * self.xi
@@ -42,6 +38,11 @@ class Quadratic:
 
     def at(self, xi: float) -> float:
         return self.R - 2 * xi * self.A + xi**2 * self.D
+
+
+def clipped(xi: float) -> float:
+    """The nearest convex mixture of teacher and student."""
+    return min(max(xi, 0.0), 1.0)
 
 
 def pooled(slices: Sequence[Quadratic]) -> Quadratic:

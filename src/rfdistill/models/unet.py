@@ -87,6 +87,10 @@ class UNetField(nn.Module):
     def clone(self) -> "UNetField":
         return UNetField(copy.deepcopy(self.unet), self.convention, self.speed)
 
+    def reinitialised(self, key: keys.Key) -> "UNetField":
+        """The same architecture with new weights, on the same device."""
+        return build(self.config, self.convention, key).placed(self.unet.device)
+
     def frozen(self) -> "UNetField":
         return self.requires_grad_(False).eval()
 

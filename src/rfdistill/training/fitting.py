@@ -54,6 +54,15 @@ class _Steps:
 
 
 @dataclass(frozen=True)
+class Validation:
+    """`passes` evenly spaced passes over `batches` during training, which `callback` observes."""
+
+    batches: FixedPass
+    passes: int
+    callback: Callback
+
+
+@dataclass(frozen=True)
 class Fitter:
     settings: TrainerSettings
     device: torch.device
@@ -66,31 +75,32 @@ class Fitter:
         stream: TrainingStream,
         checkpoint: Path,
         callbacks: Sequence[Callback] = (),
-        validation: FixedPass | None = None,
-        validations: int = 0,
+        validation: Validation | None = None,
     ) -> UNetField:
         """Train to the end of the module's recipe, from `checkpoint` if it exists. Returns the EMA."""
         log.info("Training the %s for %d steps", stage, module.recipe.steps)
         checkpoints.resume(module, checkpoint)
         steps = range(module.step, module.recipe.steps)
         if steps:
-            interval = max(1, module.recipe.steps // validations) if validations else len(steps) + 1
-            validating = interval <= len(steps)
+            interval = max(1, module.recipe.steps // validation.passes) if validation and validation.passes else None
+            if interval is None or interval > len(steps):  # Lightning refuses an interval past the end
+                validation = interval = None
             trainer = self.trainer(
                 max_epochs=1,
                 gradient_clip_val=self.settings.clip,
                 # The field does its own autocast. Lightning adds the gradient scaler that float16 needs.
                 precision="16-mixed" if module.field.speed.dtype == torch.float16 else "32-true",
-                limit_val_batches=None if validating else 0,
-                val_check_interval=interval if validating else None,
+                limit_val_batches=None if validation else 0,
+                val_check_interval=interval,
                 callbacks=[
                     Progress(module, stage, self.settings.log_every, self.tracker),
                     *callbacks,
+                    *([validation.callback] if validation else []),
                     checkpoints.Checkpointing(module, stage, checkpoint, self.settings.checkpoint_seconds),
                 ],
             )
             with signals.deferred():
-                trainer.fit(module, _Steps(stream, steps), validation if validating else None)
+                trainer.fit(module, _Steps(stream, steps), validation.batches if validation else None)
         checkpoints.require_finite(module, stage)
         return module.average.placed(self.device)  # Lightning leaves modules on the CPU
 

@@ -43,22 +43,22 @@ class RunDirectory:
 
     def recall(self, name: str) -> Any:
         """The record of a finished stage, or None."""
-        path = self._stage_file(name)
+        path = self.stage_file(name)
         return ranks.first(lambda: read_json(path) if path.exists() else None)
 
-    def keep(self, name: str, record: Any) -> None:
-        ranks.first(lambda: atomic.write_json(self._stage_file(name), record))
+    def keep(self, name: str, record: Any) -> Any:
+        """Returns the record as read back, so that a fresh one has the types of a resumed one."""
+        ranks.first(lambda: atomic.write_json(self.stage_file(name), record))
+        return self.recall(name)
 
     def stage(self, name: str, compute: Callable[[], Any]) -> Any:
         """`compute()` on every rank, unless an earlier start of this run has its record."""
         signals.check()
-        if (record := self.recall(name)) is not None:
-            return record
-        self.keep(name, compute())
-        return self.recall(name)  # read back, so that a fresh record has the types of a resumed one
+        record = self.recall(name)
+        return self.keep(name, compute()) if record is None else record
 
-    def _stage_file(self, name: str) -> Path:
-        return self.path / "stages" / f"{name}.json"
+    def stage_file(self, name: str, suffix: str = "json") -> Path:
+        return self.path / "stages" / f"{name}.{suffix}"
 
 
 @contextmanager

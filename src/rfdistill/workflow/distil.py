@@ -9,11 +9,12 @@ from typing import Any
 from rfdistill.data.batches import TrainingStream
 from rfdistill.flow.fields import Combination, Field, Remembered, Weights, mix
 from rfdistill.mixing.moments import RiskMoments
-from rfdistill.models import unet
+from rfdistill.mixing.quadratic import clipped
 from rfdistill.models.unet import UNetField
 from rfdistill.runtime.hardware import EXACT, Speed
 from rfdistill.settings.checks import one_of
 from rfdistill.settings.experiment import Experiment
+from rfdistill.training.fitting import Validation
 from rfdistill.training.regression import Regression, Target
 from rfdistill.training.xi_callback import XiCallback
 from rfdistill.workflow.outcome import TEACHER, Method, Outcome
@@ -41,7 +42,7 @@ class Distillation:
     @cached_property
     def fit(self) -> dict[str, Any]:
         """The `mixing` record and the scalar c of `rescaled`, both from validation data."""
-        student = self.adapt("student", xi=1.0)
+        student = self.adapt("student", xi=1.0, watched=True)
         fit = self.session.directory.stage("mixing", lambda: self._measure(student))
         mixing = fit["mixing"]
         if mixing["has_direction"]:
@@ -57,26 +58,36 @@ class Distillation:
     def mixture(self, name: str, xi: float) -> Method:
         return Method(name, mix(self.teacher, self.pd, xi), xi)
 
-    def adapt(self, name: str, xi: float | None) -> UNetField:
-        """A student on the targets (1 − ξ)u + ξ·v; with no ξ, the scaled teacher trained on u."""
-        return self.session.network(name, lambda: self._train(name, xi))
+    def adapt(self, name: str, xi: float | None, watched: bool = False) -> UNetField:
+        """A student on the targets (1 − ξ)u + ξ·v; with no ξ, the scaled teacher trained on u.
 
-    def _train(self, name: str, xi: float | None) -> UNetField:
-        session, settings = self.session, self.session.settings
-        stream, start = self._stream(), self.base
-        speed = session.speed(settings.student.steps * stream.batch_size)
-        if xi is not None and settings.student.init == "scratch":
-            start = unet.build(start.config, start.convention, (settings.seed, "student")).placed(session.device)
-        target, scale = (Target(), settings.scale) if xi is None else (Target(self._v(speed), xi), 1.0)
-        module = Regression(start.at(speed), target, settings.student, stream.key, scale)
-        checkpoint = session.directory.checkpoint(name)
-        if name != "student":
-            return session.fitter.fit(name, module, stream, checkpoint)
-        mixing = settings.mixing
-        validation = session.interpolants("validation", max(2, mixing.points // 8), mixing.grid)
+        If it is `watched`, the ξ̂ of its mixture with the teacher is logged as it trains.
+        """
+
+        def train() -> UNetField:
+            stream = self._stream()
+            module = self._regression(stream, xi)
+            checkpoint = self.session.directory.checkpoint(name)
+            validation = self._watch(module) if watched else None
+            return self.session.fitter.fit(name, module, stream, checkpoint, validation=validation)
+
+        return self.session.network(name, train)
+
+    def _regression(self, stream: TrainingStream, xi: float | None) -> Regression:
+        settings, start = self.session.settings, self.base
+        speed = self.session.speed(settings.student.steps * stream.batch_size)
+        if xi is None:
+            return Regression(start.at(speed), Target(), settings.student, stream.key, settings.scale)
+        if settings.student.init == "scratch":
+            start = start.reinitialised((settings.seed, "student"))
+        return Regression(start.at(speed), Target(self._v(speed), xi), settings.student, stream.key)
+
+    def _watch(self, module: Regression) -> Validation:
+        mixing = self.session.settings.mixing
+        batches = self.session.interpolants("validation", max(2, mixing.points // 8), mixing.grid)
         pd = Combination(self.pd, {"student": module.average.at(EXACT)})
-        callback = XiCallback(self._v(EXACT), pd, mixing.bins, validation.draws, session.tracker)
-        return session.fitter.fit(name, module, stream, checkpoint, [callback], validation, mixing.checks)
+        callback = XiCallback(self._v(EXACT), pd, mixing.bins, batches.draws, self.session.tracker)
+        return Validation(batches, mixing.checks, callback)
 
     def _v(self, speed: Speed) -> Field:
         return Combination(self.teacher, {"teacher": self.base.at(speed)})
@@ -112,7 +123,7 @@ def _finetune(d: Distillation) -> Method:
 METHODS: dict[str, Callable[[Distillation], Method]] = {
     "teacher": lambda d: Method("teacher", d.teacher, 0.0),
     "pd": lambda d: Method("pd", d.pd, 1.0),
-    "sd_clipped": lambda d: d.mixture("sd_clipped", min(max(d.xi, 0.0), 1.0)),
+    "sd_clipped": lambda d: d.mixture("sd_clipped", clipped(d.xi)),
     "sd": lambda d: d.mixture("sd", d.xi),
     "sd_time": lambda d: Method("sd_time", mix(d.teacher, d.pd, d.fit["mixing"]["xi_by_time"])),
     "sd_student": _sd_student,

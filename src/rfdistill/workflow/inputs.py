@@ -36,7 +36,7 @@ class Inputs:
     dtype: torch.dtype
 
 
-def default_features(splits: Splits) -> list[str]:
+def _default_features(splits: Splits) -> list[str]:
     """The first is the headline and what `improve` tunes on; the second is its independent witness."""
     return ["classifier", PRETRAINED_DEFAULT] if splits.classes else [PRETRAINED_DEFAULT, "dinov2"]
 
@@ -74,7 +74,7 @@ def load_inputs(settings: Experiment, device: torch.device, teacher: UNetField |
 
 
 def _features(settings: Experiment, splits: Splits) -> list[str]:
-    features = settings.eval.features or default_features(splits)[: 2 if settings.improve else 1]
+    features = settings.eval.features or _default_features(splits)[: 2 if settings.improve else 1]
     if settings.improve and settings.improve.features:
         extractors.check_name(settings.improve.features)
         features = [settings.improve.features, *features]

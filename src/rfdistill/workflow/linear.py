@@ -1,9 +1,7 @@
 """`linear`: one of the paper's linear studies, over several seeds."""
 
 import logging
-import platform
 from dataclasses import asdict
-from importlib.metadata import version
 
 import torch
 
@@ -51,7 +49,6 @@ def _results(settings: LinearSettings, study: Study) -> Results:
     seeds = list(range(settings.seed, settings.seed + settings.seeds))
     log.info("Running the %s study for %d seeds", study.name, len(seeds))
     rows = [{"seed": seed, **row} for seed in seeds for row in study.rows(seed)]
-    versions = {"python": platform.python_version(), **{name: version(name) for name in ("rfdistill", "torch")}}
     return {
         "format_version": FORMAT_VERSION,
         "command": "linear",
@@ -59,7 +56,7 @@ def _results(settings: LinearSettings, study: Study) -> Results:
             "study": asdict(study),
             "seeds": seeds,
             "precision": "float64",
-            "versions": versions,
+            "versions": hardware.versions("torch"),
             "hardware": hardware.describe(torch.device("cpu")),
         },
         "rows": [row for row in rows if row["part"] != "cloud"],

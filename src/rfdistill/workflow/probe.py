@@ -14,6 +14,7 @@ from rfdistill.report.results import where
 from rfdistill.settings.experiment import Experiment, ProbeSettings
 from rfdistill.workflow.inputs import Inputs
 from rfdistill.workflow.outcome import TEACHER, Method, Outcome
+from rfdistill.workflow.scoring import RISKS
 from rfdistill.workflow.session import Session
 from rfdistill.workflow.teacher import obtain_teacher
 
@@ -41,6 +42,8 @@ def probe(session: Session) -> Outcome:
     for batch in test:
         moments.observe(teacher, probed, batch)
     change = moments.result()
+    # These are the rows' risks too, so scoring need not repeat the pass.
+    session.directory.keep(RISKS, {"teacher": change.overall.R, "probe": change.overall.at(1)})
     record |= {"risk_change": change.overall.at(1) - change.overall.R, "risk_change_stderr": change.change_stderr}
     return Outcome([TEACHER, Method("probe", {"probe": [1.0]}, record["xi"])], "probe", {"probe": record})
 

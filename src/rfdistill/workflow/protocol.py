@@ -1,8 +1,6 @@
 """What decides a run's numbers, and the record of it that travels with them."""
 
-import platform
 from dataclasses import asdict
-from importlib.metadata import version
 from typing import Any
 
 import torch
@@ -18,7 +16,7 @@ _OPERATIONAL = (
     *("trainer.accelerator", "trainer.devices", "trainer.nodes", "trainer.compile", "trainer.log_every"),
     *("trainer.checkpoint_seconds", "mixing.checks", "eval.batch_size", "eval.inception_weights"),
 )
-_PACKAGES = ("rfdistill", "torch", "torchvision", "lightning", "diffusers", "torch-fidelity", "timm")
+_PACKAGES = ("torch", "torchvision", "lightning", "diffusers", "torch-fidelity", "timm")
 
 
 def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, Any]:
@@ -55,6 +53,6 @@ def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.d
         "seeds": {"run": settings.seed, "split": settings.data.split_seed},
         "precision": {"networks": hardware.Speed(inputs.dtype).precision, "risk": "float32, summed in float64"},
         "settings": identity(command, settings, inputs),
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+        "versions": hardware.versions(*_PACKAGES),
         "hardware": {"device": hardware.describe(device), "ranks": ranks.size()},
     }

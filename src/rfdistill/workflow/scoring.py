@@ -1,7 +1,7 @@
 """The rows of results.json: every method at every NFE in every feature space, on test data."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -24,6 +24,8 @@ from rfdistill.workflow.session import Session
 
 log = logging.getLogger(__name__)
 
+RISKS = "risk"  # the stage that holds each method's test risk
+
 
 @dataclass
 class Scoring:
@@ -38,33 +40,28 @@ class Scoring:
         return self.session.inputs.splits.test[: self.session.settings.eval.reference]
 
     def rows(self) -> list[Row]:
-        session, settings = self.session, self.session.settings
-        risk = session.directory.stage("risk", self._risks)
+        risk = self.session.directory.stage(RISKS, self._risks)
         floors = {floor["features"]: floor["fd"] for floor in self.floors}
-        rows = []
+        settings, rows = self.session.settings, []
         for nfe in sorted(set(settings.eval.nfe)):
             scores = {method.name: self._scores(method, nfe) for method in self.methods}
-            for name in session.inputs.features:
-                teacher = scores["teacher"][name]
-                for method in self.methods:
-                    own = scores[method.name][name]
-                    psi, teacher_psi = (torch.tensor(s["influence"], dtype=torch.float64) for s in (own, teacher))
-                    row = {
-                        "method": method.name,
-                        "scale": settings.scale,
-                        "xi": method.xi,
-                        "nfe": nfe,
-                        "network_calls": nfe * Combination(method.weights, self.networks).calls,
-                        "samples": settings.eval.samples,
-                        "risk": risk[method.name],
-                        "features": name,
-                        **{key: value for key, value in own.items() if key != "influence"},
-                        "fd_stderr": standard_error(psi),
-                        "fd_change": own["fd"] - teacher["fd"],
-                        "fd_change_stderr": standard_error(psi - teacher_psi),
-                        "fd_floor": floors[name],
-                    }
-                    rows.append(row | self._yardstick(name))
+            rows += [
+                {
+                    "method": method.name,
+                    "scale": settings.scale,
+                    "xi": method.xi,
+                    "nfe": nfe,
+                    "network_calls": nfe * Combination(method.weights, self.networks).calls,
+                    "samples": settings.eval.samples,
+                    "risk": risk[method.name],
+                    "features": name,
+                    **_compared(scores[method.name][name], scores["teacher"][name]),
+                    "fd_floor": floors[name],
+                    **self._yardstick(name),
+                }
+                for name in self.session.inputs.features
+                for method in self.methods
+            ]
         return rows
 
     @cached_property
@@ -123,7 +120,7 @@ class Scoring:
         return risks(fields, self.session.interpolants("test", self.session.settings.mixing.points))
 
     def _preview_file(self, method: Method, nfe: int) -> Path:
-        return self.session.directory.path / "stages" / "previews" / f"{digest([method.weights, nfe])}.pt"
+        return self.session.directory.stage_file(f"previews/{digest([method.weights, nfe])}", "pt")
 
     def _scores(self, method: Method, nfe: int) -> dict[str, Any]:
         """By features. One pass of sampling serves all the extractors that lack a score."""
@@ -133,24 +130,40 @@ class Scoring:
             name: f"scores/{digest([method.weights, nfe, settings.samples, name, self._yardstick(name)])}"
             for name in session.inputs.features
         }
-        if missing := [name for name, stage in stages.items() if session.directory.recall(stage) is None]:
-            log.info("Sampling %s: %d images at %d steps", method.name, settings.samples, nfe)
-            draw, speed = session.draw("test", settings.samples, nfe), session.speed(settings.samples * nfe)
-            field = Combination(method.weights, {name: net.at(speed) for name, net in self.networks.items()})
-            generated = session.judge.generate(field, draw, missing)
-            if not session.directory.has(preview := self._preview_file(method, nfe)):
-                ranks.first(lambda: atomic.write_tensors(preview, generated.preview))
+        scores = {name: session.directory.recall(stage) for name, stage in stages.items()}
+        if missing := [name for name, record in scores.items() if record is None]:
+            for name, record in self._sample_and_score(method, nfe, missing):
+                scores[name] = session.directory.keep(stages[name], record)
+        return scores
 
-            def score(reference: Reference, features: Tensor) -> Row:
-                return {
-                    **reference.scores(features, settings.kid_subsets),
-                    "accuracy": generated.accuracy,
-                    "confidence": generated.confidence,
-                    "dtype": speed.precision,
-                    "influence": reference.influence(features, draw.labels).tolist(),
-                }
+    def _sample_and_score(self, method: Method, nfe: int, names: list[str]) -> Iterator[tuple[str, Row]]:
+        session, settings = self.session, self.session.settings.eval
+        log.info("Sampling %s: %d images at %d steps", method.name, settings.samples, nfe)
+        draw, speed = session.draw("test", settings.samples, nfe), session.speed(settings.samples * nfe)
+        field = Combination(method.weights, {name: net.at(speed) for name, net in self.networks.items()})
+        generated = session.judge.generate(field, draw, names)
+        if not session.directory.has(preview := self._preview_file(method, nfe)):
+            ranks.first(lambda: atomic.write_tensors(preview, generated.preview))
 
-            for name in missing:
-                record = ranks.first(partial(score, self._reference(name), generated.features[name]))
-                session.directory.keep(stages[name], record)
-        return {name: session.directory.recall(stage) for name, stage in stages.items()}
+        def score(reference: Reference, features: Tensor) -> Row:
+            return {
+                **reference.scores(features, settings.kid_subsets),
+                "accuracy": generated.accuracy,
+                "confidence": generated.confidence,
+                "dtype": speed.precision,
+                "influence": reference.influence(features, draw.labels).tolist(),
+            }
+
+        for name in names:
+            yield name, ranks.first(partial(score, self._reference(name), generated.features[name]))
+
+
+def _compared(own: Row, teacher: Row) -> Row:
+    """A stored score, with its influence values turned into standard errors."""
+    psi, teacher_psi = (torch.tensor(score["influence"], dtype=torch.float64) for score in (own, teacher))
+    return {
+        **{key: value for key, value in own.items() if key != "influence"},
+        "fd_stderr": standard_error(psi),
+        "fd_change": own["fd"] - teacher["fd"],
+        "fd_change_stderr": standard_error(psi - teacher_psi),
+    }

@@ -12,7 +12,7 @@ from rfdistill.flow import keys
 from rfdistill.linear.distributions import Sampler, interpolants
 from rfdistill.linear.features import FeatureMap
 from rfdistill.linear.ridge import RidgePath, Statistics
-from rfdistill.mixing.quadratic import Quadratic
+from rfdistill.mixing.quadratic import Quadratic, clipped
 from rfdistill.settings.checks import positive
 
 Row = dict[str, Any]
@@ -53,7 +53,7 @@ def fit(sampler: Sampler, features: FeatureMap, count: int, key: keys.Key) -> Ri
 def coefficients_by_method(path: RidgePath, lam: float, truth: Quadratic) -> dict[str, float]:
     """The oracle, and the clipped oracle, know the true risk; GCV has the training data only."""
     gcv = path.gcv(lam).xi
-    return {"teacher": 0.0, "pd": 1.0, "sd_clipped": truth.clipped_xi, "sd_oracle": truth.xi, "sd_gcv": gcv}
+    return {"teacher": 0.0, "pd": 1.0, "sd_clipped": clipped(truth.xi), "sd_oracle": truth.xi, "sd_gcv": gcv}
 
 
 def path_rows(path: RidgePath, truth: Statistics, lams: list[float]) -> Iterator[Row]:

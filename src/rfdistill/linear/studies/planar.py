@@ -15,7 +15,7 @@ from rfdistill.linear.distributions import GaussianMixture, Sampler, interpolant
 from rfdistill.linear.features import FeatureMap, LinearField, mixture_oracle, random_features
 from rfdistill.linear.ridge import RidgePath, Statistics
 from rfdistill.linear.studies.base import Row, Study, coefficients_by_method, fit, path_rows
-from rfdistill.mixing.quadratic import pooled
+from rfdistill.mixing.quadratic import clipped, pooled
 from rfdistill.settings.checks import at_least, one_of
 
 _CLOUD_POINTS = 600
@@ -120,7 +120,7 @@ class TimeDependentStudy(Study):
         for lam in self.lams:
             teacher, direction = path.coefficients(lam)
             chosen, tested = ([part.quadratic(teacher, direction) for part in split] for split in (validation, test))
-            uniform = {"teacher": 0.0, "pd": 1.0, "sd_clipped": pooled(chosen).clipped_xi, "sd": pooled(chosen).xi}
+            uniform = {"teacher": 0.0, "pd": 1.0, "sd_clipped": clipped(pooled(chosen).xi), "sd": pooled(chosen).xi}
             xis = {name: [xi] * self.bins for name, xi in uniform.items()} | {"sd_time": [q.xi for q in chosen]}
             risks = {name: [q.at(xi) for q, xi in zip(tested, values, strict=True)] for name, values in xis.items()}
 
@@ -129,16 +129,23 @@ class TimeDependentStudy(Study):
             risks["sd_refit"] = [part.risk(refit) for part in test]
             for method, values in risks.items():
                 yield {"part": "path", "lam": lam, "method": method, "risk": sum(values) / self.bins}
-            if lam != self.lam:
-                continue
-            for method, values in risks.items():
-                for index, risk in enumerate(values):
-                    xi = xis[method][index] if method in xis else None
-                    yield {"part": "time", "t": (index + 0.5) / self.bins, "method": method, "xi": xi, "risk": risk}
-            ends = {"teacher": LinearField(features, teacher), "pd": LinearField(features, teacher + direction)}
-            fields: dict[str, Field] = {
-                name: Combination(mix({"teacher": [1.0]}, {"pd": [1.0]}, values), ends) for name, values in xis.items()
-            }
-            noise, real = _noise_and_data(sampler, self.generated, (*key, "generation"))
-            for method, field in (fields | {"sd_refit": LinearField(features, refit)}).items():
-                yield {"part": "generation", "method": method, **_distances(euler(field, noise, self.nfe), real)}
+            if lam == self.lam:
+                yield from self._time_rows(risks, xis)
+                fields = _mixtures(LinearField(features, teacher), LinearField(features, teacher + direction), xis)
+                yield from self._generation_rows(fields | {"sd_refit": LinearField(features, refit)}, sampler, key)
+
+    def _time_rows(self, risks: dict[str, list[float]], xis: dict[str, list[float]]) -> Iterator[Row]:
+        for method, values in risks.items():
+            for index, risk in enumerate(values):
+                xi = xis[method][index] if method in xis else None
+                yield {"part": "time", "t": (index + 0.5) / self.bins, "method": method, "xi": xi, "risk": risk}
+
+    def _generation_rows(self, fields: dict[str, Field], sampler: Sampler, key: keys.Key) -> Iterator[Row]:
+        noise, real = _noise_and_data(sampler, self.generated, (*key, "generation"))
+        for method, field in fields.items():
+            yield {"part": "generation", "method": method, **_distances(euler(field, noise, self.nfe), real)}
+
+
+def _mixtures(teacher: Field, pd: Field, xis: dict[str, list[float]]) -> dict[str, Field]:
+    ends = {"teacher": teacher, "pd": pd}
+    return {name: Combination(mix({"teacher": [1.0]}, {"pd": [1.0]}, xi), ends) for name, xi in xis.items()}

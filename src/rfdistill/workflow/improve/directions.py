@@ -14,7 +14,7 @@ import torch
 from rfdistill.data.images import Images
 from rfdistill.errors import require
 from rfdistill.evaluation.judge import join
-from rfdistill.models import checks, folders, unet
+from rfdistill.models import checks, folders
 from rfdistill.models.unet import UNetField
 from rfdistill.report.results import RUN_MANIFEST
 from rfdistill.runtime import ranks
@@ -40,9 +40,8 @@ class Direction:
 
 
 def _short(bench: Workbench) -> UNetField:
-    teacher, session = bench.teacher, bench.session
-    start = unet.build(teacher.config, teacher.convention, (session.settings.seed, "short")).placed(session.device)
-    return bench.train("short", start, bench.settings.short, towards=teacher.at(bench.speed))
+    start = bench.teacher.reinitialised((bench.session.settings.seed, "short"))
+    return bench.train("short", start, bench.settings.short, towards=bench.teacher.at(bench.speed))
 
 
 def _early(bench: Workbench) -> UNetField | None:
@@ -56,7 +55,7 @@ def _early(bench: Workbench) -> UNetField | None:
 def _self_sample(bench: Workbench) -> UNetField:
     session = bench.session
     draw = session.draw("own", bench.settings.own_samples, bench.nfe)
-    path = session.directory.path / "stages" / "own_samples.pt"
+    path = session.directory.stage_file("own_samples", "pt")
 
     def generate() -> None:
         if not session.directory.has(path):
