@@ -2,7 +2,6 @@
 
 import argparse
 from importlib import import_module
-from pathlib import Path
 
 import torch
 
@@ -25,7 +24,7 @@ def main() -> None:
     device = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")
     print(f"{hardware.describe(device)}; torch {torch.__version__}. Ratios are median [lowest, highest].")
     compiling = options.compile or device.type == "cuda"
-    bench = Bench(device, options.repeats, options.long_repeats, compiling, Path("runs/bench"))
+    bench = Bench(device, options.repeats, options.long_repeats, compiling)
     for name in options.names or NAMES:
         import_module(f"scripts.bench.{name}").run(bench)
 

@@ -11,56 +11,71 @@ import numpy as np
 from PIL import Image
 from sklearn.datasets import load_digits
 
-from rfdistill.report.results import headline, read_results
+from rfdistill.report.results import RESULTS, headline, read_results
 from scripts.bench.harness import Bench, Timing, report
 
+SCALES = ("scale=0.55", "scale=0.65")
+SD_ALONE = ("eval.methods=[sd]", "eval.nfe=16")
 
-def timed(timing: Timing, *arguments: str) -> Timing:
+
+def timed(*arguments: str) -> Timing:
     started = time.perf_counter()
     command = [sys.executable, "-m", "rfdistill", *arguments, "logger=csv"]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"This failed, and will say why when run by hand: rfdistill {' '.join(arguments)}")
-    timing.seconds.append(time.perf_counter() - started)
-    timing.megabytes = max(timing.megabytes, usage.ru_maxrss / 1024)
-    return timing
+    return Timing([time.perf_counter() - started], usage.ru_maxrss / 1024)
 
 
 def run(bench: Bench) -> None:
-    first, further = Timing(), Timing()
     with TemporaryDirectory() as name:
         root = Path(name)
-        for repeat in range(bench.long_repeats):
-            cache = f"cache={root}/cache{repeat}"
-            timed(first, "run", cache, f"out={root}/first{repeat}")
-            timed(further, "run", cache, "scale=0.55", f"out={root}/further{repeat}")
-        report("A sweep, a further scale / the first", further, first, "≤ 0.4")
-        _fast_path(root)
-        _ten_times(root)
+        _sweep(root, bench.long_repeats)
+        fast, cache = root / "sweep0" / SCALES[0], f"cache={root}/cache0"
+        _fast_path(root, fast, cache, bench.compiling)
+        _ten_times(root, fast / "teacher", cache)
 
 
-def _fast_path(root: Path) -> None:
-    exact = ["trainer.precision=32", "eval.methods=[sd]", f"teacher.path={root}/first0/teacher"]
-    timed(Timing(), "run", *exact, f"cache={root}/cache0", f"out={root}/exact")
-    for results in map(read_results, (root / "exact", root / "first0")):
+def _sweep(root: Path, repeats: int) -> None:
+    """From an empty cache. A job ends when it writes its results."""
+    first, further = Timing(), Timing()
+    for repeat in range(repeats):
+        started, out = time.time(), root / f"sweep{repeat}"
+        scales = ",".join(job.removeprefix("scale=") for job in SCALES)
+        whole = timed("run", "-m", f"scale={scales}", f"cache={root}/cache{repeat}", f"out={out}")
+        ends = [(out / job / RESULTS).stat().st_mtime for job in SCALES]
+        first.add(ends[0] - started, whole.megabytes)
+        further.add(ends[1] - ends[0], whole.megabytes)
+    report("A sweep, a further scale / the first", further, first, "≤ 0.4")
+
+
+def _fast_path(root: Path, fast: Path, cache: str, compiling: bool) -> None:
+    """The same run, teacher and all, with the fast path off and with all of it on."""
+    others = {"float32": ["trainer.precision=32", "trainer.compile=false", cache]}
+    if compiling:  # a cache of its own, which would otherwise supply the teacher that was trained eagerly
+        others["compiled"] = ["trainer.compile=true", f"cache={root}/compiled-cache"]
+    for name, overrides in others.items():
+        timed("run", SCALES[0], *SD_ALONE, *overrides, f"out={root}/{name}")
+    for name, folder in {"the preset's path": fast, **{name: root / name for name in others}}.items():
+        results = read_results(folder)
         mixing, row = results["mixing"], headline(results)["sd"]
         print(
-            f"One teacher, student and sampling in {row['dtype']}: ξ̂ {mixing['xi']:.3f} ± {mixing['xi_stderr']:.3f}, "
+            f"A whole run, {name} ({row['dtype']}): ξ̂ {mixing['xi']:.3f} ± {mixing['xi_stderr']:.3f}, "
             f"Feature-FD {row['fd']:.2f} ± {row['fd_stderr']:.2f}",
             flush=True,
         )
 
 
-def _ten_times(root: Path) -> None:
-    digits, random, timings = load_digits(), np.random.default_rng(0), []
+def _ten_times(root: Path, teacher: Path, cache: str) -> None:
+    digits, random, timings = load_digits(), np.random.default_rng(0), {}
     for factor in (1, 10):
         for index in range(factor * len(digits.images)):
             folder = root / f"images{factor}" / str(digits.target[index % len(digits.images)])
             folder.mkdir(parents=True, exist_ok=True)
             pixels = digits.images[index % len(digits.images)] * 15 + random.integers(0, 16, (8, 8))  # all distinct
             Image.fromarray(pixels.astype(np.uint8)).save(folder / f"{index}.png")
-        data = ["data=folder", f"data.root={root}/images{factor}", f"teacher.path={root}/first0/teacher"]
-        places = [f"cache={root}/cache0", f"out={root}/size{factor}"]
-        timings.append(timed(Timing(), "train", *data, *places, f"eval.samples={1000 * factor}"))
-    report("Reading and scoring, ten times the images and samples / the usual", *reversed(timings), "none")
+        data = ["data=folder", f"data.root={root}/images{factor}", f"teacher.path={teacher}"]
+        sizes = [f"eval.samples={1000 * factor}", *SD_ALONE]
+        timings[factor] = timed("run", *data, *sizes, cache, f"out={root}/size{factor}")
+    report("A run on a folder, ten times the images and samples / the usual", timings[10], timings[1], "none")

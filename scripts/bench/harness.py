@@ -4,28 +4,41 @@ import logging
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 import torch
 from hydra import compose, initialize_config_dir
 
 from rfdistill.cli.convert import resolved, typed
 from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
-from rfdistill.runtime.hardware import Speed
+from rfdistill.data.batches import TrainingStream
+from rfdistill.runtime import console
+from rfdistill.runtime.hardware import Speed, choose_dtype
 from rfdistill.settings.experiment import Experiment
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training.fitting import Fitter
+from rfdistill.training.regression import Regression
 from rfdistill.workflow.inputs import Inputs, load_inputs
+
+T = TypeVar("T")
 
 
 @dataclass
 class Timing:
     seconds: list[float] = field(default_factory=list)
     megabytes: float = 0.0
+
+    def add(self, seconds: float, megabytes: float) -> None:
+        self.seconds.append(seconds)
+        self.megabytes = max(self.megabytes, megabytes)
 
 
 def spread(values: Sequence[float]) -> str:
@@ -46,7 +59,6 @@ class Bench:
     repeats: int
     long_repeats: int
     compiling: bool
-    folder: Path
 
     @cached_property
     def settings(self) -> Experiment:
@@ -60,41 +72,76 @@ class Bench:
         return load_inputs(self.settings, self.device)
 
     @property
+    def cuda(self) -> bool:
+        return self.device.type == "cuda"
+
+    @property
     def fitter(self) -> Fitter:
         return Fitter(self.settings.trainer, self.device, Tracker())
+
+    def fit(self, module: Regression, stream: TrainingStream) -> None:
+        with TemporaryDirectory() as folder:
+            self.fitter.fit("teacher", module, stream, Path(folder) / "teacher.ckpt")
 
     @property
     def speeds(self) -> dict[str, Speed]:
         """What the presets choose here, and the same compiled."""
-        tuned = {"tuned": Speed(self.inputs.dtype)}
-        return tuned | ({"tuned and compiled": Speed(self.inputs.dtype, True)} if self.compiling else {})
+        dtype = choose_dtype(self.settings.trainer.precision, self.device)
+        return {"tuned": Speed(dtype)} | ({"tuned and compiled": Speed(dtype, True)} if self.compiling else {})
 
-    def race(self, sides: Mapping[str, Callable[[], object]], warm: bool = True) -> dict[str, Timing]:
+    def race(self, sides: Mapping[str, "Side"]) -> dict[str, Timing]:
         """Each side in turn, in alternating order, after one untimed call each."""
-        for side in sides.values() if warm else ():
-            side()
         timings = {name: Timing() for name in sides}
-        for repeat in range(self.repeats):
-            for name in list(sides)[:: -1 if repeat % 2 else 1]:
-                self.measure(sides[name], timings[name])
+        with ExitStack() as stack:
+            workers = {name: stack.enter_context(_process()) for name in sides}
+            for name, side in sides.items():
+                workers[name].submit(_set_up, replace(self), side).result()
+            for repeat in range(self.repeats):
+                for name in list(sides)[:: -1 if repeat % 2 else 1]:
+                    timings[name].add(*workers[name].submit(_take_turn).result())
         return timings
 
-    def measure(self, work: Callable[[], object], timing: Timing) -> None:
-        """Memory is the GPU's peak, or on Linux the whole process's."""
-        cuda = self.device.type == "cuda"
-        if cuda:
+    def apart(self, work: Callable[["Bench"], T]) -> T:
+        """`work(self)` in a process of its own."""
+        with _process() as worker:
+            return worker.submit(work, replace(self)).result()
+
+    def measure(self, work: Callable[[], object]) -> tuple[float, float]:
+        """Seconds, and megabytes: the GPU's peak, or on Linux the whole process's."""
+        if self.cuda:
             torch.cuda.synchronize()
             torch.cuda.reset_peak_memory_stats()
         with suppress(OSError):
             Path("/proc/self/clear_refs").write_text("5")
         started = time.perf_counter()
         work()
-        if cuda:
+        if self.cuda:
             torch.cuda.synchronize()
-        timing.seconds.append(time.perf_counter() - started)
-        timing.megabytes = max(
-            timing.megabytes, torch.cuda.max_memory_allocated() / 2**20 if cuda else _resident_peak()
+        return (
+            time.perf_counter() - started,
+            torch.cuda.max_memory_allocated() / 2** 20 if self.cuda else _resident_peak(),
         )
+
+
+Work = Callable[[], object]
+Side = Callable[[Bench], Work]  # sets up, untimed, and returns what is timed
+
+_turn: Callable[[], tuple[float, float]]  # in a side's process
+
+
+def _process() -> ProcessPoolExecutor:
+    """One for each side, so that neither its memory nor its process-wide settings are another's."""
+    return ProcessPoolExecutor(1, get_context("spawn"), console.configure)
+
+
+def _set_up(bench: Bench, side: Side) -> None:
+    global _turn
+    _turn = partial(bench.measure, side(bench))
+    _turn()
+
+
+def _take_turn() -> tuple[float, float]:
+    return _turn()
 
 
 def _resident_peak() -> float:

@@ -5,31 +5,42 @@ from functools import partial
 import torch
 from diffusers import FlowMatchEulerDiscreteScheduler
 
-from rfdistill.flow.sampler import sample_batches
-from rfdistill.runtime.hardware import Speed
-from scripts.bench.harness import Bench, report
+from rfdistill import FlowModel
+from rfdistill.runtime.hardware import Speed, prepare
+from scripts.bench.harness import Bench, Work, report
 
 STEPS = 16
 
 
-def run(bench: Bench) -> None:
-    size, field, shape = bench.settings.eval.batch_size, bench.inputs.teacher, bench.inputs.splits.train.shape
-    count = size * (20 if bench.device.type == "cuda" else 1)
-    labels = torch.arange(count) % 10
+def _sizes(bench: Bench) -> tuple[int, int]:
+    size = bench.settings.eval.batch_size
+    return size * (20 if bench.cuda else 2), size
+
+
+def _scheduler_loop(bench: Bench) -> Work:
+    (count, size), unet, shape = _sizes(bench), bench.inputs.teacher.unet, bench.inputs.splits.train.shape
 
     @torch.no_grad()
-    def scheduler_loop() -> None:
+    def sample() -> None:
         scheduler = FlowMatchEulerDiscreteScheduler(invert_sigmas=True)
-        for y in labels.to(bench.device).split(size):
+        for y in (torch.arange(count, device=bench.device) % 10).split(size):
             scheduler.set_timesteps(sigmas=[1 - i / STEPS for i in range(STEPS)], device=bench.device)
             x = torch.randn(size, *shape, device=bench.device)
             for t in scheduler.timesteps:
-                x = scheduler.step(field.unet(x, t, y).sample, t, x).prev_sample
+                x = scheduler.step(unet(x, t, y).sample, t, x).prev_sample
 
-    def ours(speed: Speed) -> None:
-        list(sample_batches(field.at(speed), (0,), range(count), shape, STEPS, labels, size, bench.device))
+    return sample
 
-    timings = bench.race({"loop": scheduler_loop, **{name: partial(ours, s) for name, s in bench.speeds.items()}})
+
+def _ours(speed: Speed, bench: Bench) -> Work:
+    (count, size), splits = _sizes(bench), bench.inputs.splits
+    prepare(bench.device)
+    model = FlowModel(bench.inputs.teacher.at(speed), splits.train.shape, splits.classes, STEPS, bench.device)
+    return partial(model.sample, count, batch_size=size)
+
+
+def run(bench: Bench) -> None:
+    timings = bench.race({"loop": _scheduler_loop, **{name: partial(_ours, s) for name, s in bench.speeds.items()}})
     for name, speed in bench.speeds.items():
-        title = f"Sampling, diffusers loop / ours {name} ({speed.precision}), {count} images"
+        title = f"Sampling, diffusers loop / ours {name} ({speed.precision}), {_sizes(bench)[0]} images"
         report(title, timings["loop"], timings[name], "≥ 1.3")

@@ -8,9 +8,6 @@ from scripts.bench.harness import Bench, spread
 
 
 def run(bench: Bench) -> None:
-    sides = {
-        line: partial(subprocess.run, [sys.executable, "-m", *line.split()], check=True, capture_output=True)
-        for line in ("rfdistill --help", "rfdistill run --help")
-    }
-    for line, timing in bench.race(sides).items():
-        print(f"{line}: {spread(timing.seconds)} s (target ≤ 1)", flush=True)
+    for line in ("rfdistill --help", "rfdistill run --help"):
+        call = partial(subprocess.run, [sys.executable, "-m", *line.split()], check=True, capture_output=True)
+        print(f"{line}: {spread([bench.measure(call)[0] for _ in range(bench.repeats)])} s (target ≤ 1)", flush=True)

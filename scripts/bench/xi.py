@@ -1,32 +1,46 @@
 """The ξ callback, in a real validation loop, against a pass for each of 41 values of ξ."""
 
+from functools import partial
+
 import torch
 
 from rfdistill.data.batches import FixedPass
 from rfdistill.flow.fields import Combination
 from rfdistill.mixing.moments import risks
-from rfdistill.models import unet
+from rfdistill.models.unet import UNetField
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training.regression import Regression, Target
 from rfdistill.training.xi_callback import XiCallback
-from scripts.bench.harness import Bench, report
+from scripts.bench.harness import Bench, Work, report
 
 
-def run(bench: Bench) -> None:
-    teacher, count = bench.inputs.teacher, 5000 if bench.device.type == "cuda" else 100
-    student = unet.build(teacher.config, teacher.convention, (1,)).frozen().placed(bench.device)
-    validation = FixedPass(bench.inputs.splits.validation[:count], (0,), 1, 100, bench.device)
-    module = Regression(student, Target(), bench.settings.student, (0,))
+def _count(bench: Bench) -> int:
+    return 5000 if bench.cuda else 100
+
+
+def _problem(bench: Bench) -> tuple[UNetField, UNetField, FixedPass]:
+    teacher, images = bench.inputs.teacher, bench.inputs.splits.validation[: _count(bench)]
+    return teacher, teacher.reinitialised((1,)).frozen(), FixedPass(images, (0,), 1, 100, bench.device)
+
+
+def _callback(bench: Bench) -> Work:
+    teacher, student, validation = _problem(bench)
     trainer = bench.fitter.trainer(callbacks=[XiCallback(teacher, student, 8, 1, Tracker())])
+    module = Regression(student, Target(), bench.settings.student, (0,))
+    return partial(trainer.validate, module, validation, verbose=False)
 
-    def callback() -> None:
-        trainer.validate(module, validation, verbose=False)
 
-    def one_by_one() -> None:
+def _one_by_one(bench: Bench) -> Work:
+    teacher, student, validation = _problem(bench)
+
+    def evaluate() -> None:
         for xi in torch.linspace(-5, 3, 41).tolist():
             mixture = Combination({"teacher": [1 - xi], "student": [xi]}, {"teacher": teacher, "student": student})
             risks({"mixture": mixture}, validation)
 
-    callback()
-    timings = bench.race({"grid": one_by_one, "callback": callback}, warm=False)
-    report(f"ξ, 41 passes / the callback, {count} images", timings["grid"], timings["callback"], "≥ 30")
+    return evaluate
+
+
+def run(bench: Bench) -> None:
+    timings = bench.race({"grid": _one_by_one, "callback": _callback})
+    report(f"ξ, 41 passes / the callback, {_count(bench)} images", timings["grid"], timings["callback"], "≥ 30")
