@@ -1,3 +1,5 @@
+import os
+import re
 import signal
 
 import pytest
@@ -83,3 +85,11 @@ def test_two_ranks_measure_the_same_moments_of_a_fixed_pair(finished, tmp_path):
     one, two = (results(tmp_path / name)["mixing"] for name in ("one", "two"))
     for name in ("R", "A", "D", "xi", "xi_stderr", "images"):
         assert two[name] == pytest.approx(one[name], rel=1e-6)
+
+
+def test_two_ranks_share_the_cores_after_training_too(finished, tmp_path, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    ranks = ["trainer.accelerator=cpu", "trainer.devices=2"]
+    complete("run", *BRIEF, f"teacher.path={finished}/teacher", *ranks, f"out={tmp_path}/two")
+    device = results(tmp_path / "two")["protocol"]["hardware"]["device"]
+    assert int(re.search(r"(\d+) threads", device)[1]) <= max(1, os.cpu_count() // 2)

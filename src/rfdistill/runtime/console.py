@@ -14,6 +14,7 @@ _SILENCED = (
     ".*GPU available but not used.*",
     ".*`srun` command is available.*",
     ".*module\\(s\\) in eval mode at the start of training.*",
+    ".*`broadcast_buffers` is deprecated.*",  # older releases of torch lack its successor
 )
 
 

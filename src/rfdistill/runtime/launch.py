@@ -127,6 +127,7 @@ def _spawn(work: Work, count: int, cuda: bool, address: str) -> None:
 def _child(work: Work, place: Place, cuda: bool, threads: int, report: Callable[[Exception], None]) -> None:
     console.configure()
     torch.set_num_threads(threads)
+    os.environ["OMP_NUM_THREADS"] = str(threads)  # without it, Lightning gives every rank all the cores
     if sys.platform == "linux":  # all ranks are on this machine
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     Thread(target=_follow_parent, daemon=True).start()
