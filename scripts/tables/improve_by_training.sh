@@ -3,7 +3,8 @@
 . "$(dirname "$0")/common.sh"
 
 if [ "$size" = cpu ]; then
-  table improve-by-training improve teacher.steps=300,900,2700
+  table improve-by-training improve experiment=cifar10_cpu teacher.steps=750,3000,12000 \
+    improve.control=false eval.reference=3000
 else
   table improve-by-training improve experiment=cifar10 improve=large teacher.steps=50000,150000,400000 \
     "eval.features=[inception,dinov2]"
