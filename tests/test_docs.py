@@ -1,14 +1,19 @@
-"""The manual's commands and Python, run in the order that they are written."""
+"""The manual's commands, Python and scripts, run in the order that they are written."""
 
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from support.commands import IMPROVE_SIZES, ROOT, SIZES, rfdistill
 from support.samples import digit_folder
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TABLES = ROOT / "scripts/tables"
 # These need a GPU, a cluster, a download or an account, so they are only composed.
 ELSEWHERE = re.compile(r"experiment=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar")
 SHRUNK = [*SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
@@ -28,11 +33,38 @@ def commands():
     return [shlex.split(line, comments=True)[1:] for line in dict.fromkeys(lines) if line.startswith("rfdistill ")]
 
 
+def first_job(command):
+    return [re.sub(r"^([\w.]+=[^,\[]+),.*", r"\1", word) for word in command if word != "-m"]
+
+
+def run_script(script, *arguments, programs, cwd):
+    environment = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
+    return subprocess.run([script, *arguments], cwd=cwd, env=environment, check=True, stdout=subprocess.PIPE, text=True)
+
+
 @pytest.mark.parametrize("command", commands(), ids=" ".join)
 def test_every_documented_command_composes(command, capsys):
-    first_job = [re.sub(r"^([\w.]+=[^,\[]+),.*", r"\1", word) for word in command if word != "-m"]
-    rfdistill(*first_job, "--cfg", "job")
+    rfdistill(*first_job(command), "--cfg", "job")
     assert ": " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("size", ["cpu", "gpu"])
+@pytest.mark.parametrize("script", sorted({*TABLES.glob("*.sh")} - {TABLES / "common.sh"}), ids=lambda path: path.stem)
+def test_every_table_script_composes_with_the_users_overrides_last(script, size, tmp_path, capsys):
+    (tmp_path / "rfdistill").symlink_to(shutil.which("echo"))
+    printed = run_script(script, size, "teacher.steps=123", programs=tmp_path, cwd=tmp_path).stdout
+    command = printed.splitlines()[0].split()
+    assert ("hydra/launcher=slurm" in command) == (size == "gpu")
+    rfdistill(*first_job(command), "--cfg", "job", "--package", "teacher")
+    assert "steps: 123\n" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_table_script_runs_its_jobs_and_gathers_them(tmp_path):
+    overrides = ["experiment=digits", "scale=0.55,0.85", *SHRUNK]
+    run_script(TABLES / "cifar10_sweep.sh", "cpu", *overrides, programs=Path(sys.executable).parent, cwd=tmp_path)
+    table = (tmp_path / "runs/cifar10-sweep-cpu/table.tex").read_text()
+    assert "0.55" in table and "0.85" in table and "0.65" not in table
 
 
 @pytest.mark.slow
