@@ -118,6 +118,14 @@ def test_a_preset_whose_header_is_hidden_is_not_silently_ignored(tmp_path, capsy
     assert "byte-order mark" in refusal(capsys, "run", "--config-dir", tmp_path, "experiment=mine")
 
 
+@pytest.mark.parametrize("start", ["\ufeff", "---\n"])
+def test_a_hidden_header_is_named_in_a_preset_that_chooses_its_data(start, tmp_path, capsys):
+    (tmp_path / "experiment").mkdir()
+    preset = f"{start}# @package _global_\ndefaults:\n  - override /data: cifar10\n"
+    (tmp_path / "experiment/mine.yaml").write_text(preset, encoding="utf-8")
+    assert "byte-order mark or ---" in refusal(capsys, "run", "--config-dir", tmp_path, "experiment=mine")
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
 def test_cuda_that_is_absent_is_named(capsys):
     assert "no CUDA device" in refusal(capsys, "run", "trainer.accelerator=cuda")

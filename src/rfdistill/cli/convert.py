@@ -12,15 +12,15 @@ T = TypeVar("T")
 
 _LISTS = ("eval.nfe", "eval.features", "eval.methods", "data.image_size", "improve.directions", "probe.lams", "labels")
 PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights")
+HEADER_UNSEEN = (
+    "The experiment file must start with the line '# @package _global_': "
+    "add it, and remove any byte-order mark or --- before it."
+)
 
 
 def resolved(config: DictConfig) -> dict[str, Any]:
     """Plain values, with a single value where a list belongs wrapped in one, and paths made absolute."""
-    require(
-        "experiment" not in config,
-        "The experiment file must start with the line '# @package _global_': "
-        "add it, and remove any byte-order mark or --- before it.",
-    )
+    require("experiment" not in config, HEADER_UNSEEN)
     try:
         values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     except MissingMandatoryValue as error:

@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from rfdistill.cli import overrides
+from rfdistill.cli.convert import HEADER_UNSEEN
 from rfdistill.errors import UserError, brief
 from rfdistill.runtime import console
 
@@ -81,6 +82,8 @@ def _readable_errors(command: str) -> Iterator[None]:
     except OverrideParseException as error:
         raise UserError(f"Cannot read {error.override!r}: write key=value, and quote text as key=\"'a b'\".") from error
     except (HydraException, OmegaConfBaseException) as error:
+        if re.search(r"Could not override '[\w/]+@experiment\.", str(error)):
+            raise UserError(HEADER_UNSEEN) from error
         if unknown := re.match(r"Could not override '(.+?)'\.\s+To append", str(error)):
             raise UserError(f"{unknown[1]} is no setting of {command}: check its spelling; {advice}") from error
         if str(error).startswith("Ambiguous value"):
