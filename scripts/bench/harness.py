@@ -119,7 +119,7 @@ class Bench:
             torch.cuda.synchronize()
         return (
             time.perf_counter() - started,
-            torch.cuda.max_memory_allocated() / 2** 20 if self.cuda else _resident_peak(),
+            torch.cuda.max_memory_allocated() / 2**20 if self.cuda else _resident_peak(),
         )
 
 
