@@ -28,7 +28,7 @@ from scripts.bench.harness import Bench, Timing, report
 
 PEERS = {"torchcfm": {}, "torchcfm with attention at 7 × 7": {"attention_resolutions": "7"}}
 FIRST_STEPS, GROWTH, RUNGS = 100, 1.5, 12  # every side is scored after 100, 150, 225, … steps
-PATIENCE = 4  # a peer is stopped at this multiple of our time, and the ratio is then an upper bound
+PATIENCE = 3  # a peer is stopped at this multiple of our time, and the ratio is then an upper bound
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,7 @@
 . "$(dirname "$0")/common.sh"
 
 if [ "$size" = cpu ]; then
-  table improve-by-training improve experiment=cifar10_cpu teacher.steps=1000,3000,9000 \
-    improve.control=false eval.reference=3000
+  table improve-by-training improve teacher.steps=150,600,2400 improve.control=false
 else
   table improve-by-training improve experiment=cifar10 improve=large teacher.steps=50000,150000,400000 \
     "eval.features=[inception,dinov2]"
