@@ -12,7 +12,7 @@ test: .venv/dev.stamp
 	$(PYTEST) -n 2 --dist loadfile -m "not slow and not slurm"
 
 test-slow: .venv/dev.stamp
-	$(PYTEST) -n 2 -m slow
+	$(PYTEST) -n 2 --dist worksteal -m slow
 
 test-slurm: .venv/dev.stamp
 	$(PYTEST) -m slurm
