@@ -44,6 +44,20 @@ def test_a_sweep_pools_seeds_and_nothing_else(sweep):
     assert "12.0 ± 2.8" in (sweep / "table.md").read_text() and r"12.0 $\pm$ 2.8" in (sweep / "table.tex").read_text()
 
 
+@pytest.mark.parametrize(("key", "values"), [("teacher.steps", [150, 600, 2400]), ("teacher.lr", [0.0025, 0.01, 0.1])])
+def test_protocols_come_in_the_order_of_their_values(finished, tmp_path, key, values):
+    for value in values:
+        saved, folder = results(finished), tmp_path / f"{key}={value}"
+        saved["protocol"]["settings"][key] = value
+        folder.mkdir()
+        shutil.copy(finished / "run.json", folder)
+        (folder / "results.json").write_text(json.dumps(saved))
+    rfdistill("report", f"runs={tmp_path}")
+    with (tmp_path / "rows.csv").open() as file:
+        runs = list(dict.fromkeys(row["run"] for row in csv.DictReader(file)))
+    assert runs == [f"{key}={value}" for value in values]
+
+
 def test_tables_from_two_classifiers_say_which_is_which(sweep):
     saved = results(sweep / "c")
     for row in saved["rows"]:

@@ -1,6 +1,7 @@
 """Finding the finished runs under a folder, and which of them may share a table."""
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,15 @@ class Group:
         ]
 
 
+def _by_number(folder: Path) -> list[str | float]:
+    """A sweep names folders after its values, and steps=600 belongs before steps=2400."""
+    parts = re.split(r"(\d+(?:\.\d+)?)", folder.as_posix())
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
 def gather(root: Path) -> tuple[dict[str, Results], list[str]]:
     runs, warnings = {}, []
-    for folder in sorted(path.parent for path in root.rglob(RUN_MANIFEST)):
+    for folder in sorted((path.parent for path in root.rglob(RUN_MANIFEST)), key=_by_number):
         name = folder.relative_to(root).as_posix()
         if not (folder / RESULTS).exists():
             warnings.append(f"The run {name} is unfinished and left out.")
