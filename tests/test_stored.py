@@ -9,7 +9,7 @@ from support.commands import ROOT, by_method, results, rfdistill
 
 from rfdistill import load_model
 
-VERSIONS = sorted((ROOT / "tests/stored").iterdir())
+VERSIONS = sorted((ROOT / "tests/stored").glob("v?"))
 
 
 @pytest.fixture(params=VERSIONS, ids=lambda path: path.name)
