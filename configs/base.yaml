@@ -14,6 +14,7 @@ seed: 0
 scale: 0.35 # the teacher is scale × the trained network
 out: ${default_out:}
 cache: ${oc.env:RFDISTILL_CACHE,cache}
+callbacks: null # more Lightning callbacks, each by name: +callbacks.NAME._target_=package.Class
 
 data:
   image_size: null # folder only: a side or [height,width]; unset, the teacher's or the images'

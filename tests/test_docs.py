@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support.commands import IMPROVE_SIZES, ROOT, SIZES, rfdistill
+from support.commands import IMPROVE, ROOT, SHARED, SIZES, rfdistill, untrained
 from support.samples import digit_folder
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,8 +18,9 @@ TABLES = ROOT / "scripts/tables"
 ELSEWHERE = re.compile(r"experiment=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar")
 SHRUNK = [*SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
 SHRINK = {
-    **dict.fromkeys(("run", "train", "probe"), SHRUNK),
-    "improve": [*SHRUNK, *IMPROVE_SIZES],
+    "run": SHRUNK,
+    **dict.fromkeys(("train", "probe"), SHARED),
+    "improve": IMPROVE,
     "linear": ["seeds=1", "study.lam_count=3"],
 }
 
@@ -75,7 +76,8 @@ def test_the_documented_commands_and_python_run(finished, tmp_path, monkeypatch)
     rfdistill("run", *SHRUNK, "out=runs/demo")  # what make demo leaves
     runnable = [command for command in commands() if not ELSEWHERE.search(" ".join(command))]
     for command in runnable:
-        rfdistill(*command, *SHRINK.get(command[0], []))
+        sizes = SHRINK.get(command[0], [])
+        rfdistill(*command, *(untrained(*sizes) if "teacher.path=" in " ".join(command) else sizes))
     for block in blocks("python"):
         exec(block, {})
     assert {command[0] for command in runnable} >= {"run", "improve", "evaluate", "sample", "report", "probe", "linear"}

@@ -23,7 +23,7 @@ from rfdistill.evaluation.judge import Draw, Judge
 from rfdistill.flow.fields import Field
 from rfdistill.runtime.hardware import prepare
 from rfdistill.storage.formats import weights_digest
-from rfdistill.training.regression import Regression, Target
+from rfdistill.training.flow_module import FlowModule
 from scripts.bench.harness import Bench, Timing, report
 
 PEERS = {"torchcfm": {}, "torchcfm with attention at 7 × 7": {"attention_resolutions": "7"}}
@@ -61,8 +61,8 @@ def _ours(seed: int, bench: Bench) -> Iterator[Rung]:
     start = bench.inputs.teacher.reinitialised((seed,)).at(bench.speeds["tuned"])
     stream = TrainingStream(bench.inputs.splits.train, (seed,), bench.settings.trainer.batch_size)
     for steps in _budgets():
-        module = Regression(start, Target(), replace(bench.settings.teacher, steps=steps), (seed,))
-        yield Rung(steps, *bench.measure(partial(bench.fit, module, stream)), module.average)
+        module = FlowModule(start.clone(), seed=seed, **replace(bench.settings.teacher, steps=steps).options())
+        yield Rung(steps, *bench.measure(partial(bench.fit, module, stream)), module.field)
 
 
 def _theirs(options: dict[str, str], limit: float, seed: int, bench: Bench) -> Iterator[Rung]:

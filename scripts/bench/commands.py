@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 from sklearn.datasets import load_digits
 
-from rfdistill.report.results import RESULTS, headline, read_results
+from rfdistill.results.files import RESULTS, read_results
 from scripts.bench.harness import Bench, Timing, report
 
 SCALES = ("scale=0.55", "scale=0.65")
@@ -59,10 +59,10 @@ def _fast_path(root: Path, fast: Path, cache: str, compiling: bool) -> None:
         timed("run", SCALES[0], *SD_ALONE, *overrides, f"out={root}/{name}")
     for name, folder in {"the preset's path": fast, **{name: root / name for name in others}}.items():
         results = read_results(folder)
-        mixing, row = results["mixing"], headline(results)["sd"]
+        mixing, row = results.mixing, results.headline_rows()["sd"]
         print(
-            f"A whole run, {name} ({row['dtype']}): ξ̂ {mixing['xi']:.3f} ± {mixing['xi_stderr']:.3f}, "
-            f"Feature-FD {row['fd']:.2f} ± {row['fd_stderr']:.2f}",
+            f"A whole run, {name} ({row.dtype}): ξ̂ {mixing.xi:.3f} ± {mixing.xi_stderr:.3f}, "
+            f"Feature-FD {row.fd:.2f} ± {row.fd_stderr:.2f}",
             flush=True,
         )
 

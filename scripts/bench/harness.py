@@ -20,13 +20,13 @@ from hydra import compose, initialize_config_dir
 from rfdistill.cli.convert import resolved, typed
 from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
 from rfdistill.data.batches import TrainingStream
+from rfdistill.runs.inputs import Inputs, load_inputs
 from rfdistill.runtime import console
 from rfdistill.runtime.hardware import Speed, choose_dtype
 from rfdistill.settings.experiment import Experiment
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training.fitting import Fitter
-from rfdistill.training.regression import Regression
-from rfdistill.workflow.inputs import Inputs, load_inputs
+from rfdistill.training.learner import Learner
 
 T = TypeVar("T")
 
@@ -79,7 +79,7 @@ class Bench:
     def fitter(self) -> Fitter:
         return Fitter(self.settings.trainer, self.device, Tracker())
 
-    def fit(self, module: Regression, stream: TrainingStream) -> None:
+    def fit(self, module: Learner, stream: TrainingStream) -> None:
         with TemporaryDirectory() as folder:
             self.fitter.fit("teacher", module, stream, Path(folder) / "teacher.ckpt")
 

@@ -18,7 +18,7 @@ def _sizes(bench: Bench) -> tuple[int, int]:
 
 
 def _scheduler_loop(bench: Bench) -> Work:
-    (count, size), unet, shape = _sizes(bench), bench.inputs.teacher.unet, bench.inputs.splits.train.shape
+    (count, size), unet, shape = _sizes(bench), bench.inputs.teacher.module, bench.inputs.splits.train.shape
 
     @torch.no_grad()
     def sample() -> None:

@@ -9,7 +9,7 @@ from torch.nn.functional import mse_loss
 from rfdistill.data.batches import TrainingStream
 from rfdistill.runtime.hardware import EXACT, Speed, prepare
 from rfdistill.settings.experiment import Recipe
-from rfdistill.training.regression import Regression, Target
+from rfdistill.training.flow_module import FlowModule
 from scripts.bench.harness import Bench, Work, report
 
 
@@ -18,7 +18,7 @@ def _sizes(bench: Bench) -> tuple[int, int]:
 
 
 def _bare(bench: Bench) -> Work:
-    (steps, size), start = _sizes(bench), bench.inputs.teacher.unet
+    (steps, size), start = _sizes(bench), bench.inputs.teacher.module
     pixels, labels = (part.to(bench.device) for part in bench.inputs.splits.train.read())
 
     def train() -> None:
@@ -46,7 +46,7 @@ def _ours(tuned: Speed | None, bench: Bench) -> Work:
         prepare(bench.device)
 
     def train() -> None:  # the trainer's start-up is timed too
-        module = Regression(start, Target(), Recipe(steps, 1e-3, 0, 0.0, 0.995), (0,))
+        module = FlowModule(start.clone(), seed=0, **Recipe(steps, 1e-3, 0, 0.0, 0.995).options())
         bench.fit(module, TrainingStream(bench.inputs.splits.train, (0,), size))
 
     return train

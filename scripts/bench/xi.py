@@ -7,10 +7,9 @@ import torch
 from rfdistill.data.batches import FixedPass
 from rfdistill.flow.fields import Combination
 from rfdistill.mixing.moments import risks
-from rfdistill.models.unet import UNetField
-from rfdistill.tracking.tracker import Tracker
-from rfdistill.training.regression import Regression, Target
-from rfdistill.training.xi_callback import XiCallback
+from rfdistill.models.network import Network
+from rfdistill.training.flow_module import FlowModule
+from rfdistill.training.xi_search import XiSearch
 from scripts.bench.harness import Bench, Work, report
 
 
@@ -18,15 +17,15 @@ def _count(bench: Bench) -> int:
     return 5000 if bench.cuda else 100
 
 
-def _problem(bench: Bench) -> tuple[UNetField, UNetField, FixedPass]:
+def _problem(bench: Bench) -> tuple[Network, Network, FixedPass]:
     teacher, images = bench.inputs.teacher, bench.inputs.splits.validation[: _count(bench)]
     return teacher, teacher.reinitialised((1,)).frozen(), FixedPass(images, (0,), 1, 100, bench.device)
 
 
 def _callback(bench: Bench) -> Work:
     teacher, student, validation = _problem(bench)
-    trainer = bench.fitter.trainer(callbacks=[XiCallback(teacher, student, 8, 1, Tracker())])
-    module = Regression(student, Target(), bench.settings.student, (0,))
+    trainer = bench.fitter.trainer(student, callbacks=[XiSearch(8, 1)])
+    module = FlowModule(student, teacher)
     return partial(trainer.validate, module, validation, verbose=False)
 
 

@@ -4,16 +4,17 @@ import sys
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
+from lightning import Trainer
 from support.commands import refusal, rfdistill
 
 from rfdistill.cli import overrides
 from rfdistill.cli.convert import resolved, typed
 from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
 from rfdistill.cli.main import COMMANDS
-from rfdistill.flow.path import Interpolant
 from rfdistill.models import unet
+from rfdistill.models.convention import Convention
 from rfdistill.settings.experiment import Experiment
-from rfdistill.training.regression import Regression, Target
+from rfdistill.training.flow_module import FlowModule
 
 PRESETS = ["digits", "fashion_mnist", "cifar10", "fashion_mnist_cpu", "cifar10_cpu"]
 
@@ -49,11 +50,10 @@ def test_the_slurm_preset_starts_a_task_for_each_gpu_and_requeues():
 @pytest.mark.parametrize(("preset", "shape"), [("cifar10", (3, 32, 32)), ("fashion_mnist", (1, 28, 28))])
 def test_the_gpu_presets_build_and_take_a_step(preset, shape):
     composed = settings("run", f"experiment={preset}")
-    start = unet.build(unet.config_for(composed.network, shape, None), unet.Convention(), (0,))
-    module = Regression(start, Target(), composed.teacher, (0,))
-    module.training_step(Interpolant.between(*torch.ones(2, 2, *shape).cumsum(0), torch.full((2,), 0.5)), 0).backward()
-    module.configure_optimizers().step()
-    assert module.field.digest != start.digest
+    start = unet.for_images(composed.network, shape, None, Convention(), (0,))
+    module = FlowModule(start.clone(), **composed.teacher.options())
+    Trainer(max_steps=1, barebones=True).fit(module, [torch.ones(2, *shape)])
+    assert module.network.digest != start.digest
 
 
 @pytest.mark.parametrize("command", COMMANDS)

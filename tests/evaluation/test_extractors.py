@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch_fidelity
 from PIL import Image
-from support.commands import BRIEF, refusal, results, rfdistill
+from support.commands import SHARED, refusal, results, rfdistill
 from torch_fidelity import feature_extractor_inceptionv3 as inception
 
 from rfdistill.errors import UserError
@@ -65,7 +65,7 @@ def test_the_inception_path_agrees_with_torch_fidelity(random_weights):
 @pytest.mark.slow
 def test_other_inception_weights_are_not_called_fid(random_weights, tmp_path, capsys):
     small = ["eval.samples=4", "eval.reference=4", "eval.features=inception"]
-    rfdistill("train", *BRIEF, *small, f"eval.inception_weights={random_weights}", f"out={tmp_path}")
+    rfdistill("train", *SHARED, "eval.nfe=2", *small, f"eval.inception_weights={random_weights}", f"out={tmp_path}")
     assert [row["is_fid"] for row in results(tmp_path)["rows"]] == [False]
     assert "FD (inception)" in capsys.readouterr().out
     assert any("no FID" in warning for warning in results(tmp_path)["warnings"])

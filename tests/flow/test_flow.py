@@ -53,7 +53,7 @@ def test_a_mixture_is_its_formula_and_costs_what_a_counter_sees(xi, calls):
     x, t, labels = keys.noise((0,), range(2), (1, 8, 8)), torch.tensor([0.2, 0.7]), torch.tensor([3, 4])
     v, v_pd = 0.5 * fields["teacher"](x, t, labels), 0.25 * fields["student"](x, t, labels)
     for field in fields.values():
-        field.unet.register_forward_hook(lambda *_: seen.append(1))
+        field.module.register_forward_hook(lambda *_: seen.append(1))
     mixture = Combination(mix({"teacher": [0.5]}, {"student": [0.25]}, xi), fields)
     torch.testing.assert_close(mixture(x, t, labels), v + torch.tensor(xi).reshape(-1, 1, 1, 1) * (v_pd - v))
     assert mixture.calls == len(seen) == calls

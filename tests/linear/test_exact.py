@@ -14,10 +14,11 @@ from rfdistill.flow.sampler import euler
 from rfdistill.linear import distances, gaussian
 from rfdistill.linear.distributions import Gaussian, GaussianMixture, interpolants, normal
 from rfdistill.linear.features import LinearField, exact_gaussian, legendre, mixture_oracle, random_features
-from rfdistill.linear.layer import layer_coefficients, layer_statistics, with_layer
+from rfdistill.linear.layer import layer_statistics
 from rfdistill.linear.ridge import RidgePath
 from rfdistill.linear.studies.base import fit
 from rfdistill.mixing.moments import risks
+from rfdistill.models.head import find_head
 
 TARGET = Gaussian(torch.tensor([0.3, 1.0, 4.0], dtype=torch.float64))
 MIXTURE = GaussianMixture.square(2.0, 0.4)
@@ -122,8 +123,9 @@ def test_a_last_layers_statistics_predict_the_risk_of_the_network_it_is_written_
     batches = [
         Interpolant.between(x0[part], x1[part], torch.linspace(0, 1, 6)[part]) for part in (slice(4), slice(4, 6))
     ]
-    statistics = layer_statistics(field, batches)
+    head = find_head(field, x0.shape[1:])
+    statistics = layer_statistics(field, head, batches)
     teacher, direction = RidgePath.from_statistics(statistics).coefficients(0.1)
-    real = risks({"original": field, "probed": with_layer(field, teacher - 2 * direction)}, batches)
-    assert statistics.risk(layer_coefficients(field)) == pytest.approx(real["original"], rel=1e-5)
+    real = risks({"original": field, "probed": head.replaced(field, teacher - 2 * direction)}, batches)
+    assert statistics.risk(head.coefficients(field).double()) == pytest.approx(real["original"], rel=1e-5)
     assert statistics.quadratic(teacher, direction).at(-2) == pytest.approx(real["probed"], rel=1e-5)

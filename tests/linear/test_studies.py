@@ -3,7 +3,7 @@ from statistics import fmean
 import pytest
 from support.commands import refusal, results, rfdistill
 
-from rfdistill.report.results import grouped, where
+from rfdistill.results.selection import grouped, where
 
 
 @pytest.fixture

@@ -17,8 +17,9 @@ from rfdistill.data.sources import load_splits
 from rfdistill.errors import UserError
 from rfdistill.flow import keys
 from rfdistill.models import checks, folders
+from rfdistill.models.convention import Convention
 from rfdistill.models.exported import export
-from rfdistill.models.unet import Convention, UNetField, weight_step
+from rfdistill.models.network import weight_step
 from rfdistill.storage.cache import Cache
 
 CPU = torch.device("cpu")
@@ -47,9 +48,9 @@ def digits(tmp_path_factory):
 
 def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
     attention = {"add_attention": True, "down_block_types": ["DownBlock2D", "AttnDownBlock2D"]}
-    DDPMPipeline(network(**attention).unet, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
+    DDPMPipeline(network(**attention).module, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
     field = folders.load(tmp_path / "mine", "data_to_noise")
-    export(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card", tmp_path / "mine")
+    export(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card", field.form)
     torch.save(keys.noise((0, "sample"), range(5), (1, 8, 8)), tmp_path / "x.pt")
     subprocess.run([sys.executable, "-c", PLAIN_DIFFUSERS, tmp_path / "model", tmp_path / "x.pt"], check=True)
     theirs = ((torch.load(tmp_path / "x.pt") + 1) * 127.5).clamp(0, 255)
@@ -61,7 +62,7 @@ def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
 @pytest.mark.parametrize("weights", [{"a": [0.7]}, {"a": [1.5], "b": [-0.5]}, {"a": [1.0, 2.0], "b": [0.0, -1.0]}])
 def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
     networks = {"a": network(0), "b": network(1)}
-    export(tmp_path / "model", weights, networks, DESCRIPTION, "card", None)
+    export(tmp_path / "model", weights, networks, DESCRIPTION, "card", networks["a"].form)
     model = rfdistill.load_model(tmp_path / "model")
     arguments = keys.noise((0,), range(2), (1, 8, 8)), torch.full((2,), 0.9), torch.arange(2)
     expected = sum(values[-1] * networks[name](*arguments) for name, values in weights.items())
@@ -70,20 +71,20 @@ def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
 
 
 def test_fractions_of_a_timestep_are_not_truncated():
-    field, x = UNetField(network(classes=None).unet, Convention(time_scale=1)), torch.ones(1, 1, 8, 8)
+    field, x = network(classes=None).read_as(Convention(time_scale=1)), torch.ones(1, 1, 8, 8)
     assert not torch.equal(field(x, torch.tensor([0.2]), None), field(x, torch.tensor([0.8]), None))
 
 
 def test_a_weight_step_extrapolates():
     a, b, c = (network(seed) for seed in range(3))
-    weights = [field.unet.conv_out.weight for field in (weight_step(a, (0.5, b), (-2.0, c)), a, b, c)]
+    weights = [field.module.conv_out.weight for field in (weight_step(a, (0.5, b), (-2.0, c)), a, b, c)]
     torch.testing.assert_close(weights[0], 2.5 * weights[1] + 0.5 * weights[2] - 2 * weights[3])
 
 
 @pytest.mark.parametrize("options", [{"safe_serialization": False}, {"variant": "fp16"}, {"max_shard_size": "20KB"}])
 def test_other_ways_of_saving_load_the_same_model(tmp_path, options):
     field = network()
-    field.unet.save_pretrained(tmp_path, **options)
+    field.module.save_pretrained(tmp_path, **options)
     assert folders.load(tmp_path).digest == field.digest
 
 
@@ -92,7 +93,7 @@ def edit_config(folder, **changes):
 
 
 def test_a_key_from_another_tool_is_passed_over(tmp_path):
-    network().unet.save_pretrained(tmp_path / "theirs")
+    network().module.save_pretrained(tmp_path / "theirs")
     edit_config(tmp_path / "theirs", trained_by="me")
     folders.save(folders.load(tmp_path / "theirs"), tmp_path / "ours")
     assert folders.load(tmp_path / "ours").digest == network().digest
@@ -126,7 +127,7 @@ def pickle_with_code(folder):
     ],
 )
 def test_a_bad_model_folder_is_named(tmp_path, spoil, message):
-    network().unet.save_pretrained(tmp_path / "model")
+    network().module.save_pretrained(tmp_path / "model")
     spoil(tmp_path / "model")
     with pytest.raises(UserError, match=message):
         folders.load(tmp_path / "model")
@@ -147,7 +148,7 @@ def test_a_model_loaded_the_wrong_way_round_is_told_the_right_one(finished, digi
     teacher = folders.load(finished / "teacher")
     checks.check_convention(teacher, digits, CPU)
     with pytest.raises(UserError, match=r"teacher\.convention=noise_to_data teacher\.time_scale=1000"):
-        checks.check_convention(UNetField(teacher.unet, wrong), digits, CPU)
+        checks.check_convention(teacher.read_as(wrong), digits, CPU)
 
 
 @pytest.mark.parametrize("predicts", ["noise", "image", "nothing"])
@@ -158,7 +159,7 @@ def test_a_model_that_is_no_flow_gets_its_own_message(finished, digits, predicts
         x, t = inputs[0], inputs[1].reshape(-1, 1, 1, 1) / 1000
         return ({"noise": x - t * output[0], "image": x + (1 - t) * output[0]}.get(predicts, output[0]),)
 
-    field.unet.register_forward_hook(converted)
+    field.module.register_forward_hook(converted)
     with pytest.raises(UserError, match="does not behave like a flow model"):
         checks.check_convention(field, digits, CPU)
 

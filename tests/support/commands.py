@@ -10,17 +10,30 @@ import pytest
 from rfdistill.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[2]
-SIZES = [
-    *("teacher.steps=200", "teacher.warmup=20", "student.steps=60", "student.warmup=5", "trainer.batch_size=16"),
-    *("mixing.points=540", "mixing.checks=2", "eval.samples=40", "eval.nfe=[2,4]", "eval.classifier_steps=60"),
-    *("eval.kid_subsets=2", "trainer.log_every=10", "trainer.precision=32"),
+_TRAINING = ("teacher.steps=", "teacher.warmup=", "teacher.lr=", "network")
+_SHARED = [
+    *("teacher.steps=200", "teacher.warmup=20", "trainer.batch_size=16", "mixing.points=540", "eval.samples=40"),
+    *("eval.nfe=[2,4]", "eval.classifier_steps=60", "eval.kid_subsets=2", "trainer.log_every=10"),
+    "trainer.precision=32",
 ]
+SHARED = [*_SHARED, "logger=csv"]  # what every command that trains takes
+SIZES = [*_SHARED, "student.steps=60", "student.warmup=5", "mixing.checks=2"]
 SMALL = [*SIZES, "logger=csv"]
 BRIEF = [*SMALL, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
-IMPROVE_SIZES = [
+IMPROVE = [
+    *(*SHARED, "eval.nfe=4", "eval.features=classifier"),
     *("improve.search_samples=100", "improve.confirm_samples=300", "improve.own_samples=64", "improve.batch_size=16"),
-    *("improve.short.steps=30", "improve.self_sample.steps=10", "improve.fold.steps=40", "eval.features=classifier"),
+    *("improve.short.steps=30", "improve.self_sample.steps=10", "improve.fold.steps=40"),
 ]
+
+
+def untrained(*arguments):
+    """Without the settings for training a teacher."""
+    return [argument for argument in arguments if not argument.startswith(_TRAINING)]
+
+
+def loaded(run, *arguments):
+    return [*untrained(*arguments), f"teacher.path={run}/teacher"]
 
 
 def rfdistill(*arguments):

@@ -5,6 +5,7 @@ from PIL import Image
 from sklearn.datasets import load_digits
 
 from rfdistill.models import unet
+from rfdistill.models.convention import Convention
 from rfdistill.settings.experiment import DataSettings
 
 NETWORK = {
@@ -18,7 +19,8 @@ NETWORK = {
 
 
 def network(seed=0, shape=(1, 8, 8), classes=10, convention="noise_to_data", **changes):
-    return unet.build(unet.config_for(NETWORK | changes, shape, classes), unet.Convention(convention), (seed,)).frozen()
+    sizes = {"sample_size": shape[1], "in_channels": shape[0], "out_channels": shape[0], "num_class_embeds": classes}
+    return unet.build(NETWORK | sizes | changes, Convention(convention), (seed,)).frozen()
 
 
 def data_settings(name="digits", root=None, **changes):

@@ -15,12 +15,21 @@ from rfdistill.settings.experiment import Recipe, TrainerSettings
 from rfdistill.storage.cache import Cache
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training.fitting import Fitter
-from rfdistill.training.regression import Regression, Target
-from rfdistill.training.xi_callback import XiCallback
+from rfdistill.training.flow_module import FlowModule
+from rfdistill.training.xi_search import XiSearch
 
 CPU = torch.device("cpu")
 RECIPE = Recipe(steps=6, lr=1e-2, warmup=2, decay=0.5, ema=0.3)
 FITTER = Fitter(TrainerSettings(8, 0.5, "cpu", None, None, "32", False, 0.0, 2), CPU, Tracker())
+
+
+def learner(*arguments, **options):
+    return FlowModule(*arguments, seed=0, **RECIPE.options(), **options)
+
+
+def through(targets):
+    """A teacher whose outputs are `targets(x)`."""
+    return Combination({"a": [1.0]}, {"a": lambda x, t, labels: targets(x)})
 
 
 @pytest.fixture
@@ -36,7 +45,7 @@ def stream(splits):
 def test_lightning_trains_as_a_plain_loop_would_and_leaves_the_teacher_alone(stream, tmp_path):
     teacher, start = network(1, dropout=0.5), network(0)
     before = teacher.digest, start.digest
-    module = Regression(start, Target(teacher, -2.0), RECIPE, (0,), scale=0.5)
+    module = learner(start.clone(), teacher, 0.5, xi=-2.0)
     trained = FITTER.fit("student", module, stream, tmp_path / "student.ckpt")
 
     plain = copy.deepcopy(start).requires_grad_(True)
@@ -48,13 +57,13 @@ def test_lightning_trains_as_a_plain_loop_would_and_leaves_the_teacher_alone(str
         b = stream.batch(step)
         optimizer.param_groups[0]["lr"] = 1e-2 * rate
         optimizer.zero_grad()
-        (0.5 * plain(b.x, b.t, b.labels) - (3 * b.u - 2 * teacher(b.x, b.t, b.labels))).square().mean().backward()
+        (plain(b.x, b.t, b.labels) - (3 * b.u - teacher(b.x, b.t, b.labels))).square().mean().backward()
         torch.nn.utils.clip_grad_norm_(plain.parameters(), 0.5)
         optimizer.step()
         decay = min(0.3, (1 + step) / (10 + step))
         average = [decay * old + (1 - decay) * new for old, new in zip(average, plain.parameters(), strict=True)]
     torch.testing.assert_close(list(trained.parameters()), average, atol=2e-4, rtol=0)
-    assert (teacher.digest, start.digest) == before and not teacher.unet.training
+    assert (teacher.digest, start.digest) == before and not teacher.module.training
 
 
 @pytest.mark.parametrize(
@@ -63,31 +72,28 @@ def test_lightning_trains_as_a_plain_loop_would_and_leaves_the_teacher_alone(str
 def test_a_restart_is_exact_with_dropout_and_on_the_fast_paths(stream, tmp_path, speed):
     def fit(name, target):
         start = network(dropout=0.2, mid_block_type=None).at(speed)
-        return FITTER.fit("teacher", Regression(start, target, RECIPE, (0,)), stream, tmp_path / name).digest
+        return FITTER.fit("teacher", learner(start, through(target)), stream, tmp_path / name).digest
 
     seen = []
 
-    def failing(batch):
+    def failing(x):
         seen.append(1)
-        return batch.u if len(seen) < 4 else 1 / 0
+        return -x if len(seen) < 4 else 1 / 0
 
     with pytest.raises(ZeroDivisionError):
         fit("resumed.ckpt", failing)
     assert torch.load(tmp_path / "resumed.ckpt", weights_only=True)["step"] == 3
-    assert fit("resumed.ckpt", Target()) == fit("straight.ckpt", Target())
+    assert fit("resumed.ckpt", torch.neg) == fit("straight.ckpt", torch.neg)
 
 
 def test_a_damaged_checkpoint_costs_only_time(stream, tmp_path):
     (tmp_path / "a.ckpt").write_bytes(b"not a checkpoint")
-    a, b = (
-        FITTER.fit("teacher", Regression(network(), Target(), RECIPE, (0,)), stream, tmp_path / name)
-        for name in ("a.ckpt", "b.ckpt")
-    )
+    a, b = (FITTER.fit("teacher", learner(network()), stream, tmp_path / name) for name in ("a.ckpt", "b.ckpt"))
     assert a.digest == b.digest
 
 
 def test_a_nan_loss_stops_training_and_is_never_saved(stream, tmp_path):
-    module = Regression(network(), lambda batch: batch.u * torch.nan, RECIPE, (0,))
+    module = learner(network(), through(lambda x: x * torch.nan))
     with pytest.raises(UserError, match="loss turned NaN"):
         FITTER.fit("teacher", module, stream, tmp_path / "teacher.ckpt")
     assert not (tmp_path / "teacher.ckpt").exists()
@@ -96,9 +102,9 @@ def test_a_nan_loss_stops_training_and_is_never_saved(stream, tmp_path):
 def test_the_callback_gives_the_risk_of_every_mixture_in_one_pass(splits):
     fields = {"teacher": network(0), "student": network(1)}
     validation = FixedPass(splits.validation[:21], (0,), 2, 16, CPU)
-    callback = XiCallback(*fields.values(), bins=3, draws=2, tracker=Tracker())
-    module = Regression(fields["student"], Target(), RECIPE, (0,))
-    FITTER.trainer(callbacks=[callback]).validate(module, validation, verbose=False)
+    callback = XiSearch(bins=3, draws=2)
+    module = learner(fields["student"].clone(), fields["teacher"])
+    FITTER.trainer(module.network, callbacks=[callback]).validate(module, validation, verbose=False)
     direct = risks({xi: Combination({"teacher": [1 - xi], "student": [xi]}, fields) for xi in (-3, 0, 0.5)}, validation)
     assert {xi: callback.mixing.overall.at(xi) for xi in direct} == pytest.approx(direct, rel=1e-6)
     assert callback.mixing.images == 21

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ class Reference:
             return psi - psi.mean()
         return (psi - torch.bincount(labels, psi)[labels] / counts) * (counts / (counts - 1)).sqrt()
 
-    def scores(self, features: Tensor, kid_subsets: int) -> dict[str, float]:
+    def scores(self, features: Tensor, kid_subsets: int) -> dict[str, Any]:
         size = min(KID_SUBSET_SIZE, len(features), len(self.features))
         kid = metric_kid.kid_features_to_metric(
             features.double(), self.features.double(), kid_subsets=kid_subsets, kid_subset_size=size, verbose=False

@@ -31,6 +31,11 @@ class Interpolant:
         u = x1 - x0
         return cls(x0 + per_row(t, u) * u, t, u, labels)
 
+    def parts(self, count: int) -> list["Interpolant"]:
+        labels = [None] * count if self.labels is None else self.labels.tensor_split(count)
+        parts = zip(*(whole.tensor_split(count) for whole in (self.x, self.t, self.u)), labels, strict=True)
+        return [Interpolant(*part) for part in parts]
+
     def to(self, device: torch.device) -> "Interpolant":
         def moved(part: Tensor) -> Tensor:
             # From pinned memory, the host need not wait for the GPU to finish the step before.

@@ -1,6 +1,6 @@
 """Sums from which the whole risk curve is read, in one pass over the data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,9 +88,9 @@ class RiskMoments:
                 v, v_pd = (field(batch.x, batch.t, batch.labels) for field in (teacher, student))
             self.add(batch.u, v, v_pd, batch.t)
 
-    def result(self) -> Mixing:
-        """Over all ranks."""
-        sums, products = ranks.total(self._sums), ranks.total(self._products)
+    def result(self, total: Callable[[Tensor], Tensor] = ranks.total) -> Mixing:
+        """`total` sums over ranks."""
+        sums, products = total(self._sums.clone()), total(self._products.clone())
         overall = self._quadratic(sums.sum(0))
         n = int(sums[:, 0].sum()) // self._draws
 

@@ -1,1 +1,1 @@
-"""diffusers U-Nets as velocity fields: building, loading, checking and exporting."""
+"""Networks behind one interface, and the ways in and out for each kind."""

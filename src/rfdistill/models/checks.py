@@ -8,7 +8,9 @@ from rfdistill.errors import require
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 from rfdistill.mixing.moments import risks
-from rfdistill.models.unet import Convention, UNetField, check_divisible, image_size
+from rfdistill.models.convention import Convention
+from rfdistill.models.network import Network
+from rfdistill.models.unet import check_divisible, image_size
 from rfdistill.settings.experiment import CONVENTIONS
 
 _IMAGES, _BATCH = 128, 16
@@ -16,8 +18,8 @@ _TIME_SCALES = (1.0, 10.0, 100.0, 1000.0)
 _CLEARLY_BETTER = 0.85  # of the risk. All candidates see the same points, so noise is far smaller.
 
 
-def check_shapes(field: UNetField, splits: Splits, extra_classes: int) -> None:
-    config, shape = field.config, splits.train.shape
+def check_shapes(field: Network, splits: Splits, extra_classes: int) -> None:
+    config, shape = field.form.architecture, splits.train.shape
     require(
         config["in_channels"] == config["out_channels"],
         f"The teacher maps {config['in_channels']} channels to {config['out_channels']}, "
@@ -44,7 +46,7 @@ def check_shapes(field: UNetField, splits: Splits, extra_classes: int) -> None:
 
 
 @torch.no_grad()
-def check_convention(field: UNetField, splits: Splits, device: torch.device) -> None:
+def check_convention(field: Network, splits: Splits, device: torch.device) -> None:
     """Refuse a model that fits clearly better another way, or that predicts no velocity at all."""
     images = splits.train[:_IMAGES]
     pixels, labels = images.read()
@@ -56,7 +58,7 @@ def check_convention(field: UNetField, splits: Splits, device: torch.device) -> 
 
     given = field.convention
     conventions = [given, *(Convention(name, scale) for name in CONVENTIONS for scale in _TIME_SCALES)]
-    candidates = {repr(convention): UNetField(field.unet, convention) for convention in conventions}
+    candidates = {repr(convention): field.read_as(convention) for convention in conventions}
     measured = risks(candidates, batches((torch.arange(len(images)) + 0.5) / len(images)))
     risk = {name: value if value == value else float("inf") for name, value in measured.items()}
     best = candidates[min(risk, key=risk.__getitem__)]
@@ -88,3 +90,13 @@ def check_convention(field: UNetField, splits: Splits, device: torch.device) -> 
         "The teacher is not finite at t = 0, where sampling starts: a Fourier time embedding works only with "
         "teacher.convention=data_to_noise.",
     )
+
+
+def expected_images(field: Network) -> tuple[int, list[int] | None]:
+    """The channels and the size that it was made for."""
+    return field.form.architecture["in_channels"], image_size(field.form.architecture)
+
+
+def width(field: Network) -> int:
+    """Of the first hidden layer."""
+    return len(next(weight for weight in field.parameters() if weight.ndim > 1))

@@ -14,7 +14,8 @@ from rfdistill.errors import require
 from rfdistill.flow.fields import Combination, Field, Weights
 from rfdistill.flow.sampler import sample_batches
 from rfdistill.models import folders
-from rfdistill.models.unet import Convention, UNetField
+from rfdistill.models.head import find_head
+from rfdistill.models.network import Form, Network
 from rfdistill.runtime.hardware import Speed, choose_dtype
 from rfdistill.settings.checks import one_of
 from rfdistill.settings.experiment import PRECISIONS
@@ -74,11 +75,8 @@ def load_model(path: str | PathLike[str], device: str | torch.device = "cpu", pr
         folder = folder / "model"
     manifest = read_versioned(folder / folders.MANIFEST) if (folder / folders.MANIFEST).is_file() else {}
     require("weights" in manifest, f"{folder} is no exported model: give the model/ folder of a finished run.")
-    convention = Convention(manifest["convention"], manifest["time_scale"])
-    fields = {
-        name: UNetField(folders.read_unet(folder / name), convention, speed).frozen().placed(device)
-        for name in manifest["weights"]
-    }
+    convention = manifest["convention"], manifest["time_scale"]
+    fields = {name: folders.load(folder / name, *convention).at(speed).placed(device) for name in manifest["weights"]}
     channels, height, width = manifest["shape"]
     field = Combination(manifest["weights"], fields)
     return FlowModel(field, (channels, height, width), manifest["classes"], manifest["nfe"], device)
@@ -87,34 +85,31 @@ def load_model(path: str | PathLike[str], device: str | torch.device = "cpu", pr
 def export(
     folder: Path,
     weights: Weights,
-    networks: Mapping[str, UNetField],
+    networks: Mapping[str, Network],
     description: Mapping[str, Any],
     card: str,
-    source: Path | None,
+    like: Form,
 ) -> None:
     """Write the field Σ weights·networks. `description` has its `shape`, `classes` and `nfe`.
 
-    One network takes the layout of `source`, the folder that the teacher came from, so that it can replace it.
+    One network takes the form `like` that the teacher came in, so that it can replace it.
     """
     (name, (weight, *varying)), *others = weights.items()
     network = networks[name]
+    single = None if others or varying else _scaled(network, weight, description["shape"])
     with atomic.folder(folder) as temporary:
-        if not others and not varying and (weight == 1 or network.has_linear_head):
-            place = "."
-            if source is not None:
-                folders.copy_pipeline(source, temporary)
-                place = folders.unet_folder(source).relative_to(source).as_posix()
-            weights, networks = {place: [1.0]}, {place: _scaled(network, weight)}
-        for place in weights:
-            folders.write_unet(networks[place], temporary / place)
+        if single is not None:
+            weights = {like.deliver(single.module, temporary): [1.0]}
+        else:
+            for place in weights:
+                like.keep(networks[place].module, temporary / place)
         manifest = {"format_version": FORMAT_VERSION, **network.convention.record(), "weights": weights}
         atomic.write_json(temporary / folders.MANIFEST, {**manifest, **description})
         atomic.write_text(temporary / "README.md", card)
 
 
-@torch.no_grad()
-def _scaled(network: UNetField, factor: float) -> UNetField:
-    scaled = network.clone()
-    for parameter in scaled.unet.conv_out.parameters():
-        parameter.mul_(factor)
-    return scaled
+def _scaled(network: Network, factor: float, shape: Shape) -> Network | None:
+    if factor == 1:
+        return network
+    head = find_head(network, shape)
+    return head.replaced(network, factor * head.coefficients(network)) if head else None

@@ -1,73 +1,29 @@
 """Reading and writing one U-Net as a diffusers folder."""
 
 import pickle
-import shutil
 from pathlib import Path
 
-import torch
 from diffusers import UNet2DModel
-from safetensors import SafetensorError
 
 from rfdistill.errors import UserError, brief, require
-from rfdistill.models.unet import Convention, UNetField
+from rfdistill.models.convention import Convention
+from rfdistill.models.network import Network
+from rfdistill.models.pipelines import unet_folder
+from rfdistill.models.unet import UNetForm
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION, read_json, read_versioned
 
 MANIFEST = "rfdistill.json"
-_PIPELINE_INDEX = "model_index.json"
 _WEIGHTS = "diffusion_pytorch_model"
 
 
-def save(field: UNetField, folder: Path) -> None:
+def save(field: Network, folder: Path) -> None:
     with atomic.folder(folder) as temporary:
-        write_unet(field, temporary)
+        field.form.keep(field.module, temporary)
         atomic.write_json(temporary / MANIFEST, {"format_version": FORMAT_VERSION, **field.convention.record()})
 
 
-def write_unet(field: UNetField, folder: Path) -> None:
-    # A new model from the bare config: contiguous weights, and no trace of the path that it was read from.
-    with torch.device("meta"):
-        unet = UNet2DModel(**field.config)
-    state = {name: value.detach().cpu().contiguous() for name, value in field.unet.state_dict().items()}
-    unet.load_state_dict(state, assign=True)
-    try:
-        unet.save_pretrained(folder)
-    except SafetensorError as error:  # how it reports a full disk
-        raise OSError(f"Cannot write {folder} ({brief(error)})") from error
-
-
-def pipeline_parts(folder: Path) -> dict[str, list[str]]:
-    """Component name → [library, class]. Empty for a plain model folder."""
-    index = folder / _PIPELINE_INDEX
-    entries = read_json(index) if index.is_file() else {}
-    return {name: kind for name, kind in entries.items() if isinstance(kind, list) and kind[0] and name[0] != "_"}
-
-
-def unet_folder(folder: Path) -> Path:
-    """Where the U-Net is: `folder` itself, or a part of the pipeline in it."""
-    parts = pipeline_parts(folder)
-    if not parts:
-        return folder
-    require(
-        not {"vae", "vqvae"} & set(parts),
-        f"{folder} is a latent pipeline, and only pixel-space models work: use one without an autoencoder.",
-    )
-    names = [name for name, kind in parts.items() if kind[-1] == "UNet2DModel"]
-    require(len(names) == 1, f"The pipeline {folder} has {len(names)} UNet2DModel parts: point to one model.")
-    return folder / names[0]
-
-
-def copy_pipeline(source: Path, target: Path) -> None:
-    """All of a pipeline but its U-Net; nothing for a plain model folder."""
-    unet = unet_folder(source)
-    if unet != source:
-        for name in pipeline_parts(source).keys() - {unet.name}:
-            atomic.copy_files(source / name, target / name)
-        for file in (source / _PIPELINE_INDEX, *source.glob("*.py")):
-            shutil.copyfile(file, target / file.name)
-
-
-def load(folder: Path, convention: str | None = None, time_scale: float | None = None) -> UNetField:
+def load(folder: Path, convention: str | None = None, time_scale: float | None = None) -> Network:
     """A frozen float32 field. What is not given comes from the folder if we wrote it, else is our own."""
     require(folder.is_dir(), f"{folder} is not a folder: give the folder that save_pretrained wrote.")
     stored = read_versioned(folder / MANIFEST) if (folder / MANIFEST).is_file() else Convention().record()
@@ -76,7 +32,8 @@ def load(folder: Path, convention: str | None = None, time_scale: float | None =
         f"{folder} is a mixture of several networks: give one of its subfolders, or sample from it.",
     )
     chosen = Convention(convention or stored["convention"], float(time_scale or stored["time_scale"]))
-    return UNetField(read_unet(unet_folder(folder)), chosen).frozen()
+    unet = read_unet(unet_folder(folder))
+    return Network(unet, UNetForm.of(unet, folder), chosen).frozen()
 
 
 def read_unet(folder: Path) -> UNet2DModel:

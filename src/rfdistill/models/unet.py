@@ -1,128 +1,96 @@
-"""A diffusers `UNet2DModel` as a velocity field."""
+"""A diffusers `UNet2DModel`: the network that we train ourselves."""
 
-import copy
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
-from functools import cache
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
 from diffusers import UNet2DModel
+from safetensors import SafetensorError
 from torch import Tensor, nn
 
 from rfdistill.data.images import Shape
 from rfdistill.errors import UserError, brief, require
 from rfdistill.flow import keys
-from rfdistill.runtime.hardware import EXACT, Speed
-from rfdistill.storage.formats import digest, weights_digest
+from rfdistill.models import pipelines
+from rfdistill.models.convention import Convention
+from rfdistill.models.network import Form, Network, untrained
 
 
-@dataclass(frozen=True)
-class Convention:
-    """What a network is told and what it predicts.
+@dataclass(frozen=True, eq=False)
+class UNetForm(Form):
+    """`source` is the folder that it was read from, if any."""
 
-    `noise_to_data` takes t·time_scale and predicts data − noise;
-    `data_to_noise` takes (1 − t)·time_scale and predicts noise − data.
-    """
+    config: dict[str, Any]
+    source: Path | None = None
+    uses_all_weights = True
 
-    name: str = "noise_to_data"
-    time_scale: float = 1000.0
-
-    @property
-    def sign(self) -> int:
-        return 1 if self.name == "noise_to_data" else -1
-
-    def timestep(self, t: Tensor) -> Tensor:
-        # A float tensor: the U-Net would truncate a Python float to an integer.
-        return (t if self.sign > 0 else 1 - t) * self.time_scale
-
-    def record(self) -> dict[str, Any]:
-        return {"convention": self.name, "time_scale": self.time_scale}
-
-
-def _predict(unet: nn.Module, x: Tensor, timestep: Tensor, labels: Tensor | None) -> Tensor:
-    return unet(x, timestep, labels, return_dict=False)[0]
-
-
-@cache
-def _compiled_predict() -> Callable[..., Tensor]:
-    """One compiled function for all networks: those of one architecture share its graphs."""
-    return torch.compile(_predict)
-
-
-class UNetField(nn.Module):
-    """The velocity data − noise at time t, in float32, whatever the network's convention and `speed`."""
-
-    calls = 1
-
-    def __init__(self, unet: UNet2DModel, convention: Convention, speed: Speed = EXACT) -> None:
-        super().__init__()
-        self.unet, self.convention, self.speed = unet, convention, speed
-
-    def forward(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        predict = _compiled_predict() if self.speed.compile else _predict
-        with self.speed.autocast(x.device):
-            output = predict(self.unet, x, self.convention.timestep(t), labels if self.conditional else None)
-        return self.convention.sign * output.float()
+    @classmethod
+    def of(cls, unet: UNet2DModel, source: Path | None = None) -> "UNetForm":
+        """The constructor's arguments, without what diffusers or another tool noted beside them."""
+        known = inspect.signature(UNet2DModel.__init__).parameters
+        return cls({key: value for key, value in unet.config.items() if key in known}, source)
 
     @property
     def conditional(self) -> bool:
-        return self.unet.class_embedding is not None
+        return bool(self.config["num_class_embeds"] or self.config["class_embed_type"])
 
     @property
-    def config(self) -> dict[str, Any]:
-        """The constructor's arguments, without what diffusers or another tool noted beside them."""
-        known = inspect.signature(UNet2DModel.__init__).parameters
-        return {key: value for key, value in self.unet.config.items() if key in known}
+    def architecture(self) -> dict[str, Any]:
+        return self.config
 
-    @property
-    def digest(self) -> str:
-        return digest([self.config, asdict(self.convention), weights_digest(self.unet.state_dict())])
+    def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+        return module(x, time, labels, return_dict=False)[0]
 
-    def at(self, speed: Speed) -> "UNetField":
-        """The same weights, run another way."""
-        return UNetField(self.unet, self.convention, speed)
+    def build(self) -> nn.Module:
+        return UNet2DModel(**self.config)
 
-    def clone(self) -> "UNetField":
-        return UNetField(copy.deepcopy(self.unet), self.convention, self.speed)
-
-    def reinitialised(self, key: keys.Key) -> "UNetField":
-        """The same architecture with new weights, on the same device."""
-        return build(self.config, self.convention, key).placed(self.unet.device)
-
-    def frozen(self) -> "UNetField":
-        return self.requires_grad_(False).eval()
-
-    def placed(self, device: torch.device) -> "UNetField":
-        self.to(device)
-        if device.type == "cuda":  # on a CPU, group norm is several times slower in this layout
-            self.to(memory_format=torch.channels_last)
-        return self
-
-    @property
-    def has_linear_head(self) -> bool:
-        """Whether the output is `conv_out` alone. Skip blocks add to it, and Fourier time divides it."""
-        skips = any(hasattr(block, "skip_conv") for block in self.unet.up_blocks)
-        return not skips and self.config["time_embedding_type"] != "fourier"
-
-
-def build(config: Mapping[str, Any], convention: Convention, key: keys.Key) -> UNetField:
-    """A new network whose weights depend on `key` alone."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(keys.seed_of(key))
+    def keep(self, module: nn.Module, folder: Path) -> None:
+        # A new model from the bare config: contiguous weights, and no trace of the path that it was read from.
+        with torch.device("meta"):
+            unet = UNet2DModel(**self.config)
+        state = {name: value.detach().cpu().contiguous() for name, value in module.state_dict().items()}
+        unet.load_state_dict(state, assign=True)
         try:
-            unet = UNet2DModel(**config)
-        except (TypeError, ValueError, IndexError) as error:
-            raise UserError(f"network is no valid UNet2DModel ({brief(error)}): correct it.") from error
-    return UNetField(unet, convention)
+            unet.save_pretrained(folder)
+        except SafetensorError as error:  # how it reports a full disk
+            raise OSError(f"Cannot write {folder} ({brief(error)})") from error
+
+    def deliver(self, module: nn.Module, folder: Path) -> str:
+        place = "."
+        if self.source is not None:
+            pipelines.copy_pipeline(self.source, folder)
+            place = pipelines.unet_folder(self.source).relative_to(self.source).as_posix()
+        self.keep(module, folder / place)
+        return place
 
 
-def config_for(network: Mapping[str, Any], shape: Shape, classes: int | None) -> dict[str, Any]:
+def build(config: Mapping[str, Any], convention: Convention, key: keys.Key) -> Network:
+    try:
+        with torch.device("meta"):
+            form = UNetForm.of(UNet2DModel(**config))
+    except (TypeError, ValueError, IndexError) as error:
+        raise UserError(f"network is no valid UNet2DModel ({brief(error)}): correct it.") from error
+    return untrained(form, convention, key)
+
+
+def for_images(
+    network: Mapping[str, Any], shape: Shape, classes: int | None, convention: Convention, key: keys.Key
+) -> Network:
+    """A new U-Net that is known to run on such images."""
     channels, height, width = shape
     size = height if height == width else [height, width]
     sizes = {"sample_size": size, "in_channels": channels, "out_channels": channels}
-    return {**network, **sizes, "num_class_embeds": classes}
+    built = build({**network, **sizes, "num_class_embeds": classes}, convention, key).frozen()
+    check_divisible(built.form.architecture, shape)
+    try:
+        output = built(torch.zeros(2, *shape), torch.zeros(2), torch.zeros(2, dtype=torch.long))
+    except (RuntimeError, ValueError, TypeError) as error:
+        raise UserError(f"network cannot run on these images ({brief(error)}): correct it.") from error
+    require(output.isfinite().all(), "network is not finite at t = 0: use a positional time embedding.")
+    return built
 
 
 def image_size(config: Mapping[str, Any]) -> list[int] | None:
@@ -138,13 +106,3 @@ def check_divisible(config: Mapping[str, Any], shape: Shape) -> None:
         f"A network of {levels} levels needs image sides that divide by {factor}, and the images are "
         f"{shape[1]} × {shape[2]}: set data.image_size to a multiple of {factor}, or use fewer levels.",
     )
-
-
-@torch.no_grad()
-def weight_step(origin: UNetField, *steps: tuple[float, UNetField]) -> UNetField:
-    """The network with weights θ + Σ ξ_k(θ_k − θ), for steps (ξ_k, θ_k) from the `origin` θ."""
-    stepped = origin.clone()
-    for xi, towards in steps:
-        for weight, a, b in zip(stepped.parameters(), origin.parameters(), towards.parameters(), strict=True):
-            weight.add_(b - a, alpha=xi)
-    return stepped

@@ -1,9 +1,10 @@
 """The model card of an exported model."""
 
-from rfdistill.report.results import Results, flatten
 from rfdistill.report.run_page import title
 from rfdistill.report.tables import Table, markdown_text, score_tables
 from rfdistill.report.verdict import verdict
+from rfdistill.results.files import Results
+from rfdistill.results.selection import flatten
 
 _FRONT_MATTER = "---\nlibrary_name: diffusers\ntags: [rectified-flow, flow-matching, rfdistill]\n---"
 _CONVENTIONS = {
@@ -21,17 +22,17 @@ images = rfdistill.load_model("path/to/model").sample(16)
 
 
 def model_card(results: Results) -> str:
-    teacher = results["protocol"]["teacher"]
-    convention = _CONVENTIONS[teacher["convention"]].format(teacher["time_scale"])
-    settings = [[key, str(value)] for key, value in flatten(results["protocol"]).items()]
+    teacher = results.protocol.teacher
+    convention = _CONVENTIONS[teacher.convention].format(teacher.time_scale)
+    settings = [[key, str(value)] for key, value in flatten(results.protocol.stored()).items()]
     sections = [
         _FRONT_MATTER,
         f"# {markdown_text(title(results))}",
-        f"This is the method `{results['exported']}`. {markdown_text(verdict(results))}",
-        f"## Use\n\nThe convention is `{teacher['convention']}`. {convention}\n{_USE}",
+        f"This is the method `{results.exported}`. {markdown_text(verdict(results))}",
+        f"## Use\n\nThe convention is `{teacher.convention}`. {convention}\n{_USE}",
         "## Scores",
         *(table.markdown() for table in score_tables(results)),
-        *map(markdown_text, results["warnings"]),
+        *map(markdown_text, results.warnings),
         "## Protocol",
         Table("How the model was made and scored", ["key", "value"], settings).markdown(),
     ]

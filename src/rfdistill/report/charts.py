@@ -12,8 +12,8 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from rfdistill.report.results import Row, grouped
 from rfdistill.report.tables import mean_and_spread
+from rfdistill.results.selection import column, grouped
 
 # One method has one colour and marker everywhere. Markers keep coinciding curves, and gray prints, readable.
 _LOOKS = {
@@ -84,14 +84,14 @@ class Figure:
     columns: int = 3
 
 
-def curves(rows: Sequence[Row], x: str, y: str, by: str = "method", error: str | None = None) -> list[Series]:
+def curves(rows: Sequence[object], x: str, y: str, by: str = "method", error: str | None = None) -> list[Series]:
     """A series for each value of `by`: the mean of y at each x, with its spread or else its `error` column."""
     series = []
-    for (name,), group in grouped([row for row in rows if row.get(y) is not None], by).items():
+    for (name,), group in grouped([row for row in rows if column(row, y) is not None], by).items():
         points = []
         for (position,), cell in sorted(grouped(group, x).items()):
-            mean, spread = mean_and_spread([row[y] for row in cell])
-            points.append((position, mean, spread or (error and cell[0].get(error)) or 0.0))
+            mean, spread = mean_and_spread([column(row, y) for row in cell])
+            points.append((position, mean, spread or (error and column(cell[0], error)) or 0.0))
         xs, ys, spreads = zip(*points, strict=True)
         series.append(Series(str(name), xs, ys, spreads))
     return series

@@ -4,28 +4,29 @@ from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import UserError, brief, require
-from rfdistill.report.results import Results, grouped, headline, where
 from rfdistill.report.verdict import verdict
+from rfdistill.results.files import Results
+from rfdistill.results.selection import column, grouped, where
 from rfdistill.tracking.tracker import Tracker
 
 _COMPARED = ("teacher", "pd", "sd", "finetune", "rescaled")
 
 
 def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
-    if mixing := results["mixing"]:
-        for point in mixing["curve"]:
-            tracker.log("over_xi", point["xi"], {"risk": point["risk"]})
-        for part in mixing["by_time"]:
-            tracker.log("over_time", part["t"], {name: part[name] for name in ("xi", "R", "R_pd", "R_sd")})
-        tracker.summary({name: mixing[name] for name in ("xi", "xi_stderr")})
-    setting = {key: results["headline"][key] for key in ("features", "samples")}
-    for (nfe,), rows in sorted(grouped(where(results["rows"], **setting), "nfe").items()):
-        tracker.log("over_nfe", nfe, {f"fd_{row['method']}": row["fd"] for row in rows})
-    for method, row in headline(results).items():
+    if mixing := results.mixing:
+        for point in mixing.curve:
+            tracker.log("over_xi", point.xi, {"risk": point.risk})
+        for part in mixing.by_time:
+            tracker.log("over_time", part.t, {name: column(part, name) for name in ("xi", "R", "R_pd", "R_sd")})
+        tracker.summary({name: column(mixing, name) for name in ("xi", "xi_stderr")})
+    setting = {key: column(results.headline, key) for key in ("features", "samples")}
+    for (nfe,), rows in sorted(grouped(where(results.rows, **setting), "nfe").items()):
+        tracker.log("over_nfe", nfe, {f"fd_{row.method}": row.fd for row in rows})
+    for method, row in results.headline_rows().items():
         scores = ("risk", "fd", "kid", "precision", "recall", "accuracy")
-        tracker.summary({"fd/floor": row["fd_floor"], **{f"{name}/{method}": row[name] for name in scores}})
-    tracker.summary({"verdict": verdict(results), **{f"headline/{k}": v for k, v in results["headline"].items()}})
-    tracker.table("results", results["rows"])
+        tracker.summary({"fd/floor": row.fd_floor, **{f"{name}/{method}": column(row, name) for name in scores}})
+    tracker.summary({"verdict": verdict(results), **{f"headline/{k}": v for k, v in results.headline}})
+    tracker.table("results", [row.columns() for row in results.rows])
     tracker.image("samples", folder / "figures" / "samples.png")
     tracker.model(folder / "model")
 

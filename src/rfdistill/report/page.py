@@ -10,8 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rfdistill.report import charts
 from rfdistill.report.charts import Figure
-from rfdistill.report.results import flatten
 from rfdistill.report.tables import Table
+from rfdistill.results.selection import flatten
 from rfdistill.storage import atomic
 
 

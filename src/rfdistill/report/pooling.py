@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import UserError
-from rfdistill.report.results import RESULTS, RUN_MANIFEST, Results, Row, read_results
+from rfdistill.results.files import RESULTS, RUN_MANIFEST, Point, Results, command_of, read_results
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,13 @@ class Group:
     runs: dict[str, Results]
 
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[Point]:
+        """With the columns that tell the runs apart."""
         return [
-            {"run": name, "protocol": self.name, "seed": results["protocol"]["seeds"]["run"], **row}
-            | {"xi_stderr": (results["mixing"] or {}).get("xi_stderr") if row["method"] == "sd" else None}
+            {"run": name, "protocol": self.name, "seed": results.protocol.seeds["run"], **row.columns()}
+            | {"xi_stderr": results.mixing.xi_stderr if results.mixing and row.method == "sd" else None}
             for name, results in self.runs.items()
-            for row in results["rows"]
+            for row in results.rows
         ]
 
 
@@ -42,23 +43,21 @@ def gather(root: Path) -> tuple[dict[str, Results], list[str]]:
             warnings.append(f"The run {name} is unfinished and left out.")
             continue
         try:
-            results = read_results(folder)
+            if command_of(folder) != "linear":
+                runs[name] = read_results(folder)
         except UserError as error:
             warnings.append(f"The run {name} is left out: {error}")
-            continue
-        if results["command"] != "linear":
-            runs[name] = results
     return runs, warnings
 
 
 def _pooling_key(results: Results) -> dict[str, Any]:
-    protocol = results["protocol"]
-    settings = {"command": results["command"], **protocol["settings"], "dtype": protocol["precision"]["networks"]}
+    protocol = results.protocol
+    settings = {"command": results.command, **protocol.settings, "dtype": protocol.precision["networks"]}
     if settings.get("student.scale") == settings["scale"]:
         settings["student.scale"] = "the teacher's"
     # Rows carry these themselves, and are kept apart by them.
     own = ("seed", "scale", "eval.nfe", "eval.samples", "eval.features", "eval.features (weights)", "eval.methods")
-    tuned_at = {"tuned at": results["headline"]} if results["command"] == "improve" else {}
+    tuned_at = {"tuned at": results.headline.model_dump()} if results.command == "improve" else {}
     return {key: value for key, value in settings.items() if key not in own} | tuned_at
 
 
@@ -68,7 +67,7 @@ def pool(runs: dict[str, Results], warnings: list[str]) -> list[Group]:
     for name, results in runs.items():
         protocol = _pooling_key(results)
         key = json.dumps(protocol, sort_keys=True)
-        twin = seen.setdefault(json.dumps([key, results["protocol"]["settings"]], sort_keys=True), name)
+        twin = seen.setdefault(json.dumps([key, results.protocol.settings], sort_keys=True), name)
         if twin == name:
             groups.setdefault(key, Group(f"protocol {len(groups) + 1}", protocol, {})).runs[name] = results
         else:

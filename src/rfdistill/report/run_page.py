@@ -1,6 +1,6 @@
 """The page, figures and CSV of one run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from rfdistill.report.charts import Figure, Panel, Series, curves
 from rfdistill.report.page import Page, Part, Picture
 from rfdistill.report.pictures import sample_rows
-from rfdistill.report.results import Results, fd_name, grouped
 from rfdistill.report.tables import Table, number, score_tables, to_csv
 from rfdistill.report.verdict import verdict
+from rfdistill.results.details import ImproveDetails, MixingDetails, ProbeDetails
+from rfdistill.results.files import Results
+from rfdistill.results.selection import column, grouped
 from rfdistill.storage import atomic
 
 _LEGEND = (
@@ -21,51 +23,50 @@ _LEGEND = (
 
 
 def title(results: Results) -> str:
-    protocol = results["protocol"]
-    scale = f", a = {protocol['settings']['scale']:g}" if results["command"] == "run" else ""
-    return f"rfdistill {results['command']}: {protocol['data']['name']}{scale}, seed {protocol['seeds']['run']}"
+    protocol = results.protocol
+    scale = f", a = {protocol.settings['scale']:g}" if results.command == "run" else ""
+    return f"rfdistill {results.command}: {protocol.data.name}{scale}, seed {protocol.seeds['run']}"
 
 
 def detail_tables(results: Results) -> list[Table]:
     """What only `improve` or `probe` has to show."""
-    if "improve" in results:
-        return [_cost_table(results)]
-    return [_probe_table(results)] if "probe" in results else []
+    if results.improve:
+        return [_cost_table(results.improve)]
+    return [_probe_table(results.probe)] if results.probe else []
 
 
 def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray]) -> None:
     first, *others = score_tables(results)
-    caption = f"Samples at {results['headline']['nfe']} steps. Above the real images, a column shares its noise."
+    caption = f"Samples at {results.headline.nfe} steps. Above the real images, a column shares its noise."
     figures = [
-        *(_mixing_figures(results) if results["mixing"] else []),
-        *([_search_figure(results)] if "improve" in results else []),
-        *([_probe_figure(results)] if "probe" in results else []),
+        *(_mixing_figures(results.mixing) if results.mixing else []),
+        *([_search_figure(results.improve)] if results.improve else []),
+        *([_probe_figure(results.probe)] if results.probe else []),
         _cost_figure(results),
     ]
     parts: list[Part] = [first, _LEGEND, Picture("samples", caption, sample_rows(previews)), *figures]
-    notes = [*results["warnings"], *results["protocol"]["data"]["notes"]]
+    notes = [*results.warnings, *results.protocol.data.notes]
     tables = [*others, *detail_tables(results)]
-    Page(title(results), verdict(results), [*parts, *tables], results["protocol"], notes).write(folder)
-    atomic.write_text(folder / "results.csv", to_csv(results["rows"]))
+    Page(title(results), verdict(results), [*parts, *tables], results.protocol.stored(), notes).write(folder)
+    atomic.write_text(folder / "results.csv", to_csv([row.columns() for row in results.rows]))
 
 
-def _column(rows: list[dict[str, float]], key: str) -> list[float]:
-    return [row[key] for row in rows]
+def _column(rows: Sequence[object], key: str) -> list[float]:
+    return [column(row, key) for row in rows]
 
 
-def _mixing_figures(results: Results) -> list[Figure]:
-    mixing = results["mixing"]
-    curve, by_time = mixing["curve"], mixing["by_time"]
-    label = f"ξ̂ = {number(mixing['xi'], mixing['xi_stderr'])}"
+def _mixing_figures(mixing: MixingDetails) -> list[Figure]:
+    curve, by_time = mixing.curve, mixing.by_time
+    label = f"ξ̂ = {number(mixing.xi, mixing.xi_stderr)}"
     over_xi = [
         Series("sd", _column(curve, "xi"), _column(curve, "risk"), kind="line", label="v + ξ(v_pd − v)"),
-        Series("teacher", [0], [mixing["R"]], kind="mark"),
-        Series("pd", [1], [mixing["R_pd"]], kind="mark"),
-        Series("sd", [mixing["xi"]], [mixing["R_sd"]], kind="mark", label=label),
+        Series("teacher", [0], [mixing.R], kind="mark"),
+        Series("pd", [1], [mixing.R_pd], kind="mark"),
+        Series("sd", [mixing.xi], [mixing.R_sd], kind="mark", label=label),
     ]
     t = _column(by_time, "t")
     risk = [Series(name, t, _column(by_time, key)) for name, key in (("teacher", "R"), ("pd", "R_pd"), ("sd", "R_sd"))]
-    xi = [Series("sd_time", t, _column(by_time, "xi")), Series("sd", t, [mixing["xi"]] * len(t))]
+    xi = [Series("sd_time", t, _column(by_time, "xi")), Series("sd", t, [mixing.xi] * len(t))]
     return [
         Figure("risk_over_xi", "Validation risk is a parabola in ξ.", [Panel("ξ", "validation risk", over_xi)]),
         Figure(
@@ -78,42 +79,39 @@ def _mixing_figures(results: Results) -> list[Figure]:
 
 def _cost_figure(results: Results) -> Figure:
     panels = []
-    for rows in grouped(results["rows"], "features", "features_digest", "samples").values():
+    for rows in grouped(results.rows, "features", "features_digest", "samples").values():
         first = rows[0]
         for key, label in (("nfe", "Euler steps (NFE)"), ("network_calls", "network calls an image")):
-            series, floor = curves(rows, key, "fd", error="fd_stderr"), {"floor": first["fd_floor"]}
-            panels.append(Panel(label, fd_name(first), series, f"{first['samples']:,} samples", "xy", floor))
+            series, floor = curves(rows, key, "fd", error="fd_stderr"), {"floor": first.fd_floor}
+            panels.append(Panel(label, first.fd_name, series, f"{first.samples:,} samples", "xy", floor))
     return Figure("fd_over_cost", "FD over Euler steps, and over what an image really costs.", panels, columns=2)
 
 
-def _search_figure(results: Results) -> Figure:
-    improve = results["improve"]
-    lines = curves([trial for trial in improve["trials"] if trial["xi"] is not None], "xi", "fd", "search")
-    levels = {trial["search"]: trial["fd"] for trial in improve["trials"] if trial["xi"] is None}
+def _search_figure(improve: ImproveDetails) -> Figure:
+    lines = curves([trial for trial in improve.trials if trial.xi is not None], "xi", "fd", "search")
+    levels = {trial.search: trial.fd for trial in improve.trials if trial.xi is None}
     caption = "Every ξ that was tried, on validation images with common noise. Dashed lines are single networks."
-    return Figure("search", caption, [Panel("ξ", f"validation FD ({improve['features']})", lines, levels=levels)])
+    return Figure("search", caption, [Panel("ξ", f"validation FD ({improve.features})", lines, levels=levels)])
 
 
-def _cost_table(results: Results) -> Table:
-    costs = results["improve"]["costs"]
-    cells = [[cost["stage"], f"{cost['passes']:,}", f"{cost['seconds']:.0f}"] for cost in costs]
+def _cost_table(improve: ImproveDetails) -> Table:
+    cells = [[cost.stage, f"{cost.passes:,}", f"{cost.seconds:.0f}"] for cost in improve.costs]
     return Table("Cost, in forward passes of one image (a backward pass is two)", ["stage", "passes", "seconds"], cells)
 
 
-def _probe_figure(results: Results) -> Figure:
-    probe = results["probe"]
-    rows = probe["path"]
-    risk = Panel("λ", "test risk", curves(rows, "lam", "risk"), log="xy", levels={"teacher": probe["original_risk"]})
-    xi = Panel("λ", "ξ", curves([row for row in rows if row["method"].startswith("sd")], "lam", "xi"), log="x")
+def _probe_figure(probe: ProbeDetails) -> Figure:
+    rows = probe.path
+    risk = Panel("λ", "test risk", curves(rows, "lam", "risk"), log="xy", levels={"teacher": probe.original_risk})
+    xi = Panel("λ", "ξ", curves([row for row in rows if row.method.startswith("sd")], "lam", "xi"), log="x")
     caption = "The last layer as a ridge model. sd takes ξ from validation data; teacher is the original layer."
     return Figure("probe_path", caption, [risk, xi])
 
 
-def _probe_table(results: Results) -> Table:
-    probe, cells = results["probe"], []
-    for (lam,), rows in grouped(probe["path"], "lam").items():
-        by_method = {row["method"]: row for row in rows}
-        risks = [f"{by_method[name]['risk']:.4f}" for name in ("ridge", "pd", "sd", "sd_gcv")]
-        cells.append([f"{lam:g}", *risks, *(number(by_method[name]["xi"]) for name in ("sd", "sd_gcv"))])
+def _probe_table(probe: ProbeDetails) -> Table:
+    cells = []
+    for (lam,), rows in grouped(probe.path, "lam").items():
+        by_method = {row.method: row for row in rows}
+        risks = [f"{by_method[name].risk:.4f}" for name in ("ridge", "pd", "sd", "sd_gcv")]
+        cells.append([f"{lam:g}", *risks, *(number(by_method[name].xi) for name in ("sd", "sd_gcv"))])
     header = ["λ", "ridge", "pd", "sd", "sd (GCV)", "ξ (validation)", "ξ (GCV)"]
-    return Table(f"Test risk over λ; the original layer has {probe['original_risk']:.4f}", header, cells)
+    return Table(f"Test risk over λ; the original layer has {probe.original_risk:.4f}", header, cells)

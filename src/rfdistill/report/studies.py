@@ -6,8 +6,9 @@ from typing import Any
 
 from rfdistill.report.charts import Figure, Heat, Panel, Series, curves
 from rfdistill.report.page import Page
-from rfdistill.report.results import Results, Row, grouped, where
 from rfdistill.report.tables import Table, number, over_seeds
+from rfdistill.results.files import Point, StudyResults
+from rfdistill.results.selection import grouped, where
 
 Content = tuple[str, list[Table | Figure | str]]
 
@@ -18,12 +19,16 @@ _DISTANCES = {"sliced_w2": "sliced W₂²", "mmd": "MMD²"}
 _EXCESS = "excess risk per coordinate"
 
 
-def _mean(rows: Sequence[Row], key: str, **values: Any) -> float:
+def _mean(rows: Sequence[Point], key: str, **values: Any) -> float:
     return fmean(row[key] for row in where(rows, **values))
 
 
 def _table(
-    title: str, rows: list[Row], columns: Mapping[str, str], paper: Mapping[str, str] | None = None, by: str = "method"
+    title: str,
+    rows: list[Point],
+    columns: Mapping[str, str],
+    paper: Mapping[str, str] | None = None,
+    by: str = "method",
 ) -> Table:
     cells = [
         [str(name), *(over_seeds(group, key) for key in columns), *([paper.get(name, "–")] if paper else [])]
@@ -32,15 +37,15 @@ def _table(
     return Table(title, [by, *columns.values(), *(["paper"] if paper else [])], cells)
 
 
-def _at_lam(results: Results, paper: Mapping[str, str] | None = None) -> tuple[Table, dict[str, float]]:
-    lam = results["protocol"]["study"]["lam"]
-    rows = where(results["rows"], part="path", lam=lam)
+def _at_lam(results: StudyResults, paper: Mapping[str, str] | None = None) -> tuple[Table, dict[str, float]]:
+    lam = results.protocol.study["lam"]
+    rows = where(results.rows, part="path", lam=lam)
     risk = {method: _mean(group, "risk") for (method,), group in grouped(rows, "method").items()}
     return _table(f"At λ = {lam:g}", rows, {"xi": "ξ", "risk": _EXCESS}, paper), risk
 
 
-def _path_figure(results: Results) -> Figure:
-    rows = where(results["rows"], part="path")
+def _path_figure(results: StudyResults) -> Figure:
+    rows = where(results.rows, part="path")
     mixed = [row for row in rows if row["method"].startswith("sd")]
     panels = [
         Panel("λ", _EXCESS, curves(rows, "lam", "risk"), log="xy"),
@@ -49,8 +54,8 @@ def _path_figure(results: Results) -> Figure:
     return Figure("path", "Along the ridge path. ξ* turns negative where the teacher's risk starts to rise.", panels)
 
 
-def _generation_table(results: Results) -> Table:
-    study = results["protocol"]["study"]
+def _generation_table(results: StudyResults) -> Table:
+    study = results.protocol.study
     columns = {
         "xi": "ξ",
         "w2": "W₂²",
@@ -60,11 +65,11 @@ def _generation_table(results: Results) -> Table:
         "euler_bound": "its bound",
     }
     title = f"Exact terminal errors at λ = {study['lam']:g}, of the ODE and of {study['nfe']} Euler steps"
-    return _table(title, where(results["rows"], part="generation"), columns)
+    return _table(title, where(results.rows, part="generation"), columns)
 
 
-def _gaussian(results: Results) -> Content:
-    study = results["protocol"]["study"]
+def _gaussian(results: StudyResults) -> Content:
+    study = results.protocol.study
     table, risk = _at_lam(results, _PAPER_GAUSSIAN if (study["lam"], study["variance"]) == (31.6, 4) else None)
     verdict = (
         f"At λ = {study['lam']:g} the teacher's excess risk is {number(risk['teacher'])}; the oracle ξ reaches "
@@ -73,8 +78,8 @@ def _gaussian(results: Results) -> Content:
     return verdict, [table, _path_figure(results), _generation_table(results)]
 
 
-def _anisotropic(results: Results) -> Content:
-    rows = results["rows"]
+def _anisotropic(results: StudyResults) -> Content:
+    rows = results.rows
     signs, by_time = where(rows, part="sign"), where(rows, part="time")
     agreeing = sum(row["xi"] * row["slope"] < 0 for row in signs)
     verdict = (
@@ -83,12 +88,12 @@ def _anisotropic(results: Results) -> Content:
     )
     xis = [row for row in by_time if row["method"] in ("sd_oracle", "sd_time")]
     panels = [Panel("t", _EXCESS, curves(by_time, "t", "risk"), log="y"), Panel("t", "ξ", curves(xis, "t", "xi"))]
-    figure = Figure("over_time", f"By time, at λ = {results['protocol']['study']['lam']:g}.", panels)
+    figure = Figure("over_time", f"By time, at λ = {results.protocol.study['lam']:g}.", panels)
     return verdict, [_at_lam(results)[0], _path_figure(results), figure, _generation_table(results)]
 
 
-def _mixture(results: Results) -> Content:
-    study, rows = results["protocol"]["study"], where(results["rows"], part="generation")
+def _mixture(results: StudyResults) -> Content:
+    study, rows = results.protocol.study, where(results.rows, part="generation")
     as_in_paper, nfe = study["lam"] == 7.5, max(study["nfe"])
     table, risk = _at_lam(results, _PAPER_MIXTURE if as_in_paper else None)
     before, after = (_mean(rows, "sliced_w2", method=method, nfe=nfe) for method in ("teacher", "sd_gcv"))
@@ -102,7 +107,7 @@ def _mixture(results: Results) -> Content:
     paper = _PAPER_SLICED if as_in_paper and nfe == 32 else None
     scatter = [
         Panel("", "", [Series(name, [x for x, _ in points], [y for _, y in points], kind="cloud")], name)
-        for name, points in results["clouds"].items()
+        for name, points in results.clouds.items()
     ]
     over_nfe = [Panel("Euler steps (NFE)", label, curves(rows, "nfe", key), log="xy") for key, label in metrics.items()]
     return verdict, [
@@ -114,10 +119,10 @@ def _mixture(results: Results) -> Content:
     ]
 
 
-def _phase(results: Results) -> Content:
+def _phase(results: StudyResults) -> Content:
     cells, boundary = (
-        grouped(where(results["rows"], part="map"), "ratio", "lam"),
-        where(results["rows"], part="boundary"),
+        grouped(where(results.rows, part="map"), "ratio", "lam"),
+        where(results.rows, part="boundary"),
     )
     ratios, lams = (sorted({key[index] for key in cells}) for index in (0, 1))
     gaps = [abs(row["sign_change"] / row["best_lam"] - 1) for row in boundary if row["sign_change"]]
@@ -141,10 +146,10 @@ def _phase(results: Results) -> Content:
     return verdict, [Figure("phase", "Means over seeds.", panels), _table("By d/N", boundary, columns, by="ratio")]
 
 
-def _time_dependent(results: Results) -> Content:
-    lam = results["protocol"]["study"]["lam"]
-    targets = {name: rows for (name,), rows in grouped(results["rows"], "target").items()}
-    points = grouped(where(results["rows"], part="path"), "target", "lam").values()
+def _time_dependent(results: StudyResults) -> Content:
+    lam = results.protocol.study["lam"]
+    targets = {name: rows for (name,), rows in grouped(results.rows, "target").items()}
+    points = grouped(where(results.rows, part="path"), "target", "lam").values()
     changes = [_mean(rows, "risk", method="sd_time") / _mean(rows, "risk", method="sd") - 1 for rows in points]
     verdict = (
         f"In test risk, TD-affine is no worse than the uniform ξ at {sum(change <= 0 for change in changes)} of "
@@ -176,7 +181,7 @@ def _time_dependent(results: Results) -> Content:
     ]
 
 
-_CONTENT: dict[str, Callable[[Results], Content]] = {
+_CONTENT: dict[str, Callable[[StudyResults], Content]] = {
     "gaussian": _gaussian,
     "anisotropic": _anisotropic,
     "mixture": _mixture,
@@ -185,12 +190,12 @@ _CONTENT: dict[str, Callable[[Results], Content]] = {
 }
 
 
-def page(results: Results) -> Page:
-    protocol = results["protocol"]
-    name = protocol["study"]["name"]
+def page(results: StudyResults) -> Page:
+    protocol = results.protocol
+    name = protocol.study["name"]
     verdict, parts = _CONTENT[name](results)
     note = (
-        f"± and bars are standard deviations over {len(protocol['seeds'])} seeds. The paper states few of its sizes "
+        f"± and bars are standard deviations over {len(protocol.seeds)} seeds. The paper states few of its sizes "
         "and none of its mixture's means or widths: those under Protocol are our choices."
     )
-    return Page(f"rfdistill linear: {name}", verdict, [note, *parts], protocol)
+    return Page(f"rfdistill linear: {name}", verdict, [note, *parts], protocol.stored())

@@ -6,10 +6,11 @@ from rfdistill.errors import require
 from rfdistill.report.charts import Figure, Panel, curves
 from rfdistill.report.page import Page
 from rfdistill.report.pooling import Group, differing_keys, gather, pool
-from rfdistill.report.results import RUN_MANIFEST, SETTING, Row, fd_name, grouped, headline, where
 from rfdistill.report.tables import Table, mean_and_spread, number, over_seeds, setting_title, to_csv
 from rfdistill.report.terminal import show_tables
-from rfdistill.report.verdict import beyond_noise
+from rfdistill.results.files import RUN_MANIFEST, Point
+from rfdistill.results.rows import SETTING, Row, beyond_noise
+from rfdistill.results.selection import grouped, where
 from rfdistill.storage import atomic
 
 
@@ -32,9 +33,10 @@ def write_report(root: Path, out: Path) -> list[str]:
     tables, figures, summary = [], [], []
     for group in groups:
         label = f"{group.name} ({', '.join(f'{k}={group.protocol.get(k)}' for k in differing)}): " * bool(differing)
-        exported = next(iter(group.runs.values()))["exported"]
+        exported = next(iter(group.runs.values())).exported
+        scored = [row for results in group.runs.values() for row in results.rows]
         for rows in sorted(grouped(group.rows, *SETTING).values(), key=lambda rows: -rows[0]["nfe"]):
-            tables.append(_table(label + setting_title(rows[0], group.rows), rows, exported))
+            tables.append(_table(label + setting_title(Row(**rows[0]), scored), rows, exported))
             figures.append(_figure(f"over_scale_{len(tables)}", tables[-1].title, rows, exported))
             summary += _summary(rows)
     parts = [part for pair in zip(tables, figures, strict=True) for part in pair]
@@ -51,7 +53,7 @@ def write_report(root: Path, out: Path) -> list[str]:
     return warnings
 
 
-def _table(title: str, rows: list[Row], exported: str) -> Table:
+def _table(title: str, rows: list[Point], exported: str) -> Table:
     """The paper's table over scales, with the controls. Cells are mean ± standard deviation over seeds."""
     methods = list(dict.fromkeys(["teacher", exported]))
     controls = [name for name in ("finetune", "rescaled") if where(rows, method=name)]
@@ -61,22 +63,22 @@ def _table(title: str, rows: list[Row], exported: str) -> Table:
         risk, fd = (" → ".join(over_seeds(where(here, method=m), key) for m in methods) for key in ("risk", "fd"))
         others = [over_seeds(where(here, method=name), "fd") for name in controls]
         cells.append([f"{scale:g}", str(len(corrected)), over_seeds(corrected, "xi"), risk, fd, *others])
-    name, arrow = fd_name(rows[0]), " → ".join(methods)
+    name, arrow = Row(**rows[0]).fd_name, " → ".join(methods)
     header = ["scale a", "seeds", "ξ̂", f"risk: {arrow}", f"{name}: {arrow}", *controls]
     return Table(f"{title}; floor {number(rows[0]['fd_floor'])}", header, cells)
 
 
-def _figure(name: str, title: str, rows: list[Row], exported: str) -> Figure:
+def _figure(name: str, title: str, rows: list[Point], exported: str) -> Figure:
     xi = curves(where(rows, method=exported), "scale", "xi", error="xi_stderr")
     fd = curves(rows, "scale", "fd", error="fd_stderr")
     panels = [
         *([Panel("scale a", "ξ̂", xi)] if xi else []),
-        Panel("scale a", fd_name(rows[0]), fd, log="y", levels={"floor": rows[0]["fd_floor"]}),
+        Panel("scale a", Row(**rows[0]).fd_name, fd, log="y", levels={"floor": rows[0]["fd_floor"]}),
     ]
     return Figure(name, f"{title}. Bars: the spread over seeds, or one standard error for a single seed.", panels)
 
 
-def _summary(rows: list[Row]) -> list[Row]:
+def _summary(rows: list[Point]) -> list[Point]:
     summary = []
     for _, cell in sorted(grouped(rows, "scale", "method").items()):
         labels = ("protocol", "features", "nfe", "samples", "reference", "scale", "method", "network_calls")
@@ -89,8 +91,8 @@ def _summary(rows: list[Row]) -> list[Row]:
 
 def _conclusion(groups: list[Group]) -> str:
     runs = [results for group in groups for results in group.runs.values()]
-    rows = [headline(results)[results["exported"]] for results in runs]
-    clear = [row["fd_change"] for row in rows if beyond_noise(row["fd_change"], row["fd_change_stderr"])]
+    rows = [results.headline_rows()[results.exported] for results in runs]
+    clear = [row.fd_change for row in rows if beyond_noise(row.fd_change, row.fd_change_stderr)]
     better = sum(change < 0 for change in clear)
     return (
         f"Of {len(runs)} finished runs, the exported model beats its teacher in FD beyond noise in {better}, "

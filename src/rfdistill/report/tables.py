@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import Any
 
-from rfdistill.report.results import SETTING, Results, Row, fd_name, grouped, where
+from rfdistill.results.files import Point, Results
+from rfdistill.results.rows import SETTING, Row
+from rfdistill.results.selection import column, grouped, where
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -46,7 +48,7 @@ def markdown_text(text: str) -> str:
     return re.sub(r"([\\|*`<>\[\]])", r"\\\1", " ".join(text.split()))
 
 
-def to_csv(rows: Sequence[Row]) -> str:
+def to_csv(rows: Sequence[Point]) -> str:
     def cell(value: Any) -> Any:
         # A spreadsheet would run such text as a formula.
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
@@ -77,36 +79,41 @@ def mean_and_spread(values: Sequence[float | None]) -> tuple[float | None, float
     return fmean(known) if known else None, stdev(known) if len(known) > 1 else None
 
 
-def over_seeds(rows: Sequence[Row], key: str) -> str:
+def over_seeds(rows: Sequence[Point], key: str) -> str:
     return number(*mean_and_spread([row.get(key) for row in rows]))
 
 
 def setting_title(row: Row, beside: Sequence[Row]) -> str:
     """It names the extractor's weights only if a row that is shown `beside` this one has others."""
-    digests = {other["features_digest"] for other in where(beside, features=row["features"])}
-    weights = f" (weights {row['features_digest'][:8]})" if len(digests) > 1 else ""
+    digests = {other.features_digest for other in where(beside, features=row.features)}
+    weights = f" (weights {row.features_digest[:8]})" if len(digests) > 1 else ""
     return (
-        f"{row['features']} features{weights}, {row['nfe']} Euler steps, "
-        f"{row['samples']:,} samples against {row['reference']:,} test images"
+        f"{row.features} features{weights}, {row.nfe} Euler steps, "
+        f"{row.samples:,} samples against {row.reference:,} test images"
     )
 
 
 def score_tables(results: Results) -> list[Table]:
     """One for each setting, the headline's first."""
-    groups = sorted(grouped(results["rows"], *SETTING).values(), key=lambda g: not where(g, **results["headline"]))
+    groups = sorted(
+        grouped(results.rows, *SETTING).values(), key=lambda g: not where(g, **results.headline.model_dump())
+    )
     return [_score_table(rows, results) for rows in groups]
 
 
 def _score_table(rows: list[Row], results: Results) -> Table:
     first = rows[0]
-    (floor,) = where(results["floors"], **{key: first[key] for key in SETTING if key != "nfe"})
-    plain = ["kid", "precision", "recall", *(["accuracy"] if first["accuracy"] is not None else [])]
+    (floor,) = where(results.floors, **{key: column(first, key) for key in SETTING if key != "nfe"})
+    plain = ["kid", "precision", "recall", *(["accuracy"] if first.accuracy is not None else [])]
 
-    def line(name: str, row: Row) -> list[str]:
-        change = number(row["fd_change"], row["fd_change_stderr"]) if row.get("fd_change") else "–"
-        costs = [number(row.get("xi")), str(row.get("network_calls", "–")), number(row.get("risk"))]
-        return [name, *costs, number(row["fd"], row.get("fd_stderr")), change, *(number(row.get(k)) for k in plain)]
+    def line(row: Row) -> list[str]:
+        change = number(row.fd_change, row.fd_change_stderr) if row.fd_change else "–"
+        costs = [number(row.xi), str(row.network_calls), number(row.risk)]
+        return [row.method, *costs, number(row.fd, row.fd_stderr), change, *(number(column(row, k)) for k in plain)]
 
-    header = ["method", "ξ", "calls", "risk", fd_name(first), "vs teacher", "KID", *plain[1:]]
-    cells = [*(line(row["method"], row) for row in rows), line("floor", floor)]
-    return Table(setting_title(first, results["rows"]), header, cells)
+    header = ["method", "ξ", "calls", "risk", first.fd_name, "vs teacher", "KID", *plain[1:]]
+    cells = [
+        *map(line, rows),
+        ["floor", *"–––", number(floor.fd), "–", *(number(getattr(floor, k, None)) for k in plain)],
+    ]
+    return Table(setting_title(first, results.rows), header, cells)

@@ -8,16 +8,16 @@ from rich import box
 from rich.console import Console
 from rich.table import Table as Grid
 
-from rfdistill.report.results import Results
 from rfdistill.report.run_page import detail_tables
 from rfdistill.report.tables import Table, score_tables
 from rfdistill.report.verdict import verdict
+from rfdistill.results.files import Results
 
 log = logging.getLogger(__name__)
 
 
 def show(results: Results, folder: Path) -> None:
-    for warning in results["warnings"]:
+    for warning in results.warnings:
         log.warning("%s", warning)
     show_tables([*score_tables(results), *detail_tables(results)], verdict(results), folder)
 

@@ -1,6 +1,6 @@
-"""The settings of the commands that work on a U-Net. Defaults and their meaning are in `configs/`."""
+"""The settings of the commands that work on a network. Defaults and their meaning are in `configs/`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from rfdistill.errors import require
@@ -42,6 +42,10 @@ class Recipe:
     warmup: int
     decay: float
     ema: float
+
+    def options(self) -> dict[str, Any]:
+        """As `FlowModule` takes them, without what a subclass adds."""
+        return {field.name: getattr(self, field.name) for field in fields(Recipe)}
 
     def validate(self, section: str) -> None:
         at_least(f"{section}.steps", self.steps, 1)
@@ -106,9 +110,13 @@ class TrainerSettings:
     compile: bool | None
     checkpoint_seconds: float
     log_every: int
+    accumulate: int = 1
+    profiler: str | None = None
 
     def __post_init__(self) -> None:
-        for key in ("batch_size", "devices", "nodes", "log_every"):
+        if self.profiler is not None:
+            one_of("trainer.profiler", self.profiler, ("simple", "advanced", "pytorch"))
+        for key in ("batch_size", "devices", "nodes", "log_every", "accumulate"):
             at_least(f"trainer.{key}", getattr(self, key), 1)
         positive("trainer.clip", self.clip)
         at_least("trainer.checkpoint_seconds", self.checkpoint_seconds, 0)
@@ -214,6 +222,7 @@ class Experiment:
     logger: LoggerSettings
     improve: ImproveSettings | None = None
     probe: ProbeSettings | None = None
+    callbacks: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         positive("scale", self.scale)

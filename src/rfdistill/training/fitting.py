@@ -1,8 +1,8 @@
-"""Running a `Regression` in a Lightning trainer, on the processes that the job already has."""
+"""Running a `Learner` in a Lightning trainer, on the processes that the job already has."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,17 @@ from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from rfdistill.data.batches import FixedPass, TrainingStream
-from rfdistill.flow.path import Interpolant
-from rfdistill.models.unet import UNetField
+from rfdistill.data.batches import FixedPass
+from rfdistill.models.network import Network
 from rfdistill.runtime import ranks, signals
 from rfdistill.settings.experiment import TrainerSettings
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training import checkpoints
-from rfdistill.training.progress import Progress
-from rfdistill.training.regression import Regression
+from rfdistill.training.extensions import Extensions
+from rfdistill.training.learner import Learner
+from rfdistill.training.progress import MixingLog, Progress
+from rfdistill.training.steps import Steps, Stream
+from rfdistill.training.xi_search import XiSearch
 
 log = logging.getLogger(__name__)
 
@@ -42,24 +44,12 @@ class _Joined(LightningEnvironment):
 
 
 @dataclass(frozen=True)
-class _Steps:
-    stream: TrainingStream
-    steps: range
-
-    def __len__(self) -> int:
-        return len(self.steps)
-
-    def __iter__(self) -> Iterator[Interpolant]:
-        return map(self.stream.batch, self.steps)
-
-
-@dataclass(frozen=True)
 class Validation:
-    """`passes` evenly spaced passes over `batches` during training, which `callback` observes."""
+    """`passes` evenly spaced passes over `batches` during training, each of which logs ξ̂."""
 
     batches: FixedPass
     passes: int
-    callback: Callback
+    bins: int
 
 
 @dataclass(frozen=True)
@@ -67,56 +57,63 @@ class Fitter:
     settings: TrainerSettings
     device: torch.device
     tracker: Tracker
+    extensions: Extensions = field(default_factory=Extensions)
 
     def fit(
         self,
         stage: str,
-        module: Regression,
-        stream: TrainingStream,
+        module: Learner,
+        stream: Stream,
         checkpoint: Path,
         callbacks: Sequence[Callback] = (),
         validation: Validation | None = None,
-    ) -> UNetField:
+    ) -> Network:
         """Train to the end of the module's recipe, from `checkpoint` if it exists. Returns the EMA."""
         log.info("Training the %s for %d steps", stage, module.recipe.steps)
         checkpoints.resume(module, checkpoint)
-        steps = range(module.step, module.recipe.steps)
+        steps, parts = range(module.step, module.recipe.steps), self.settings.accumulate
         if steps:
-            interval = max(1, module.recipe.steps // validation.passes) if validation and validation.passes else None
-            if interval is None or interval > len(steps):  # Lightning refuses an interval past the end
-                validation = interval = None
+            own = [Progress(module, stage, self.settings.log_every, self.tracker), *callbacks]
+            interval = max(1, module.recipe.steps // validation.passes) if validation and validation.passes else 0
+            if validation and 0 < interval <= len(steps):  # Lightning refuses an interval past the end
+                search = XiSearch(validation.bins, validation.batches.draws)
+                own += [search, MixingLog(module, stage, search, self.tracker)]
+            else:
+                validation = None
+            theirs = self.extensions.built(validation is not None)
+            saving = checkpoints.Checkpointing(module, stage, checkpoint, self.settings.checkpoint_seconds)
+            speed = module.network.speed
             trainer = self.trainer(
+                module.network,
                 max_epochs=1,
                 gradient_clip_val=self.settings.clip,
-                # The field does its own autocast. Lightning adds the gradient scaler that float16 needs.
-                precision="16-mixed" if module.field.speed.dtype == torch.float16 else "32-true",
+                accumulate_grad_batches=parts,
+                # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
+                precision="16-mixed" if speed and speed.dtype == torch.float16 else "32-true",
                 limit_val_batches=None if validation else 0,
-                val_check_interval=interval,
-                callbacks=[
-                    Progress(module, stage, self.settings.log_every, self.tracker),
-                    *callbacks,
-                    *([validation.callback] if validation else []),
-                    checkpoints.Checkpointing(module, stage, checkpoint, self.settings.checkpoint_seconds),
-                ],
+                val_check_interval=interval * parts if validation else None,
+                log_every_n_steps=self.settings.log_every,
+                callbacks=[*own, *theirs, saving],
+                **self.extensions.options(stage, theirs),
             )
             with signals.deferred():
-                trainer.fit(module, _Steps(stream, steps), validation.batches if validation else None)
+                trainer.fit(module, Steps(stream, steps, parts), validation.batches if validation else None)
+            if module.step < module.recipe.steps:
+                log.info("A callback ended the %s at step %d.", stage, module.step)
         checkpoints.require_finite(module, stage)
-        return module.average.placed(self.device)  # Lightning leaves modules on the CPU
+        return module.to(self.device).field.placed(self.device)  # Lightning leaves modules on the CPU
 
-    def trainer(self, **options: Any) -> Trainer:
+    def trainer(self, network: Network, **options: Any) -> Trainer:
+        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.form.uses_all_weights)
         return Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.type == "cuda" else 1,
             num_nodes=ranks.size(),
-            strategy=DDPStrategy(broadcast_buffers=False) if ranks.size() > 1 else "auto",
+            strategy=ddp if ranks.size() > 1 else "auto",
             plugins=[_Joined()],
             use_distributed_sampler=False,
             num_sanity_val_steps=0,
             inference_mode=False,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
             enable_model_summary=False,
-            **options,
+            **{"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, **options},
         )

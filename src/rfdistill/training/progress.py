@@ -1,4 +1,4 @@
-"""The loss as training goes: to the tracker, and to a bar or a log file."""
+"""How training goes: to the tracker, and to a bar or a log file."""
 
 import logging
 import math
@@ -13,24 +13,30 @@ from rfdistill.errors import require
 from rfdistill.runtime import ranks
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training.checkpoints import diverged
-from rfdistill.training.regression import Regression, learning_rate
+from rfdistill.training.learner import Learner, learning_rate
+from rfdistill.training.steps import StepCallback
+from rfdistill.training.xi_search import XiSearch
 
 log = logging.getLogger(__name__)
 
 
-class Progress(Callback):
+class Progress(StepCallback):
     """The loss is summed on the device and read every `every` steps, so a step never waits for the host."""
 
-    def __init__(self, module: Regression, stage: str, every: int, tracker: Tracker) -> None:
-        self._module, self._stage, self._every, self._tracker = module, stage, every, tracker
+    def __init__(self, module: Learner, stage: str, every: int, tracker: Tracker) -> None:
+        super().__init__(module)
+        self._stage, self._every, self._tracker = stage, every, tracker
         self._losses: list[torch.Tensor] = []
         self._tenths = 0
         hidden = ranks.rank() > 0 or not sys.stderr.isatty()
         self._bar = tqdm(desc=stage, initial=module.step, total=module.recipe.steps, disable=hidden, leave=False)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any) -> None:
-        step, recipe = self._module.step, self._module.recipe
-        self._losses.append(outputs["loss"].detach())
+        self._losses.append(outputs["loss"].detach() * trainer.accumulate_grad_batches)  # Lightning has divided it
+        super().on_train_batch_end(trainer, pl_module, outputs, *args)
+
+    def after(self, step: int) -> None:
+        recipe = self.module.recipe
         self._bar.update()
         if step % self._every and step < recipe.steps:
             return
@@ -48,3 +54,19 @@ class Progress(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar.close()
+
+
+class MixingLog(Callback):
+    """ξ̂ with its standard error, the risk curve, and risk and ξ by time bin, on the stage's own step axis."""
+
+    def __init__(self, module: Learner, stage: str, search: XiSearch, tracker: Tracker) -> None:
+        self._module, self._stage, self._search, self._tracker = module, stage, search, tracker
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._search.mixing is not None
+        record = self._search.mixing.record()
+        values = {name: record[name] for name in ("xi", "xi_stderr", "R", "R_pd", "R_sd", "D")}
+        for part in record["by_time"]:
+            values |= {f"{name}_at_t={part['t']:.3f}": part[name] for name in ("xi", "R_sd")}
+        self._tracker.log(self._stage, self._module.step, values)
+        self._tracker.table("risk_curves", record["curve"])

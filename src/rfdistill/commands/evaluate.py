@@ -1,0 +1,36 @@
+"""`evaluate`: more rows for a finished run, without training."""
+
+from functools import partial
+
+import torch
+
+from rfdistill.errors import require
+from rfdistill.models import folders
+from rfdistill.results.files import RUN_MANIFEST, read_results
+from rfdistill.runs.conclude import publish
+from rfdistill.runs.inputs import load_inputs
+from rfdistill.runs.job import Job
+from rfdistill.runs.opening import reopened
+from rfdistill.runs.outcome import OUTCOME, Outcome
+from rfdistill.runtime.launch import launch
+from rfdistill.settings.experiment import Experiment
+from rfdistill.storage.formats import read_versioned
+
+
+def main(job: Job, settings: Experiment) -> None:
+    """`job` and `settings` are the run's own, with the user's changes."""
+    launch(partial(_evaluate, job, settings), settings.trainer)
+
+
+def _evaluate(job: Job, settings: Experiment, device: torch.device) -> None:
+    inputs = load_inputs(settings, device, folders.load(job.out / "teacher"))
+    identity = read_versioned(job.out / RUN_MANIFEST)["identity"]
+    require(
+        inputs.splits.record()["digest"] == identity["data (content)"],
+        f"The data is no longer what {job.out} was made from: set data.root to the original images.",
+    )
+    with reopened(job, settings, inputs, identity, device) as run:
+        outcome = run.directory.recall(OUTCOME, Outcome)
+        require(outcome, f"{job.out} has lost stages/{OUTCOME}.json: restore it.")
+        assert outcome is not None
+        publish(run, outcome, read_results(job.out))

@@ -1,0 +1,67 @@
+"""`linear`: one of the paper's linear studies, over several seeds."""
+
+import logging
+from dataclasses import asdict
+
+import torch
+
+from rfdistill.linear.studies import STUDIES, Study
+from rfdistill.report import studies, terminal
+from rfdistill.report.tables import Table, to_csv
+from rfdistill.results.files import StudyResults, read_study, write_results
+from rfdistill.results.protocol import StudyProtocol
+from rfdistill.results.selection import flatten
+from rfdistill.runs import directory
+from rfdistill.runs.job import Job
+from rfdistill.runtime import hardware
+from rfdistill.settings.checks import one_of
+from rfdistill.settings.commands import LinearSettings
+from rfdistill.storage import atomic
+from rfdistill.storage.formats import FORMAT_VERSION
+
+log = logging.getLogger(__name__)
+
+
+def study_class(name: str) -> type[Study]:
+    one_of("study.name", name, STUDIES)
+    return STUDIES[name]
+
+
+def main(job: Job, settings: LinearSettings, study: Study) -> None:
+    identity = {"seed": settings.seed, "seeds": settings.seeds, **flatten(asdict(study), "study.")}
+    with directory.opened(job, identity) as run:
+        if run.finished:
+            log.info("%s holds this study, finished, and is left as it is.", job.out)
+            page = studies.page(read_study(job.out))
+        else:
+            with job.tracked(settings.logger, run.id) as tracker:
+                results = _results(settings, study)
+                page = studies.page(results)
+                page.write(job.out)
+                atomic.write_text(job.out / "results.csv", to_csv(results.rows))
+                write_results(job.out, results)
+                tracker.summary({"verdict": page.verdict})
+                tracker.table("results", results.rows)
+                for figure in sorted((job.out / "figures").glob("*.png")):
+                    tracker.image(figure.stem, figure)
+    terminal.show_tables([part for part in page.parts if isinstance(part, Table)], page.verdict, job.out)
+
+
+def _results(settings: LinearSettings, study: Study) -> StudyResults:
+    seeds = list(range(settings.seed, settings.seed + settings.seeds))
+    log.info("Running the %s study for %d seeds", study.name, len(seeds))
+    rows = [{"seed": seed, **row} for seed in seeds for row in study.rows(seed)]
+    protocol = StudyProtocol(
+        study=asdict(study),
+        seeds=seeds,
+        precision="float64",
+        versions=hardware.versions("torch"),
+        hardware=hardware.describe(torch.device("cpu")),
+    )
+    return StudyResults(
+        format_version=FORMAT_VERSION,
+        command="linear",
+        protocol=protocol,
+        rows=[row for row in rows if row["part"] != "cloud"],
+        clouds={row["method"]: row["points"] for row in rows if row["part"] == "cloud" and row["seed"] == seeds[0]},
+    )

@@ -1,0 +1,107 @@
+"""`probe`: closed-form self-distillation of a frozen network's last layer."""
+
+import logging
+from functools import partial
+
+import torch
+
+from rfdistill.data.batches import FixedPass
+from rfdistill.errors import UserError
+from rfdistill.linear.layer import layer_statistics
+from rfdistill.linear.ridge import RidgePath
+from rfdistill.mixing.moments import RiskMoments
+from rfdistill.models.head import Head, find_head
+from rfdistill.models.network import Network
+from rfdistill.results.details import Details, PathPoint, ProbeDetails, ProbeFit
+from rfdistill.results.selection import where
+from rfdistill.runs.conclude import conclude
+from rfdistill.runs.inputs import Inputs
+from rfdistill.runs.job import Job
+from rfdistill.runs.opening import Run, start
+from rfdistill.runs.outcome import Outcome, alone
+from rfdistill.runs.scoring import RISKS
+from rfdistill.runs.teacher import obtain_teacher
+from rfdistill.settings.experiment import Experiment, ProbeSettings
+from rfdistill.tracking.tracker import Tracker
+
+log = logging.getLogger(__name__)
+
+
+class _Solution(ProbeFit):
+    coefficients: list[list[float]]  # of the velocity
+
+
+def main(job: Job, settings: Experiment) -> None:
+    start(job, settings, _recipe, _check)
+
+
+def _check(settings: Experiment, inputs: Inputs) -> None:
+    _head(inputs.teacher, inputs.splits.train.shape)
+
+
+def _recipe(run: Run) -> None:
+    conclude(run, partial(_probe, run))
+
+
+def _probe(run: Run) -> Outcome:
+    settings, points = run.settings.probe, run.settings.mixing.points
+    assert settings is not None
+    teacher = obtain_teacher(run.inputs, run.settings.teacher, run.draws.stream("teacher"), run.networks)
+    head = _head(teacher, run.draws.splits.train.shape)
+
+    sizes = {"train": settings.images, "validation": points, "test": points}
+    passes = {split: run.draws.interpolants(split, count) for split, count in sizes.items()}
+    fit = run.directory.stage("probe", _Solution, partial(_solve, teacher, head, passes, settings, run.tracker))
+    coefficients = teacher.convention.sign * torch.tensor(fit.coefficients)
+    probed = run.networks.obtain("probe", lambda: head.replaced(teacher, coefficients))
+
+    moments = RiskMoments(draws=passes["test"].draws)
+    for batch in passes["test"]:
+        moments.observe(teacher, probed, batch)
+    change = moments.result()
+    before, after = change.overall.R, change.overall.at(1)
+    # These are the rows' risks too, so scoring need not repeat the pass.
+    run.directory.stage(RISKS, dict[str, float], lambda: {"teacher": before, "probe": after})
+    found = fit.model_dump(exclude={"coefficients"})
+    details = ProbeDetails(**found, risk_change=after - before, risk_change_stderr=change.change_stderr)
+    methods = [alone("teacher"), alone("probe", xi=fit.xi)]
+    return Outcome(methods=methods, exported="probe", details=Details(probe=details))
+
+
+def _head(teacher: Network, shape: tuple[int, ...]) -> Head:
+    if head := find_head(teacher, shape):
+        return head
+    raise UserError(
+        "probe needs a network that ends in one linear layer or convolution, and this one does more to that "
+        "layer's output (such as an activation, a skip connection or a division by the time): use rfdistill improve."
+    )
+
+
+def _solve(
+    teacher: Network, head: Head, passes: dict[str, FixedPass], settings: ProbeSettings, tracker: Tracker
+) -> _Solution:
+    log.info("Fitting the last layer, %s, on %d images", head.name, settings.images)
+    train, validation, test = (layer_statistics(teacher, head, batches) for batches in passes.values())
+    path, points = RidgePath.from_statistics(train), []
+    for lam in sorted({*settings.lams, *filter(None, [settings.lam])}):
+        pair = path.coefficients(lam)
+        held_out, tested = validation.quadratic(*pair), test.quadratic(*pair)
+        xis = {"ridge": 0.0, "pd": 1.0, "sd": held_out.xi, "sd_gcv": path.gcv(lam).xi}
+        points += [
+            PathPoint(lam=lam, method=name, xi=xi, risk=tested.at(xi), validation_risk=held_out.at(xi))
+            for name, xi in xis.items()
+        ]
+        tracker.log("over_lambda", lam, {name: tested.at(xi) for name, xi in xis.items()})
+    candidates = where(points, method="sd" if settings.xi == "validation" else "sd_gcv")
+    candidates = where(candidates, lam=settings.lam) if settings.lam else candidates
+    chosen = min(candidates, key=lambda point: point.validation_risk)
+    ridge, direction = path.coefficients(chosen.lam)
+    return _Solution(
+        lam=chosen.lam,
+        xi=chosen.xi,
+        xi_from=settings.xi,
+        features=len(ridge),
+        path=points,
+        original_risk=test.risk(head.coefficients(teacher).double().cpu()),
+        coefficients=(teacher.convention.sign * (ridge + chosen.xi * direction)).tolist(),
+    )

@@ -1,0 +1,133 @@
+"""`run`: the paper's method, with its baselines and our control.
+
+The teacher is v = a·v_T. The student is fitted to v, and its output is then scaled too.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from rfdistill.data.batches import FixedPass, TrainingStream
+from rfdistill.flow.fields import Combination, Field, Remembered, mix
+from rfdistill.mixing.moments import RiskMoments
+from rfdistill.mixing.quadratic import clipped
+from rfdistill.models.network import Network
+from rfdistill.results.details import Details, MixingDetails
+from rfdistill.runs.conclude import conclude
+from rfdistill.runs.job import Job
+from rfdistill.runs.networks import Networks
+from rfdistill.runs.opening import Run, start
+from rfdistill.runs.outcome import Method, Outcome
+from rfdistill.runs.teacher import obtain_teacher
+from rfdistill.settings.checks import one_of
+from rfdistill.settings.experiment import Experiment, MixingSettings, StudentSettings
+from rfdistill.training.fitting import Validation
+from rfdistill.training.flow_module import FlowModule
+
+log = logging.getLogger(__name__)
+
+METHODS = ("teacher", "pd", "sd_clipped", "sd", "sd_time", "sd_student", "finetune", "rescaled")
+_ALWAYS = ("teacher", "sd", "rescaled")
+
+
+def main(job: Job, settings: Experiment) -> None:
+    for name in settings.eval.methods or ():
+        one_of("eval.methods", name, METHODS)
+    start(job, settings, _recipe)
+
+
+def _recipe(run: Run) -> None:
+    conclude(run, partial(_distil, run))
+
+
+def _distil(run: Run) -> Outcome:
+    settings, draws, a = run.settings, run.draws, run.settings.scale
+    base = obtain_teacher(run.inputs, settings.teacher, draws.stream("teacher"), run.networks)
+
+    fixed = draws.stream("teacher", period=None if run.inputs.loaded else settings.teacher.steps)
+    stream = fixed if settings.student.interpolants == "fixed" else draws.stream("student")
+    students = _Students(base, a, settings.student, stream, run.networks)
+    mixing = settings.mixing
+    checks = draws.interpolants("validation", max(2, mixing.points // 8), mixing.grid)
+    student = students.distilled("student", 1.0, Validation(checks, mixing.checks, mixing.bins))
+
+    v, pd = {"teacher": [a]}, {"student": [settings.student.scale]}
+    fields = Combination(v, {"teacher": base}), Combination(pd, {"student": student})
+    validation = draws.interpolants("validation", mixing.points, mixing.grid)
+    details = run.directory.stage("mixing", Details, partial(_measure, *fields, validation, mixing))
+    assert details.mixing is not None and details.rescale is not None
+    xi = _announced(details.mixing)
+
+    methods = [
+        Method(name="teacher", weights=v, xi=0.0),
+        Method(name="pd", weights=pd, xi=1.0),
+        Method(name="sd_clipped", weights=mix(v, pd, clipped(xi)), xi=clipped(xi)),
+        Method(name="sd", weights=mix(v, pd, xi), xi=xi),
+        Method(name="sd_time", weights=mix(v, pd, details.mixing.xi_by_time)),
+        Method(name="sd_student", weights={"sd_student": pd["student"]}, xi=xi),
+        Method(name="finetune", weights={"finetune": [a]}),
+        Method(name="rescaled", weights={"teacher": [details.rescale * a]}),
+    ]
+    wanted = (*_ALWAYS, *(settings.eval.methods or METHODS))
+    if "sd_student" in wanted:
+        students.distilled("sd_student", xi)
+    if "finetune" in wanted:
+        students.finetuned("finetune")
+    return Outcome(methods=[method for method in methods if method.name in wanted], exported="sd", details=details)
+
+
+@dataclass(frozen=True)
+class _Students:
+    """Networks that learn from the teacher `scale`·`base`, all by one recipe and on the same triples."""
+
+    base: Network
+    scale: float
+    settings: StudentSettings
+    stream: TrainingStream
+    networks: Networks
+
+    def distilled(self, name: str, xi: float, validation: Validation | None = None) -> Network:
+        """On the targets (1 − ξ)u + ξ·v."""
+        return self.networks.trained(name, self._module(xi), self.stream, validation)
+
+    def finetuned(self, name: str) -> Network:
+        """The scaled teacher, trained on u."""
+        return self.networks.trained(name, self._module(None), self.stream)
+
+    def _module(self, xi: float | None) -> Callable[[], FlowModule]:
+        def module() -> FlowModule:
+            speed = self.networks.speed(self.settings.steps * self.stream.batch_size)
+            afresh = xi is not None and self.settings.init == "scratch"
+            network = self.base.reinitialised((self.stream.key[0], "student")) if afresh else self.base.clone()
+            return FlowModule(
+                network.at(speed),
+                None if xi is None else self.base.at(speed),
+                self.scale,
+                xi=xi or 0.0,
+                student_scale=self.settings.scale,
+                seed=self.stream.key,
+                afresh=afresh,
+                **self.settings.options(),
+            )
+
+        return module
+
+
+def _measure(teacher: Field, pd: Field, validation: FixedPass, settings: MixingSettings) -> Details:
+    """ξ̂, and the scalar c of `rescaled`."""
+    v = Remembered(teacher)
+    towards_pd, towards_zero = (RiskMoments(settings.bins, validation.draws) for _ in range(2))
+    for batch in validation:
+        towards_pd.observe(v, pd, batch)
+        towards_zero.observe(v, Combination({}, {}), batch)  # c·v is the mixture with 0, at ξ = 1 − c
+    mixing = MixingDetails(**towards_pd.result().record(), grid=settings.grid)
+    return Details(mixing=mixing, rescale=1 - towards_zero.result().overall.xi)
+
+
+def _announced(mixing: MixingDetails) -> float:
+    if mixing.has_direction:
+        log.info("ξ̂ = %.3f ± %.3f on validation data", mixing.xi, mixing.xi_stderr or 0.0)
+    else:
+        log.warning("The student equals the teacher, so there is no direction to move in: keeping the teacher.")
+    return mixing.xi

@@ -1,0 +1,1 @@
+"""Ways to correct a teacher that nobody damaged, and the search among them."""

@@ -1,0 +1,86 @@
+"""results.json: what it holds, and reading and writing it."""
+
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from rfdistill.errors import UserError, require
+from rfdistill.results.details import Details
+from rfdistill.results.protocol import Protocol, StudyProtocol
+from rfdistill.results.record import Record
+from rfdistill.results.rows import Floor, Row
+from rfdistill.results.selection import where
+from rfdistill.storage import atomic
+from rfdistill.storage.formats import read_versioned
+
+RESULTS = "results.json"
+RUN_MANIFEST = "run.json"
+
+R = TypeVar("R", bound=Record)
+Point = dict[str, Any]  # a row of a linear study, each of which has columns of its own
+
+
+class Headline(Record):
+    """The setting that a run is summed up by."""
+
+    nfe: int
+    samples: int
+    features: str
+
+
+class Results(Details):
+    format_version: int
+    command: str
+    exported: str
+    headline: Headline
+    protocol: Protocol
+    rows: list[Row]
+    floors: list[Floor]
+    warnings: list[str]
+
+    def headline_rows(self, features: str | None = None) -> dict[str, Row]:
+        """Method → its row in the headline's setting, or in the same with other `features`."""
+        rows = where(self.rows, **{**self.headline.model_dump(), "features": features or self.headline.features})
+        return {row.method: row for row in where(rows, features_digest=rows[0].features_digest)} if rows else {}
+
+
+class StudyResults(Record):
+    format_version: int
+    command: str
+    protocol: StudyProtocol
+    rows: list[Point]
+    clouds: dict[str, list[list[float]]]
+
+
+def command_of(folder: Path) -> str:
+    return str(_finished(folder).get("command"))
+
+
+def read_results(folder: Path) -> Results:
+    return _read(Results, folder)
+
+
+def read_study(folder: Path) -> StudyResults:
+    return _read(StudyResults, folder)
+
+
+def write_results(folder: Path, results: Results | StudyResults) -> None:
+    """This marks the run as finished, so it comes last."""
+    atomic.write_json(folder / RESULTS, results.stored())
+
+
+def _finished(folder: Path) -> dict[str, Any]:
+    require(
+        (folder / RESULTS).is_file(),
+        f"{folder} holds no finished run: give a folder with {RESULTS}, or repeat the command that started it.",
+    )
+    return read_versioned(folder / RESULTS)
+
+
+def _read(kind: type[R], folder: Path) -> R:
+    try:
+        return kind.model_validate(_finished(folder))
+    except ValidationError as error:
+        field = ".".join(map(str, error.errors()[0]["loc"]))
+        raise UserError(f"{folder / RESULTS} has no valid {field}: restore the file.") from error

@@ -1,0 +1,54 @@
+"""How a run's scores came about."""
+
+from typing import Any
+
+from rfdistill.results.record import Record
+
+
+class DataProtocol(Record):
+    name: str
+    digest: str
+    shape: list[int]
+    classes: list[str] | None
+    splits: dict[str, int]
+    split_rule: str
+    notes: list[str]
+
+
+class ReferenceProtocol(Record):
+    split: str
+    images: int
+    digest: str
+
+
+class TeacherProtocol(Record):
+    origin: str
+    parameters: int
+    conditional: bool
+    convention: str
+    time_scale: float
+
+
+class Protocol(Record):
+    """`settings` are those that decide the numbers, under their dotted keys."""
+
+    data: DataProtocol
+    reference: ReferenceProtocol
+    teacher: TeacherProtocol
+    sampler: str
+    ema: str
+    selection: str
+    uncertainty: str
+    seeds: dict[str, int]
+    precision: dict[str, str]
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    hardware: dict[str, str | int]
+
+
+class StudyProtocol(Record):
+    study: dict[str, Any]
+    seeds: list[int]
+    precision: str
+    versions: dict[str, str]
+    hardware: str

@@ -1,0 +1,1 @@
+"""What commands share: the run directory, stages by name, inputs, scoring."""

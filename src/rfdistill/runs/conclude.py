@@ -1,0 +1,62 @@
+"""The end of every run: score, export, report, log."""
+
+from collections.abc import Callable
+
+from rfdistill.models.exported import export
+from rfdistill.report import card, dashboard, run_page, terminal
+from rfdistill.results.files import Headline, Results, write_results
+from rfdistill.results.rows import SETTING
+from rfdistill.results.selection import merged
+from rfdistill.runs import protocol
+from rfdistill.runs.opening import Run
+from rfdistill.runs.outcome import OUTCOME, Outcome
+from rfdistill.runs.scoring import Scoring
+from rfdistill.runtime import ranks
+from rfdistill.storage.formats import FORMAT_VERSION
+
+
+def conclude(run: Run, stages: Callable[[], Outcome]) -> None:
+    """`stages` are the command's own, and are passed over if an earlier start finished them."""
+    outcome = run.directory.stage(OUTCOME, Outcome, stages)
+    publish(run, outcome, _skeleton(run, outcome), exporting=True)
+
+
+def publish(run: Run, outcome: Outcome, earlier: Results, exporting: bool = False) -> None:
+    """Add the rows of today's settings to the `earlier` results."""
+    settings, inputs = run.settings, run.inputs
+    scoring = Scoring(outcome.methods, settings, inputs, run.directory, run.networks, run.draws, run.judge)
+    added = {
+        "rows": merged(earlier.rows, scoring.rows(), "method", *SETTING),
+        "floors": merged(earlier.floors, scoring.floors, "features", "samples", "features_digest"),
+        "warnings": list(dict.fromkeys([*earlier.warnings, *scoring.warnings()])),
+    }
+    results = earlier.model_copy(update=added)
+
+    def write() -> None:
+        out, nfe = run.directory.path, results.headline.nfe
+        if exporting:
+            classes = inputs.splits.classes if inputs.teacher.conditional else None
+            description = {"shape": inputs.splits.train.shape, "classes": classes, "nfe": nfe}
+            weights, text = outcome.exported_method.weights, card.model_card(results)
+            export(out / "model", weights, scoring.stored, description, text, inputs.teacher.form)
+        run_page.write(out, results, {name: images.numpy() for name, images in scoring.previews(nfe).items()})
+        write_results(out, results)
+        dashboard.log_results(run.tracker, results, out)
+        terminal.show(results, out)
+
+    ranks.first(write)
+
+
+def _skeleton(run: Run, outcome: Outcome) -> Results:
+    settings = run.settings
+    return Results(
+        format_version=FORMAT_VERSION,
+        command=run.command,
+        exported=outcome.exported,
+        headline=Headline(nfe=max(settings.eval.nfe), samples=settings.eval.samples, features=run.inputs.features[0]),
+        protocol=protocol.describe(run.command, settings, run.inputs, run.device),
+        rows=[],
+        floors=[],
+        warnings=[],
+        **{"mixing": None, **outcome.details.stored()},
+    )

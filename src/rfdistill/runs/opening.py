@@ -1,0 +1,105 @@
+"""From settings to an open run: its parts, which a command hands to its stages."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+
+from rfdistill.errors import require
+from rfdistill.evaluation.judge import Judge
+from rfdistill.report import terminal
+from rfdistill.results.files import read_results
+from rfdistill.runs import directory, protocol
+from rfdistill.runs.directory import RunDirectory
+from rfdistill.runs.draws import Draws
+from rfdistill.runs.inputs import Inputs, judge_for, load_inputs
+from rfdistill.runs.job import Job
+from rfdistill.runs.networks import Networks
+from rfdistill.runtime import ranks
+from rfdistill.runtime.launch import launch
+from rfdistill.settings.experiment import Experiment
+from rfdistill.tracking.tracker import Tracker
+from rfdistill.training.extensions import Extensions
+from rfdistill.training.fitting import Fitter
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Run:
+    """Only a command's recipe, and `conclude`, see all of this."""
+
+    command: str
+    settings: Experiment
+    inputs: Inputs
+    directory: RunDirectory
+    tracker: Tracker
+    device: torch.device
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws.of(self.settings, self.inputs, self.device)
+
+    @cached_property
+    def networks(self) -> Networks:
+        trainer = self.settings.trainer
+        extensions = Extensions(self.settings.callbacks or {}, trainer.profiler, self.directory.path)
+        return Networks(self.directory, Fitter(trainer, self.device, self.tracker, extensions), self.inputs.dtype)
+
+    @cached_property
+    def judge(self) -> Judge:
+        return judge_for(self.inputs, self.settings.eval, self.device)
+
+
+Check = Callable[[Experiment, Inputs], None]
+
+
+def start(job: Job, settings: Experiment, recipe: Callable[[Run], None], check: Check | None = None) -> None:
+    """Follow `recipe` in each of the job's processes, unless `job.out` holds it finished. `check` may refuse first."""
+    require(
+        job.command == "run" or settings.scale == 1,
+        f"{job.command} works on the unscaled teacher: leave scale unset, or use rfdistill run.",
+    )
+    Extensions(settings.callbacks or {}).check(validates=job.command == "run" and settings.mixing.checks > 0)
+    launch(partial(_start, job, settings, recipe, check), settings.trainer)
+
+
+def _start(
+    job: Job, settings: Experiment, recipe: Callable[[Run], None], check: Check | None, device: torch.device
+) -> None:
+    _check_batches(settings)
+    inputs = load_inputs(settings, device)
+    if check:
+        check(settings, inputs)
+    with directory.opened(job, protocol.identity(job.command, settings, inputs)) as folder:
+        if folder.finished:
+            log.info("%s holds this run, finished, and is left as it is. Set another out to repeat it.", job.out)
+            ranks.first(lambda: terminal.show(read_results(job.out), job.out))
+        else:
+            with job.tracked(settings.logger, folder.id) as tracker:
+                recipe(Run(job.command, settings, inputs, folder, tracker, device))
+
+
+@contextmanager
+def reopened(
+    job: Job, settings: Experiment, inputs: Inputs, identity: Mapping[str, Any], device: torch.device
+) -> Iterator[Run]:
+    with directory.opened(job, identity) as folder, job.tracked(settings.logger, folder.id) as tracker:
+        yield Run(job.command, settings, inputs, folder, tracker, device)
+
+
+def _check_batches(settings: Experiment) -> None:
+    sizes = {"trainer.batch_size": settings.trainer.batch_size}
+    if settings.improve:
+        sizes["improve.batch_size"] = settings.improve.batch_size
+    parts = settings.trainer.accumulate
+    for key, size in sizes.items():
+        require(
+            size % (ranks.size() * parts) == 0,
+            f"{key}={size} is the global batch and does not divide among {ranks.size()} ranks with "
+            f"trainer.accumulate={parts}: use a multiple of {ranks.size() * parts}.",
+        )

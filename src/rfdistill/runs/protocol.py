@@ -1,0 +1,60 @@
+"""What decides a run's numbers, and the record of it that travels with them."""
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from rfdistill.results.protocol import DataProtocol, Protocol, ReferenceProtocol, TeacherProtocol
+from rfdistill.results.selection import flatten
+from rfdistill.runs.inputs import Inputs
+from rfdistill.runtime import hardware, ranks
+from rfdistill.settings.experiment import Experiment
+
+# These say where and how fast a run goes, and may change when it resumes. Paths give way to digests.
+_OPERATIONAL = (
+    *("name", "out", "cache", "logger", "data.root", "data.max_pixels", "teacher.path", "teacher.check"),
+    *("trainer.accelerator", "trainer.devices", "trainer.nodes", "trainer.compile", "trainer.log_every"),
+    *("trainer.checkpoint_seconds", "trainer.accumulate", "trainer.profiler"),
+    *("mixing.checks", "eval.batch_size", "eval.inception_weights"),
+)
+_PACKAGES = ("torch", "torchvision", "lightning", "diffusers", "torch-fidelity", "timm")
+
+
+def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, Any]:
+    """Two starts with the same identity are one run."""
+    unused = [] if command == "run" else ["student"]
+    if inputs.loaded:
+        unused += ["network", *(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema"))]
+    ignored = tuple(f"{key}." for key in (*_OPERATIONAL, *unused))
+    values = {key: value for key, value in flatten(asdict(settings)).items() if not f"{key}.".startswith(ignored)}
+    return {
+        **values,
+        "data (content)": inputs.splits.record()["digest"],
+        "teacher.path (content)": inputs.teacher.digest if inputs.loaded else None,
+        "eval.features (weights)": {name: extractor.digest for name, extractor in inputs.pretrained.items()},
+    }
+
+
+def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.device) -> Protocol:
+    reference = inputs.splits.test[: settings.eval.reference]
+    teacher = inputs.teacher
+    return Protocol(
+        data=DataProtocol(name=settings.data.name, **inputs.splits.record(), notes=inputs.splits.notes),
+        reference=ReferenceProtocol(split="test", images=len(reference), digest=reference.digest),
+        teacher=TeacherProtocol(
+            origin="loaded" if inputs.loaded else "trained",
+            parameters=sum(weight.numel() for weight in teacher.parameters()),
+            conditional=teacher.conditional,
+            **teacher.convention.record(),
+        ),
+        sampler="Euler on t = i/K, rounded to 8 bits; all methods share their noise and labels",
+        ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",
+        selection="every choice is made on validation images; scores use test images and other noise",
+        uncertainty="standard errors over the sampling noise (delta method), for fixed models and reference",
+        seeds={"run": settings.seed, "split": settings.data.split_seed},
+        precision={"networks": hardware.Speed(inputs.dtype).precision, "risk": "float32, summed in float64"},
+        settings=identity(command, settings, inputs),
+        versions=hardware.versions(*_PACKAGES),
+        hardware={"device": hardware.describe(device), "ranks": ranks.size()},
+    )

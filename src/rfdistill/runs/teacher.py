@@ -1,0 +1,73 @@
+"""The unscaled teacher: the user's, the cache's, or trained now for every job that shares the cache."""
+
+import logging
+from pathlib import Path
+
+from rfdistill.data.batches import TrainingStream
+from rfdistill.models import folders
+from rfdistill.models.network import Network
+from rfdistill.runs.inputs import Inputs
+from rfdistill.runs.networks import Networks
+from rfdistill.runtime import ranks
+from rfdistill.settings.experiment import Recipe
+from rfdistill.storage import atomic
+from rfdistill.storage.cache import Cache
+from rfdistill.training.flow_module import FlowModule
+from rfdistill.training.learner import Learner
+from rfdistill.training.steps import StepCallback
+
+log = logging.getLogger(__name__)
+
+EARLY = "early"
+
+
+class _EarlySnapshot(StepCallback):
+    """Keeps the EMA from a quarter of the way through, which `improve` can step away from."""
+
+    def __init__(self, module: Learner, folder: Path) -> None:
+        super().__init__(module)
+        self._folder = folder
+
+    def after(self, step: int) -> None:
+        if step == max(1, self.module.recipe.steps // 4):
+            ranks.first(lambda: folders.save(self.module.field, self._folder))
+
+
+def obtain_teacher(inputs: Inputs, recipe: Recipe, stream: TrainingStream, networks: Networks) -> Network:
+    start = inputs.teacher
+    return networks.obtain(
+        "teacher", lambda: start if inputs.loaded else _trained(start, recipe, stream, networks, inputs.cache)
+    )
+
+
+def _trained(start: Network, recipe: Recipe, stream: TrainingStream, networks: Networks, cache: Cache) -> Network:
+    fitter, built = networks.fitter, False
+
+    def build(folder: Path) -> None:
+        nonlocal built
+        built = True
+        speed = networks.speed(recipe.steps * stream.batch_size)
+        module = FlowModule(start.at(speed).clone(), seed=stream.key, **recipe.options())
+        early = _EarlySnapshot(module, folder / EARLY)
+        trained = fitter.fit("teacher", module, stream, folder / "teacher.ckpt", [early])
+        ranks.first(lambda: folders.save(trained, folder / "teacher"))
+
+    key = {
+        "images": stream.images.digest,
+        "network": start.form.architecture,
+        **start.convention.key(),
+        **recipe.options(),
+        "seed": stream.key[0],
+        "batch_size": stream.batch_size,
+        "flips": stream.flips,
+        "clip": fitter.settings.clip,
+        "dtype": str(networks.dtype),
+        # A callback may change training, or end it.
+        **({"callbacks": fitter.extensions.callbacks} if fitter.extensions.callbacks else {}),
+    }
+    entry = cache.fetch("teachers", key, build)
+    if not built:
+        log.info("Reusing the teacher in %s", entry)
+    if ranks.first((entry / EARLY).exists):
+        ranks.first(lambda: atomic.copy_folder(entry / EARLY, networks.directory.network(EARLY)))
+    return folders.load(entry / "teacher")

@@ -1,0 +1,83 @@
+"""Importing the code that a user names, and no other."""
+
+import sys
+from functools import reduce
+from hashlib import sha256
+from importlib import import_module
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from rfdistill.errors import UserError, brief, require
+
+
+def import_named(name: str, key: str) -> Any:
+    """`name` is `package.module:attribute`, `package.module.attribute` or `file.py:attribute`. `key` is its setting."""
+    place, _, attribute = name.rpartition(":" if ":" in name else ".")
+    require(
+        place and attribute and attribute != "py",
+        f"{key}={name} names no class or function: write package.module:Name or path/to/file.py:Name.",
+    )
+    is_file = place.endswith(".py")
+    require(not is_file or Path(place).expanduser().is_file(), f"{key}={name}: there is no file {place}. Correct it.")
+    _search(Path.cwd())  # as under `python -m`, since a project's code is written to run from its own folder
+    try:
+        module = _from_file(Path(place).expanduser().resolve()) if is_file else import_module(place)
+    except (Exception, SystemExit) as error:  # a user's code can raise anything, and a script may parse our arguments
+        if type(error).__name__ == "Interrupted":
+            raise
+        raise UserError(
+            f"{key}={name}: importing {place} failed ({type(error).__name__}: {brief(error)}). Install what it needs, "
+            "run from its project's folder, and keep any script in it under if __name__ == '__main__'."
+        ) from error
+    try:
+        return reduce(getattr, attribute.split("."), module)
+    except AttributeError:
+        own = [item for item, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        raise UserError(f"{key}={name}: {place} has no {attribute}. Use one of {', '.join(own[:20])}.") from None
+
+
+def instantiated(config: Any, key: str) -> Any:
+    """`config`, with each mapping that has a `_target_` replaced by that target called on the other entries."""
+    if isinstance(config, list):
+        return [instantiated(item, key) for item in config]
+    if not isinstance(config, dict):
+        return config
+    arguments = {name: instantiated(value, f"{key}.{name}") for name, value in config.items()}
+    if "_target_" not in arguments:
+        return arguments
+    target = import_named(str(arguments.pop("_target_")), f"{key}._target_")
+    try:
+        return target(**arguments)
+    except Exception as error:
+        raise UserError(f"{key} cannot be built ({brief(error)}): correct its arguments.") from error
+
+
+def _search(folder: Path) -> None:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
+def _from_file(path: Path) -> ModuleType:
+    root = path.parent
+    while (root / "__init__.py").exists():
+        root = root.parent
+    _search(root)  # for the files beside it
+    if root != path.parent:
+        module = import_module(".".join(path.relative_to(root).with_suffix("").parts))
+        if Path(module.__file__ or "").resolve() != path:
+            raise ImportError(f"{module.__name__} is already the name of {module.__file__}")
+        return module
+    # Named after its path and content, since everybody's file is called model.py.
+    name = f"{path.stem}_{sha256(bytes(path) + path.read_bytes()).hexdigest()[:8]}"
+    if name not in sys.modules:
+        spec = spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        sys.modules[name] = module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

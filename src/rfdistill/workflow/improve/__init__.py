@@ -1,1 +1,0 @@
-"""`improve`: a better network of the same size, from a teacher that nobody damaged."""

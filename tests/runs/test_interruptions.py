@@ -1,0 +1,95 @@
+import os
+import re
+import signal
+
+import pytest
+import torch
+from support.commands import BRIEF, SMALL, complete, loaded, read_until, results, rfdistill, start
+
+pytestmark = pytest.mark.slow
+
+ARGUMENTS = [*SMALL, "teacher.steps=80", "network.dropout=0.1", "trainer.precision=auto", "eval.samples=400"]
+STAGES = ["teacher step 30", " student step 20", "sd_student step 20", "finetune step 20", "Sampling sd:"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_run_killed_in_each_stage_ends_bit_identical(tmp_path, number):
+    # Only a killed process has to rely on the timer.
+    timer = f"trainer.checkpoint_seconds={0 if number == signal.SIGKILL else 999}"
+    command = ["run", *ARGUMENTS, timer, f"cache={tmp_path}/cache", f"out={tmp_path}/run"]
+    for index, stage in enumerate(STAGES):
+        process = start(*command)
+        before = read_until(process, stage)
+        process.send_signal(number)
+        after = process.communicate(timeout=60)[0]
+        assert process.returncode == (-number if number == signal.SIGKILL else 128 + number), after
+        assert ("To continue: rfdistill run" in after) == (number == signal.SIGTERM) and "Traceback" not in after
+        assert ("Continuing from step" in before) == (index > 0)
+        steps = [torch.load(path, weights_only=True)["step"] for path in tmp_path.rglob("*.ckpt")]
+        assert len(steps) == (index < 4) and all(step >= 19 for step in steps)
+    assert "Sampling teacher: 400 images at 2 steps" not in complete(*command)
+
+    complete("run", *ARGUMENTS, f"cache={tmp_path}/other", f"out={tmp_path}/straight")
+    resumed, straight = results(tmp_path / "run"), results(tmp_path / "straight")
+    assert resumed["mixing"] == straight["mixing"] and resumed["rows"] == straight["rows"]
+
+
+def test_a_waiting_job_takes_over_the_teacher_when_its_holder_is_killed(tmp_path):
+    shared = ["run", *BRIEF, "trainer.checkpoint_seconds=0", f"cache={tmp_path}/cache"]
+    holder = start(*shared, f"out={tmp_path}/holder")
+    try:
+        read_until(holder, "teacher step 100")
+        holder.send_signal(signal.SIGSTOP)
+        heir = start(*shared, "scale=0.5", f"out={tmp_path}/heir")
+        read_until(heir, "Waiting for the job")
+    finally:
+        holder.kill()
+    output = heir.communicate(timeout=300)[0]
+    assert heir.returncode == 0 and "Continuing from step" in output and "teacher step 20 " not in output
+
+
+def test_two_ranks_agree_with_one_under_a_sweep_and_after_ctrl_c(tmp_path):
+    # 271 validation and 360 test images, 41 samples: none divides evenly into two ranks' batches.
+    arguments = [*SMALL, "teacher.steps=80", "data.validation=271", "eval.samples=41", "eval.methods=[sd]"]
+    rfdistill("run", *arguments, f"cache={tmp_path}/a", f"out={tmp_path}/one")
+    command = [
+        "run",
+        "-m",
+        *arguments,
+        "trainer.devices=2",
+        "scale=0.35,0",
+        f"cache={tmp_path}/b",
+        f"out={tmp_path}/two",
+    ]
+    process = start(*command)
+    read_until(process, " student step 20")
+    process.send_signal(signal.SIGINT)
+    assert "Saved the student" in process.communicate(timeout=120)[0] and process.returncode == 130
+
+    process = start(*command)
+    output = process.communicate(timeout=300)[0]
+    assert process.returncode == 2 and "scale=0.0 is out of range" in output
+    assert output.count("Continuing from step") == output.count("Report:") == 1
+    one, two = results(tmp_path / "one"), results(tmp_path / "two/scale=0.35")
+    assert two["protocol"]["hardware"]["ranks"] == 2 and two["mixing"]["images"] == 271
+    assert two["mixing"]["xi"] == pytest.approx(one["mixing"]["xi"], abs=1e-3)
+    assert [row["fd"] for row in two["rows"]] == pytest.approx([row["fd"] for row in one["rows"]], rel=0.02)
+
+
+def test_two_ranks_measure_the_same_moments_of_a_fixed_pair(finished, tmp_path):
+    # With a rate of almost 0 the student is its initial weights, on any number of ranks.
+    fixed = ["student.init=scratch", "student.lr=1e-30", "data.validation=251"]
+    arguments = ["run", *loaded(finished, *BRIEF), *fixed, "mixing.points=251", "eval.batch_size=125"]
+    rfdistill(*arguments, f"out={tmp_path}/one")
+    complete(*arguments, "trainer.devices=2", f"out={tmp_path}/two")
+    one, two = (results(tmp_path / name)["mixing"] for name in ("one", "two"))
+    for name in ("R", "A", "D", "xi", "xi_stderr", "images"):
+        assert two[name] == pytest.approx(one[name], rel=1e-6)
+
+
+def test_two_ranks_share_the_cores_after_training_too(finished, tmp_path, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    ranks = ["trainer.accelerator=cpu", "trainer.devices=2"]
+    complete("run", *loaded(finished, *BRIEF), *ranks, f"out={tmp_path}/two")
+    device = results(tmp_path / "two")["protocol"]["hardware"]["device"]
+    assert int(re.search(r"(\d+) threads", device)[1]) <= max(1, os.cpu_count() // 2)
