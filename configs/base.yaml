@@ -8,6 +8,7 @@ defaults:
   - logger: wandb
   - _self_
   - experiment: digits
+  - family: null
 
 name: custom # the preset's, to filter runs by in W&B
 seed: 0
@@ -25,11 +26,23 @@ data:
   max_pixels: 50000000 # folder only: a larger image is refused
 
 teacher:
-  path: null # a diffusers UNet2DModel or pipeline folder to use instead of training
-  convention: null # noise_to_data or data_to_noise; unset, as the folder records it, else noise_to_data
-  time_scale: null # unset, as the folder records it, else 1000
-  extra_classes: 0 # trailing labels that have no images, such as a null class
-  check: true # measure a loaded model's risk in every convention first
+  path: null # a diffusers folder or a checkpoint file, to use instead of training
+  network: null # for a checkpoint: package.module:Name or path/to/file.py:Name
+  args: null # its keyword arguments: {width:32}, or a YAML or JSON file
+  weights: null # where they are in the checkpoint; unset, the EMA if there is one
+  call: null # the arguments in order, as in [t,x,y]; unset, from the signature
+  # Unset, these are as a folder of ours records them, or else measured.
+  convention: null # noise_to_data or data_to_noise
+  time_scale: null
+  prediction: null # velocity, data, noise or negative_velocity
+  pixels: null # black and white: [-1,1], [0,1] or {mean:[…],std:[…]}
+  null_class: null # the label that means no class
+  latent_scale: null
+  vae: null # an AutoencoderKL, as a folder or a hub name; unset, the pipeline's
+  min_gap: null # a predicted image or noise is divided by no less than this; unset, 0.05
+  extra_classes: 0 # trailing labels that have no images
+  check: true # measure a loaded model before anything is trained
+  label_dropout: null # how often training uses the null class; unset, 0.1 if a loaded teacher has one
   conditional: true # when training, and the data has labels
   steps: 900
   lr: 3.0e-3

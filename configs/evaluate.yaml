@@ -8,8 +8,13 @@ run: ???
 cache: null
 data:
   root: null
+teacher:
+  network: null # needed only for a run that somebody else made from a class of their own
 eval:
   nfe: null
+  sampler: null
+  shift: null
+  guidance: null
   samples: null
   features: null
   batch_size: null

@@ -4,7 +4,12 @@ defaults:
 
 model: ??? # a run's model/ folder
 n: 64
-nfe: null # unset, the steps that the model was scored at
+nfe: null # steps. Unset, this and the next three are those that the model was made for or scored with
+sampler: null
+shift: null
+guidance: null
+network: null # the class again, as in teacher.network, unless it is one of diffusers
+args: null # its arguments; unset, those of the run
 labels: null # class numbers to cycle through; unset, all
 seed: 0
 out: samples

@@ -1,4 +1,7 @@
-nfe: [16]
+nfe: [16] # steps; a row's network_calls is the true cost
+sampler: euler # heun, midpoint, multistep or dopri5, or a list of them
+shift: null # above 1, steps crowd towards the noise; unset, that of the model's scheduler, else 1
+guidance: 1.0 # classifier-free; 1 is none
 samples: 2000
 features: null # inception, classifier, dinov2, timm/<name>; unset, classifier if there are labels
 methods: null # of run; unset, all. teacher, sd and rescaled are always scored

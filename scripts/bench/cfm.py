@@ -21,6 +21,7 @@ from rfdistill.evaluation.classifier import cached_classifier
 from rfdistill.evaluation.extractors import Extractor
 from rfdistill.evaluation.judge import Draw, Judge
 from rfdistill.flow.fields import Field
+from rfdistill.flow.sampling import Sampling
 from rfdistill.runtime.hardware import prepare
 from rfdistill.storage.formats import weights_digest
 from rfdistill.training.flow_module import FlowModule
@@ -100,9 +101,9 @@ def _scorer(bench: Bench) -> Callable[[Field], float]:
     classifier = cached_classifier(splits.train, 10, bench.settings.eval.classifier_steps, cache, device)
     extractor = Extractor("classifier", weights_digest(classifier.state_dict()), classifier.features, device)
     batch_size = 100 if bench.cuda else 10  # so that the peer's attention maps fit a CPU's cache
-    judge = Judge(splits.train.shape, {"classifier": extractor}, None, cache, batch_size, device)
+    judge = Judge(splits.train.shape, bench.inputs.space, {"classifier": extractor}, None, cache, batch_size, device)
     reference = judge.reference("classifier", splits.validation)
-    draw = Draw((0,), samples, 16, splits.train.label_sequence(samples))
+    draw = Draw((0,), samples, Sampling(16), splits.train.label_sequence(samples))
     return lambda field: reference.fd(judge.generate(field, draw, ["classifier"]).features["classifier"])
 
 

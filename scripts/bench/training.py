@@ -8,7 +8,7 @@ from torch.nn.functional import mse_loss
 
 from rfdistill.data.batches import TrainingStream
 from rfdistill.runtime.hardware import EXACT, Speed, prepare
-from rfdistill.settings.experiment import Recipe
+from rfdistill.settings.recipe import Recipe
 from rfdistill.training.flow_module import FlowModule
 from scripts.bench.harness import Bench, Work, report
 

@@ -73,8 +73,8 @@ def test_a_pipeline_in_diffusers_convention_comes_back_as_one_from_its_final_wei
         "improve.control=false",
         f"out={tmp_path}/run",
     ]
-    assert " ".join(theirs) in refusal(capsys, *command)
-    rfdistill(*command, *theirs)
+    assert " ".join(theirs) in refusal(capsys, *command, "teacher.convention=noise_to_data")
+    rfdistill(*command)
     assert results(tmp_path / "run")["improve"]["xi"].keys() == {"short", "self_sample"}
     assert isinstance(DDPMPipeline.from_pretrained(tmp_path / "run/model").unet, UNet2DModel)
     assert folders.load(tmp_path / "run/model").convention == Convention("data_to_noise", 100)

@@ -20,7 +20,7 @@ def test_a_run_directory_has_what_the_interface_promises(finished):
     for name in ("report.html", "config.yaml", "figures/samples.png", "teacher/config.json", "model/README.md"):
         assert (finished / name).is_file()
     saved = results(finished)
-    assert saved["format_version"] == 1 and saved["mixing"].keys() >= {"xi", "xi_stderr", "R", "R_pd", "C", "D"}
+    assert saved["format_version"] == 2 and saved["mixing"].keys() >= {"xi", "xi_stderr", "R", "R_pd", "C", "D"}
     assert [(row["nfe"], row["method"]) for row in saved["rows"]] == [(n, m) for n in (2, 4) for m in METHODS]
     fields = "method scale xi nfe network_calls samples risk features fd kid precision recall accuracy confidence"
     assert saved["rows"][0].keys() >= set(fields.split())

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from support.samples import network
 
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Combination, Remembered, mix
+from rfdistill.flow.fields import Combination, Counted, Remembered, mix
 from rfdistill.flow.path import Interpolant, time_bin
-from rfdistill.flow.sampler import euler, sample_batches
+from rfdistill.flow.sampling import Sampling, euler, sample_batches
 from rfdistill.linear.distributions import Gaussian
 
 
@@ -41,7 +41,7 @@ def test_each_grid_time_falls_in_its_own_bin(bins):
 def test_a_sample_does_not_depend_on_its_batch():
     def draw(size):
         field, cpu = Gaussian(torch.ones(3)), torch.device("cpu")
-        return torch.cat(list(sample_batches(field, (1,), range(10), (3,), 2, None, size, cpu)))
+        return torch.cat(list(sample_batches(field, (1,), range(10), (3,), Sampling(2), None, size, cpu)))
 
     assert torch.equal(draw(3), draw(10))
     assert len(draw(3).unique(dim=0)) == 10
@@ -65,3 +65,50 @@ def test_a_remembered_field_is_called_once_for_each_batch():
     a, b = torch.ones(1), torch.zeros(1)
     assert [field(x, None, None).item() for x in (a, a, b)] == [2, 2, 0]
     assert len(seen) == 2
+
+
+VARIANCES = torch.tensor([4.0, 0.25], dtype=torch.float64)
+NOISE = keys.noise((0,), range(50), (2,)).double()
+
+
+def error(sampling):
+    return (sampling.run(Gaussian(VARIANCES), NOISE) - NOISE * VARIANCES.sqrt()).abs().max().item()
+
+
+@pytest.mark.parametrize("shift", [1.0, 3.0])
+@pytest.mark.parametrize(("sampler", "order"), [("euler", 1), ("heun", 2), ("midpoint", 2), ("multistep", 2)])
+def test_each_sampler_has_its_order_of_convergence(sampler, order, shift):
+    coarse, fine = (error(Sampling(steps, sampler, shift)) for steps in (400, 800))
+    # On this field the midpoint rule's leading error cancels, which gains it one order.
+    assert math.log2(coarse / fine) == pytest.approx(order + (sampler == "midpoint"), abs=0.1)
+
+
+def test_dopri5_converges_at_fifth_order_and_stays_within_the_times(monkeypatch):
+    field, times, found = Gaussian(VARIANCES), [], []
+    for tolerance in (1e-8, 1e-12):
+        monkeypatch.setattr("rfdistill.flow.samplers.TOLERANCE", tolerance)
+        times.clear()
+        end = Sampling(8, "dopri5").run(lambda x, t, labels: times.append(t[0]) or field(x, t, labels), NOISE)
+        found.append((len(times), (end - NOISE * VARIANCES.sqrt()).abs().max().item()))
+    (few, coarse), (many, fine) = found
+    assert math.log(coarse / fine) / math.log(many / few) > 4.5 and 0 <= min(times) < max(times) <= 1
+
+
+@given(st.integers(1, 20), st.floats(0.2, 6))
+def test_a_shifted_grid_is_that_of_diffusers(steps, shift):
+    from diffusers import FlowMatchEulerDiscreteScheduler
+
+    scheduler = FlowMatchEulerDiscreteScheduler(shift=shift)
+    scheduler.set_timesteps(sigmas=[1 - i / steps for i in range(steps)])
+    assert Sampling(steps, shift=shift).times == pytest.approx((1 - scheduler.sigmas).tolist(), abs=1e-6)
+
+
+@pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])
+def test_guidance_is_its_formula_and_planned_calls_are_the_counted_ones(sampler):
+    def field(x, t, labels):
+        return torch.full_like(x, 1.0 if labels is None else 3.0)
+
+    field.calls = 1
+    counted, sampling = Counted(field), Sampling(3, sampler, guidance=2.5)
+    assert sampling.run(counted, torch.zeros(4, 1), torch.arange(4)).flatten().tolist() == pytest.approx([6.0] * 4)
+    assert counted.spent == 4 * sampling.calls

@@ -10,7 +10,7 @@ from support.samples import network
 
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
-from rfdistill.flow.sampler import euler
+from rfdistill.flow.sampling import euler
 from rfdistill.linear import distances, gaussian
 from rfdistill.linear.distributions import Gaussian, GaussianMixture, interpolants, normal
 from rfdistill.linear.features import LinearField, exact_gaussian, legendre, mixture_oracle, random_features

@@ -10,21 +10,20 @@ import torch
 from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
 from safetensors.torch import load_file, save_file
 from support.commands import ROOT
-from support.samples import data_settings, network
+from support.samples import network
 
 import rfdistill
-from rfdistill.data.sources import load_splits
 from rfdistill.errors import UserError
 from rfdistill.flow import keys
-from rfdistill.models import checks, folders
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models import folders
 from rfdistill.models.convention import Convention
-from rfdistill.models.exported import export
+from rfdistill.models.exported import Description, export
 from rfdistill.models.network import weight_step
-from rfdistill.storage.cache import Cache
 
 CPU = torch.device("cpu")
 WEIGHTS = "diffusion_pytorch_model.safetensors"
-DESCRIPTION = {"shape": [1, 8, 8], "classes": list("0123456789"), "nfe": 4}
+DESCRIPTION = Description((1, 8, 8), (1, 8, 8), list("0123456789"), Sampling(4, shift=3.0))
 
 PLAIN_DIFFUSERS = """
 import sys, torch
@@ -41,16 +40,11 @@ torch.save(x, sys.argv[2])
 """
 
 
-@pytest.fixture(scope="module")
-def digits(tmp_path_factory):
-    return load_splits(data_settings(), Cache(tmp_path_factory.mktemp("cache")))
-
-
 def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
     attention = {"add_attention": True, "down_block_types": ["DownBlock2D", "AttnDownBlock2D"]}
     DDPMPipeline(network(**attention).module, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
-    field = folders.load(tmp_path / "mine", "data_to_noise")
-    export(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card", field.form)
+    field = folders.load(tmp_path / "mine").read_as(Convention("data_to_noise"))
+    export(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card")
     torch.save(keys.noise((0, "sample"), range(5), (1, 8, 8)), tmp_path / "x.pt")
     subprocess.run([sys.executable, "-c", PLAIN_DIFFUSERS, tmp_path / "model", tmp_path / "x.pt"], check=True)
     theirs = ((torch.load(tmp_path / "x.pt") + 1) * 127.5).clamp(0, 255)
@@ -62,7 +56,7 @@ def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
 @pytest.mark.parametrize("weights", [{"a": [0.7]}, {"a": [1.5], "b": [-0.5]}, {"a": [1.0, 2.0], "b": [0.0, -1.0]}])
 def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
     networks = {"a": network(0), "b": network(1)}
-    export(tmp_path / "model", weights, networks, DESCRIPTION, "card", networks["a"].form)
+    export(tmp_path / "model", weights, networks, DESCRIPTION, "card")
     model = rfdistill.load_model(tmp_path / "model")
     arguments = keys.noise((0,), range(2), (1, 8, 8)), torch.full((2,), 0.9), torch.arange(2)
     expected = sum(values[-1] * networks[name](*arguments) for name, values in weights.items())
@@ -121,7 +115,7 @@ def pickle_with_code(folder):
         (lambda folder: (folder / WEIGHTS).write_bytes((folder / WEIGHTS).read_bytes()[:999]), "cannot be loaded"),
         (lambda folder: edit_config(folder, _class_name="UNet2DConditionModel"), "only a diffusers UNet2DModel"),
         (lambda folder: edit_config(folder, block_out_channels=[16, 16]), "cannot be loaded"),
-        (lambda folder: (folder / "model_index.json").write_text('{"vae": ["diffusers", "AutoencoderKL"]}'), "latent"),
+        (lambda folder: (folder / "model_index.json").write_text('{"vae": ["diffusers", "AutoencoderKL"]}'), "has no"),
         (drop_a_weight, r"conv_out\.bias"),
         (pickle_with_code, "cannot be loaded"),
     ],
@@ -134,36 +128,6 @@ def test_a_bad_model_folder_is_named(tmp_path, spoil, message):
     assert not (tmp_path / "model/unpickled").exists()
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [({"shape": (3, 8, 8)}, "3 channels"), ({"shape": (1, 16, 16)}, "size 16"), ({"classes": 11}, "11 classes")],
-)
-def test_a_model_that_does_not_fit_the_data_is_refused(digits, options, message):
-    with pytest.raises(UserError, match=message):
-        checks.check_shapes(network(**options), digits, extra_classes=0)
-
-
-@pytest.mark.parametrize("wrong", [Convention("data_to_noise"), Convention(time_scale=1)])
-def test_a_model_loaded_the_wrong_way_round_is_told_the_right_one(finished, digits, wrong):
-    teacher = folders.load(finished / "teacher")
-    checks.check_convention(teacher, digits, CPU)
-    with pytest.raises(UserError, match=r"teacher\.convention=noise_to_data teacher\.time_scale=1000"):
-        checks.check_convention(teacher.read_as(wrong), digits, CPU)
-
-
-@pytest.mark.parametrize("predicts", ["noise", "image", "nothing"])
-def test_a_model_that_is_no_flow_gets_its_own_message(finished, digits, predicts):
-    field = network() if predicts == "nothing" else folders.load(finished / "teacher")
-
-    def converted(module, inputs, output):
-        x, t = inputs[0], inputs[1].reshape(-1, 1, 1, 1) / 1000
-        return ({"noise": x - t * output[0], "image": x + (1 - t) * output[0]}.get(predicts, output[0]),)
-
-    field.module.register_forward_hook(converted)
-    with pytest.raises(UserError, match="does not behave like a flow model"):
-        checks.check_convention(field, digits, CPU)
-
-
 def test_a_model_saved_by_another_program_loads():
     folder = ROOT.parent / "shared/data/fashion-teacher"
     if not folder.exists():
@@ -171,3 +135,24 @@ def test_a_model_saved_by_another_program_loads():
     x, labels = keys.noise((0,), range(2), (1, 28, 28)), torch.arange(2)
     theirs = UNet2DModel.from_pretrained(folder)(x, torch.full((2,), 500.0), labels).sample.detach()
     np.testing.assert_allclose(folders.load(folder)(x, torch.full((2,), 0.5), labels), theirs, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "file"), [({"variant": "fp16"}, "fp16.safetensors"), ({"safe_serialization": False}, "bin")]
+)
+def test_an_accelerate_checkpoint_comes_back_with_its_ema_replaced(tmp_path, options, file):
+    from diffusers.training_utils import EMAModel
+
+    plain, average, new = (network(seed) for seed in range(3))
+    plain.module.save_pretrained(tmp_path / "checkpoint-9/unet")
+    average.module.register_to_config(decay=0.99)
+    average.module.half().save_pretrained(tmp_path / "checkpoint-9/unet_ema", **options)
+    (tmp_path / "checkpoint-9/optimizer.bin").touch()
+    found = folders.load(tmp_path / "checkpoint-9")
+    assert found.module.conv_in.bias.equal(average.module.conv_in.bias.float())
+    export(tmp_path / "model", {"a": [1.0]}, {"a": found.holding(new.module)}, DESCRIPTION, "card")
+    assert {path.name for path in (tmp_path / "model").iterdir()} == {"unet", "unet_ema", "README.md", "rfdistill.json"}
+    path = tmp_path / f"model/unet_ema/diffusion_pytorch_model.{file}"
+    assert (torch.load if file == "bin" else load_file)(path)["conv_in.bias"].equal(new.module.conv_in.bias.half())
+    assert file != "bin" or EMAModel.from_pretrained(path.parent, UNet2DModel).decay == 0.99
+    assert rfdistill.load_model(tmp_path / "model").sample(1).shape == (1, 1, 8, 8)

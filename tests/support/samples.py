@@ -7,6 +7,7 @@ from sklearn.datasets import load_digits
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention
 from rfdistill.settings.experiment import DataSettings
+from rfdistill.settings.teacher import TeacherSettings
 
 NETWORK = {
     "block_out_channels": [8, 8],
@@ -35,3 +36,9 @@ def digit_folder(root, count=200, labelled=True):
         folder.mkdir(parents=True, exist_ok=True)
         Image.fromarray(np.round(image * 255 / 16).astype(np.uint8)).save(folder / f"{index}.png")
     return root
+
+
+def teacher_settings(**changes):
+    recipe = {"steps": 1, "lr": 1.0, "warmup": 0, "decay": 0.0, "ema": 0.0}
+    reading = {"convention": None, "time_scale": None, "extra_classes": 0, "check": True, "conditional": True}
+    return TeacherSettings(**{**recipe, **reading, **changes})

@@ -11,7 +11,8 @@ from rfdistill.flow.fields import Combination
 from rfdistill.mixing.moments import risks
 from rfdistill.runtime import hardware
 from rfdistill.runtime.hardware import Speed
-from rfdistill.settings.experiment import Recipe, TrainerSettings
+from rfdistill.settings.experiment import TrainerSettings
+from rfdistill.settings.recipe import Recipe
 from rfdistill.storage.cache import Cache
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training.fitting import Fitter

@@ -7,6 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from rfdistill.cli.convert import resolved, typed
+from rfdistill.cli.named import note_named, was_named
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten
 from rfdistill.runs.job import Job
@@ -20,7 +21,7 @@ _SETTINGS: dict[str, type] = {
     "dashboard": DashboardSettings,
 }
 _RESCORING = (
-    *("cache", "data.root"),
+    *("cache", "data.root", "teacher.network", "eval.sampler", "eval.shift", "eval.guidance"),
     *("eval.nfe", "eval.samples", "eval.features", "eval.batch_size", "eval.inception_weights"),
 )
 
@@ -33,6 +34,8 @@ def execute(command: str, config: DictConfig, job_name: str) -> None:
     if command == "evaluate":
         job = _stored_job(values)
     settings: Any = typed(_SETTINGS.get(command, Experiment), job.config)
+    if isinstance(settings, Experiment) and settings.teacher.network:
+        note_named(settings.teacher.network)
     recipe = import_module(f"rfdistill.commands.{command}")
     if command == "linear":  # each study has settings of its own
         recipe.main(job, settings, typed(recipe.study_class(settings.study["name"]), settings.study))
@@ -50,6 +53,12 @@ def _stored_job(changes: dict[str, Any]) -> Job:
     config: Any = OmegaConf.load(folder / CONFIG)
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
+    named, stored = changes["teacher"]["network"], config.teacher.get("network")
+    require(
+        named or not stored or was_named(str(stored)),
+        f"{folder} was made from the code {stored}, which you have not named on this machine: if you trust it, "
+        f"add teacher.network={stored}.",
+    )
     for key, value in flatten(changes).items():
         require(key in _RESCORING, f"evaluate cannot change {key}, which is part of the run: start a new run for that.")
         if value is not None:

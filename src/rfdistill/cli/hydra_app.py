@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from rfdistill.cli import overrides
-from rfdistill.cli.convert import HEADER_UNSEEN
+from rfdistill.cli.convert import HEADER_UNSEEN, NETWORK_CLASS
 from rfdistill.errors import UserError, brief
 from rfdistill.runtime import console
 
@@ -35,6 +35,8 @@ def register_resolvers(command: str, description: str, arguments: Sequence[str])
 
 
 def run_command(command: str, description: str, arguments: Sequence[str]) -> None:
+    if command == "sample":  # Hydra would take `network` for the config group of that name
+        arguments = [re.sub("^network=", f"++{NETWORK_CLASS}=", argument) for argument in arguments]
     arguments = overrides.quote_paths(arguments)
     register_resolvers(command, description, arguments)
     with _readable_errors(command), _as_if_called_with(arguments):

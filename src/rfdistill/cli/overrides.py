@@ -8,9 +8,9 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from rfdistill.cli.convert import PATHS
+from rfdistill.cli.convert import NETWORK_CLASS, PATHS
 
-_PATH_KEYS = ("out", "run", "runs", "model", *PATHS)
+_PATH_KEYS = ("out", "run", "runs", "model", "teacher.network", f"++{NETWORK_CLASS}", "teacher.vae", *PATHS)
 
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:
@@ -22,7 +22,8 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
         if key in _PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
             paths = value.split(",") if sweeping and not Path(value).exists() else [value]
             argument = f"{key}={','.join(QuotedString(path, Quote.single).with_quotes() for path in paths)}"
-        quoted.append(argument)
+        # No config can list the arguments of a user's class beforehand.
+        quoted.append(f"++{argument}" if key.startswith(("teacher.args", "args", "teacher.pixels")) else argument)
     return quoted
 
 

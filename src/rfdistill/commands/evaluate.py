@@ -1,15 +1,16 @@
 """`evaluate`: more rows for a finished run, without training."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
 
 from rfdistill.errors import require
-from rfdistill.models import folders
 from rfdistill.results.files import RUN_MANIFEST, read_results
 from rfdistill.runs.conclude import publish
 from rfdistill.runs.inputs import load_inputs
 from rfdistill.runs.job import Job
+from rfdistill.runs.model import Model
 from rfdistill.runs.opening import reopened
 from rfdistill.runs.outcome import OUTCOME, Outcome
 from rfdistill.runtime.launch import launch
@@ -23,7 +24,14 @@ def main(job: Job, settings: Experiment) -> None:
 
 
 def _evaluate(job: Job, settings: Experiment, device: torch.device) -> None:
-    inputs = load_inputs(settings, device, folders.load(job.out / "teacher"))
+    results, vae = read_results(job.out), job.out / "model" / "vae"
+    # The run's own copies, which no longer depend on the user's files.
+    given = replace(settings.teacher, args=None, weights=None, call=None, vae=str(vae) if vae.is_dir() else None)
+    model = Model.at(job.out / "teacher", given, device)
+    recorded = {**(model.recorded or {}), "shape": results.protocol.data.shape}
+    inputs = load_inputs(
+        settings, device, replace(model, recorded=recorded, shift=results.headline.shift), checked=True
+    )
     identity = read_versioned(job.out / RUN_MANIFEST)["identity"]
     require(
         inputs.splits.record()["digest"] == identity["data (content)"],
@@ -33,4 +41,4 @@ def _evaluate(job: Job, settings: Experiment, device: torch.device) -> None:
         outcome = run.directory.recall(OUTCOME, Outcome)
         require(outcome, f"{job.out} has lost stages/{OUTCOME}.json: restore it.")
         assert outcome is not None
-        publish(run, outcome, read_results(job.out))
+        publish(run, outcome, results)

@@ -43,7 +43,7 @@ class Search:
 
     def score(self, name: str, velocity: Field, xi: float | None = None) -> Score:
         bench = self.bench
-        draw = bench.draws.noise("search", bench.settings.search_samples, bench.nfe)
+        draw = bench.draws.noise("search", bench.settings.search_samples, bench.sampling)
         score = bench.score(f"search {name}", velocity, draw)
         log.info("  %s: validation FD %.4g", name if xi is None else f"{name} at ξ = {xi:g}", score.fd)
         self.trials.append(Trial(search=name, xi=xi, fd=score.fd))
@@ -83,8 +83,8 @@ def _improve(run: Run) -> Outcome:
     base = obtain_teacher(run.inputs, settings.teacher, run.draws.stream("teacher"), run.networks)
     if (early := given_early(settings, base)) is not None:
         run.networks.obtain(EARLY, lambda: early)
-    features, nfe = run.inputs.features[0], max(settings.eval.nfe)
-    bench = Workbench(settings.improve, base, features, nfe, run.networks, run.draws, run.judge)
+    features, sampling = run.inputs.features[0], run.inputs.samplings[0]
+    bench = Workbench(settings.improve, base, features, sampling, run.networks, run.draws, run.judge)
     search = Search(bench)
     teacher = search.candidate("teacher", bench.teacher.at(bench.speed))
     candidates = [*_folded(search, teacher), *_stepped(search, teacher)]
@@ -168,7 +168,7 @@ def _combined(search: Search, teacher: Candidate, candidates: list[Candidate]) -
 
 def _confirm(bench: Workbench, teacher: Field, candidate: Field) -> Confirmation:
     """On noise that the search never saw, since the search's best is also its luckiest."""
-    draw = bench.draws.noise("confirm", bench.settings.confirm_samples, bench.nfe)
+    draw = bench.draws.noise("confirm", bench.settings.confirm_samples, bench.sampling)
     before, after = (bench.score("confirm", velocity, draw) for velocity in (teacher, candidate))
     stderr = after.stderr_against(before)
     log.info("On fresh noise the validation FD goes from %.4g to %.4g (± %.2g)", before.fd, after.fd, stderr)

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 class _Solution(ProbeFit):
-    coefficients: list[list[float]]  # of the velocity
+    coefficients: list[list[float]]  # times the sign of the convention
 
 
 def main(job: Job, settings: Experiment) -> None:
@@ -36,7 +36,7 @@ def main(job: Job, settings: Experiment) -> None:
 
 
 def _check(settings: Experiment, inputs: Inputs) -> None:
-    _head(inputs.teacher, inputs.splits.train.shape)
+    _head(inputs.teacher, inputs.points.train.shape)
 
 
 def _recipe(run: Run) -> None:

@@ -19,10 +19,12 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 
 def main(job: Job, settings: SampleSettings) -> None:
     out = job.out
-    model = load_model(settings.model, "cuda" if wants_cuda(settings.accelerator) else "cpu", settings.precision)
+    device = "cuda" if wants_cuda(settings.accelerator) else "cpu"
+    model = load_model(settings.model, device, settings.precision, settings.network, settings.args)
+    model = model.sampled_with(settings.nfe, settings.sampler, settings.shift, settings.guidance)
     require(not any(out.glob("*.png")), f"{out} already holds PNG files: set another out, or remove them.")
     prepare(model.device)
-    batches = model.stream(settings.n, settings.nfe, settings.labels, settings.seed, settings.batch_size)
+    batches = model.stream(settings.n, None, settings.labels, settings.seed, settings.batch_size)
     shown: list[np.ndarray] = []
     for index, image in enumerate(image for batch in batches for image in batch.numpy()):
         atomic.write_bytes(out / f"{index:06d}.png", png(image))

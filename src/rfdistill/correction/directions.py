@@ -6,7 +6,7 @@ self-trained one in the weights is Neon (Alemohammad et al., arXiv 2510.03597).
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -15,7 +15,7 @@ from rfdistill.correction.workbench import Workbench
 from rfdistill.data.images import Images
 from rfdistill.errors import require
 from rfdistill.evaluation.judge import join
-from rfdistill.models import checks, folders
+from rfdistill.models import folders
 from rfdistill.models.network import Network
 from rfdistill.results.files import RUN_MANIFEST
 from rfdistill.runs.inputs import Inputs
@@ -50,18 +50,20 @@ def _early(bench: Workbench) -> Network | None:
 
 def _self_sample(bench: Workbench) -> Network:
     directory = bench.networks.directory
-    draw = bench.draws.noise("own", bench.settings.own_samples, bench.nfe)
+    draw = bench.draws.noise("own", bench.settings.own_samples, bench.sampling)
     path = directory.stage_file("own_samples", "pt")
 
     def generate(record: str) -> None:
         if not directory.has(path):
             log.info("Sampling %d images from the teacher", draw.count)
-            pixels = join([batch.cpu() for batch in bench.judge.samples(bench.teacher.at(bench.speed), draw)])
+            pixels = join(
+                [bench.judge.space.compact(x).cpu() for x in bench.judge.samples(bench.teacher.at(bench.speed), draw)]
+            )
             ranks.first(lambda: atomic.write_tensors(path, pixels))
 
-    bench.billed("sample the teacher", draw.count * draw.steps, generate)
+    bench.billed("sample the teacher", draw.count * draw.sampling.calls, generate)
     labels = None if draw.labels is None else draw.labels.numpy()
-    images = Images.whole(torch.load(path, weights_only=True).numpy(), labels)
+    images = bench.judge.space.viewed(Images.whole(torch.load(path, weights_only=True).numpy(), labels))
     return bench.train("self_sample", bench.teacher, bench.settings.self_sample, images=images)
 
 
@@ -81,7 +83,11 @@ def given_early(settings: Experiment, teacher: Network) -> Network | None:
         snapshot = folder.parent / "checkpoints" / EARLY
         if folder.name == "teacher" and (folder.parent / RUN_MANIFEST).exists() and snapshot.exists():
             path = str(snapshot)
-    return None if path is None else folders.load(Path(path), teacher.convention.name, teacher.convention.time_scale)
+    return (
+        None
+        if path is None
+        else folders.load(Path(path), replace(settings.teacher.source, weights=None)).read_as(teacher.convention)
+    )
 
 
 def check_directions(settings: Experiment, inputs: Inputs) -> None:
@@ -90,7 +96,7 @@ def check_directions(settings: Experiment, inputs: Inputs) -> None:
         one_of("improve.directions", name, DIRECTIONS)
     early = given_early(settings, inputs.teacher)
     if early is not None:
-        checks.check_shapes(early, inputs.splits, settings.teacher.extra_classes)
+        early = early.fitted(inputs.points.train.shape, len(inputs.splits.classes or ()))
         require(
             early.conditional == inputs.teacher.conditional,
             "Only one of improve.early and the teacher takes labels: give an earlier checkpoint of that teacher.",

@@ -13,7 +13,7 @@ from rfdistill.data.images import Images
 from rfdistill.evaluation.judge import Draw, Judge
 from rfdistill.evaluation.metrics import standard_error
 from rfdistill.flow.fields import Field
-from rfdistill.models.checks import width
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
 from rfdistill.results.details import Cost
 from rfdistill.results.record import Record
@@ -23,7 +23,8 @@ from rfdistill.runs.migrations import record_name
 from rfdistill.runs.networks import Networks
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import Speed
-from rfdistill.settings.experiment import ImproveSettings, Recipe
+from rfdistill.settings.experiment import ImproveSettings
+from rfdistill.settings.recipe import Recipe
 from rfdistill.training.flow_module import FlowModule
 
 T = TypeVar("T")
@@ -58,7 +59,7 @@ class Workbench:
     settings: ImproveSettings
     teacher: Network
     features: str
-    nfe: int
+    sampling: Sampling
     networks: Networks
     draws: Draws
     judge: Judge
@@ -68,7 +69,7 @@ class Workbench:
     @property
     def speed(self) -> Speed:
         """One for all stages, since they share an architecture and so its compiled graphs."""
-        return self.networks.speed(self.settings.own_samples * self.nfe)
+        return self.networks.speed(self.settings.own_samples * self.sampling.calls)
 
     def billed(self, stage: str, passes: int, work: Callable[[str], T]) -> T:
         """`work` gets the name of its record. A stage that is already done keeps its first bill."""
@@ -91,7 +92,7 @@ class Workbench:
         """Fit `start` to the field `towards`, or else to the true velocities of `images`."""
         stream = self.draws.stream(name, images, batch_size or self.settings.batch_size)
         # Adam moves every weight by about the rate, and a wider layer adds up more of them.
-        recipe = replace(recipe, lr=recipe.lr * min(1.0, _REFERENCE_WIDTH / width(self.teacher)) ** 0.5)
+        recipe = replace(recipe, lr=recipe.lr * min(1.0, _REFERENCE_WIDTH / self.teacher.width) ** 0.5)
 
         def module() -> FlowModule:
             return FlowModule(start.at(self.speed).clone(), towards, seed=stream.key, afresh=afresh, **recipe.options())
@@ -110,6 +111,6 @@ class Workbench:
                 lambda: _Tried(fd=reference.fd(features), psi=reference.influence(features, draw.labels).tolist())
             )
 
-        passes = draw.count * draw.steps * velocity.calls
+        passes = draw.count * draw.sampling.calls * velocity.calls
         tried = self.billed(stage, passes, lambda name: self.networks.directory.stage(f"tried/{name}", _Tried, measure))
         return Score(tried.fd, torch.tensor(tried.psi, dtype=torch.float64))

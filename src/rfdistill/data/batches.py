@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from rfdistill.data.images import Images, to_unit
+from rfdistill.data.images import Images
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 from rfdistill.runtime import ranks
@@ -24,6 +24,7 @@ class TrainingStream:
     batch_size: int
     flips: bool = False
     period: int | None = None
+    label_dropout: float = 0.0
     _order: tuple[int, np.ndarray] | None = field(default=None, init=False, repr=False)
 
     def batch(self, step: int) -> Interpolant:
@@ -35,10 +36,10 @@ class TrainingStream:
         share = ranks.share(range(self.batch_size))
         mine = slice(share.start, share.stop)
         positions = np.array([self._position(step * self.batch_size + i) for i in share])
-        pixels, labels = self.images[positions].read()
-        if self.flips:
-            pixels = torch.where(coin[mine, None, None, None] < 0.5, pixels.flip(-1), pixels)
-        return Interpolant.between(x0[mine], to_unit(pixels), t[mine], labels)
+        x1, labels = self.images[positions].points(coin[mine] < 0.5 if self.flips else None)
+        if self.label_dropout and labels is not None:
+            labels = labels.masked_fill(torch.rand(self.batch_size, generator=random)[mine] < self.label_dropout, -1)
+        return Interpolant.between(x0[mine], x1, t[mine], labels)
 
     def _position(self, index: int) -> int:
         epoch, offset = divmod(index, len(self.images))
@@ -85,7 +86,7 @@ class FixedPass:
             times = (times * self.grid).floor().clamp(max=self.grid - 1) / self.grid
         for start in range(0, count, self._stride):
             mine = ranks.share(range(start, min(start + self._stride, count)))
-            pixels, labels = self.images[np.repeat(np.array(mine, dtype=int), self.draws)].read()
+            x1, labels = self.images[np.repeat(np.array(mine, dtype=int), self.draws)].points()
             x0 = keys.noise(self.key, mine, (self.draws, *self.images.shape)).flatten(0, 1)
             t = times[mine.start : mine.stop].flatten()
-            yield Interpolant.between(x0, to_unit(pixels), t, labels).to(self.device)
+            yield Interpolant.between(x0, x1, t, labels).to(self.device)

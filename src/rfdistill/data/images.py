@@ -1,7 +1,7 @@
 """8-bit images with optional labels, and the three disjoint splits of a data set."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import cycle
@@ -29,11 +29,17 @@ def to_bytes(x: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """The `rows` of `pixels` (uint8 `[N, C, H, W]`, perhaps a file mapped into memory) and of `labels`."""
+    """The `rows` of `pixels` (uint8 `[N, C, H, W]`, perhaps a file mapped into memory) and of `labels`.
+
+    `convert` gives the points that a network sees. Latents are stored in place of pixels, with those of the
+    `mirrored` images beside them.
+    """
 
     pixels: np.ndarray
     labels: np.ndarray | None
     rows: np.ndarray
+    convert: Callable[[Tensor], Tensor] = to_unit
+    mirrored: np.ndarray | None = None
 
     @classmethod
     def whole(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "Images":
@@ -52,6 +58,14 @@ class Images:
     def read(self) -> tuple[Tensor, Tensor | None]:
         labels = None if self.labels is None else torch.from_numpy(self.labels[self.rows]).long()
         return torch.from_numpy(np.ascontiguousarray(self.pixels[self.rows])), labels
+
+    def points(self, flipped: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """`flipped` says which of the images to mirror."""
+        values, labels = self.read()
+        if flipped is not None and (self.mirrored is not None or values.dtype == torch.uint8):
+            other = values.flip(-1) if self.mirrored is None else torch.from_numpy(self.mirrored[self.rows])
+            values = torch.where(flipped[:, None, None, None], other, values)
+        return self.convert(values), labels
 
     def batches(self, size: int) -> Iterator[Tensor]:
         return (self[start : start + size].read()[0] for start in range(0, len(self), size))

@@ -11,13 +11,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from rfdistill.data.images import Images, to_bytes
+from rfdistill.data.space import Space
 from rfdistill.errors import require
 from rfdistill.evaluation.classifier import Classifier
 from rfdistill.evaluation.extractors import Extractor
 from rfdistill.evaluation.metrics import Reference
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Field
-from rfdistill.flow.sampler import sample_batches
+from rfdistill.flow.fields import Counted, Field
+from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
@@ -33,23 +34,27 @@ class Draw:
 
     key: keys.Key
     count: int
-    steps: int
+    sampling: Sampling
     labels: Tensor | None
 
 
 @dataclass(frozen=True)
 class Generated:
-    """What is kept of a field's samples: features by extractor, and the first few images."""
+    """What is kept of a field's samples: features by extractor, the first few images, and the calls that one took."""
 
     features: dict[str, Tensor]
     preview: Tensor
     accuracy: float | None
     confidence: float | None
+    calls: int
 
 
 @dataclass
 class Judge:
+    """Samples have `shape` in `space`."""
+
     shape: tuple[int, ...]
+    space: Space
     extractors: dict[str, Extractor]
     classifier: Classifier | None
     cache: Cache
@@ -58,21 +63,23 @@ class Judge:
     _references: dict[tuple[str, str], Reference] = field(default_factory=dict, init=False)
 
     def samples(self, velocity: Field, draw: Draw) -> Iterable[Tensor]:
-        """This rank's share of the samples, as uint8 batches."""
+        """This rank's share of the samples, in batches of points."""
         mine = ranks.share(range(draw.count))
         batches = sample_batches(
-            velocity, draw.key, mine, self.shape, draw.steps, draw.labels, self.batch_size, self.device
+            velocity, draw.key, mine, self.shape, draw.sampling, draw.labels, self.batch_size, self.device
         )
         hidden = ranks.rank() > 0 or not sys.stderr.isatty()
         for x in tqdm(batches, "sampling", -(-len(mine) // self.batch_size), leave=False, disable=hidden):
             require(x.isfinite().all(), "Sampling gave NaN or infinite pixels: try trainer.precision=32.")
-            yield to_bytes(x)
+            yield x
 
     def generate(self, velocity: Field, draw: Draw, names: Sequence[str]) -> Generated:
         features: dict[str, list[Tensor]] = {name: [] for name in names}
         preview: list[Tensor] = []
         chances: list[Tensor] = []
-        for pixels in self.samples(velocity, draw):
+        counted = Counted(velocity)
+        for x in self.samples(counted, draw):
+            pixels = to_bytes(self.space.decode(x))
             for name in names:
                 features[name].append(self.extractors[name](pixels))
             if sum(map(len, preview)) < PREVIEW:
@@ -85,7 +92,8 @@ class Judge:
             accuracy = float((chance.argmax(1) == draw.labels).double().mean())
             confidence = float(chance.gather(1, draw.labels[:, None]).double().mean())
         joined = {name: join(parts) for name, parts in features.items()}
-        return Generated(joined, join(preview)[:PREVIEW].clone(), accuracy, confidence)
+        calls = round(sum(ranks.gather(counted.spent)) / draw.count)
+        return Generated(joined, join(preview)[:PREVIEW].clone(), accuracy, confidence, calls)
 
     def reference(self, name: str, images: Images) -> Reference:
         """Real images' features, from the cache. torch-fidelity's own cache is keyed by names alone."""

@@ -79,3 +79,34 @@ class Remembered:
         if self._last is None or self._last[0] is not x:
             self._last = x, self.field(x, t, labels)
         return self._last[1]
+
+
+@dataclass(frozen=True)
+class Guided:
+    """Classifier-free guidance: v_∅ + scale·(v_label − v_∅). A field that gets no labels gives v_∅."""
+
+    field: Field
+    scale: float
+
+    @property
+    def calls(self) -> int:
+        return 2 * self.field.calls
+
+    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        return torch.lerp(self.field(x, t, None), self.field(x, t, labels), self.scale)
+
+
+@dataclass
+class Counted:
+    """`spent` adds up the network calls of every image that passes."""
+
+    field: Field
+    spent: int = 0
+
+    @property
+    def calls(self) -> int:
+        return self.field.calls
+
+    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        self.spent += len(x) * self.calls
+        return self.field(x, t, labels)

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from rfdistill.flow.fields import Field
-from rfdistill.flow.sampler import euler
+from rfdistill.flow.sampling import euler
 from rfdistill.linear.distributions import Gaussian
 from rfdistill.linear.features import FeatureMap
 from rfdistill.linear.ridge import Statistics

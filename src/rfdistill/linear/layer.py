@@ -26,8 +26,11 @@ def layer_statistics(network: Network, head: Head, batches: Iterable[Interpolant
         for batch in (batch for batch in batches if len(batch.x)):
             with head.layer(network).register_forward_pre_hook(lambda _, arguments: inputs.append(arguments[0])):
                 network(batch.x, batch.t, batch.labels)
-            targets = network.convention.sign * batch.u
-            for hidden, u in zip(inputs.pop().split(images), targets.split(images), strict=True):
-                total += Statistics.of(head.rows(network, hidden).flatten(0, 1), head.arranged(u).flatten(0, 1))
+            # The velocity is a·(output − b), so its error is that of a·output against u + a·b.
+            factor, origin = network.convention.factors(batch.x, batch.t)
+            factors = (factor * torch.ones_like(batch.x)).flatten(1)[:, :1, None]
+            targets = batch.u if origin is None else batch.u + factor * origin
+            for hidden, a, u in zip(*(part.split(images) for part in (inputs.pop(), factors, targets)), strict=True):
+                total += Statistics.of((a * head.rows(network, hidden)).flatten(0, 1), head.arranged(u).flatten(0, 1))
     sums = (ranks.total(part) for part in (total.gram, total.cross, total.energy))
     return Statistics(sum(ranks.gather(total.rows)), *sums)

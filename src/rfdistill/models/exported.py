@@ -1,33 +1,44 @@
-"""Exported models: one network that plain diffusers loads, or a weighted sum of several."""
+"""Exported models: one network that its owner's code loads, or a weighted sum of several."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rfdistill.data.images import Shape, to_bytes
+from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.flow.fields import Combination, Field, Weights
-from rfdistill.flow.sampler import sample_batches
-from rfdistill.models import folders
+from rfdistill.flow.sampling import Sampling, sample_batches
+from rfdistill.models import folders, pipelines
+from rfdistill.models.convention import Convention
 from rfdistill.models.head import find_head
-from rfdistill.models.network import Form, Network
-from rfdistill.runtime.hardware import Speed, choose_dtype
+from rfdistill.models.network import Network
+from rfdistill.models.trial import space_of
+from rfdistill.models.vae import Autoencoder
+from rfdistill.runtime.hardware import EXACT, Speed, choose_dtype
 from rfdistill.settings.checks import one_of
 from rfdistill.settings.experiment import PRECISIONS
+from rfdistill.settings.teacher import Source
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, read_versioned
+
+log = logging.getLogger(__name__)
+
+_SAMPLING = ("nfe", "sampler", "shift", "guidance")
 
 
 @dataclass(frozen=True)
 class FlowModel:
     """An exported model. `field(x, t, labels)` is its velocity, from noise at t = 0 to data at t = 1.
 
-    `classes` is None for an unconditional model; `nfe` is the number of Euler steps that it was scored at.
+    x is what the network sees: pixels in its own range, or latents, of `point_shape`. `shape` is that of an image.
+    `classes` is None for an unconditional model. `nfe`, `sampler`, `shift` and `guidance` are what it was scored
+    with, and if it is `tuned`, what it was made for.
     """
 
     field: Field
@@ -35,20 +46,57 @@ class FlowModel:
     classes: list[str] | None
     nfe: int
     device: torch.device
+    sampler: str = "euler"
+    shift: float = 1.0
+    guidance: float = 1.0
+    tuned: bool = False
+    has_null: bool = False
+    space: Space = PixelRange()  # noqa: RUF009
+    point_shape: tuple[int, ...] | None = None
 
     def sample(
-        self, n: int, nfe: int | None = None, labels: Sequence[int] | None = None, seed: int = 0, batch_size: int = 64
+        self,
+        n: int,
+        nfe: int | None = None,
+        labels: Sequence[int] | None = None,
+        seed: int = 0,
+        batch_size: int = 64,
+        sampler: str | None = None,
+        shift: float | None = None,
+        guidance: float | None = None,
     ) -> Tensor:
         """uint8 images `[n, C, H, W]`. `labels` is repeated to length n; by default it is every class."""
-        return torch.cat(list(self.stream(n, nfe, labels, seed, batch_size)))
+        model = self.sampled_with(nfe, sampler, shift, guidance)
+        return torch.cat(list(model.stream(n, None, labels, seed, batch_size)))
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
+
+    def sampled_with(
+        self, nfe: int | None, sampler: str | None = None, shift: float | None = None, guidance: float | None = None
+    ) -> "FlowModel":
+        """What is None stays as it is."""
+        given = dict(zip(_SAMPLING, (nfe, sampler, shift, guidance), strict=True))
+        changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        changed = replace(self, **changes)
+        require(
+            changed.guidance == 1 or self.has_null,
+            "This model has no label that means no class, so it cannot be guided: leave guidance unset.",
+        )
+        if changed.sampling != self.sampling and self.tuned:
+            log.warning("This model was made for %s, and may do worse with %s.", self.sampling, changed.sampling)
+        return changed
 
     def stream(
-        self, n: int, nfe: int | None, labels: Sequence[int] | None, seed: int, batch_size: int
+        self, n: int, nfe: int | None, labels: Sequence[int] | None, seed: int, batch_size: int, start: int = 0
     ) -> Iterator[Tensor]:
-        """As `sample`, one batch at a time."""
-        key, steps, y = (seed, "sample"), nfe or self.nfe, self.labels(n, labels)
-        batches = sample_batches(self.field, key, range(n), self.shape, steps, y, batch_size, self.device)
-        return (to_bytes(batch).cpu() for batch in batches)
+        """As `sample`, one batch at a time, from image number `start`."""
+        sampling, shape, y = self.sampled_with(nfe).sampling, self.point_shape or self.shape, self.labels(n, labels)
+        batches = sample_batches(
+            self.field, (seed, "sample"), range(start, n), shape, sampling, y, batch_size, self.device
+        )
+        return (to_bytes(self.space.decode(batch)).cpu() for batch in batches)
 
     def labels(self, n: int, cycle: Sequence[int] | None = None) -> Tensor | None:
         if self.classes is None:
@@ -63,53 +111,92 @@ class FlowModel:
         return torch.tensor(list(cycle))[torch.arange(n) % len(cycle)]
 
 
-def load_model(path: str | PathLike[str], device: str | torch.device = "cpu", precision: str = "32") -> FlowModel:
+def load_model(
+    path: str | PathLike[str],
+    device: str | torch.device = "cpu",
+    precision: str = "32",
+    network: Any = None,
+    args: Any = None,
+) -> FlowModel:
     """Load a run's `model/` folder, or the one inside the run directory `path`.
 
-    `precision` is "32", "bf16", "16", or "auto" for the fastest that the device has.
+    `precision` is "32", "bf16", "16", or "auto" for the fastest that the device has. A network that is no diffusers
+    class needs `network` again: its name as in `teacher.network`, its class, or such a module. `args` defaults to the
+    arguments that the run had.
     """
     folder, device = Path(path).expanduser(), torch.device(device)
     one_of("precision", str(precision), PRECISIONS)
     speed = Speed(choose_dtype(str(precision), device))
     if (folder / "model" / folders.MANIFEST).is_file():
         folder = folder / "model"
-    manifest = read_versioned(folder / folders.MANIFEST) if (folder / folders.MANIFEST).is_file() else {}
+    manifest = folders.manifest_of(folder) if folder.is_dir() else {}
     require("weights" in manifest, f"{folder} is no exported model: give the model/ folder of a finished run.")
-    convention = manifest["convention"], manifest["time_scale"]
-    fields = {name: folders.load(folder / name, *convention).at(speed).placed(device) for name in manifest["weights"]}
+    # An adaptive sampler would take rounding for error, and its steps would shrink without end.
+    speed = EXACT if manifest.get("sampler") == "dopri5" else speed
+    own = {key: value for key, value in manifest.items() if key != "weights"}
+    fields = {
+        name: folders.load(folder / name, Source(network, args, key="network"), own).at(speed).placed(device)
+        for name in manifest["weights"]
+    }
+    convention = Convention.parse(manifest)
+    vae = Autoencoder.load(str(folder / "vae"), device) if convention.latent_scale else None
     channels, height, width = manifest["shape"]
-    field = Combination(manifest["weights"], fields)
-    return FlowModel(field, (channels, height, width), manifest["classes"], manifest["nfe"], device)
+    return FlowModel(
+        Combination(manifest["weights"], fields),
+        (channels, height, width),
+        manifest["classes"],
+        device=device,
+        **{key: manifest[key] for key in (*_SAMPLING, "tuned") if key in manifest},
+        has_null=convention.null_class is not None,
+        space=space_of(convention, vae),
+        point_shape=tuple(manifest.get("point_shape", manifest["shape"])),
+    )
+
+
+@dataclass(frozen=True)
+class Description:
+    """What an export needs beside its networks: the fields of `FlowModel` with these names."""
+
+    shape: tuple[int, ...]
+    point_shape: tuple[int, ...]
+    classes: list[str] | None
+    sampling: Sampling
+    tuned: bool = False
+
+    def record(self) -> dict[str, Any]:
+        values = asdict(self)
+        return values.pop("sampling") | values
 
 
 def export(
     folder: Path,
     weights: Weights,
     networks: Mapping[str, Network],
-    description: Mapping[str, Any],
+    description: Description,
     card: str,
-    like: Form,
+    vae: Autoencoder | None = None,
 ) -> None:
-    """Write the field Σ weights·networks. `description` has its `shape`, `classes` and `nfe`.
-
-    One network takes the form `like` that the teacher came in, so that it can replace it.
-    """
+    """Write the field Σ weights·networks, each in the form that it came in. A single one can replace the original."""
     (name, (weight, *varying)), *others = weights.items()
     network = networks[name]
-    single = None if others or varying else _scaled(network, weight, description["shape"])
+    single = None if others or varying else _scaled(network, weight, description.point_shape)
     with atomic.folder(folder) as temporary:
         if single is not None:
-            weights = {like.deliver(single.module, temporary): [1.0]}
+            place, record = network.form.deliver(single, temporary)
+            weights = {place: [1.0]}
+            pipelines.set_shift(temporary, description.sampling.shift)
         else:
-            for place in weights:
-                like.keep(networks[place].module, temporary / place)
-        manifest = {"format_version": FORMAT_VERSION, **network.convention.record(), "weights": weights}
-        atomic.write_json(temporary / folders.MANIFEST, {**manifest, **description})
+            for name in weights:
+                record = networks[name].form.deliver_part(networks[name].module, temporary / name)
+                folders.write_manifest(temporary / name, networks[name], record)
+        if vae and not (temporary / "vae").exists():
+            vae.save(temporary / "vae")
+        folders.write_manifest(temporary, network, {**record, "weights": weights, **description.record()})
         atomic.write_text(temporary / "README.md", card)
 
 
-def _scaled(network: Network, factor: float, shape: Shape) -> Network | None:
+def _scaled(network: Network, factor: float, shape: tuple[int, ...]) -> nn.Module | None:
     if factor == 1:
-        return network
-    head = find_head(network, shape)
-    return head.replaced(network, factor * head.coefficients(network)) if head else None
+        return network.module
+    head = find_head(network, shape) if network.convention.prediction.endswith("velocity") else None
+    return head.replaced(network, factor * head.coefficients(network)).module if head else None

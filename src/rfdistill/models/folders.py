@@ -1,65 +1,67 @@
-"""Reading and writing one U-Net as a diffusers folder."""
+"""Networks on disk: whatever a user points to, and the folders that we write, each with a manifest."""
 
-import pickle
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from diffusers import UNet2DModel
-
-from rfdistill.errors import UserError, brief, require
+from rfdistill.errors import require
+from rfdistill.models.checkpoint import read_checkpoint
 from rfdistill.models.convention import Convention
+from rfdistill.models.diffusers_form import read_folder
 from rfdistill.models.network import Network
-from rfdistill.models.pipelines import unet_folder
-from rfdistill.models.unet import UNetForm
+from rfdistill.settings.teacher import Source
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, read_json, read_versioned
+from rfdistill.storage.formats import FORMAT_VERSION, read_versioned
 
 MANIFEST = "rfdistill.json"
-_WEIGHTS = "diffusion_pytorch_model"
 
 
-def save(field: Network, folder: Path) -> None:
+def save(network: Network, folder: Path) -> None:
     with atomic.folder(folder) as temporary:
-        field.form.keep(field.module, temporary)
-        atomic.write_json(temporary / MANIFEST, {"format_version": FORMAT_VERSION, **field.convention.record()})
+        network.form.keep(network.module, temporary)
+        write_manifest(temporary, network, network.form.record())
 
 
-def load(folder: Path, convention: str | None = None, time_scale: float | None = None) -> Network:
-    """A frozen float32 field. What is not given comes from the folder if we wrote it, else is our own."""
-    require(folder.is_dir(), f"{folder} is not a folder: give the folder that save_pretrained wrote.")
-    stored = read_versioned(folder / MANIFEST) if (folder / MANIFEST).is_file() else Convention().record()
+def write_manifest(folder: Path, network: Network, more: Mapping[str, Any]) -> None:
+    atomic.write_json(folder / MANIFEST, {"format_version": FORMAT_VERSION, **network.convention.record(), **more})
+
+
+def restore(folder: Path, like: Network) -> Network:
+    """What `save` wrote of a network of the same kind as `like`."""
+    return like.holding(like.form.restore(folder)).frozen()
+
+
+def manifest_of(path: Path) -> dict[str, Any]:
+    """What we recorded of the model at `path`, if we wrote it."""
+    file = (path if path.is_dir() else path.parent) / MANIFEST
+    manifest = read_versioned(file) if file.is_file() else {}
+    return manifest if path.is_dir() or manifest.get("file") == path.name else {}
+
+
+def load(path: Path, source: Source | None = None, manifest: Mapping[str, Any] | None = None) -> Network:
+    """A frozen float32 network, in the convention that its manifest records, or else in our own."""
+    source = source or Source()
+    require(path.exists(), f"{path} is not a folder or a file: give a diffusers folder or a checkpoint.")
+    manifest = manifest_of(path) if manifest is None else manifest
     require(
-        len(stored.get("weights", ())) < 2,
-        f"{folder} is a mixture of several networks: give one of its subfolders, or sample from it.",
+        len(manifest.get("weights", ())) < 2,
+        f"{path} is a mixture of several networks: give one of its subfolders, or sample from it.",
     )
-    chosen = Convention(convention or stored["convention"], float(time_scale or stored["time_scale"]))
-    unet = read_unet(unet_folder(folder))
-    return Network(unet, UNetForm.of(unet, folder), chosen).frozen()
-
-
-def read_unet(folder: Path) -> UNet2DModel:
-    path = folder / "config.json"
-    require(path.is_file(), f"{folder} has no config.json: give a diffusers model or pipeline folder.")
-    config = read_json(path)
-    kind = config.get("_class_name", "UNet2DModel") if isinstance(config, dict) else None
-    require(kind == "UNet2DModel", f"{folder} holds a {kind}: only a diffusers UNet2DModel is supported.")
-    require(
-        path.read_bytes().lstrip()[:1] == b"{" and b"\0" not in path.read_bytes(),
-        f"{path} is in UTF-16 or starts with a byte-order mark, which diffusers cannot read: save it as UTF-8.",
-    )
-    names = sorted(file.name.split(".") for file in folder.glob(f"{_WEIGHTS}*"))
-    require(names, f"{folder} has no {_WEIGHTS}.safetensors: copy the weights beside config.json.")
-    # As in diffusion_pytorch_model.fp16.safetensors, when there is no plain file.
-    variant = names[0][1] if all(len(parts) == 3 for parts in names) else None
-    try:
-        unet, report = UNet2DModel.from_pretrained(
-            folder, variant=variant, local_files_only=True, output_loading_info=True
+    if path.is_file() or "class" in manifest or (source.network and not (path / "config.json").exists()):
+        # The manifest has the class's name, but a file must not decide what is imported.
+        require(
+            source.network,
+            f"{path} holds weights without their code: name the class or function, as in "
+            f"{source.key}=path/to/file.py:{manifest.get('class', 'Name')}.",
         )
-    except (OSError, ValueError, RuntimeError, TypeError, KeyError, pickle.UnpicklingError) as error:
-        raise UserError(
-            f"The weights in {folder} cannot be loaded ({brief(error)}): "
-            "check that they are whole, hold tensors only and match config.json."
-        ) from error
-    # diffusers would fill missing weights at random.
-    odd = [*report["missing_keys"], *report["unexpected_keys"]]
-    require(not odd, f"The weights in {folder} do not match config.json, as in {odd[:1]}: save the model again.")
-    return unet.float()
+        module, form = read_checkpoint(path, source, manifest)
+    else:
+        require(
+            replace(source, weights=None, key="") == Source(key=""),
+            f"{path} is a diffusers folder, which names its own class: leave {source.key}, its args and its call "
+            "unset, or give the weights file inside it.",
+        )
+        place = next(iter(manifest.get("weights", ())), ".")
+        module, form = read_folder(path, source.weights or (None if place == "." else place))
+    return Network(module, form, Convention.parse(manifest)).frozen()

@@ -20,8 +20,8 @@ from rfdistill.storage.formats import digest, weights_digest
 class Form(ABC):
     """One kind of module: how its owner builds, calls and saves it."""
 
-    # Whether every weight is known to get a gradient. If not, DDP has to look for those that get none.
-    uses_all_weights: ClassVar[bool] = False
+    # Known code gives every weight a gradient, and takes any memory layout. A user's own may not.
+    is_known: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -45,8 +45,37 @@ class Form(ABC):
         """Write it without loss, for a later stage or a restart."""
 
     @abstractmethod
-    def deliver(self, module: nn.Module, folder: Path) -> str:
-        """Write it as it came, so that it can replace the original. Returns its place within `folder`."""
+    def restore(self, folder: Path) -> nn.Module:
+        """What `keep` wrote."""
+
+    @abstractmethod
+    def deliver(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
+        """Write it as it came, so that it can replace the original. Returns its place in `folder`, and its record."""
+
+    def deliver_part(self, module: nn.Module, folder: Path) -> dict[str, Any]:
+        """As one network of a mixture."""
+        self.keep(module, folder)
+        return self.record()
+
+    def delivered(self, module: nn.Module) -> nn.Module:
+        """With the rounding that `deliver` does."""
+        return module
+
+    def record(self) -> dict[str, Any]:
+        """What a manifest needs to open what `keep` wrote."""
+        return {}
+
+    def made_for(self) -> tuple[int | None, list[int] | None]:
+        """The channels and size of its input, where it says."""
+        return None, None
+
+    @abstractmethod
+    def fitted(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> "Form":
+        """The form that runs on such points. It refuses if there is none."""
+
+    @abstractmethod
+    def label_capacity(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
+        """How many labels it has, if that can be told."""
 
 
 def _call(form: Form, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
@@ -69,14 +98,15 @@ class Network(nn.Module):
         super().__init__()
         self.module, self.form, self.convention, self.speed = module, form, convention, speed
         # Some weights, such as a table of positions, are not meant to be trained.
-        self._trained = [weight.requires_grad for weight in module.parameters()]
+        self._fixed = {name for name, weight in module.named_parameters() if not weight.requires_grad}
 
     def forward(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        return self.convention.sign * self.output(x, t, labels)
+        return self.convention.velocity(self.output(x, t, labels), x, t)
 
     def output(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         """What the module itself predicts."""
-        arguments = self.form, self.module, x, self.convention.timestep(t), labels if self.conditional else None
+        labels = self.convention.own_labels(labels, x) if self.conditional else None
+        arguments = self.form, self.module, x, self.convention.timestep(t), labels
         if self.speed is None:
             return _call(*arguments).float()
         with self.speed.autocast(x.device):
@@ -89,6 +119,16 @@ class Network(nn.Module):
     @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
+
+    @property
+    def width(self) -> int:
+        """Of the first hidden layer."""
+        return len(next(weight for weight in self.parameters() if weight.ndim > 1 and len(weight) > 1))
+
+    @property
+    def usual_time_scale(self) -> float:
+        """diffusers' own models take timesteps up to 1000, and most others take t itself."""
+        return 1000.0 if self.form.is_known else 1.0
 
     @property
     def digest(self) -> str:
@@ -107,9 +147,18 @@ class Network(nn.Module):
     def clone(self) -> "Network":
         return self._like(copy.deepcopy(self.module), self.convention, self.speed)
 
+    def holding(self, module: nn.Module) -> "Network":
+        """Another module of the same form, read the same way."""
+        return self._like(module, self.convention, self.speed)
+
+    def fitted(self, shape: tuple[int, ...], classes: int) -> "Network":
+        fitted = self.holding(self.module)
+        fitted.form = self.form.fitted(self.module, shape, classes)
+        return fitted
+
     def _like(self, module: nn.Module, convention: Convention, speed: Speed | None) -> "Network":
         other = Network(module, self.form, convention, speed)
-        other._trained, other.training = self._trained, self.training
+        other._fixed, other.training = self._fixed, self.training
         return other
 
     def reinitialised(self, key: keys.Key) -> "Network":
@@ -125,16 +174,16 @@ class Network(nn.Module):
         BatchNorm would otherwise overwrite its statistics, and a network that drops labels itself would learn
         the teacher's answer for one label as that for none.
         """
-        for weight, trained in zip(self.parameters(), self._trained, strict=True):
-            weight.requires_grad_(trained)
+        for name, weight in self.module.named_parameters():
+            weight.requires_grad_(name not in self._fixed)
         for layer in self.modules():
             layer.training = afresh or isinstance(layer, nn.modules.dropout._DropoutNd)
         return self
 
     def placed(self, device: torch.device) -> "Network":
         self.to(device)
-        # On a CPU, group norm is several times slower in this layout. A user's own code may not allow it.
-        if device.type == "cuda" and self.form.uses_all_weights:
+        # On a CPU, group norm is several times slower in this layout.
+        if device.type == "cuda" and self.form.is_known:
             self.to(memory_format=torch.channels_last)
         return self
 

@@ -1,48 +1,79 @@
-"""A module that is called as we call fields, and that its owner keeps in memory."""
+"""A module of the user's own class, which its owner keeps in memory."""
 
 import copy
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from rfdistill.models import calling
+from rfdistill.models.calling import Call
 from rfdistill.models.convention import Convention
 from rfdistill.models.network import Form, Network
 from rfdistill.storage import atomic
 
+WEIGHTS = "weights.pt"
+
 
 @dataclass(frozen=True, eq=False)
 class PlainForm(Form):
+    """`template` is such a module. Until the form is `fitted`, `way` is only what the user said, if anything."""
+
     template: nn.Module
+    way: Call
 
     @property
     def conditional(self) -> bool:
-        return len(inspect.signature(self.template.forward).parameters) != 2
+        return self.way.conditional
 
     @property
     def architecture(self) -> dict[str, Any]:
-        return {"class": type(self.template).__qualname__}
+        return {"class": type(self.template).__name__, "call": list(self.way.arguments), "onehot": self.way.width}
+
+    def record(self) -> dict[str, Any]:
+        return {**self.architecture, "file": WEIGHTS}
+
+    def fitted(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> Form:
+        way = calling.work_out(module, shape, self.way.width or classes, self.way.arguments)
+        return replace(self, way=way)
+
+    def label_capacity(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
+        return calling.label_capacity(self.way, module, shape)
 
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
-        output = module(x, time, labels) if self.conditional else module(x, time)
-        return output if isinstance(output, Tensor) else output[0]
+        return self.way(module, x, time, labels)
 
     def build(self) -> nn.Module:
-        module = copy.deepcopy(self.template)
+        """Without its constructor: by each layer's own rule where it has one, else at the scale of the old weights."""
+        module = copy.deepcopy(self.template).cpu()
         for layer in module.modules():
-            getattr(layer, "reset_parameters", lambda: None)()
+            if reset := getattr(layer, "reset_parameters", None):
+                reset()
+            else:
+                for weight in (weight for weight in layer.parameters(recurse=False) if weight.requires_grad):
+                    if weight.ndim > 1:
+                        nn.init.normal_(weight, std=float(weight.detach().square().mean().sqrt()))
         return module
 
     def keep(self, module: nn.Module, folder: Path) -> None:
-        atomic.write_tensors(folder / "weights.pt", module.state_dict())
+        atomic.write_tensors(folder / WEIGHTS, {name: value.cpu() for name, value in module.state_dict().items()})
 
-    def deliver(self, module: nn.Module, folder: Path) -> str:
+    def restore(self, folder: Path) -> nn.Module:
+        module = copy.deepcopy(self.template)
+        module.load_state_dict(torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True))
+        return module
+
+    def deliver(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
         self.keep(module, folder)
-        return "."
+        return ".", self.record()
 
 
 def as_network(module: nn.Module) -> Network:
     """`module(x, t, labels)` is the velocity already, and runs at the caller's precision."""
-    return module if isinstance(module, Network) else Network(module, PlainForm(module), Convention(time_scale=1), None)
+    if isinstance(module, Network):
+        return module
+    arguments = ("x", "t") if len(inspect.signature(module.forward).parameters) == 2 else ("x", "t", "y")
+    return Network(module, PlainForm(module, Call(arguments)), Convention(time_scale=1, null_class="none"), None)

@@ -4,32 +4,48 @@ from rfdistill.report.run_page import title
 from rfdistill.report.tables import Table, markdown_text, score_tables
 from rfdistill.report.verdict import verdict
 from rfdistill.results.files import Results
+from rfdistill.results.protocol import TeacherProtocol
 from rfdistill.results.selection import flatten
 
-_FRONT_MATTER = "---\nlibrary_name: diffusers\ntags: [rectified-flow, flow-matching, rfdistill]\n---"
-_CONVENTIONS = {
-    "noise_to_data": "Each network takes the timestep t × {:g}, from noise at t = 0, and predicts data − noise.",
-    "data_to_noise": "Each network takes the timestep σ × {:g}, from noise at σ = 1, and predicts noise − data.",
+_FRONT_MATTER = "---\nlibrary_name: {}\ntags: [rectified-flow, flow-matching, rfdistill]\n---"
+_TIMES = {
+    "noise_to_data": "the timestep t × {:g}, from noise at t = 0",
+    "data_to_noise": "the timestep σ × {:g}, from noise at σ = 1",
 }
-_USE = """Pixels are in [−1, 1]. `weights` in `rfdistill.json` lists the `UNet2DModel` folders with their factors:
-the field is the weighted sum of their outputs. A single network has factor 1 and loads with plain diffusers.
+_USE = """`weights` in `rfdistill.json` lists the networks with their factors: the field is the weighted sum of their
+velocities. A single network has factor 1, and loads with the code that made the original.
 
 ```python
 import rfdistill
 
-images = rfdistill.load_model("path/to/model").sample(16)
+images = rfdistill.load_model("path/to/model"{}).sample(16)
 ```"""
 
 
+def _reading(teacher: TeacherProtocol) -> str:
+    rising = (teacher.convention == "noise_to_data") == (teacher.prediction == "velocity")
+    predicted = {"data": "the image", "noise": "the noise"}.get(
+        teacher.prediction, "data − noise" if rising else "noise − data"
+    )
+    latents = f" It works on the latents of `vae/`, times {teacher.latent_scale:g}." if teacher.latent_scale else ""
+    null = f" Its null class is {teacher.null_class}." if teacher.null_class is not None else ""
+    return (
+        f"The convention is `{teacher.convention}`. Each {markdown_text(teacher.network)} takes "
+        f"{_TIMES[teacher.convention].format(teacher.time_scale)}, and predicts {predicted}. "
+        f"Black and white are `{teacher.pixels}`.{latents}{null}"
+    )
+
+
 def model_card(results: Results) -> str:
-    teacher = results.protocol.teacher
-    convention = _CONVENTIONS[teacher.convention].format(teacher.time_scale)
+    teacher, sampling = results.protocol.teacher, results.headline_rows()[results.exported].sampling
+    known = teacher.network in ("UNet2DModel", "DiTTransformer2DModel")
+    use = _USE.format("" if known else f', network="path/to/file.py:{teacher.network}"')
     settings = [[key, str(value)] for key, value in flatten(results.protocol.stored()).items()]
     sections = [
-        _FRONT_MATTER,
+        _FRONT_MATTER.format("diffusers" if known else "pytorch"),
         f"# {markdown_text(title(results))}",
         f"This is the method `{results.exported}`. {markdown_text(verdict(results))}",
-        f"## Use\n\nThe convention is `{teacher.convention}`. {convention}\n{_USE}",
+        f"## Use\n\nSample it with {sampling}. {_reading(teacher)}\n\n{use}",
         "## Scores",
         *(table.markdown() for table in score_tables(results)),
         *map(markdown_text, results.warnings),

@@ -34,7 +34,7 @@ _LOOKS = {
     "floor": ("#777777", ""),
     "real": ("#777777", "."),
 }
-_SPARE = ("#6699CC", "#882255", "#B8A43A", "#661100", "#44803A", "#CC6677")
+_SPARE = ("#6699CC", "#882255", "#B8A43A", "#661100", "#44803A", "#CC6677", "#117733", "#E69F00", "#332288", "#999999")
 _STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
 
 
@@ -111,7 +111,7 @@ def draw(figure: Figure) -> dict[str, bytes]:
             _draw_panel(axes, panel)
             legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
         if legend:
-            per_line = min(len(legend), int(width / 1.2))
+            per_line = min(len(legend), int(width / max(1.2, 0.4 + 0.07 * max(map(len, legend)))))
             below: Any = "outside lower center"  # missing from matplotlib's annotations
             canvas.legend(legend.values(), legend, loc=below, ncols=per_line, frameon=False)
         return save(canvas)

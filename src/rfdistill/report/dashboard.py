@@ -19,7 +19,7 @@ def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
         for part in mixing.by_time:
             tracker.log("over_time", part.t, {name: column(part, name) for name in ("xi", "R", "R_pd", "R_sd")})
         tracker.summary({name: column(mixing, name) for name in ("xi", "xi_stderr")})
-    setting = {key: column(results.headline, key) for key in ("features", "samples")}
+    setting = {key: column(results.headline, key) for key in ("features", "samples", "sampler", "shift", "guidance")}
     for (nfe,), rows in sorted(grouped(where(results.rows, **setting), "nfe").items()):
         tracker.log("over_nfe", nfe, {f"fd_{row.method}": row.fd for row in rows})
     for method, row in results.headline_rows().items():
@@ -48,7 +48,7 @@ def workspace(entity: str, project: str) -> Any:
             wr.MediaBrowser(title="Same noise, one row a method", media_keys=["samples"]),
             wr.BarPlot(title="FD on test images", metrics=[f"fd/{name}" for name in (*_COMPARED, "floor")]),
             wr.BarPlot(title="Test risk", metrics=[f"risk/{name}" for name in _COMPARED]),
-            lines("FD over Euler steps", "over_nfe", *(f"fd_{name}" for name in _COMPARED), axis="NFE", log_y=True),
+            lines("FD over steps", "over_nfe", *(f"fd_{name}" for name in _COMPARED), axis="NFE", log_y=True),
             wr.WeavePanelSummaryTable(table_name="results"),
         ],
         "Sweep": [over_scale("ξ̂ over the scale", "xi"), over_scale("FD of sd over the scale", "fd/sd")],

@@ -53,12 +53,14 @@ def gather(root: Path) -> tuple[dict[str, Results], list[str]]:
 def _pooling_key(results: Results) -> dict[str, Any]:
     protocol = results.protocol
     settings = {"command": results.command, **protocol.settings, "dtype": protocol.precision["networks"]}
+    # A setting that is unset, or that an earlier release lacked, parts no runs.
     if settings.get("student.scale") == settings["scale"]:
         settings["student.scale"] = "the teacher's"
     # Rows carry these themselves, and are kept apart by them.
-    own = ("seed", "scale", "eval.nfe", "eval.samples", "eval.features", "eval.features (weights)", "eval.methods")
+    own: tuple[str, ...] = ("seed", "scale", "eval.nfe", "eval.samples", "eval.features", "eval.features (weights)")
+    own += ("eval.methods", "eval.sampler", "eval.shift", "eval.guidance")
     tuned_at = {"tuned at": results.headline.model_dump()} if results.command == "improve" else {}
-    return {key: value for key, value in settings.items() if key not in own} | tuned_at
+    return {key: value for key, value in settings.items() if key not in own and value is not None} | tuned_at
 
 
 def pool(runs: dict[str, Results], warnings: list[str]) -> list[Group]:
@@ -76,5 +78,5 @@ def pool(runs: dict[str, Results], warnings: list[str]) -> list[Group]:
 
 
 def differing_keys(groups: list[Group]) -> list[str]:
-    shared = [key for key in groups[0].protocol if all(key in group.protocol for group in groups)]
-    return [key for key in shared if any(group.protocol[key] != groups[0].protocol[key] for group in groups)]
+    keys = dict.fromkeys(key for group in groups for key in group.protocol)
+    return [key for key in keys if any(group.protocol.get(key) != groups[0].protocol.get(key) for group in groups)]

@@ -12,6 +12,7 @@ from rfdistill.report.tables import Table, number, score_tables, to_csv
 from rfdistill.report.verdict import verdict
 from rfdistill.results.details import ImproveDetails, MixingDetails, ProbeDetails
 from rfdistill.results.files import Results
+from rfdistill.results.rows import YARDSTICK
 from rfdistill.results.selection import column, grouped
 from rfdistill.storage import atomic
 
@@ -37,7 +38,9 @@ def detail_tables(results: Results) -> list[Table]:
 
 def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray]) -> None:
     first, *others = score_tables(results)
-    caption = f"Samples at {results.headline.nfe} steps. Above the real images, a column shares its noise."
+    caption = (
+        f"Samples at {results.headline_rows()['teacher'].sampling}. Above the real images, a column shares its noise."
+    )
     figures = [
         *(_mixing_figures(results.mixing) if results.mixing else []),
         *([_search_figure(results.improve)] if results.improve else []),
@@ -79,12 +82,15 @@ def _mixing_figures(mixing: MixingDetails) -> list[Figure]:
 
 def _cost_figure(results: Results) -> Figure:
     panels = []
-    for rows in grouped(results.rows, "features", "features_digest", "samples").values():
-        first = rows[0]
-        for key, label in (("nfe", "Euler steps (NFE)"), ("network_calls", "network calls an image")):
-            series, floor = curves(rows, key, "fd", error="fd_stderr"), {"floor": first.fd_floor}
+    for rows in grouped(results.rows, *YARDSTICK).values():
+        first, several = rows[0], len({row.sampling.way for row in rows}) > 1
+        # With several samplers, a line for every method would hide them.
+        shown = [row for row in rows if not several or row.method in ("teacher", results.exported)]
+        points = [row.columns() | {"line": row.method + f", {row.sampling.way}" * several} for row in shown]
+        for key, label in (("nfe", "steps (NFE)"), ("network_calls", "network calls an image")):
+            series, floor = curves(points, key, "fd", "line", "fd_stderr"), {"floor": first.fd_floor}
             panels.append(Panel(label, first.fd_name, series, f"{first.samples:,} samples", "xy", floor))
-    return Figure("fd_over_cost", "FD over Euler steps, and over what an image really costs.", panels, columns=2)
+    return Figure("fd_over_cost", "FD over steps, and over what an image really costs.", panels, columns=2)
 
 
 def _search_figure(improve: ImproveDetails) -> Figure:

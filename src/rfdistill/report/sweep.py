@@ -9,7 +9,7 @@ from rfdistill.report.pooling import Group, differing_keys, gather, pool
 from rfdistill.report.tables import Table, mean_and_spread, number, over_seeds, setting_title, to_csv
 from rfdistill.report.terminal import show_tables
 from rfdistill.results.files import RUN_MANIFEST, Point
-from rfdistill.results.rows import SETTING, Row, beyond_noise
+from rfdistill.results.rows import SAMPLING, SETTING, Row, beyond_noise
 from rfdistill.results.selection import grouped, where
 from rfdistill.storage import atomic
 
@@ -81,7 +81,7 @@ def _figure(name: str, title: str, rows: list[Point], exported: str) -> Figure:
 def _summary(rows: list[Point]) -> list[Point]:
     summary = []
     for _, cell in sorted(grouped(rows, "scale", "method").items()):
-        labels = ("protocol", "features", "nfe", "samples", "reference", "scale", "method", "network_calls")
+        labels = ("protocol", "features", *SAMPLING, "samples", "reference", "scale", "method", "network_calls")
         line = {key: cell[0][key] for key in labels} | {"seeds": len(cell)}
         for key in ("xi", "risk", "fd", "kid", "precision", "recall", "accuracy"):
             line[key], line[f"{key}_sd"] = mean_and_spread([row[key] for row in cell])

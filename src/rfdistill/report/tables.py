@@ -9,7 +9,7 @@ from statistics import fmean, stdev
 from typing import Any
 
 from rfdistill.results.files import Point, Results
-from rfdistill.results.rows import SETTING, Row
+from rfdistill.results.rows import SETTING, YARDSTICK, Row
 from rfdistill.results.selection import column, grouped, where
 
 _LATEX = {
@@ -88,7 +88,7 @@ def setting_title(row: Row, beside: Sequence[Row]) -> str:
     digests = {other.features_digest for other in where(beside, features=row.features)}
     weights = f" (weights {row.features_digest[:8]})" if len(digests) > 1 else ""
     return (
-        f"{row.features} features{weights}, {row.nfe} Euler steps, "
+        f"{row.features} features{weights}, {row.sampling}, "
         f"{row.samples:,} samples against {row.reference:,} test images"
     )
 
@@ -103,7 +103,7 @@ def score_tables(results: Results) -> list[Table]:
 
 def _score_table(rows: list[Row], results: Results) -> Table:
     first = rows[0]
-    (floor,) = where(results.floors, **{key: column(first, key) for key in SETTING if key != "nfe"})
+    (floor,) = where(results.floors, **{key: column(first, key) for key in YARDSTICK})
     plain = ["kid", "precision", "recall", *(["accuracy"] if first.accuracy is not None else [])]
 
     def line(row: Row) -> list[str]:

@@ -27,6 +27,9 @@ class Headline(Record):
     nfe: int
     samples: int
     features: str
+    sampler: str = "euler"
+    shift: float = 1.0
+    guidance: float = 1.0
 
 
 class Results(Details):

@@ -27,6 +27,12 @@ class TeacherProtocol(Record):
     conditional: bool
     convention: str
     time_scale: float
+    network: str = "UNet2DModel"
+    prediction: str = "velocity"
+    min_gap: float = 0.05
+    null_class: int | str | None = None
+    pixels: Any = (-1, 1)
+    latent_scale: float | None = None
 
 
 class Protocol(Record):

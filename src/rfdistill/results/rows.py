@@ -1,11 +1,14 @@
 """Scores, each with the setting that it was measured in."""
 
+from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import Record
 
 NOISE = 2.0  # standard errors
 
 # Rows that agree in these were measured the same way and may be compared.
-SETTING = ("features", "nfe", "samples", "features_digest")
+YARDSTICK = ("features", "samples", "features_digest")
+SAMPLING = ("nfe", "sampler", "shift", "guidance")
+SETTING = (*YARDSTICK, *SAMPLING)
 
 
 def beyond_noise(change: float, stderr: float) -> bool:
@@ -54,6 +57,13 @@ class Row(Scores):
     fd_change: float
     fd_change_stderr: float
     fd_floor: float
+    sampler: str = "euler"
+    shift: float = 1.0
+    guidance: float = 1.0
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
 
     def columns(self) -> dict[str, object]:
         """Every field, the method first."""

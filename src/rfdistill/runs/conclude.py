@@ -1,11 +1,12 @@
 """The end of every run: score, export, report, log."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 
-from rfdistill.models.exported import export
+from rfdistill.models.exported import Description, export
 from rfdistill.report import card, dashboard, run_page, terminal
 from rfdistill.results.files import Headline, Results, write_results
-from rfdistill.results.rows import SETTING
+from rfdistill.results.rows import SETTING, YARDSTICK
 from rfdistill.results.selection import merged
 from rfdistill.runs import protocol
 from rfdistill.runs.opening import Run
@@ -27,19 +28,19 @@ def publish(run: Run, outcome: Outcome, earlier: Results, exporting: bool = Fals
     scoring = Scoring(outcome.methods, settings, inputs, run.directory, run.networks, run.draws, run.judge)
     added = {
         "rows": merged(earlier.rows, scoring.rows(), "method", *SETTING),
-        "floors": merged(earlier.floors, scoring.floors, "features", "samples", "features_digest"),
+        "floors": merged(earlier.floors, scoring.floors, *YARDSTICK),
         "warnings": list(dict.fromkeys([*earlier.warnings, *scoring.warnings()])),
     }
     results = earlier.model_copy(update=added)
 
     def write() -> None:
-        out, nfe = run.directory.path, results.headline.nfe
+        out, sampling = run.directory.path, results.headline_rows()["teacher"].sampling
         if exporting:
             classes = inputs.splits.classes if inputs.teacher.conditional else None
-            description = {"shape": inputs.splits.train.shape, "classes": classes, "nfe": nfe}
+            description = Description(inputs.splits.train.shape, inputs.points.train.shape, classes, sampling)
             weights, text = outcome.exported_method.weights, card.model_card(results)
-            export(out / "model", weights, scoring.stored, description, text, inputs.teacher.form)
-        run_page.write(out, results, {name: images.numpy() for name, images in scoring.previews(nfe).items()})
+            export(out / "model", weights, scoring.stored, description, text, inputs.vae)
+        run_page.write(out, results, {name: images.numpy() for name, images in scoring.previews(sampling).items()})
         write_results(out, results)
         dashboard.log_results(run.tracker, results, out)
         terminal.show(results, out)
@@ -53,7 +54,9 @@ def _skeleton(run: Run, outcome: Outcome) -> Results:
         format_version=FORMAT_VERSION,
         command=run.command,
         exported=outcome.exported,
-        headline=Headline(nfe=max(settings.eval.nfe), samples=settings.eval.samples, features=run.inputs.features[0]),
+        headline=Headline(
+            **asdict(run.inputs.samplings[0]), samples=settings.eval.samples, features=run.inputs.features[0]
+        ),
         protocol=protocol.describe(run.command, settings, run.inputs, run.device),
         rows=[],
         floors=[],

@@ -7,16 +7,20 @@ import torch
 from rfdistill.data.batches import FixedPass, TrainingStream
 from rfdistill.data.images import Images, Splits
 from rfdistill.evaluation.judge import Draw
+from rfdistill.flow.sampling import Sampling
 from rfdistill.runs.inputs import Inputs
 from rfdistill.settings.experiment import Experiment
 
 
 @dataclass(frozen=True)
 class Draws:
+    """`splits` are the images as the network sees them."""
+
     splits: Splits
     seed: int
     conditional: bool
     flips: bool
+    label_dropout: float
     training_batch: int
     evaluation_batch: int
     device: torch.device
@@ -24,20 +28,24 @@ class Draws:
     @classmethod
     def of(cls, settings: Experiment, inputs: Inputs, device: torch.device) -> "Draws":
         sizes = settings.trainer.batch_size, settings.eval.batch_size
-        return cls(inputs.splits, settings.seed, inputs.teacher.conditional, settings.data.flips, *sizes, device)
+        teacher, dropout = inputs.teacher, settings.teacher.label_dropout
+        if dropout is None:  # a student has to learn the teacher's null class too, or guidance would drift
+            dropout = 0.1 if isinstance(teacher.convention.null_class, int) else 0.0
+        return cls(inputs.points, settings.seed, teacher.conditional, settings.data.flips, dropout, *sizes, device)
 
     def stream(
         self, name: str, images: Images | None = None, batch_size: int | None = None, period: int | None = None
     ) -> TrainingStream:
         """Training triples. Streams of one name hold the same triples."""
         images = self.splits.train if images is None else images
-        return TrainingStream(images, (self.seed, name), batch_size or self.training_batch, self.flips, period)
+        size = batch_size or self.training_batch
+        return TrainingStream(images, (self.seed, name), size, self.flips, period, self.label_dropout)
 
     def interpolants(self, split: str, points: int, grid: int | None = None) -> FixedPass:
         images, key = getattr(self.splits, split), (self.seed, split, "risk")
         return FixedPass.of_about(points, images, key, self.evaluation_batch, self.device, grid)
 
-    def noise(self, name: str, count: int, steps: int) -> Draw:
+    def noise(self, name: str, count: int, sampling: Sampling) -> Draw:
         """Noise that no draw of another name shares, with labels in the training proportions."""
         labels = self.splits.train.label_sequence(count) if self.conditional else None
-        return Draw((self.seed, name, "samples"), count, steps, labels)
+        return Draw((self.seed, name, "samples"), count, sampling, labels)

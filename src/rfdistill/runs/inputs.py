@@ -2,21 +2,24 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import torch
 
-from rfdistill.data.images import Splits
+from rfdistill.data.images import Images, Splits
 from rfdistill.data.sources import load_splits
+from rfdistill.data.space import Space
 from rfdistill.errors import require
 from rfdistill.evaluation import extractors
 from rfdistill.evaluation.classifier import cached_classifier
 from rfdistill.evaluation.extractors import Extractor
 from rfdistill.evaluation.judge import Judge
-from rfdistill.models import checks, folders, unet
-from rfdistill.models.convention import Convention
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
-from rfdistill.runtime import ranks
+from rfdistill.models.trial import space_of
+from rfdistill.models.vae import Autoencoder
+from rfdistill.runs.model import Model, read_teacher, untrained_teacher
 from rfdistill.runtime.hardware import Speed, choose_dtype
 from rfdistill.settings.experiment import EvalSettings, Experiment
 from rfdistill.storage.cache import Cache
@@ -29,53 +32,85 @@ PRETRAINED_DEFAULT = "timm/resnet18.a1_in1k"
 
 @dataclass(frozen=True)
 class Inputs:
-    """`teacher` is the user's model if `loaded`, else the network that training will start from."""
+    """`teacher` is the user's model if `loaded`, else the network that training will start from.
+
+    Every method is scored in each of `samplings` and `features`; the first of each make the headline.
+    """
 
     splits: Splits
     teacher: Network
     loaded: bool
+    space: Space
+    flips: bool
+    samplings: list[Sampling]
     features: list[str]
     pretrained: dict[str, Extractor]
     cache: Cache
     dtype: torch.dtype
 
+    @property
+    def vae(self) -> Autoencoder | None:
+        return self.space if isinstance(self.space, Autoencoder) else None
+
+    @cached_property
+    def points(self) -> Splits:
+        """The images as the network sees them."""
+
+        def seen(images: Images, flips: bool = False) -> Images:
+            return self.vae.encoded(images, flips, self.cache) if self.vae else self.space.viewed(images)
+
+        splits = self.splits
+        return replace(
+            splits, train=seen(splits.train, self.flips), validation=seen(splits.validation), test=seen(splits.test)
+        )
+
 
 def _default_features(splits: Splits) -> list[str]:
-    """The first is the headline and what `improve` tunes on; the second is its independent witness."""
     return ["classifier", PRETRAINED_DEFAULT] if splits.classes else [PRETRAINED_DEFAULT, "dinov2"]
 
 
-def load_inputs(settings: Experiment, device: torch.device, teacher: Network | None = None) -> Inputs:
-    """`teacher` is a finished run's, which has passed its checks."""
+def load_inputs(
+    settings: Experiment, device: torch.device, model: Model | None = None, checked: bool = False
+) -> Inputs:
+    """`model` takes the place of `teacher.path`. A finished run's is `checked` already."""
     dtype = choose_dtype(settings.trainer.precision, device)
     for name in settings.eval.features or ():
         extractors.check_name(name)
-    given, data = settings.teacher, settings.data
-    checked = teacher is not None or not given.check
-    if teacher is None and given.path is not None:
-        teacher = folders.load(Path(given.path).expanduser(), given.convention, given.time_scale)
-    if teacher is not None and data.name == "folder":
-        channels, size = checks.expected_images(teacher)
-        channels = data.channels or channels
-        require(channels in (1, 3), f"The teacher takes {channels} channels: use a gray or RGB pixel model.")
-        data = replace(data, image_size=data.image_size or size, channels=channels)
+    given = settings.teacher
+    model = model or Model.at(Path(given.path).expanduser() if given.path else None, given, device)
+    samplings = _samplings(settings.eval, model.shift)
 
     cache = Cache(Path(settings.cache).expanduser())
-    splits = load_splits(data, cache)
+    splits = load_splits(model.wanted(settings.data), cache)
     for note in splits.notes:
         log.info("%s", note)
-    loaded = teacher is not None
-    if teacher is None:
-        teacher = _untrained_teacher(settings, splits).placed(device)
-    else:
-        checks.check_shapes(teacher.placed(device), splits, given.extra_classes)
-        if not checked:
-            ranks.first(lambda: checks.check_convention(teacher, splits, device))
+    loaded = model.network is not None
+    teacher = read_teacher(model, given, splits, checked) if loaded else untrained_teacher(model, settings, splits)
+    has_null = teacher.convention.null_class is not None
+    require(
+        has_null or samplings[0].guidance == 1,
+        "eval.guidance needs a teacher with a label that means no class: name it in teacher.null_class, or train one "
+        "with teacher.label_dropout=0.1.",
+    )
+    require(
+        has_null or not given.label_dropout, "teacher.label_dropout needs a label for no class: set teacher.null_class."
+    )
 
     features = _features(settings, splits)
     options = extractors.Options(settings.eval.inception_weights, device, Speed(dtype))
     pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
-    return Inputs(splits, teacher, loaded, features, pretrained, cache, dtype)
+    space, flips = space_of(teacher.convention, model.vae), settings.data.flips
+    return Inputs(splits, teacher.placed(device), loaded, space, flips, samplings, features, pretrained, cache, dtype)
+
+
+def _samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sampling]:
+    """The largest number of steps first."""
+    shift = settings.shift or scheduler_shift or 1.0
+    if settings.shift is None and shift != 1:
+        log.info("Sampling with eval.shift=%g, as the model's scheduler does.", shift)
+    steps = sorted(set(settings.nfe), reverse=True)
+    samplers = dict.fromkeys(settings.sampler or ["euler"])
+    return [Sampling(nfe, sampler, shift, settings.guidance) for sampler in samplers for nfe in steps]
 
 
 def _features(settings: Experiment, splits: Splits) -> list[str]:
@@ -91,13 +126,6 @@ def _features(settings: Experiment, splits: Splits) -> list[str]:
     return list(dict.fromkeys(features))
 
 
-def _untrained_teacher(settings: Experiment, splits: Splits) -> Network:
-    given, shape = settings.teacher, splits.train.shape
-    classes = len(splits.classes) + given.extra_classes if splits.classes and given.conditional else None
-    convention = Convention(given.convention or Convention.name, given.time_scale or Convention.time_scale)
-    return unet.for_images(settings.network, shape, classes, convention, (settings.seed, "teacher"))
-
-
 def judge_for(inputs: Inputs, settings: EvalSettings, device: torch.device) -> Judge:
     splits, found, classifier = inputs.splits, dict(inputs.pretrained), None
     if splits.classes and (inputs.teacher.conditional or "classifier" in inputs.features):
@@ -105,4 +133,5 @@ def judge_for(inputs: Inputs, settings: EvalSettings, device: torch.device) -> J
         classifier = cached_classifier(splits.train, len(splits.classes), steps, inputs.cache, device)
         digest = weights_digest(classifier.state_dict())
         found["classifier"] = Extractor("classifier", digest, classifier.features, device)
-    return Judge(splits.train.shape, found, classifier, inputs.cache, settings.batch_size, device)
+    shape = inputs.points.train.shape
+    return Judge(shape, inputs.space, found, classifier, inputs.cache, settings.batch_size, device)

@@ -17,6 +17,9 @@ from rfdistill.training.steps import Stream
 
 @dataclass(frozen=True)
 class Networks:
+    """All are `like` the teacher in form and convention."""
+
+    like: Network
     directory: RunDirectory
     fitter: Fitter
     dtype: torch.dtype
@@ -29,7 +32,7 @@ class Networks:
         return self.directory.has(self.directory.network(name))
 
     def stored(self, name: str) -> Network:
-        return folders.load(self.directory.network(name)).placed(self.fitter.device)
+        return folders.restore(self.directory.network(name), self.like).placed(self.fitter.device)
 
     def obtain(self, name: str, make: Callable[[], Network]) -> Network:
         """The network `name`, from `make()` unless it is there already."""

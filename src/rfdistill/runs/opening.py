@@ -48,7 +48,8 @@ class Run:
     def networks(self) -> Networks:
         trainer = self.settings.trainer
         extensions = Extensions(self.settings.callbacks or {}, trainer.profiler, self.directory.path)
-        return Networks(self.directory, Fitter(trainer, self.device, self.tracker, extensions), self.inputs.dtype)
+        fitter = Fitter(trainer, self.device, self.tracker, extensions)
+        return Networks(self.inputs.teacher, self.directory, fitter, self.inputs.dtype)
 
     @cached_property
     def judge(self) -> Judge:

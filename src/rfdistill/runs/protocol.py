@@ -14,6 +14,7 @@ from rfdistill.settings.experiment import Experiment
 # These say where and how fast a run goes, and may change when it resumes. Paths give way to digests.
 _OPERATIONAL = (
     *("name", "out", "cache", "logger", "data.root", "data.max_pixels", "teacher.path", "teacher.check"),
+    *("teacher.network", "teacher.args", "teacher.weights", "teacher.call", "teacher.vae"),
     *("trainer.accelerator", "trainer.devices", "trainer.nodes", "trainer.compile", "trainer.log_every"),
     *("trainer.checkpoint_seconds", "trainer.accumulate", "trainer.profiler"),
     *("mixing.checks", "eval.batch_size", "eval.inception_weights"),
@@ -32,6 +33,7 @@ def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, An
         **values,
         "data (content)": inputs.splits.record()["digest"],
         "teacher.path (content)": inputs.teacher.digest if inputs.loaded else None,
+        "teacher.vae (content)": inputs.vae and inputs.vae.digest,
         "eval.features (weights)": {name: extractor.digest for name, extractor in inputs.pretrained.items()},
     }
 
@@ -46,9 +48,10 @@ def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.d
             origin="loaded" if inputs.loaded else "trained",
             parameters=sum(weight.numel() for weight in teacher.parameters()),
             conditional=teacher.conditional,
+            network=type(teacher.module).__name__,
             **teacher.convention.record(),
         ),
-        sampler="Euler on t = i/K, rounded to 8 bits; all methods share their noise and labels",
+        sampler=f"{inputs.samplings[0].way} on t = i/K, rounded to 8 bits; all methods share their noise and labels",
         ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",
         selection="every choice is made on validation images; scores use test images and other noise",
         uncertainty="standard errors over the sampling noise (delta method), for fixed models and reference",

@@ -1,7 +1,7 @@
 """The rows of results.json: every method at every NFE in every feature space, on test data."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import asdict, astuple, dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from rfdistill.data.images import Images
 from rfdistill.evaluation.judge import Generated, Judge
 from rfdistill.evaluation.metrics import Reference, bias_warning, standard_error
 from rfdistill.flow.fields import Combination, Remembered
+from rfdistill.flow.sampling import Sampling
 from rfdistill.mixing.moments import risks
 from rfdistill.models.network import Network
 from rfdistill.results.record import Record
@@ -23,6 +24,7 @@ from rfdistill.runs.inputs import Inputs
 from rfdistill.runs.networks import Networks
 from rfdistill.runs.outcome import Method
 from rfdistill.runtime import ranks
+from rfdistill.runtime.hardware import EXACT
 from rfdistill.settings.experiment import Experiment
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import digest
@@ -43,6 +45,7 @@ class _Measured(Record):
     confidence: float | None
     dtype: str
     influence: list[float]
+    network_calls: int | None = None
 
 
 @dataclass
@@ -69,15 +72,16 @@ class Scoring:
         risk = self.directory.stage(RISKS, dict[str, float], self._risks)
         floors = {floor.features: floor.fd for floor in self.floors}
         settings, rows = self.settings, []
-        for nfe in sorted(set(settings.eval.nfe)):
-            scores = {method.name: self._scores(method, nfe) for method in self.methods}
+        for sampling in sorted(self.inputs.samplings, key=lambda sampling: sampling.nfe):
+            scores = {method.name: self._scores(method, sampling) for method in self.methods}
             rows += [
                 Row(
                     method=method.name,
                     scale=settings.scale,
                     xi=method.xi,
-                    nfe=nfe,
-                    network_calls=nfe * Combination(method.weights, self.stored).calls,
+                    **asdict(sampling),
+                    # Format version 1 had Euler steps alone, and no count.
+                    network_calls=scores[method.name][name].network_calls or sampling.nfe * len(method.weights),
                     samples=settings.eval.samples,
                     risk=risk[method.name],
                     features=name,
@@ -121,14 +125,14 @@ class Scoring:
                 found.append("eval.inception_weights is not the FID weights file, so these scores are no FID.")
         return found
 
-    def previews(self, nfe: int) -> dict[str, Tensor]:
+    def previews(self, sampling: Sampling) -> dict[str, Tensor]:
         """Each method's first images, from the same noise, then some real ones."""
-        shown = {m.name: torch.load(self._preview_file(m, nfe), weights_only=True) for m in self.methods}
+        shown = {m.name: torch.load(self._preview_file(m, sampling), weights_only=True) for m in self.methods}
         return shown | {"real": self._real(len(shown["teacher"])).read()[0]}
 
     def _real(self, count: int) -> Images:
         """Training images with the labels of as many samples: chance in the labels alone would raise FD."""
-        train, labels = self.inputs.splits.train, self.draws.noise("test", count, 1).labels
+        train, labels = self.inputs.splits.train, self.draws.noise("test", count, Sampling(1)).labels
         return train[:count] if labels is None else train.like(labels)
 
     def _reference(self, name: str) -> Reference:
@@ -147,25 +151,27 @@ class Scoring:
         fields = {method.name: Combination(method.weights, shared) for method in self.methods}
         return risks(fields, self.draws.interpolants("test", self.settings.mixing.points))
 
-    def _preview_file(self, method: Method, nfe: int) -> Path:
-        return self.directory.stage_file(f"previews/{digest([method.weights, nfe])}", "pt")
+    def _preview_file(self, method: Method, sampling: Sampling) -> Path:
+        return self.directory.stage_file(f"previews/{digest([method.weights, _key(sampling)])}", "pt")
 
-    def _scores(self, method: Method, nfe: int) -> dict[str, _Measured]:
+    def _scores(self, method: Method, sampling: Sampling) -> dict[str, _Measured]:
         """By features. One pass of sampling serves all the extractors that lack a score."""
         settings = self.settings.eval
         stages = {
-            name: f"scores/{digest([method.weights, nfe, settings.samples, name, self._yardstick(name)])}"
+            name: f"scores/{digest([method.weights, _key(sampling), settings.samples, name, self._yardstick(name)])}"
             for name in self.inputs.features
         }
         missing = [name for name, stage in stages.items() if not self.directory.has(self.directory.stage_file(stage))]
-        draw, speed = self.draws.noise("test", settings.samples, nfe), self.networks.speed(settings.samples * nfe)
+        draw = self.draws.noise("test", settings.samples, sampling)
+        # An adaptive sampler would take rounding for error.
+        speed = EXACT if sampling.adaptive else self.networks.speed(settings.samples * sampling.calls)
 
         @cache
         def generated() -> Generated:
-            log.info("Sampling %s: %d images at %d steps", method.name, settings.samples, nfe)
+            log.info("Sampling %s: %d images at %s", method.name, settings.samples, sampling)
             field = Combination(method.weights, {name: network.at(speed) for name, network in self.stored.items()})
             made = self.judge.generate(field, draw, missing)
-            if not self.directory.has(preview := self._preview_file(method, nfe)):
+            if not self.directory.has(preview := self._preview_file(method, sampling)):
                 ranks.first(lambda: atomic.write_tensors(preview, made.preview))
             return made
 
@@ -177,6 +183,7 @@ class Scoring:
                     accuracy=made.accuracy,
                     confidence=made.confidence,
                     dtype=speed.precision,
+                    network_calls=made.calls,
                     influence=reference.influence(made.features[name], draw.labels).tolist(),
                 )
             )
@@ -184,11 +191,16 @@ class Scoring:
         return {name: self.directory.stage(stage, _Measured, partial(score, name)) for name, stage in stages.items()}
 
 
+def _key(sampling: Sampling) -> object:
+    """Plain Euler steps go by their number, as in format version 1."""
+    return sampling.nfe if sampling == Sampling(sampling.nfe) else astuple(sampling)
+
+
 def _compared(own: _Measured, teacher: _Measured) -> dict[str, Any]:
     """A stored score, with its influence values turned into standard errors."""
     psi, teacher_psi = (torch.tensor(score.influence, dtype=torch.float64) for score in (own, teacher))
     return {
-        **own.model_dump(exclude={"influence"}),
+        **own.model_dump(exclude={"influence", "network_calls"}),
         "fd_stderr": standard_error(psi),
         "fd_change": own.fd - teacher.fd,
         "fd_change_stderr": standard_error(psi - teacher_psi),

@@ -9,7 +9,7 @@ from rfdistill.models.network import Network
 from rfdistill.runs.inputs import Inputs
 from rfdistill.runs.networks import Networks
 from rfdistill.runtime import ranks
-from rfdistill.settings.experiment import Recipe
+from rfdistill.settings.recipe import Recipe
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
 from rfdistill.training.flow_module import FlowModule
@@ -62,6 +62,7 @@ def _trained(start: Network, recipe: Recipe, stream: TrainingStream, networks: N
         "flips": stream.flips,
         "clip": fitter.settings.clip,
         "dtype": str(networks.dtype),
+        **({"label_dropout": stream.label_dropout} if stream.label_dropout else {}),
         # A callback may change training, or end it.
         **({"callbacks": fitter.extensions.callbacks} if fitter.extensions.callbacks else {}),
     }

@@ -18,6 +18,11 @@ class SampleSettings:
     batch_size: int
     accelerator: str
     precision: str = "32"
+    sampler: str | None = None
+    shift: float | None = None
+    guidance: float | None = None
+    network: str | None = None
+    args: Any = None
 
     def __post_init__(self) -> None:
         for key in ("n", "nfe", "batch_size"):

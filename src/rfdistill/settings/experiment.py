@@ -1,12 +1,13 @@
 """The settings of the commands that work on a network. Defaults and their meaning are in `configs/`."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import at_least, fraction, one_of, positive
+from rfdistill.settings.checks import at_least, one_of, positive
+from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.teacher import TeacherSettings
 
-CONVENTIONS = ("noise_to_data", "data_to_noise")
 ACCELERATORS = ("auto", "cpu", "cuda", "gpu")
 PRECISIONS = ("auto", "32", "bf16", "16")
 MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
@@ -33,47 +34,7 @@ class DataSettings:
         at_least("data.max_pixels", self.max_pixels, 1)
 
 
-@dataclass
-class Recipe:
-    """How one network is optimised. `decay` is the final share of steps over which the rate falls to 0."""
-
-    steps: int
-    lr: float
-    warmup: int
-    decay: float
-    ema: float
-
-    def options(self) -> dict[str, Any]:
-        """As `FlowModule` takes them, without what a subclass adds."""
-        return {field.name: getattr(self, field.name) for field in fields(Recipe)}
-
-    def validate(self, section: str) -> None:
-        at_least(f"{section}.steps", self.steps, 1)
-        positive(f"{section}.lr", self.lr)
-        at_least(f"{section}.warmup", self.warmup, 0)
-        require(0 <= self.decay <= 1, f"{section}.decay={self.decay} is out of range: use 0 to 1.")
-        fraction(f"{section}.ema", self.ema)
-
-
-@dataclass
-class TeacherSettings(Recipe):
-    path: str | None
-    convention: str | None
-    time_scale: float | None
-    extra_classes: int
-    check: bool
-    conditional: bool
-
-    def __post_init__(self) -> None:
-        self.validate("teacher")
-        at_least("teacher.extra_classes", self.extra_classes, 0)
-        if self.convention is not None:
-            one_of("teacher.convention", self.convention, CONVENTIONS)
-        if self.time_scale is not None:
-            positive("teacher.time_scale", self.time_scale)
-
-
-@dataclass
+@dataclass(kw_only=True)
 class StudentSettings(Recipe):
     scale: float
     init: str
@@ -135,8 +96,14 @@ class EvalSettings:
     kid_subsets: int
     classifier_steps: int
     inception_weights: str | None
+    sampler: list[str] | None = None
+    shift: float | None = None
+    guidance: float = 1.0
 
     def __post_init__(self) -> None:
+        require(self.sampler != [], "eval.sampler is empty: give one, as in eval.sampler=euler.")
+        positive("eval.shift", 1 if self.shift is None else self.shift)
+        at_least("eval.guidance", self.guidance, 0)
         require(self.nfe, "eval.nfe is empty: give at least one number of steps, as in eval.nfe=[16].")
         require(self.features != [], "eval.features is empty: give one, as in eval.features=[classifier].")
         at_least("eval.nfe", min(self.nfe), 1)

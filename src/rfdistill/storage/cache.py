@@ -10,12 +10,13 @@ from typing import Any
 
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, digest, file_digest
+from rfdistill.storage.formats import digest, file_digest
 from rfdistill.storage.locks import waiting_lock
 
 log = logging.getLogger(__name__)
 
 _MANIFEST = "entry.json"
+_VERSION = 1  # raising it would orphan every cached teacher
 
 
 class Cache:
@@ -29,7 +30,7 @@ class Cache:
 
         That folder keeps what an interrupted builder left in it, so `build` can resume from a `*.ckpt`.
         """
-        entry = self.root / kind / digest([FORMAT_VERSION, key])
+        entry = self.root / kind / digest([_VERSION, key])
         partial = entry.with_suffix(".partial")
         with ExitStack() as held:
             if ranks.first(lambda: _claim(entry, partial, held)):
@@ -66,7 +67,7 @@ def _is_whole(entry: Path) -> bool:
 
 def _seal(partial: Path, entry: Path, key: Mapping[str, Any]) -> None:
     files = {name: value for name, value in _checksums(partial).items() if not name.endswith(".ckpt")}
-    atomic.write_json(partial / _MANIFEST, {"format_version": FORMAT_VERSION, "key": key, "files": files})
+    atomic.write_json(partial / _MANIFEST, {"format_version": _VERSION, "key": key, "files": files})
     for checkpoint in partial.glob("*.ckpt*"):
         checkpoint.unlink()
     atomic.publish(partial, entry)

@@ -6,20 +6,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from rfdistill.errors import UserError, brief, require
 
-# Of run directories, results, checkpoints and exported models. Raising it needs a tested migration.
-FORMAT_VERSION = 1
+# Of run directories, results, checkpoints and exported models. Every earlier version still opens.
+# 2 has what version 1 would misread: other samplers, conventions and kinds of network.
+FORMAT_VERSION = 2
 
 
 def check_version(record: Any, path: Path) -> None:
     version = record.get("format_version") if isinstance(record, dict) else None
     require(isinstance(version, int), f"{path} has no format_version: point to a file that rfdistill wrote.")
     require(
-        version == FORMAT_VERSION,
-        f"{path} has format version {version}, and this release reads {FORMAT_VERSION}: upgrade rfdistill.",
+        version in range(1, FORMAT_VERSION + 1),
+        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade rfdistill.",
     )
 
 
@@ -50,5 +52,7 @@ def file_digest(path: Path) -> str:
 def weights_digest(state: Mapping[str, Tensor]) -> str:
     hasher = hashlib.sha256()
     for name in sorted(state):
-        hasher.update(name.encode() + state[name].detach().cpu().contiguous().numpy().tobytes())
+        hasher.update(
+            name.encode() + state[name].detach().cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
+        )
     return hasher.hexdigest()[:16]

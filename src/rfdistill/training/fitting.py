@@ -104,7 +104,7 @@ class Fitter:
         return module.to(self.device).field.placed(self.device)  # Lightning leaves modules on the CPU
 
     def trainer(self, network: Network, **options: Any) -> Trainer:
-        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.form.uses_all_weights)
+        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.form.is_known)
         return Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.type == "cuda" else 1,

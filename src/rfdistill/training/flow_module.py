@@ -12,7 +12,7 @@ from rfdistill.flow.fields import Combination, Field, mix
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.network import Network
 from rfdistill.models.plain import as_network
-from rfdistill.settings.experiment import Recipe
+from rfdistill.settings.recipe import Recipe
 from rfdistill.training.learner import Learner
 
 

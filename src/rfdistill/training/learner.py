@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rfdistill.flow import keys
 from rfdistill.models.network import Network
-from rfdistill.settings.experiment import Recipe
+from rfdistill.settings.recipe import Recipe
 
 
 def learning_rate(recipe: Recipe, step: int) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 from rfdistill.flow import keys
 from rfdistill.flow.fields import Combination, Field, mix
 from rfdistill.flow.path import Interpolant, time_bin
-from rfdistill.flow.sampler import euler
+from rfdistill.flow.sampling import euler
 from rfdistill.linear import distances, distributions
 from rfdistill.linear.distributions import GaussianMixture, Sampler, interpolants, normal
 from rfdistill.linear.features import FeatureMap, LinearField, mixture_oracle, random_features

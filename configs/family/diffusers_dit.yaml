@@ -1,0 +1,5 @@
+# @package _global_
+# A DiTTransformer2DModel that was trained as a flow. Its folder names the class, the autoencoder and the shift.
+family: {}
+teacher: {prediction: velocity}
+student: {lr: 1.0e-4}

@@ -1,0 +1,8 @@
+# @package _global_
+# willisma/SiT on the linear path: run from its folder. It samples with dopri5.
+family:
+  network: models:SiT_XL_2
+  args: {input_size: 32, num_classes: 1000}
+  vae: stabilityai/sd-vae-ft-mse
+teacher: {convention: noise_to_data, time_scale: 1, prediction: velocity}
+student: {lr: 1.0e-4}

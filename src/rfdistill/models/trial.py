@@ -1,0 +1,80 @@
+"""A network's errors on a few real images, under any reading of it. All readings see the same noise."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from rfdistill.data.images import Images
+from rfdistill.data.space import Space
+from rfdistill.flow import keys
+from rfdistill.flow.path import Interpolant
+from rfdistill.models.convention import Convention
+from rfdistill.models.network import Network
+from rfdistill.models.vae import Autoencoder
+from rfdistill.runtime.hardware import full_precision
+
+_BATCH = 32
+_STANDARD_ERRORS = 3.0
+
+
+def space_of(convention: Convention, vae: Autoencoder | None) -> Space:
+    if vae is None:
+        return convention.pixels
+    return replace(vae, pixels=convention.pixels, scale=convention.latent_scale or vae.scale)
+
+
+def clearly_below(errors: Tensor, others: Tensor, margin: float) -> bool:
+    """By the share `margin` of the risk, and beyond the chance in which images were drawn."""
+    if not others.isfinite().all():
+        return bool(errors.isfinite().all())
+    gain = (others / errors).log()  # a wrong reading's errors have a heavy tail, which would swamp their spread
+    beyond_chance = gain.mean() > _STANDARD_ERRORS * gain.std() / len(gain) ** 0.5
+    return bool(beyond_chance and errors.mean() < (1 - margin) * others.mean())
+
+
+@dataclass
+class Trial:
+    network: Network
+    images: Images
+    vae: Autoencoder | None = None
+    _points: dict[object, Tensor] = field(default_factory=dict, init=False)
+
+    @property
+    def labels(self) -> Tensor | None:
+        return self.images.read()[1]
+
+    def times(self, low: float, high: float) -> Tensor:
+        """Spread evenly, in an order that any first few images cover too."""
+        return low + (high - low) * (torch.arange(len(self.images)) * 0.618034 % 1)
+
+    def points(self, convention: Convention) -> Tensor:
+        key = convention.pixels, convention.latent_scale
+        if key not in self._points:
+            self._points[key] = space_of(convention, self.vae).encode(self.images.read()[0])
+        return self._points[key]
+
+    def batch(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Interpolant:
+        """Of as many images as there are times."""
+        x1 = self.points(convention)[: len(t)]
+        x0 = keys.noise(("check",), range(len(t)), x1.shape[1:])
+        return Interpolant.between(x0, x1, t, None if labels is None else labels[: len(t)])
+
+    @torch.no_grad()
+    def output(self, convention: Convention, batch: Interpolant) -> Tensor:
+        network = self.network.exact().read_as(convention)
+        parts = (part.to(network.device) for part in batch.parts(-(-len(batch.x) // _BATCH)))
+        with full_precision():
+            return torch.cat([network.output(part.x, part.t, part.labels).cpu() for part in parts])
+
+    def velocity(self, convention: Convention, batch: Interpolant) -> Tensor:
+        return convention.velocity(self.output(convention, batch), batch.x, batch.t)
+
+    def errors(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Tensor:
+        """Each image's risk."""
+        batch = self.batch(convention, t, labels)
+        return squared_errors(self.velocity(convention, batch), batch)
+
+
+def squared_errors(velocity: Tensor, batch: Interpolant) -> Tensor:
+    return (velocity - batch.u).double().square().flatten(1).mean(1).nan_to_num(torch.inf, torch.inf)

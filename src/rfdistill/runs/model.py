@@ -1,0 +1,132 @@
+"""The network that a run starts from: the user's, read as its owner meant it, or an untrained one of ours."""
+
+import logging
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from rfdistill.data.images import Splits
+from rfdistill.errors import require
+from rfdistill.models import folders, labels, measuring, pipelines, unet
+from rfdistill.models.convention import Convention, setting, stated
+from rfdistill.models.network import Network
+from rfdistill.models.trial import Trial, space_of
+from rfdistill.models.vae import Autoencoder
+from rfdistill.runtime import ranks
+from rfdistill.settings.experiment import DataSettings, Experiment
+from rfdistill.settings.teacher import TeacherSettings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Model:
+    """As it was found, before the data is known. `recorded` is its manifest, and `shift` its scheduler's."""
+
+    network: Network | None = None
+    recorded: dict[str, Any] | None = None
+    vae: Autoencoder | None = None
+    shift: float | None = None
+
+    @classmethod
+    def at(cls, path: Path | None, given: TeacherSettings, device: torch.device) -> "Model":
+        if path is None:
+            return cls(vae=Autoencoder.load(given.vae, device) if given.vae else None)
+        network, recorded = folders.load(path, given.source), folders.manifest_of(path)
+        vae = given.vae or pipelines.vae_folder(path) or (path / "vae" if (path / "vae").is_dir() else None)
+        require(
+            vae or recorded.get("latent_scale") is None,
+            f"{path} is a model of latents: give its autoencoder in teacher.vae.",
+        )
+        autoencoder = Autoencoder.load(str(vae), device) if vae else None
+        return cls(network.placed(device), recorded, autoencoder, pipelines.scheduler_shift(path))
+
+    def wanted(self, data: DataSettings) -> DataSettings:
+        """With the channels and size that the model was made for, where the user's images can take any."""
+        channels, size = self.network.form.made_for() if self.network else (None, None)
+        if self.vae:
+            channels, size = self.vae.image_of(size)
+        if "shape" in (self.recorded or {}):
+            channels, *size = (self.recorded or {})["shape"]
+        require(
+            channels in (None, 1, 3),
+            f"The teacher takes {channels} channels, so it is no model of pixels: give its autoencoder in teacher.vae.",
+        )
+        if data.name != "folder":
+            return data
+        return replace(data, image_size=data.image_size or size, channels=data.channels or channels)
+
+
+def read_teacher(model: Model, given: TeacherSettings, splits: Splits, checked: bool) -> Network:
+    """Unless it is `checked` already, what the settings leave open is measured, and the rest is tested."""
+    assert model.network is not None
+    recorded = stated(model.recorded or {})
+    known = recorded if checked else recorded | stated(asdict(given))
+    shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
+    network = model.network.fitted(shape, classes)
+    if "call" in network.form.record() and not (model.recorded or given.call):
+        log.info("Calling it as teacher.call=[%s].", ",".join(network.form.record()["call"]))
+    capacity = None
+    if network.conditional:
+        capacity = network.form.label_capacity(network.module, shape)
+        labels.check_count(classes, capacity, known.get("null_class"), given.extra_classes, given.check and not checked)
+    require(
+        network.conditional or "null_class" not in known,
+        "teacher.null_class is set, and the teacher takes no labels: unset it.",
+    )
+    if given.check and not checked:
+        trial = Trial(network, splits.train[: measuring.IMAGES], model.vae)
+        labelled = partial(labels.settled, trial, splits, capacity, given.extra_classes)
+        convention = ranks.first(partial(measuring.measured, trial, splits.train, known, recorded, labelled))
+    else:
+        convention = Convention(**{"time_scale": network.usual_time_scale, **known})
+        assumed = [key for key in ("name", "time_scale", "prediction", "pixels") if key not in known]
+        if assumed and not checked:
+            log.info("Assuming, unchecked: %s.", " ".join(setting(key, getattr(convention, key)) for key in assumed))
+    return network.read_as(_completed(convention, model, given))
+
+
+def untrained_teacher(model: Model, settings: Experiment, splits: Splits) -> Network:
+    given = settings.teacher
+    convention, count = _completed(Convention.parse(asdict(given)), model, given), None
+    if splits.classes and given.conditional:
+        count = len(splits.classes) + given.extra_classes + bool(given.label_dropout)
+    require(
+        count or not (given.label_dropout or given.extra_classes),
+        "teacher.label_dropout and teacher.extra_classes need labels, and this teacher gets none: unset them.",
+    )
+    if count and given.label_dropout:
+        null = count - 1 if given.null_class is None else given.null_class
+        require(null in range(count), f"teacher.null_class={null} is out of range: use 0 to {count - 1}, or unset it.")
+        convention = replace(convention, null_class=null)
+    require(
+        given.label_dropout or given.null_class is None,
+        "teacher.null_class would never be trained: add teacher.label_dropout=0.1.",
+    )
+    shape = _point_shape(model, splits, convention)
+    return unet.for_images(settings.network, shape, count, convention, (settings.seed, "teacher"))
+
+
+def _completed(convention: Convention, model: Model, given: TeacherSettings) -> Convention:
+    require(model.vae or given.latent_scale is None, "teacher.latent_scale needs an autoencoder: add teacher.vae.")
+    require(
+        given.min_gap is None or convention.prediction in ("data", "noise"),
+        "teacher.min_gap has no effect on a network that predicts a velocity: unset it.",
+    )
+    return replace(convention, latent_scale=convention.latent_scale or model.vae.scale) if model.vae else convention
+
+
+def _point_shape(model: Model, splits: Splits, convention: Convention) -> tuple[int, ...]:
+    channels = splits.train.shape[0]
+    require(
+        max(len(convention.pixels.mean), len(convention.pixels.std)) <= channels,
+        "teacher.pixels has three channels, and the images are gray: give one mean and one std, or data.channels=3.",
+    )
+    require(
+        model.vae is None or model.vae.image_of(None)[0] == channels,
+        f"The autoencoder does not take images of {channels} channels: use its own data, or data=folder.",
+    )
+    return tuple(space_of(convention, model.vae).encode(splits.train[:1].read()[0]).shape[1:])

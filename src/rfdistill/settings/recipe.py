@@ -1,0 +1,29 @@
+"""How one network is optimised."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from rfdistill.errors import require
+from rfdistill.settings.checks import at_least, fraction, positive
+
+
+@dataclass
+class Recipe:
+    """`decay` is the final share of steps over which the rate falls to 0."""
+
+    steps: int
+    lr: float
+    warmup: int
+    decay: float
+    ema: float
+
+    def options(self) -> dict[str, Any]:
+        """As `FlowModule` takes them, without what a subclass adds."""
+        return {field.name: getattr(self, field.name) for field in fields(Recipe)}
+
+    def validate(self, section: str) -> None:
+        at_least(f"{section}.steps", self.steps, 1)
+        positive(f"{section}.lr", self.lr)
+        at_least(f"{section}.warmup", self.warmup, 0)
+        require(0 <= self.decay <= 1, f"{section}.decay={self.decay} is out of range: use 0 to 1.")
+        fraction(f"{section}.ema", self.ema)

@@ -1,0 +1,66 @@
+"""The teacher: how one is trained, or where one is and how it is to be read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rfdistill.errors import require
+from rfdistill.settings.checks import at_least, fraction, one_of, positive
+from rfdistill.settings.recipe import Recipe
+
+CONVENTIONS = ("noise_to_data", "data_to_noise")
+PREDICTIONS = ("velocity", "data", "noise", "negative_velocity")
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a checkpoint does not say of itself. `network` is a name, or from Python a class; `key` is its setting."""
+
+    network: Any = None
+    args: Any = None
+    weights: str | None = None
+    call: list[str] | None = None
+    key: str = "teacher.network"
+
+
+@dataclass(kw_only=True)
+class TeacherSettings(Recipe):
+    path: str | None
+    convention: str | None
+    time_scale: float | None
+    extra_classes: int
+    check: bool
+    conditional: bool
+    network: str | None = None
+    args: Any = None
+    weights: str | None = None
+    call: list[str] | None = None
+    prediction: str | None = None
+    min_gap: float | None = None
+    pixels: Any = None
+    null_class: Any = None
+    label_dropout: float | None = None
+    vae: str | None = None
+    latent_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        self.validate("teacher")
+        at_least("teacher.extra_classes", self.extra_classes, 0)
+        for key, choices in (("convention", CONVENTIONS), ("prediction", PREDICTIONS)):
+            one_of(f"teacher.{key}", getattr(self, key) or choices[0], choices)
+        for key in ("time_scale", "min_gap", "latent_scale"):
+            if getattr(self, key) is not None:
+                positive(f"teacher.{key}", getattr(self, key))
+        fraction("teacher.label_dropout", self.label_dropout or 0)
+        require(
+            self.null_class in (None, "none") or (type(self.null_class) is int and self.null_class >= 0),
+            f"teacher.null_class={self.null_class} is no label: give its number, or none to call without labels.",
+        )
+        for key in ("network", "args", "weights", "call"):
+            require(
+                getattr(self, key) is None or self.path is not None,
+                f"teacher.{key} describes a model of your own, and none is given: add teacher.path=CHECKPOINT.",
+            )
+
+    @property
+    def source(self) -> Source:
+        return Source(self.network, self.args, self.weights, self.call)
