@@ -18,12 +18,19 @@ cache: ${oc.env:RFDISTILL_CACHE,cache}
 callbacks: null # more Lightning callbacks, each by name: +callbacks.NAME._target_=package.Class
 
 data:
-  image_size: null # folder only: a side or [height,width]; unset, the teacher's or the images'
-  channels: null # folder only: 1 or 3
   validation: null # images held out of training; unset, the data set's default
   split_seed: 0
   flips: false # random horizontal flips in training
-  max_pixels: 50000000 # folder only: a larger image is refused
+  classes: null # the names in the order of the model's labels, or a file with one on each line
+  # For data=folder, whose root is a folder, an archive, or a file of arrays.
+  image_size: null # a side or [height,width]; unset, the teacher's or the images'
+  channels: null # 1 or 3
+  labels: null # a table of file names and labels, or folders, or none; unset, whichever is there
+  label_column: null
+  bits: null # how many bits of each value are used
+  range: null # or the values of [black,white]
+  max_pixels: 50000000 # a larger image is refused
+  max_bytes: 50000000000 # so is data that unpacks to more
 
 teacher:
   path: null # a diffusers folder or a checkpoint file, to use instead of training

@@ -6,7 +6,7 @@ from sklearn.datasets import load_digits
 
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention
-from rfdistill.settings.experiment import DataSettings
+from rfdistill.settings.data import DataSettings
 from rfdistill.settings.teacher import TeacherSettings
 
 NETWORK = {

@@ -1,120 +1,157 @@
-"""A user's image folder, decoded once into a file in the cache that is then mapped into memory."""
+"""A user's own images, in whatever container, as three splits."""
 
 import hashlib
-import logging
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from rfdistill.data.decoding import decode, has_colour, upright_size
-from rfdistill.data.images import Images, Shape, Splits, default_share, hold_out
-from rfdistill.data.listing import ImageFile, Listing, list_images
-from rfdistill.errors import UserError
+from rfdistill.data.containers import arrays
+from rfdistill.data.containers.records import Member
+from rfdistill.data.containers.tree import members_of, on_disk
+from rfdistill.data.decoding import Decoded, Decoder, holds_images, reading_for
+from rfdistill.data.images import Images, Splits, default_share, hold_out
+from rfdistill.data.labelling import Labelling, label
+from rfdistill.data.split_names import SPLITS, UNUSED
+from rfdistill.errors import UserError, require
 from rfdistill.runtime import ranks
-from rfdistill.settings.experiment import DataSettings
-from rfdistill.storage import atomic
+from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
-from rfdistill.storage.formats import digest, file_digest, read_json
 
-log = logging.getLogger(__name__)
-
-_SPLITS = ("test", "validation", "train")  # of a picture's copies, the first in this order is kept
-_LARGEST_GUESSED_SIDE = 256
+_NO_IMAGES = {".txt", ".md", ".json", ".yaml", ".yml", ".db", ".ini", ".py", ".ipynb", ".html", ".xml", ".log"}
+_CONVERT = {
+    ".h5",
+    ".hdf5",
+    ".mat",
+    ".pkl",
+    ".pickle",
+    ".pt",
+    ".mdb",
+    ".arrow",
+    ".tfrecord",
+    ".dcm",
+    ".heic",
+    ".7z",
+    ".rar",
+}
 
 
 def read_folder(settings: DataSettings, cache: Cache) -> Splits:
-    entry, classes, notes = ranks.first(lambda: _decoded(settings, cache))
-    index = read_json(entry / "index.json")
-    shape = (len(index["hashes"]), *index["shape"])
-    pixels = np.memmap(entry / "pixels.bin", np.uint8, "r", shape=shape)
-    labels = np.array(index["labels"]) if classes else None
-    rows = _distinct_rows(index["hashes"], index["splits"], settings.split_seed)
-    notes = [*notes, *index["notes"]]
-    if copies := len(pixels) - sum(map(len, rows.values())):
-        notes.append(f"{copies} images are exact copies of others and are left out.")
-
-    train, validation, test = (Images(pixels, labels, rows[name]) for name in reversed(_SPLITS))
-    total = len(train)
-    if not len(test):
-        train, test = hold_out(train, default_share(total, 0.15, 10_000))
-    if not len(validation):
-        train, validation = hold_out(train, settings.validation or default_share(total, 0.15, 5000))
-    rule = f"split folders where present, else a hash of the pixels with data.split_seed={settings.split_seed}"
-    return Splits(train, validation, test, classes, rule, notes)
-
-
-def _distinct_rows(hashes: list[str], splits: list[str], seed: int) -> dict[str, np.ndarray]:
-    """Each split's rows, shuffled by content alone, so that names, formats and listing order play no part."""
-    kept: dict[str, int] = {}
-    for row in sorted(range(len(hashes)), key=lambda row: _SPLITS.index(splits[row])):
-        kept.setdefault(hashes[row], row)
-    order = sorted(kept.values(), key=lambda row: hashlib.sha256(f"{seed}{hashes[row]}".encode()).digest())
-    return {name: np.array([row for row in order if splits[row] == name], dtype=int) for name in _SPLITS}
-
-
-def _decoded(settings: DataSettings, cache: Cache) -> tuple[Path, list[str] | None, list[str]]:
     if settings.root is None:
         raise UserError("data=folder needs its images: set data.root=PATH.")
-    listing = list_images(Path(settings.root).expanduser())
-    # Labels first, so that a picture filed under two classes keeps the same one whatever its names.
-    listing.files.sort(key=lambda file: file.label or 0)
-    key = {
-        "files": digest([(_checksum(file), file.split, file.label) for file in listing.files]),
-        "settings": [settings.image_size, settings.channels, settings.max_pixels],
-    }
-    entry = cache.fetch("images", key, lambda folder: _decode_all(listing, settings, folder))
-    return entry, listing.classes, listing.notes
+    decoded, found, notes = ranks.first(partial(_read, Path(settings.root).expanduser(), settings, cache))
+    classes = found.classes
+    index = {name: number for number, name in enumerate(classes or ())}
+    labels = np.array([index.get(name or "", -1) for name in found.names])
+    rows = _distinct_rows(decoded.hashes(), [split or "train" for split in found.splits], labels, settings.split_seed)
+    if unused := found.splits.count(UNUSED):
+        notes.append(f"{unused} images are left out, since their folder is for predictions or has no labels.")
+    if copies := decoded.count - unused - sum(map(len, rows.values())):
+        notes.insert(0, f"{copies} images are exact copies of others and are left out.")
 
-
-def _checksum(file: ImageFile) -> str:
-    try:
-        return file_digest(file.path)
-    except OSError as error:
-        raise UserError(f"{file.path} cannot be read ({error.strerror}): replace or remove it.") from error
-
-
-def _decode_all(listing: Listing, settings: DataSettings, folder: Path) -> None:
-    log.info("Decoding %d images", len(listing.files))
-    sizes = Counter(upright_size(file.path, settings.max_pixels) for file in listing.files)
-    shape = _shape(listing, settings, sizes)
-    hashes = []
-    with (folder / "pixels.bin").open("wb") as output:
-        for file in listing.files:
-            pixels = decode(file.path, shape, settings.max_pixels).tobytes()
-            output.write(pixels)
-            hashes.append(hashlib.sha256(pixels).hexdigest()[:32])
-    notes = []
-    if resized := sizes.total() - sizes[shape[1:]]:
-        notes.append(f"{resized} images are resized and centre-cropped to {shape[1]} × {shape[2]}.")
-    if shape[0] == 1 and settings.channels and _any_colour(listing, settings):
-        notes.append("Colour images are converted to gray, since one channel is asked for.")
-    index = {
-        "shape": shape,
-        "hashes": hashes,
-        "splits": [file.split for file in listing.files],
-        "labels": [file.label for file in listing.files],
-        "notes": notes,
-    }
-    atomic.write_json(folder / "index.json", index)
-
-
-def _any_colour(listing: Listing, settings: DataSettings) -> bool:
-    return any(has_colour(file.path, settings.max_pixels) for file in listing.files)
-
-
-def _shape(listing: Listing, settings: DataSettings, sizes: Counter[tuple[int, int]]) -> Shape:
-    channels = settings.channels or (3 if _any_colour(listing, settings) else 1)
-    if settings.image_size:
-        return channels, settings.image_size[0], settings.image_size[-1]
-    height, width = max(sizes, key=lambda size: (sizes[size], size))
-    if 2 * sizes[height, width] <= sizes.total():
-        # No usual size: the median short side, rounded down to one that U-Nets can halve.
-        side = int(np.median([min(size) for size in sizes.elements()]))
-        height = width = side // 8 * 8 or side
-    if max(height, width) > _LARGEST_GUESSED_SIDE:
-        raise UserError(
-            f"The images are about {height} × {width}, which is large for a pixel-space model: "
-            "choose a size with data.image_size, as in data.image_size=64."
+    pixels = decoded.pixels()
+    train, validation, test = (
+        Images(pixels, labels if classes and (labels[rows[name]] >= 0).all() else None, rows[name]) for name in SPLITS
+    )
+    if classes and validation.labels is None:  # ξ needs labels
+        if len(test):
+            notes.append(f"{len(validation)} validation images are left out, since they have no labels.")
+        test, validation = test if len(test) else validation, train[:0]
+    require(
+        settings.earlier or not (settings.validation and len(validation)),
+        "data.validation has no effect, since the data has a validation split of its own: unset it.",
+    )
+    total, labelled_test = len(train), None
+    rule = f"split folders where present, else a hash of the pixels with data.split_seed={settings.split_seed}"
+    if not len(test):
+        train, test = hold_out(train, default_share(total, 0.15, 10_000))
+    elif classes and test.labels is None:
+        train, labelled_test = hold_out(train, default_share(total, 0.15, 5000))
+        notes.append(
+            f"The {len(test)} test images have no labels. They are the reference of the scores, and test risks come "
+            f"from {len(labelled_test)} labelled images that are held out of training."
         )
-    return channels, height, width
+    if not len(validation):
+        train, validation = hold_out(train, settings.validation or default_share(total, 0.15, 5000))
+    source = f"{decoded.count:,} images in {settings.root}" + f", with labels from {found.source}" * bool(classes)
+    return Splits(train, validation, test, classes, rule, notes, source, decoded.depth, labelled_test)
+
+
+def read_all(root: Path, settings: DataSettings, cache: Cache, but: str = "") -> tuple[Images, list[str]]:
+    """Every image under `root` in its order, copies too, and what there is to say of them. No file is named `but`."""
+
+    def decode() -> tuple[Decoded, list[str]]:
+        with _members(root, settings) as (members, others, notes):
+            kept = [member for member in members if member.name.name != but or len(members) == 1]
+            decoded = _decoder(root, kept, others, settings, cache).decoded()
+            return decoded, [
+                *notes,
+                *decoded.notes,
+                *_passed_over(others),
+                *[f"{but} is left out."] * (kept != members),
+            ]
+
+    decoded, notes = ranks.first(decode)
+    return Images.whole(decoded.pixels(), None), notes
+
+
+def _read(root: Path, settings: DataSettings, cache: Cache) -> tuple[Decoded, Labelling, list[str]]:
+    with _members(root, settings) as (members, others, notes):
+        decoder = _decoder(root, members, others, settings, cache)
+        survey = decoder.survey
+        # An array of labels is a member too, but it has no place among the images' folders.
+        holders = [member for member, count in zip(members, survey.counts, strict=True) if count]
+        counted = replace(survey, counts=list(filter(None, survey.counts)))
+        found = label(holders, [*others, *(set(members) - set(holders))], counted, settings)
+        decoded = decoder.decoded()
+    passed = _passed_over([file for file in others if file not in found.used])
+    found.used = set()  # they cannot go to another rank
+    return decoded, found, [*notes, *found.notes, *decoded.notes, *passed]
+
+
+@contextmanager
+def _members(root: Path, settings: DataSettings) -> Iterator[tuple[list[Member], list[Member], list[str]]]:
+    """Those that hold images, the others, and notes."""
+    reading, wanted = reading_for(settings), partial(holds_images, earlier=settings.earlier)
+    with ExitStack() as held:
+        every = members_of(root, wanted, reading, held)
+        if root.suffix == ".npy" and settings.labels is None:  # as images.npy beside labels.npy
+            beside = (on_disk(path, root.parent) for path in sorted(root.parent.glob("*.npy")) if path != root)
+            every += [member for member in beside if arrays.names_labels(member)]
+        yield [m for m in every if wanted(m)], [m for m in every if not wanted(m)], reading.notes
+
+
+def _decoder(root: Path, members: list[Member], others: list[Member], settings: DataSettings, cache: Cache) -> Decoder:
+    decoder = Decoder(members, settings, cache)
+    if not members or not sum(decoder.survey.counts):
+        other = next((file.suffix for file in others if file.suffix in _CONVERT), None)
+        raise UserError(
+            f"No PNG, JPEG or other image, NumPy array or Parquet file is in {root}: "
+            + (f"convert its {other} files to one of those." if other else "check the path.")
+        )
+    return decoder
+
+
+def _passed_over(files: list[Member]) -> list[str]:
+    counts = Counter(file.suffix or "suffixless" for file in files if file.suffix not in _NO_IMAGES)
+    kinds = ", ".join(f"{count} {suffix}" for suffix, count in counts.most_common(6))
+    return [f"{counts.total()} files are left out, since they are no images or labels that we read: {kinds}."] * bool(
+        counts
+    )
+
+
+def _distinct_rows(hashes: list[str], splits: list[str], labels: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """Each split's rows, shuffled by content alone, so that names, formats and listing order play no part.
+
+    Of a picture's copies, that in the test split is kept before the others, and that with the first label.
+    """
+    kept: dict[str, int] = {}
+    rows = (row for row in range(len(hashes)) if splits[row] != UNUSED)
+    for row in sorted(rows, key=lambda row: (-SPLITS.index(splits[row]), labels[row])):
+        kept.setdefault(hashes[row], row)
+    order = sorted(kept.values(), key=lambda row: hashlib.sha256(f"{seed}{hashes[row]}".encode()).digest())
+    return {name: np.array([row for row in order if splits[row] == name], dtype=int) for name in SPLITS}

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from rfdistill.errors import require
-from rfdistill.settings.experiment import MIN_IMAGES
+from rfdistill.settings.data import MIN_IMAGES
 
+_PARTS = ("train", "validation", "test", "labelled_test")
 Shape = tuple[int, int, int]  # channels, height, width
 
 
@@ -99,7 +100,10 @@ class Images:
 
 @dataclass(frozen=True)
 class Splits:
-    """Each split is in random order, so its first n images are a fair sample of it."""
+    """Each split is in random order, so its first n images are a fair sample of it.
+
+    `source` and `depth` say what was read. If the test images lack labels, `labelled_test` gives the test risk.
+    """
 
     train: Images
     validation: Images
@@ -107,6 +111,9 @@ class Splits:
     classes: list[str] | None
     rule: str
     notes: list[str] = field(default_factory=list)
+    source: str = ""
+    depth: str = "8 bits"
+    labelled_test: Images | None = None
 
     def __post_init__(self) -> None:
         sizes = self.sizes
@@ -118,7 +125,27 @@ class Splits:
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {"train": len(self.train), "validation": len(self.validation), "test": len(self.test)}
+        return {name: len(images) for name, images in self._parts.items()}
+
+    @property
+    def _parts(self) -> dict[str, Images]:
+        return {name: images for name in _PARTS if (images := getattr(self, name)) is not None}
+
+    def mapped(self, change: Callable[[Images], Images]) -> "Splits":
+        changed: dict[str, Any] = {name: change(images) for name, images in self._parts.items()}
+        return replace(self, **changed)
+
+    def summary(self) -> list[str]:
+        """Three lines on what was read."""
+        pixels = self.train[:1000].read()[0]
+        names = self.classes or []
+        shown = ", ".join(names if len(names) <= 12 else [*names[:8], "…", names[-1]])
+        return [
+            f"Data: {self.source}",
+            f"  {', '.join(f'{count:,} {name}' for name, count in self.sizes.items())}; "
+            + (f"{len(names)} classes: {shown}" if names else "no classes"),
+            f"  {' × '.join(map(str, self.train.shape))} from {self.depth}, as pixels from {pixels.min()} to {pixels.max()}",
+        ]
 
     def record(self) -> dict[str, Any]:
         digests = {name: getattr(self, name).digest for name in self.sizes}

@@ -1,5 +1,6 @@
 """The data sets, by name."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -7,15 +8,18 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from rfdistill.data.classes import reordered
 from rfdistill.data.folder import read_folder
 from rfdistill.data.images import Images, Splits, hold_out
 from rfdistill.errors import UserError, brief, require
 from rfdistill.flow import keys
 from rfdistill.runtime import ranks
 from rfdistill.settings.checks import one_of
-from rfdistill.settings.experiment import DataSettings
+from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.locks import waiting_lock
+
+log = logging.getLogger(__name__)
 
 _NOT_WHOLE = (RuntimeError, OSError, AssertionError, ValueError)  # torchvision, on missing or cut files
 
@@ -29,7 +33,7 @@ def _digits(settings: DataSettings, cache: Cache) -> Splits:
     rest, test = hold_out(Images(pixels, digits.target, order), 360)
     train, validation = hold_out(rest, settings.validation or 270)
     rule = f"a permutation with data.split_seed={settings.split_seed}"
-    return Splits(train, validation, test, [str(digit) for digit in range(10)], rule)
+    return Splits(train, validation, test, [str(digit) for digit in range(10)], rule, source="scikit-learn's digits")
 
 
 def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
@@ -60,7 +64,7 @@ def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
     # The files come shuffled. Their tail is what published models most often left out of training.
     train, validation = hold_out(images[0], settings.validation or 5000)
     rule = "the official test set; validation is the end of the official training set"
-    return Splits(train, validation, images[1], list(parts[0].classes), rule)
+    return Splits(train, validation, images[1], list(parts[0].classes), rule, source=f"{name} in {root}")
 
 
 SOURCES: dict[str, Callable[[DataSettings, Cache], Splits]] = {
@@ -80,4 +84,7 @@ def load_splits(settings: DataSettings, cache: Cache) -> Splits:
         f"data={settings.name} has {channels} × {size[0]} × {size[1]} images: "
         "data.image_size and data.channels apply to data=folder only, so leave them unset.",
     )
+    splits = splits if settings.classes is None else reordered(splits, settings.classes)
+    for line in (*splits.summary(), *splits.notes):
+        log.info("%s", line)
     return splits

@@ -24,7 +24,15 @@ class Picture:
     files: Mapping[str, bytes]
 
 
-Part = Table | Figure | Picture | str
+@dataclass(frozen=True)
+class Strip:
+    """Small PNG pictures, each under its name."""
+
+    caption: str
+    pictures: Mapping[str, bytes]
+
+
+Part = Table | Figure | Picture | Strip | str
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,9 @@ class Page:
     def _prepared(part: Part, figures: Path) -> tuple[str, Any]:
         if isinstance(part, str | Table):
             return "table" if isinstance(part, Table) else "text", part
+        if isinstance(part, Strip):
+            pictures = {name: base64.b64encode(content).decode() for name, content in part.pictures.items()}
+            return "strip", {"caption": part.caption, "pictures": pictures}
         files = part.files if isinstance(part, Picture) else charts.draw(part)
         for suffix, content in files.items():
             atomic.write_bytes(figures / f"{part.name}.{suffix}", content)

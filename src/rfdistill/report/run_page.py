@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from rfdistill.report.charts import Figure, Panel, Series, curves
-from rfdistill.report.page import Page, Part, Picture
-from rfdistill.report.pictures import sample_rows
+from rfdistill.report.page import Page, Part, Picture, Strip
+from rfdistill.report.pictures import png, sample_rows, tile
 from rfdistill.report.tables import Table, number, score_tables, to_csv
 from rfdistill.report.verdict import verdict
 from rfdistill.results.details import ImproveDetails, MixingDetails, ProbeDetails
@@ -36,7 +36,8 @@ def detail_tables(results: Results) -> list[Table]:
     return [_probe_table(results.probe)] if results.probe else []
 
 
-def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray]) -> None:
+def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray], real: Mapping[str, np.ndarray]) -> None:
+    """`previews` has samples by method, and `real` training images by class."""
     first, *others = score_tables(results)
     caption = (
         f"Samples at {results.headline_rows()['teacher'].sampling}. Above the real images, a column shares its noise."
@@ -47,7 +48,8 @@ def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray]) ->
         *([_probe_figure(results.probe)] if results.probe else []),
         _cost_figure(results),
     ]
-    parts: list[Part] = [first, _LEGEND, Picture("samples", caption, sample_rows(previews)), *figures]
+    strip = Strip("Training images as they were read.", {name: png(tile(images, 2)) for name, images in real.items()})
+    parts: list[Part] = [first, _LEGEND, Picture("samples", caption, sample_rows(previews)), strip, *figures]
     notes = [*results.warnings, *results.protocol.data.notes]
     tables = [*others, *detail_tables(results)]
     Page(title(results), verdict(results), [*parts, *tables], results.protocol.stored(), notes).write(folder)

@@ -13,6 +13,8 @@ class DataProtocol(Record):
     splits: dict[str, int]
     split_rule: str
     notes: list[str]
+    depth: str = "8 bits"
+    test_risk_from: str = "test"
 
 
 class ReferenceProtocol(Record):

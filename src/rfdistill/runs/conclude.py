@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import asdict
 
+import numpy as np
+
+from rfdistill.data.images import Splits
 from rfdistill.models.exported import Description, export
 from rfdistill.report import card, dashboard, run_page, terminal
 from rfdistill.results.files import Headline, Results, write_results
@@ -14,6 +17,8 @@ from rfdistill.runs.outcome import OUTCOME, Outcome
 from rfdistill.runs.scoring import Scoring
 from rfdistill.runtime import ranks
 from rfdistill.storage.formats import FORMAT_VERSION
+
+_CLASSES_SHOWN = 40
 
 
 def conclude(run: Run, stages: Callable[[], Outcome]) -> None:
@@ -40,12 +45,21 @@ def publish(run: Run, outcome: Outcome, earlier: Results, exporting: bool = Fals
             description = Description(inputs.splits.train.shape, inputs.points.train.shape, classes, sampling)
             weights, text = outcome.exported_method.weights, card.model_card(results)
             export(out / "model", weights, scoring.stored, description, text, inputs.vae)
-        run_page.write(out, results, {name: images.numpy() for name, images in scoring.previews(sampling).items()})
+        previews = {name: images.numpy() for name, images in scoring.previews(sampling).items()}
+        run_page.write(out, results, previews, _by_class(inputs.splits))
         write_results(out, results)
         dashboard.log_results(run.tracker, results, out)
         terminal.show(results, out)
 
     ranks.first(write)
+
+
+def _by_class(splits: Splits) -> dict[str, np.ndarray]:
+    if not splits.classes:
+        return {"no classes": splits.train[:4].read()[0].numpy()}
+    known = splits.train.labels[splits.train.rows]  # type: ignore[index]
+    shown = {name: np.flatnonzero(known == label)[:4] for label, name in enumerate(splits.classes[:_CLASSES_SHOWN])}
+    return {name: splits.train[rows].read()[0].numpy() for name, rows in shown.items() if len(rows)}
 
 
 def _skeleton(run: Run, outcome: Outcome) -> Results:

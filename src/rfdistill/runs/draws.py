@@ -42,7 +42,8 @@ class Draws:
         return TrainingStream(images, (self.seed, name), size, self.flips, period, self.label_dropout)
 
     def interpolants(self, split: str, points: int, grid: int | None = None) -> FixedPass:
-        images, key = getattr(self.splits, split), (self.seed, split, "risk")
+        images = (self.splits.labelled_test if split == "test" else None) or getattr(self.splits, split)
+        key = self.seed, split, "risk"
         return FixedPass.of_about(points, images, key, self.evaluation_batch, self.device, grid)
 
     def noise(self, name: str, count: int, sampling: Sampling) -> Draw:

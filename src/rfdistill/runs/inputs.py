@@ -1,13 +1,13 @@
 """Loading and checking all that a run reads, so that bad input stops it before anything is trained."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import torch
 
-from rfdistill.data.images import Images, Splits
+from rfdistill.data.images import Splits
 from rfdistill.data.sources import load_splits
 from rfdistill.data.space import Space
 from rfdistill.errors import require
@@ -55,14 +55,10 @@ class Inputs:
     @cached_property
     def points(self) -> Splits:
         """The images as the network sees them."""
-
-        def seen(images: Images, flips: bool = False) -> Images:
-            return self.vae.encoded(images, flips, self.cache) if self.vae else self.space.viewed(images)
-
-        splits = self.splits
-        return replace(
-            splits, train=seen(splits.train, self.flips), validation=seen(splits.validation), test=seen(splits.test)
-        )
+        vae, train = self.vae, self.splits.train
+        if vae is None:
+            return self.splits.mapped(self.space.viewed)
+        return self.splits.mapped(lambda images: vae.encoded(images, self.flips and images is train, self.cache))
 
 
 def _default_features(splits: Splits) -> list[str]:
@@ -82,8 +78,6 @@ def load_inputs(
 
     cache = Cache(Path(settings.cache).expanduser())
     splits = load_splits(model.wanted(settings.data), cache)
-    for note in splits.notes:
-        log.info("%s", note)
     loaded = model.network is not None
     teacher = read_teacher(model, given, splits, checked) if loaded else untrained_teacher(model, settings, splits)
     has_null = teacher.convention.null_class is not None
@@ -121,7 +115,7 @@ def _features(settings: Experiment, splits: Splits) -> list[str]:
     require(
         splits.classes or "classifier" not in features,
         "The classifier features need labels, and the images have none: "
-        f"use class subfolders, or eval.features=[{PRETRAINED_DEFAULT}].",
+        f"give labels in class subfolders or data.labels, or eval.features=[{PRETRAINED_DEFAULT}].",
     )
     return list(dict.fromkeys(features))
 

@@ -16,7 +16,8 @@ from rfdistill.models.network import Network
 from rfdistill.models.trial import Trial, space_of
 from rfdistill.models.vae import Autoencoder
 from rfdistill.runtime import ranks
-from rfdistill.settings.experiment import DataSettings, Experiment
+from rfdistill.settings.data import DataSettings
+from rfdistill.settings.experiment import Experiment
 from rfdistill.settings.teacher import TeacherSettings
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,19 @@ from rfdistill.settings.experiment import Experiment
 
 # These say where and how fast a run goes, and may change when it resumes. Paths give way to digests.
 _OPERATIONAL = (
-    *("name", "out", "cache", "logger", "data.root", "data.max_pixels", "teacher.path", "teacher.check"),
+    *(
+        "name",
+        "out",
+        "cache",
+        "logger",
+        "data.root",
+        "data.max_pixels",
+        "data.max_bytes",
+        "data.labels",
+        "data.earlier",
+        "teacher.path",
+        "teacher.check",
+    ),
     *("teacher.network", "teacher.args", "teacher.weights", "teacher.call", "teacher.vae"),
     *("trainer.accelerator", "trainer.devices", "trainer.nodes", "trainer.compile", "trainer.log_every"),
     *("trainer.checkpoint_seconds", "trainer.accumulate", "trainer.profiler"),
@@ -42,7 +54,13 @@ def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.d
     reference = inputs.splits.test[: settings.eval.reference]
     teacher = inputs.teacher
     return Protocol(
-        data=DataProtocol(name=settings.data.name, **inputs.splits.record(), notes=inputs.splits.notes),
+        data=DataProtocol(
+            name=settings.data.name,
+            **inputs.splits.record(),
+            notes=inputs.splits.notes,
+            depth=inputs.splits.depth,
+            test_risk_from="labelled_test" if inputs.splits.labelled_test else "test",
+        ),
         reference=ReferenceProtocol(split="test", images=len(reference), digest=reference.digest),
         teacher=TeacherProtocol(
             origin="loaded" if inputs.loaded else "trained",

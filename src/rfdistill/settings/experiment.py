@@ -5,33 +5,12 @@ from typing import Any
 
 from rfdistill.errors import require
 from rfdistill.settings.checks import at_least, one_of, positive
+from rfdistill.settings.data import MIN_IMAGES, DataSettings
 from rfdistill.settings.recipe import Recipe
 from rfdistill.settings.teacher import TeacherSettings
 
 ACCELERATORS = ("auto", "cpu", "cuda", "gpu")
 PRECISIONS = ("auto", "32", "bf16", "16")
-MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
-
-
-@dataclass
-class DataSettings:
-    name: str
-    root: str | None
-    image_size: list[int] | None
-    channels: int | None
-    validation: int | None
-    split_seed: int
-    flips: bool
-    max_pixels: int
-
-    def __post_init__(self) -> None:
-        if self.image_size is not None:
-            require(len(self.image_size) in (1, 2), "data.image_size takes a side, or [height,width].")
-            at_least("data.image_size", min(self.image_size), 1)
-        if self.channels is not None:
-            one_of("data.channels", self.channels, (1, 3))
-        at_least("data.validation", self.validation, MIN_IMAGES)
-        at_least("data.max_pixels", self.max_pixels, 1)
 
 
 @dataclass(kw_only=True)

@@ -1,0 +1,120 @@
+"""Image files, each page of which is a record that does not depend on how it was saved."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import IO, Any
+
+import numpy as np
+from PIL import ExifTags, Image, ImageOps
+
+from rfdistill.data.containers.records import Member, Reading, Record
+from rfdistill.data.containers.tree import BROKEN
+from rfdistill.errors import UserError, brief
+
+# Pillow knows these by name, but reads them through another program, or not at all.
+_NO_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
+_PAGED = {"TIFF", "DCX", "GIF", "PNG", "WEBP", "AVIF", "FLI"}  # the others' further frames are layers or previews
+_SUBFILE_TYPE, _PHOTOMETRIC, _BITS = 254, 262, 258  # TIFF tags
+
+
+@cache
+def suffixes() -> frozenset[str]:
+    known = Image.registered_extensions().items()
+    return frozenset({".mpo", *(suffix for suffix, kind in known if kind in Image.OPEN and kind not in _NO_PICTURES)})
+
+
+def read(member: Member, reading: Reading) -> Iterator[Record]:
+    with member.open() as file:
+        yield from pages(file, member.shown, reading)
+
+
+def pages(file: IO[bytes], shown: str, reading: Reading) -> Iterator[Record]:
+    with _readable(shown):
+        image = _open(file)
+        count = getattr(image, "n_frames", 1) if image.format in _PAGED and not reading.earlier else 1
+    for page in range(count):
+        with _readable(shown):
+            if page:
+                image.seek(page)
+            reading.check_size(image.height, image.width, shown)
+            tags = getattr(image, "tag_v2", {})
+            deep = _is_deep_colour(image) and not reading.earlier
+            # Pillow reports a TIFF's size as already turned.
+            turned = image.format != "TIFF" and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+        if page and tags.get(_SUBFILE_TYPE, 0) & 1:
+            reading.notes.append("preview pages of TIFF files are left out")
+            continue
+        wide = image.mode[0] in "IF"
+        kind = (
+            "uint16"
+            if deep or image.mode.startswith("I;16") or (wide and reading.earlier)
+            else "other"
+            if wide
+            else "uint8"
+        )
+        yield Record(
+            shown + f", page {page + 1}" * (count > 1),
+            (image.width, image.height) if turned else (image.height, image.width),
+            kind,
+            wide or image.mode in ("1", "L", "LA"),
+            partial(_deep_colour, file, page, shown) if deep else partial(_values, image, shown, reading.earlier),
+            inverted=wide and tags.get(_PHOTOMETRIC) == 0 and not reading.earlier,  # Pillow inverts 8 bits only
+        )
+
+
+def _open(file: IO[bytes]) -> Any:
+    # From an open file: given a path, Pillow maps a gray TIFF into memory and garbles its rotation.
+    Image.init()
+    return Image.open(file, formats=[kind for kind in Image.ID if kind not in _NO_PICTURES])
+
+
+@contextmanager
+def _readable(shown: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+            yield
+    except Image.DecompressionBombError:
+        raise UserError(f"{shown} has too many pixels to open safely: shrink it.") from None
+    except (OSError, ValueError, SyntaxError, TypeError, LookupError, *BROKEN) as error:
+        cause = "no format fits" if isinstance(error, Image.UnidentifiedImageError) else brief(error)
+        raise UserError(f"{shown} is not a readable image ({cause}): replace or remove it.") from error
+
+
+def _values(opened: Any, shown: str, earlier: bool) -> np.ndarray:
+    """Upright, and on white where transparent."""
+    with _readable(shown):
+        image = ImageOps.exif_transpose(opened)
+        if image.mode[0] in "IF":
+            packed = getattr(opened, "tag_v2", {}).get(_BITS) == (12,) and not earlier  # the file says so itself
+            return np.asarray(image)[..., None] << 4 if packed else np.asarray(image)[..., None]
+        if image.has_transparency_data:
+            image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        return np.asarray(image)[..., None] if image.mode == "L" else np.asarray(image.convert("RGB"))
+
+
+def _raw_mode(tile: Any) -> str:
+    return str(tile.args[0] if isinstance(tile.args, tuple) and tile.args else tile.args)
+
+
+def _is_deep_colour(image: Any) -> bool:
+    return image.mode == "RGB" and any(_raw_mode(tile).startswith("RGB;16") for tile in image.tile)
+
+
+def _deep_colour(file: IO[bytes], page: int, shown: str) -> np.ndarray:
+    """Pillow keeps only the high byte of 16-bit colour. Told that the byte order is the other, it keeps the low one."""
+    halves, position = [], file.tell()
+    with _readable(shown):
+        for swapped in (False, True):
+            image = _open(file)
+            image.seek(page)
+            if swapped:
+                other = "RGB;16L" if _raw_mode(image.tile[0]).endswith("B") else "RGB;16B"
+                image.tile = [
+                    t._replace(args=(other, *t.args[1:]) if isinstance(t.args, tuple) else other) for t in image.tile
+                ]
+            halves.append(np.asarray(ImageOps.exif_transpose(image)).astype(np.uint16))
+    file.seek(position)
+    return halves[0] << 8 | halves[1]

@@ -1,0 +1,56 @@
+"""Which images, and how they are read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rfdistill.errors import require
+from rfdistill.settings.checks import at_least, one_of
+
+MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
+
+
+@dataclass
+class DataSettings:
+    """`earlier` reads a folder as format version 1 did, for the runs that it stored."""
+
+    name: str
+    root: str | None
+    image_size: list[int] | None
+    channels: int | None
+    validation: int | None
+    split_seed: int
+    flips: bool
+    max_pixels: int
+    max_bytes: int = 50_000_000_000
+    labels: str | None = None
+    label_column: str | None = None
+    classes: Any = None
+    bits: int | None = None
+    range: list[float] | None = None
+    earlier: bool = False
+
+    def __post_init__(self) -> None:
+        if self.image_size is not None:
+            require(len(self.image_size) in (1, 2), "data.image_size takes a side, or [height,width].")
+            at_least("data.image_size", min(self.image_size), 1)
+        if self.channels is not None:
+            one_of("data.channels", self.channels, (1, 3))
+        at_least("data.validation", self.validation, MIN_IMAGES)
+        at_least("data.max_pixels", self.max_pixels, 1)
+        at_least("data.max_bytes", self.max_bytes, 1)
+        require(self.bits is None or 1 <= self.bits <= 16, f"data.bits={self.bits} is out of range: use 1 to 16.")
+        require(
+            self.range is None or (len(self.range) == 2 and self.range[0] != self.range[1] and self.bits is None),
+            "data.range takes black and white, as in data.range=[0,16], and no data.bits beside it.",
+        )
+        for key in (
+            "labels",
+            "label_column",
+            "bits",
+            "range",
+            *["root"] * (self.name == "digits" and not self.earlier),
+        ):
+            require(
+                self.name == "folder" or getattr(self, key) is None,
+                f"data.{key} has no effect on data={self.name}: add data=folder to use your own images.",
+            )
