@@ -8,6 +8,7 @@ run: ???
 cache: null
 data:
   root: null
+  labels: null
 teacher:
   network: null # needed only for a run that somebody else made from a class of their own
 eval:
@@ -17,6 +18,9 @@ eval:
   guidance: null
   samples: null
   features: null
+  against: null
+  reference: null
+  kid_subsets: null
   batch_size: null
   inception_weights: null
 trainer:

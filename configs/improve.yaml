@@ -1,6 +1,7 @@
 defaults:
   - base
   - improve: default
+  - optional last@eval: ${eval}
   - _self_
 
 scale: 1.0

@@ -1,4 +1,5 @@
 defaults:
   - base
-  - override eval: curve
+  - optional last@eval: ${eval}
   - _self_
+  - override eval: curve

@@ -16,3 +16,5 @@ out: samples
 batch_size: 64
 accelerator: auto
 precision: 32 # auto is faster where there is bf16 or fp16, but its pixels depend on the hardware
+format: png # or npz: one samples.npz, as ADM's evaluator reads it
+grid: true # also write grid.png, which a tool that reads the whole folder would take for a sample

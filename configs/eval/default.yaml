@@ -5,7 +5,8 @@ guidance: 1.0 # classifier-free; 1 is none
 samples: 2000
 features: null # inception, classifier, dinov2, timm/<name>; unset, classifier if there are labels
 methods: null # of run; unset, all. teacher, sd and rescaled are always scored
-reference: null # test images to score against; unset, all
+against: test # or train: the reference images
+reference: null # how many of them; unset, all
 batch_size: 100
 kid_subsets: 10
 classifier_steps: 1000

@@ -14,6 +14,7 @@ student: {steps: 20000, lr: 2.0e-4, warmup: 500, ema: 0.999}
 mixing:
   points: 40000
 trainer:
+  accelerator: cuda
   batch_size: 128
 eval:
   nfe: [32]

@@ -11,6 +11,7 @@ student: {steps: 10000, lr: 2.0e-4, warmup: 200, ema: 0.999}
 mixing:
   points: 40000
 trainer:
+  accelerator: cuda
   batch_size: 128
 eval:
   nfe: [8, 16, 32]

@@ -1,14 +1,11 @@
 import csv
 import shutil
 
-import numpy as np
 import pytest
-from PIL import Image
 from safetensors.torch import load_file
 from support.commands import BRIEF, SHARED, SMALL, by_method, loaded, refusal, results, rfdistill, snapshot, untrained
 from support.samples import digit_folder, network
 
-from rfdistill import load_model
 from rfdistill.models import folders
 from rfdistill.models import network as interface
 from rfdistill.storage.locks import sole_writer
@@ -126,23 +123,6 @@ def test_a_diverging_run_says_so(tmp_path, capsys):
     with pytest.raises(SystemExit) as stop:
         rfdistill("train", *SHARED, "teacher.lr=1e30", f"out={tmp_path}")
     assert stop.value.code and "loss turned NaN" in capsys.readouterr().err
-
-
-def test_sample_writes_what_the_api_returns(finished, tmp_path, capsys):
-    rfdistill("sample", f"model={finished}/model", "n=7", "labels=[3,5]", "seed=2", f"out={tmp_path}")
-    files = sorted(tmp_path.glob("0*.png"))
-    expected = load_model(finished).sample(7, labels=[3, 5], seed=2)[:, 0]
-    assert np.array_equal([np.asarray(Image.open(file)) for file in files], expected)
-    assert Image.open(tmp_path / "grid.png").size == (62, 8)
-    assert "already holds" in refusal(capsys, "sample", f"model={finished}/model", f"out={tmp_path}")
-    assert "from 0 to 9" in refusal(capsys, "sample", f"model={finished}", "labels=10", f"out={tmp_path}/other")
-
-
-def test_sampling_in_bf16_gives_nearly_the_same_images(finished, tmp_path, capsys):
-    rfdistill("sample", f"model={finished}", "n=20", "precision=bf16", f"out={tmp_path}")
-    fast = np.array([np.asarray(Image.open(file)) for file in sorted(tmp_path.glob("0*.png"))], dtype=float)
-    assert 0 < np.abs(fast - load_model(finished).sample(20)[:, 0].numpy()).mean() < 2
-    assert "use one of" in refusal(capsys, "sample", f"model={finished}", "precision=8", f"out={tmp_path}/other")
 
 
 def test_probe_changes_the_last_layer_only_and_reports_its_real_risk(finished, tmp_path, capsys):

@@ -49,7 +49,8 @@ class AsRgb(torch.utils.data.Dataset):
 def test_the_inception_path_agrees_with_torch_fidelity(random_weights):
     generated, real = pixels(0), pixels(1) // 4 * 3
     extractor = load_pretrained("inception", Options(str(random_weights), CPU, EXACT))
-    ours = Reference(extractor(real)).scores(extractor(generated), kid_subsets=3)
+    reference, features = Reference(extractor(real)), extractor(generated)
+    ours = {"fd": reference.fd(features), **reference.scores(features, kid_subsets=3)}
     theirs = torch_fidelity.calculate_metrics(
         input1=AsRgb(generated),
         input2=AsRgb(real),

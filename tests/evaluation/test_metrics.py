@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from torch_fidelity import metric_fid, metric_kid, metric_prc
 
-from rfdistill.evaluation.metrics import Reference, bias_warning, standard_error
+from rfdistill.evaluation import metrics
+from rfdistill.evaluation.metrics import Reference, bias_warning
 from rfdistill.flow import keys
 
 
@@ -33,9 +35,9 @@ def test_standard_errors_match_repeated_noise_seeds(count, dimension, shift):
     for seed in range(100):
         noise = cloud(seed, count, dimension)
         a, b = ((centres[labels] + width * noise + shift).relu() for width in (1.0, 0.85))
-        psi_a, psi_b = (reference.influence(x, labels) for x in (a, b))
-        values.append([reference.fd(a), reference.fd(b) - reference.fd(a)])
-        stated.append([standard_error(psi_a), standard_error(psi_b - psi_a)])
+        a, b = (reference.estimate(x, labels) for x in (a, b))
+        values.append([a.value, (b - a).value])
+        stated.append([a.noise_stderr, (b - a).noise_stderr])
     ratios = np.mean(stated, 0) / np.std(values, 0, ddof=1)
     # Near the floor the delta method errs on the safe side.
     assert ((ratios > 0.8) & (ratios < 1.6)).all(), ratios
@@ -45,7 +47,41 @@ def test_standard_errors_match_repeated_noise_seeds(count, dimension, shift):
 def test_few_or_identical_samples_give_real_numbers_and_a_warning(features):
     reference = Reference(cloud(1, 50, 512).float())
     scores = reference.scores(features.float(), kid_subsets=2)
-    scores["stderr"] = standard_error(reference.influence(features, torch.arange(len(features)) % 10))
+    estimate = reference.estimate(features, torch.arange(len(features)) % 10)
+    scores |= {"fd": estimate.value, "stderr": estimate.stderr}
     assert all(isinstance(value, float) and math.isfinite(value) for value in scores.values())
     assert "KID" in bias_warning(len(features), 50, 512)
     assert bias_warning(2000, 10_000, 512) is None
+
+
+@pytest.mark.parametrize(("count", "dimension"), [(700, 40), (1100, 8), (30, 64)])
+def test_every_score_is_torch_fidelitys(count, dimension, monkeypatch):
+    monkeypatch.setattr(metrics, "_TILE", 256)
+    mixing = cloud("mixing", dimension, dimension)
+    a, b = (
+        (1.1 * cloud(0, count, dimension) @ mixing + 0.2).relu().float(),
+        (cloud(1, 1200, dimension) @ mixing).relu().float(),
+    )
+    statistics = (metric_fid.fid_features_to_statistics(part.double()) for part in (a, b))
+    kid = metric_kid.kid_features_to_metric(
+        a.double(), b.double(), kid_subsets=3, kid_subset_size=min(count, 1000), verbose=False
+    )
+    coverage = metric_prc.prc_features_to_metric(a, b, verbose=False)
+    theirs = {
+        "fd": metric_fid.fid_statistics_to_metric(*statistics, verbose=False)["frechet_inception_distance"],
+        "kid": kid["kernel_inception_distance_mean"],
+        **{name: coverage[name] for name in ("precision", "recall")},
+    }
+    assert {"fd": Reference(b).fd(a), **Reference(b).scores(a, 3)} == pytest.approx(theirs, rel=1e-6)
+
+
+def test_influences_are_the_derivatives_of_fd():
+    a, b = cloud(0, 4000, 3) * 2 + 1, cloud(1, 4000, 3) @ cloud(2, 3, 3)
+    estimate = Reference(b).estimate(a, None)
+    without = [
+        [Reference(b).fd(a[torch.arange(4000) != i]), Reference(b[torch.arange(4000) != i]).fd(a)] for i in range(5)
+    ]
+    influences = torch.stack([estimate.samples[:5], estimate.reference[:5]], 1)
+    torch.testing.assert_close(
+        3999 * (estimate.value - torch.tensor(without, dtype=torch.float64)), influences, atol=0.03, rtol=0.01
+    )

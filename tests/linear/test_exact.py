@@ -129,3 +129,15 @@ def test_a_last_layers_statistics_predict_the_risk_of_the_network_it_is_written_
     real = risks({"original": field, "probed": head.replaced(field, teacher - 2 * direction)}, batches)
     assert statistics.risk(head.coefficients(field).double()) == pytest.approx(real["original"], rel=1e-5)
     assert statistics.quadratic(teacher, direction).at(-2) == pytest.approx(real["probed"], rel=1e-5)
+
+
+@pytest.mark.parametrize("counts", [(40, 40), (30, 47)])
+def test_sliced_distance_is_that_of_pot(counts):
+    import ot
+
+    a, b = (keys.noise((index,), range(count), (2,)).double() + index for index, count in enumerate(counts))
+    angles = torch.arange(32, dtype=torch.float64) * torch.pi / 32
+    theirs = ot.sliced_wasserstein_distance(
+        a.numpy(), b.numpy(), projections=torch.stack([angles.cos(), angles.sin()]).numpy()
+    )
+    assert distances.sliced_w2_squared(a, b) == pytest.approx(theirs**2)

@@ -121,6 +121,7 @@ def open_page(browser, folder, tmp_path):
 def test_a_runs_page_in_a_browser(browser, finished, tmp_path):
     verdict = open_page(browser, finished, tmp_path)
     assert "lowered Feature-FD" in verdict and "beyond noise" in verdict and "8 network calls" in verdict
+    assert browser.find_element("id", "classes").text.split() == list("0123456789")
     figures = [figure.get_attribute("id") for figure in browser.find_elements("tag name", "figure")]
     assert figures == ["samples", "risk_over_xi", "over_time", "fd_over_cost"]
     assert all((finished / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF") for name in figures)

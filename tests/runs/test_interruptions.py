@@ -1,10 +1,13 @@
 import os
 import re
 import signal
+import socket
+import subprocess
+import sys
 
 import pytest
 import torch
-from support.commands import BRIEF, SMALL, complete, loaded, read_until, results, rfdistill, start
+from support.commands import BRIEF, SHARED, SMALL, complete, loaded, read_until, results, rfdistill, start
 
 pytestmark = pytest.mark.slow
 
@@ -93,3 +96,52 @@ def test_two_ranks_share_the_cores_after_training_too(finished, tmp_path, monkey
     complete("run", *loaded(finished, *BRIEF), *ranks, f"out={tmp_path}/two")
     device = results(tmp_path / "two")["protocol"]["hardware"]["device"]
     assert int(re.search(r"(\d+) threads", device)[1]) <= max(1, os.cpu_count() // 2)
+
+
+RANKS = """
+import sys, time, torch
+from rfdistill.runtime import ranks
+
+index = int(sys.argv[1])
+with ranks.joined(sys.argv[2], index, 2, False, float(sys.argv[3])):
+    ranks._beat = 0.2
+    print(ranks.first(lambda: time.sleep(float(sys.argv[3]) + 2) or "waited"), flush=True)
+    time.sleep(60 * index)  # as good as dead
+    ranks.total(torch.ones(1))
+"""
+
+
+def test_ranks_wait_long_for_one_that_works_and_briefly_for_one_that_is_silent(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    first, second = (
+        subprocess.Popen([sys.executable, "-c", RANKS, index, f"file://{tmp_path}/meet", "8"], **options)
+        for index in "01"
+    )
+    try:
+        assert second.stdout.readline() == "waited\n"
+        assert "Timed out" in first.communicate(timeout=40)[1] and second.poll() is None
+    finally:
+        first.kill(), second.kill()
+
+
+def test_a_task_whose_fellows_never_come_can_be_stopped_and_gives_up(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    # The second of two, so that it listens on nothing.
+    alone = os.environ | address | {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "1"}
+    patient, brief = (start("train", f"trainer.timeout_seconds={seconds}", env=alone) for seconds in (600, 3))
+    assert "did not all meet" in brief.communicate(timeout=120)[0]
+    patient.terminate()
+    patient.communicate(timeout=20)
+    assert patient.returncode == 128 + signal.SIGTERM
+
+
+def test_a_teacher_goes_on_when_the_hardwares_number_format_changes(tmp_path, monkeypatch, capsys):
+    command = ["train", *SHARED, "teacher.steps=4", "trainer.precision=auto", "eval.nfe=1", f"cache={tmp_path}/cache"]
+    for has_bf16 in (True, False):
+        monkeypatch.setattr("rfdistill.runtime.hardware.native_bf16", lambda device, answer=has_bf16: answer)
+        rfdistill(*command, f"out={tmp_path}/{has_bf16}")
+    said = capsys.readouterr().err
+    assert "in bfloat16, with 1 rank" in said and "in float32" in said and said.count("Training the teacher") == 1

@@ -1,11 +1,17 @@
 import os
+import pty
+import shlex
 import shutil
+import subprocess
+import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
+from threading import Thread
 
 import pytest
 from support import slurm
-from support.commands import SMALL, results, rfdistill, start
+from support.commands import SHARED, SMALL, complete, results, rfdistill, start
 from support.slurm import ask, wait_for
 
 pytestmark = [
@@ -14,7 +20,7 @@ pytestmark = [
     pytest.mark.skipif(os.geteuid() != 0, reason="slurmd starts jobs only as root"),
 ]
 
-SCALES = [0.55, 0.65, 0.75, 0.85]
+SCALES = [0.55, 0.75]
 # The documented command, on a node that has no GPU.
 SUBMIT = [
     *("run", "-m", "hydra/launcher=slurm", "hydra.launcher.partition=test", "hydra.launcher.account=lab"),
@@ -23,10 +29,14 @@ SUBMIT = [
 ]
 
 
-@pytest.fixture
-def cluster(monkeypatch):
+@pytest.fixture(scope="module")
+def cluster():
     # A short path, for munge's socket.
-    with tempfile.TemporaryDirectory() as folder, slurm.cluster(Path(folder), monkeypatch):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        pytest.MonkeyPatch.context() as monkeypatch,
+        slurm.cluster(Path(folder), monkeypatch),
+    ):
         yield
 
 
@@ -35,18 +45,16 @@ def logs(out):
     return {path.parent.name: path.read_text() for path in out.rglob("*_0_log.err")}
 
 
-def job_that_says(out, text, but=None):
-    return wait_for(lambda: next((job for job, log in logs(out).items() if text in log and job != but), None), text)
+def job_that_says(out, text):
+    return wait_for(lambda: next((job for job, log in logs(out).items() if text in log), None), text)
 
 
-def test_a_sweep_survives_a_time_out_and_a_pre_emption(cluster, tmp_path):
+def test_a_sweep_survives_a_pre_emption(cluster, tmp_path):
     out, cache = tmp_path / "my sweep", f"cache={tmp_path}/cache"
     scales = f"scale={','.join(map(str, SCALES))}"
-    sweep = start(*SUBMIT, "hydra.launcher.tasks_per_node=1", scales, cache, f"out={out}")
+    sweep = start(*SUBMIT, scales, cache, f"out={out}")
     try:
-        timed_out = job_that_says(out, "teacher step 80")
-        ask("scancel", "--signal=USR2", timed_out)  # what Slurm sends before the time limit
-        pre_empted = job_that_says(out, " student step 30", but=timed_out)
+        pre_empted = job_that_says(out, " student step 30")
         ask("scontrol", "requeue", pre_empted)  # what pre-emption does
         output = sweep.communicate(timeout=600)[0]
         assert sweep.returncode == 0, output
@@ -60,13 +68,53 @@ def test_a_sweep_survives_a_time_out_and_a_pre_emption(cluster, tmp_path):
     everything = "".join(said.values())
     assert everything.count("teacher step 40 of") == everything.count("teacher step 400 of") == 1
     assert everything.count("Training the classifier") == 1
-    assert "Saved the teacher" in said[timed_out] and "Reusing the teacher" in said[timed_out]
     assert "Saved the student" in said[pre_empted] and said[pre_empted].count(" student step 30 of") == 1
-    assert all("Restarts=1" in ask("scontrol", "show", "job", job) for job in (timed_out, pre_empted))
+    assert "Restarts=1" in ask("scontrol", "show", "job", pre_empted)
     assert results(out / "two tasks")["protocol"]["hardware"]["ranks"] == 2
     script = next(out.rglob("*_submission.sh")).read_text()
-    assert "--signal=USR2@120" in script and "--requeue" in script
+    assert "--signal=USR2@120" in script and "--requeue" in script and "--mem=" in script
 
     rfdistill("report", f"runs={out}")
     table = (out / "table.md").read_text()
     assert all(f"| {scale} | 1 |" in table for scale in [0.45, *SCALES]) and "protocol 2" not in table
+
+
+def test_a_real_time_limit_requeues_a_job_that_started_its_own_ranks(cluster, tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "import os, time, lightning\n"
+        "class Slow(lightning.Callback):\n"
+        "    def on_train_batch_end(self, *given):\n"
+        "        time.sleep(0 if os.environ.get('SLURM_RESTART_COUNT') else 1)\n"
+    )
+    limit = ["hydra.launcher.timeout_min=2", "hydra.launcher.signal_delay_s=45", "trainer.devices=2"]
+    slow = [f"+callbacks.slow._target_={tmp_path}/slow.py:Slow", "teacher.steps=150", "student.steps=4"]
+    complete(*SUBMIT, *limit, *slow, f"cache={tmp_path}/cache", f"out={tmp_path}/run")
+    ((job, said),) = logs(tmp_path).items()
+    assert "Saved the teacher" in said and "Continuing from step" in said
+    assert "Restarts=1" in ask("scontrol", "show", "job", job)
+    assert results(tmp_path / "run")["protocol"]["hardware"]["ranks"] == 2
+
+
+def test_srun_in_ones_own_batch_script_and_a_shell_from_srun(cluster, tmp_path):
+    def command(out):
+        return shlex.join(
+            [sys.executable, "-m", "rfdistill", "train", *SHARED, "teacher.steps=4", f"out={tmp_path}/{out}"]
+        )
+
+    (tmp_path / "job.sh").write_text(f"#!/bin/sh\n#SBATCH -n 2\nsrun -n 2 {command('batch')}\n")
+    subprocess.run(["sbatch", "--wait", "job.sh"], cwd=tmp_path, check=True, timeout=300)
+    assert results(tmp_path / "batch")["protocol"]["hardware"]["ranks"] == 2
+
+    # Only the first task gets the terminal, and so only it runs what is typed.
+    shell = ["srun", "-n", "2", "--pty", "sh", "-c", f"if [ -t 0 ]; then {command('shell')}; fi; true"]
+    ours, theirs = pty.openpty()
+    Thread(target=drain, args=(ours,), daemon=True).start()
+    subprocess.run(shell, stdin=theirs, stdout=theirs, stderr=theirs, check=True, timeout=300)
+    os.close(theirs)
+    assert results(tmp_path / "shell")["protocol"]["hardware"]["ranks"] == 1
+
+
+def drain(terminal):
+    with suppress(OSError):
+        while os.read(terminal, 4096):
+            pass

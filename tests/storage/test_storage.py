@@ -8,6 +8,7 @@ from rfdistill.errors import UserError
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import read_versioned
+from rfdistill.storage.locks import sole_writer, waiting_lock
 
 
 def test_a_write_that_runs_out_of_room_leaves_the_previous_file_whole(tmp_path):
@@ -56,3 +57,29 @@ def test_a_newer_format_is_refused(tmp_path):
     atomic.write_json(tmp_path / "run.json", {"format_version": 99})
     with pytest.raises(UserError, match="upgrade rfdistill"):
         read_versioned(tmp_path / "run.json")
+
+
+def test_an_entry_that_cannot_be_read_just_now_is_left_alone(tmp_path, monkeypatch):
+    entry = Cache(tmp_path).fetch("kind", {}, lambda to: (to / "value").write_text("value"))
+
+    def failing(path):
+        raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr("rfdistill.storage.cache.file_digest", failing)
+    monkeypatch.setattr("rfdistill.storage.formats._PAUSES", ())
+    with pytest.raises(OSError, match="Input/output"):
+        Cache(tmp_path).fetch("kind", {}, pytest.fail)
+    assert (entry / "value").read_text() == "value"
+
+
+@pytest.mark.parametrize("lock", [sole_writer, lambda folder: waiting_lock(folder / "a.lock")])
+def test_without_flock_a_job_stops_and_takes_no_lock_that_would_outlive_it(tmp_path, monkeypatch, lock):
+    def missing(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    with monkeypatch.context() as patch, pytest.raises(UserError, match="has no flock"):
+        patch.setattr("fcntl.flock", missing)
+        with lock(tmp_path):
+            pass
+    with lock(tmp_path):
+        pass

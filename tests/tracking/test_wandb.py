@@ -1,13 +1,20 @@
 import csv
+import json
 import subprocess
 import sys
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
 
 import pytest
+import wandb
 import yaml
-from support.commands import BRIEF, SIZES, results, rfdistill
+from support.commands import BRIEF, SHARED, SIZES, complete, results, rfdistill
 from support.offline_wandb import read_runs
 
 from rfdistill.report.dashboard import workspace
+from rfdistill.settings.experiment import LoggerSettings
+from rfdistill.tracking.wandb_tracker import RunLabel, open_wandb
 
 
 @pytest.fixture(scope="module")
@@ -72,3 +79,85 @@ def test_an_unreachable_service_costs_no_run(tmp_path, monkeypatch):
     run = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0 and "W&B (offline)" in run.stderr, run.stderr
     assert results(tmp_path)["rows"]
+
+
+def test_an_interrupted_run_is_pre_empted_and_its_restart_repeats_no_step(tmp_path):
+    (tmp_path / "stopper.py").write_text(
+        "import os, signal, lightning\n"
+        "class Stopper(lightning.Callback):\n"
+        "    def on_train_batch_end(self, trainer, module, *rest):\n"
+        f"        if module.step == 8 and not os.path.exists(mark := {str(tmp_path / 'stopped')!r}):\n"
+        "            open(mark, 'w'), os.kill(os.getpid(), signal.SIGTERM)\n"
+    )
+    sizes = [item for item in SHARED if item != "logger=csv"] + [
+        "teacher.steps=12",
+        "trainer.log_every=2",
+        "eval.nfe=1",
+    ]
+    command = [
+        "train",
+        *sizes,
+        f"+callbacks.a._target_={tmp_path}/stopper.py:Stopper",
+        f"cache={tmp_path}/cache",
+        f"out={tmp_path}/run",
+    ]
+    with pytest.raises(SystemExit):
+        rfdistill(*command)
+    next(tmp_path.rglob("teacher.ckpt")).unlink()  # as after a kill, which loses the steps since a checkpoint
+    time.sleep(1)  # W&B names an offline folder after the second
+    rfdistill(*command)
+    first, second = read_runs(tmp_path)
+    history = first.history + second.history
+    assert len(first.of("preempting")) == 1 and not second.of("preempting")
+    assert [row["teacher/step"] for row in history if "teacher/loss" in row] == [2, 4, 6, 8, 10, 12]
+    assert [row["_step"] for row in history] == list(range(len(history)))
+
+
+class Service(BaseHTTPRequestHandler):
+    """Enough of W&B's GraphQL to keep a project's views."""
+
+    def do_POST(self):
+        request, views = json.loads(self.rfile.read(int(self.headers["Content-Length"]))), self.server.views
+        data = {"viewer": {"id": "1", "entity": "team", "username": "me"}, "serverInfo": {}}
+        if "allViews" in request["query"]:
+            data = {"project": {"allViews": {"edges": [{"node": view} for view in views.values()]}}}
+        elif "upsertView" in request["query"]:
+            given = request["variables"]
+            view = {
+                "id": given.get("id") or str(len(views)),
+                "name": given["name"],
+                "displayName": given["displayName"],
+            }
+            views[view["id"]], data = view, {"upsertView": {"view": view, "inserted": True}}
+        body = json.dumps({"data": data}).encode()
+        self.send_response(200), self.send_header("Content-Length", len(body)), self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.mark.slow
+def test_saving_the_dashboard_twice_leaves_one(monkeypatch):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Service) as server:
+        server.views = {}
+        Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+        addresses = {complete("dashboard", "entity=team").splitlines()[-1] for _ in range(2)}
+        server.shutdown()
+    assert len(server.views) == len(addresses) == 1
+
+
+@pytest.mark.parametrize(("left", "wait"), [(None, 600), (200, 110), (20, 1)])
+def test_the_upload_of_a_model_ends_before_the_jobs_time_limit(left, wait, monkeypatch, tmp_path):
+    if left:
+        monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + left))
+    waits = []
+    monkeypatch.setattr(wandb.Artifact, "wait", lambda self, timeout: waits.append(timeout))
+    tracker = open_wandb(LoggerSettings("wandb", log_model=True), RunLabel("a", "a", None, "run"), {}, tmp_path)
+    tracker._online, closing = True, tracker._run.settings.finish_timeout
+    (tmp_path / "model").mkdir()
+    tracker.model(tmp_path / "model")
+    tracker.close("finished")
+    assert waits == [pytest.approx(wait, abs=8)] and closing == 60

@@ -1,7 +1,10 @@
 import copy
+import errno
+from pathlib import Path
 
 import pytest
 import torch
+from support.commands import snapshot
 from support.samples import data_settings, network
 
 from rfdistill.data.batches import FixedPass, TrainingStream
@@ -13,8 +16,10 @@ from rfdistill.runtime import hardware
 from rfdistill.runtime.hardware import Speed
 from rfdistill.settings.experiment import TrainerSettings
 from rfdistill.settings.recipe import Recipe
+from rfdistill.storage import formats
 from rfdistill.storage.cache import Cache
 from rfdistill.tracking.tracker import Tracker
+from rfdistill.training import checkpoints
 from rfdistill.training.fitting import Fitter
 from rfdistill.training.flow_module import FlowModule
 from rfdistill.training.xi_search import XiSearch
@@ -68,7 +73,13 @@ def test_lightning_trains_as_a_plain_loop_would_and_leaves_the_teacher_alone(str
 
 
 @pytest.mark.parametrize(
-    "speed", [Speed(), Speed(torch.bfloat16), pytest.param(Speed(torch.bfloat16, compile=True), marks=pytest.mark.slow)]
+    "speed",
+    [
+        Speed(),
+        Speed(torch.bfloat16),
+        Speed(torch.float16),
+        pytest.param(Speed(torch.bfloat16, compile=True), marks=pytest.mark.slow),
+    ],
 )
 def test_a_restart_is_exact_with_dropout_and_on_the_fast_paths(stream, tmp_path, speed):
     def fit(name, target):
@@ -87,10 +98,48 @@ def test_a_restart_is_exact_with_dropout_and_on_the_fast_paths(stream, tmp_path,
     assert fit("resumed.ckpt", torch.neg) == fit("straight.ckpt", torch.neg)
 
 
-def test_a_damaged_checkpoint_costs_only_time(stream, tmp_path):
+def test_a_damaged_checkpoint_is_kept_and_the_one_before_it_goes_on(stream, tmp_path):
+    straight = FITTER.fit("teacher", learner(network()), stream, tmp_path / "a.ckpt")
     (tmp_path / "a.ckpt").write_bytes(b"not a checkpoint")
-    a, b = (FITTER.fit("teacher", learner(network()), stream, tmp_path / name) for name in ("a.ckpt", "b.ckpt"))
-    assert a.digest == b.digest
+    module = learner(network())
+    checkpoints.resume(module, tmp_path / "a.ckpt")
+    assert module.step == 5 and (tmp_path / "a.damaged-1").read_bytes() == b"not a checkpoint"
+    assert FITTER.fit("teacher", learner(network()), stream, tmp_path / "a.ckpt").digest == straight.digest
+
+
+def test_a_fault_of_the_disk_is_no_damage(stream, tmp_path, monkeypatch):
+    FITTER.fit("teacher", learner(network()), stream, tmp_path / "a.ckpt")
+    before, read, faults = snapshot(tmp_path), Path.read_bytes, [2]
+
+    def flaky(path):
+        faults[0] -= 1
+        if faults[0] >= 0:
+            raise OSError(errno.ESTALE, "Stale file handle")
+        return read(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_bytes", flaky), patch.setattr(formats, "_PAUSES", (0, 0))
+        checkpoints.resume(module := learner(network()), tmp_path / "a.ckpt")
+        faults[0] = 9
+        with pytest.raises(OSError, match="Stale"):
+            FITTER.fit("teacher", learner(network()), stream, tmp_path / "a.ckpt")
+    assert module.step == 6 and snapshot(tmp_path) == before
+
+
+def test_float16_scales_its_loss_and_trains_as_float32_does(stream, tmp_path):
+    half, full = (
+        FITTER.fit("teacher", learner(network().at(Speed(dtype))), stream, tmp_path / f"{dtype.itemsize}.ckpt")
+        for dtype in (torch.float16, torch.float32)
+    )
+    moved = [
+        (a - b).norm()
+        for a, b in (
+            (half.module.conv_out.weight, full.module.conv_out.weight),
+            (network().module.conv_out.weight, full.module.conv_out.weight),
+        )
+    ]
+    assert 0 < moved[0] < 0.05 * moved[1]
+    assert torch.load(tmp_path / "2.ckpt", weights_only=True)["scaler"]["_growth_tracker"] == 6
 
 
 def test_a_nan_loss_stops_training_and_is_never_saved(stream, tmp_path):

@@ -1,44 +1,60 @@
 """From a command's config to its typed settings and its recipe, whose imports wait until the settings have passed."""
 
+import logging
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from rfdistill.cli import earlier
 from rfdistill.cli.convert import resolved, typed
+from rfdistill.cli.effects import idle
 from rfdistill.cli.named import note_named, was_named
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten
 from rfdistill.runs.job import Job
-from rfdistill.settings.commands import DashboardSettings, LinearSettings, ReportSettings, SampleSettings
+from rfdistill.settings.commands import DashboardSettings, LinearSettings, ReportSettings, SampleSettings, ScoreSettings
 from rfdistill.settings.experiment import Experiment
+
+log = logging.getLogger(__name__)
 
 _SETTINGS: dict[str, type] = {
     "sample": SampleSettings,
+    "score": ScoreSettings,
     "report": ReportSettings,
     "linear": LinearSettings,
     "dashboard": DashboardSettings,
 }
-_RESCORING = (
-    *("cache", "data.root", "teacher.network", "eval.sampler", "eval.shift", "eval.guidance"),
-    *("eval.nfe", "eval.samples", "eval.features", "eval.batch_size", "eval.inception_weights"),
+_SCORING = (
+    *("nfe", "sampler", "shift", "guidance", "samples", "features", "against", "reference"),
+    *("kid_subsets", "batch_size", "inception_weights"),
 )
+_RESCORING = ("cache", "data.root", "data.labels", "teacher.network", *(f"eval.{key}" for key in _SCORING))
 
 
-def execute(command: str, config: DictConfig, job_name: str) -> None:
-    """`job_name` is the job's folder within `out` in a sweep, and otherwise empty."""
-    values = resolved(config)
+def execute(command: str, config: DictConfig, keys: Sequence[str], job_name: str) -> None:
+    """`keys` are those that the user typed. `job_name` is the job's folder within `out` in a sweep, else empty."""
+    values, kind = resolved(config), _SETTINGS.get(command, Experiment)
     root = Path(str(values.get("out"))).expanduser()
     job = Job(command, values, root / job_name, root.resolve().name if job_name else None)
     if command == "evaluate":
         job = _stored_job(values)
-    settings: Any = typed(_SETTINGS.get(command, Experiment), job.config)
-    if isinstance(settings, Experiment) and settings.teacher.network:
+    settings: Any = typed(kind, job.config)
+    if kind is Experiment and (job.out / "run.json").exists() and earlier.is_earlier(job.out):
+        # The command that began it has to go on working, idle settings and all.
+        earlier.as_begun(job.out, job.config, list(flatten(job.config)) if command == "evaluate" else keys)
+        job.config["data"]["earlier"] = True
+        settings = typed(kind, job.config)
+    else:
+        messages = idle(command, keys, job.config)
+        require(not messages, "".join(messages[:1]))
+    if kind is Experiment and settings.teacher.network:
         note_named(settings.teacher.network)
     recipe = import_module(f"rfdistill.commands.{command}")
     if command == "linear":  # each study has settings of its own
-        recipe.main(job, settings, typed(recipe.study_class(settings.study["name"]), settings.study))
+        recipe.main(job, settings, typed(recipe.study_class(settings.study.get("name")), settings.study))
     else:
         recipe.main(job, settings)
 
@@ -47,19 +63,22 @@ def _stored_job(changes: dict[str, Any]) -> Job:
     from rfdistill.results.files import command_of
     from rfdistill.runs.directory import CONFIG
 
-    folder = Path(str(changes.pop("run"))).expanduser()
+    require(isinstance(changes.get("run"), str), "run is not set: add run=DIR to the command.")
+    folder = Path(changes.pop("run")).expanduser()
     command = command_of(folder)
-    require(command != "linear", f"{folder} is a linear study, which has no images to score: give another run.")
+    require(
+        command not in ("linear", "score"), f"{folder} is from {command}, and has no model to sample: give another run."
+    )
     config: Any = OmegaConf.load(folder / CONFIG)
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
-    named, stored = changes["teacher"]["network"], config.teacher.get("network")
+    given, stored = flatten(changes), config.teacher.get("network")
     require(
-        named or not stored or was_named(str(stored)),
+        given.get("teacher.network") or not stored or was_named(str(stored)),
         f"{folder} was made from the code {stored}, which you have not named on this machine: if you trust it, "
         f"add teacher.network={stored}.",
     )
-    for key, value in flatten(changes).items():
+    for key, value in given.items():
         require(key in _RESCORING, f"evaluate cannot change {key}, which is part of the run: start a new run for that.")
         if value is not None:
             OmegaConf.update(config, key, value, merge=False)

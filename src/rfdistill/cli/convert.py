@@ -1,7 +1,12 @@
 """From a composed config to checked, typed settings."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from types import NoneType, UnionType
+from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
@@ -20,7 +25,7 @@ _LISTS = (
     "probe.lams",
     "labels",
 )
-PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights")
+PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights", "samples")
 NETWORK_CLASS = "network_class"  # what Hydra is told for the `network` of sample
 HEADER_UNSEEN = (
     "The experiment file must start with the line '# @package _global_': "
@@ -28,22 +33,60 @@ HEADER_UNSEEN = (
 )
 
 
+_OFF = ("none", "null", "off", "false", "no")
+_KEEP_NONE = ("data.labels", "data.label_column", "teacher.null_class")  # where the word means something
+_PRECISIONS = {
+    **dict.fromkeys(("fp32", "float32", "32-true"), "32"),
+    **dict.fromkeys(("fp16", "float16", "16-mixed", "half"), "16"),
+    **dict.fromkeys(("bfloat16", "bf16-mixed"), "bf16"),
+}
+
+
+@contextmanager
+def as_user_errors() -> Iterator[None]:
+    """A config of the wrong shape can make any code that reads it raise anything."""
+    try:
+        yield
+    except ConfigKeyError as error:
+        raise UserError(f"{error.full_key} is no setting: check its spelling against --help.") from error
+    except MissingMandatoryValue as error:
+        raise UserError(f"{error.full_key} is not set: add {error.full_key}=… to the command.") from error
+    except OmegaConfBaseException as error:
+        raise UserError(f"{error.full_key or 'A setting'} is not valid ({brief(error)}): correct it.") from error
+    except (
+        TypeError,
+        ValueError,
+        AttributeError,
+        LookupError,
+        ArithmeticError,
+        AssertionError,
+        RecursionError,
+    ) as error:
+        raise UserError(f"A setting has the wrong form ({brief(error)}): compare yours with --cfg job.") from error
+
+
+@as_user_errors()
 def resolved(config: DictConfig) -> dict[str, Any]:
     """Plain values, with a single value where a list belongs wrapped in one, and paths made absolute."""
     require("experiment" not in config, HEADER_UNSEEN)
-    try:
-        values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    except MissingMandatoryValue as error:
-        raise UserError(f"{error.full_key} is not set: add {error.full_key}=… to the command.") from error
+    values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    for section in ("data", "teacher", "student", "mixing", "trainer", "eval", "logger"):
+        require(
+            isinstance(values.get(section, {}), dict),
+            f"{section}={values.get(section)} replaces a whole section: set its keys, as {section}.KEY=VALUE.",
+        )
     if NETWORK_CLASS in values:
         values["network"] = values.pop(NETWORK_CLASS)
     _apply_family(values)
-    _anchor_code(values.get("teacher") or values)
+    for holder in (values.get("teacher") or values, values.get("data") or {}):
+        _anchor(holder)
     for key in (*_LISTS, *PATHS):
         section, _, name = key.rpartition(".")
         holder = values.get(section) if section else values
         if isinstance(holder, dict) and (value := holder.get(name)) is not None:
-            if key in PATHS:  # so that `evaluate` finds them from any folder
+            if str(value).lower() in _OFF and key != "cache":
+                holder[name] = None
+            elif key in PATHS:  # so that `evaluate` finds them from any folder
                 holder[name] = str(Path(str(value)).expanduser().absolute())
             elif not isinstance(value, list):
                 holder[name] = [value]
@@ -65,19 +108,41 @@ def _apply_family(values: dict[str, Any]) -> None:
         teacher[key] = teacher[key] or family.get(key)
 
 
-def _anchor_code(holder: dict[str, Any]) -> None:
+def _anchor(holder: dict[str, Any]) -> None:
     """Settings that may name a file or something else are made absolute when they name one."""
-    for key in ("network", "args", "vae"):
+    for key in ("network", "args", "vae", "labels", "classes"):
         if isinstance(value := holder.get(key), str):
             file, colon, name = value.rpartition(":") if key == "network" else (value, "", "")
-            if file and Path(file).expanduser().exists() and (key != "network" or file.endswith(".py")):
+            if (
+                file not in ("", "none", "folders")
+                and Path(file).expanduser().exists()
+                and (key != "network" or file.endswith(".py"))
+            ):
                 holder[key] = f"{Path(file).expanduser().absolute()}{colon}{name}"
 
 
+@as_user_errors()
 def typed(kind: type[T], values: dict[str, Any]) -> T:
-    try:
-        return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), values)))
-    except ConfigKeyError as error:
-        raise UserError(f"{error.full_key} is no setting: check its spelling against --help.") from error
-    except OmegaConfBaseException as error:
-        raise UserError(f"{error.full_key or 'A setting'} is not valid ({brief(error)}): correct it.") from error
+    return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), _respelt(kind, values, ""))))
+
+
+def _respelt(kind: Any, value: Any, key: str) -> Any:
+    """`value` as the type `kind` takes it, if it is only spelt another way: 1e3 for a count, or off for null."""
+    options = get_args(kind) if isinstance(kind, UnionType) else (kind,)
+    if own := next((option for option in options if is_dataclass(option)), None):
+        require(value is None or isinstance(value, dict), f"{key}={value} replaces a whole section: set its keys.")
+        hints = get_type_hints(own)
+        return value and {n: _respelt(hints.get(n), v, f"{key}.{n}".lstrip(".")) for n, v in value.items()}
+    word = str(value).lower()
+    unset = isinstance(value, str) and (word in ("none", "auto") or (word in _OFF and bool not in options))
+    if unset and (NoneType in options or kind is Any) and key not in _KEEP_NONE:
+        return None
+    if value is False and NoneType in options and bool not in options:
+        return "none" if key == "data.labels" else None
+    if isinstance(value, list):
+        inner = next((get_args(option)[0] for option in options if get_origin(option) is list), None)
+        require(inner is None or not any(isinstance(item, list | dict) for item in value), f"{key} takes a flat list.")
+        return [_respelt(inner, item, key) for item in value]
+    if int in options and re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word) and float(word).is_integer():
+        return value if isinstance(value, int) else int(float(word))
+    return _PRECISIONS.get(word, value) if key.endswith("precision") else value

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -16,9 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from rfdistill.cli import overrides
-from rfdistill.cli.convert import HEADER_UNSEEN, NETWORK_CLASS
-from rfdistill.errors import UserError, brief
+from rfdistill.cli import overrides, slurm, spelling
+from rfdistill.cli.convert import HEADER_UNSEEN, as_user_errors
+from rfdistill.errors import UserError, brief, require
 from rfdistill.runtime import console
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,9 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 
 
+slurm.register_resolvers()
+
+
 def register_resolvers(command: str, description: str, arguments: Sequence[str]) -> None:
     out = overrides.default_out(command, arguments)
     OmegaConf.register_new_resolver("default_out", lambda: out, replace=True)
@@ -35,25 +39,29 @@ def register_resolvers(command: str, description: str, arguments: Sequence[str])
 
 
 def run_command(command: str, description: str, arguments: Sequence[str]) -> None:
-    if command == "sample":  # Hydra would take `network` for the config group of that name
-        arguments = [re.sub("^network=", f"++{NETWORK_CLASS}=", argument) for argument in arguments]
-    arguments = overrides.quote_paths(arguments)
-    register_resolvers(command, description, arguments)
-    with _readable_errors(command), _as_if_called_with(arguments):
-        swept = overrides.swept_keys(arguments)
-        failures: list[Exception] = []
+    flags, given = spelling.split_flags(arguments)
+    sweeping = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in given
+    given = [spelling.respelt(command, override, sweeping) for override in given]
+    register_resolvers(command, description, given)
+    keys = [overrides.key_of(override) for override in given]
+    failures: list[Exception] = []
+    with _readable_errors(command, failures), _as_if_called_with([*given, *flags]):
+        swept = overrides.swept_keys(given)
 
         def job(config: DictConfig) -> None:
             from rfdistill.cli.commands import execute
 
             console.configure()  # a Slurm job starts here
-            name = overrides.job_name(HydraConfig.get().overrides.task, swept)
+            own = HydraConfig.get()
+            name = overrides.job_name(own.overrides.task, swept)
             try:
-                execute(command, config, name)
+                with as_user_errors():
+                    name = _placed(config, own, keys, name)
+                execute(command, config, keys, name)
             except Exception as error:
-                if HydraConfig.get().mode == RunMode.RUN:
-                    failures.append(error)  # raised below, without Hydra's own line about it
-                    return
+                failures.append(error)
+                if own.mode == RunMode.RUN:
+                    return  # raised below, without Hydra's own line about it
                 if swept:  # Hydra goes on, and raises only the first failure, at the end
                     log.warning("The job %s failed: %s", name, error)
                 raise
@@ -61,6 +69,32 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
         hydra.main(str(CONFIGS), command, version_base="1.3")(job)()
         if failures:
             raise failures[0]
+
+
+def _placed(config: DictConfig, own: Any, keys: Sequence[str], name: str) -> str:
+    """Follow Hydra's own settings for where runs go, by changing `out`. Returns the job's folder within it."""
+    sweeping = own.mode == RunMode.MULTIRUN
+    require(not own.job.chdir, "hydra.job.chdir would move every relative path: leave it unset, and set out.")
+    require(
+        sweeping or own.launcher._target_.endswith("BasicLauncher"),
+        "hydra/launcher has no effect without -m, and this would train right here: add -m to submit the job.",
+    )
+    unused = [key for key in keys if key.startswith("hydra.run." if sweeping else "hydra.sweep.")]
+    require(
+        not unused,
+        f"{''.join(unused[:1])} has no effect {'with -m: use hydra.sweep.dir' if sweeping else 'without -m: add it'}.",
+    )
+    # As it is written, to tell what the user set from our default.
+    raw: Any = OmegaConf.to_container(own.sweep if sweeping else own.run)
+    if raw["dir"] not in (".", "${oc.select:out,.}"):
+        key, place = ("hydra.sweep.dir", str(own.sweep.dir)) if sweeping else ("hydra.run.dir", str(own.run.dir))
+        require("out" in config, f"{key} has no effect, since this command makes no folder: leave it out.")
+        require(
+            "out" not in keys or Path(str(config.out)) == Path(place),
+            f"out={config.out if 'out' in keys else ''} and {key}={place} name two places: give one.",
+        )
+        config.out = place
+    return str(own.sweep.subdir) if sweeping and raw["subdir"] != "." else name
 
 
 @contextmanager
@@ -74,7 +108,7 @@ def _as_if_called_with(arguments: Sequence[str]) -> Iterator[None]:
 
 
 @contextmanager
-def _readable_errors(command: str) -> Iterator[None]:
+def _readable_errors(command: str, failures: list[Exception]) -> Iterator[None]:
     advice = f"rfdistill {command} --help lists the settings."
     try:
         yield
@@ -94,10 +128,13 @@ def _readable_errors(command: str) -> Iterator[None]:
         raise UserError(f"{brief(error)}{cause}: {advice}") from error
     except (YAMLError, UnicodeDecodeError) as error:
         raise UserError(f"A config file is not YAML in UTF-8 ({error}): correct it, or save it as UTF-8.") from error
-    except RuntimeError as error:
-        if not type(error).__module__.startswith("submitit") and "srun" not in str(error):
+    except Exception as error:
+        if isinstance(error, UserError | OSError) or error in failures:
             raise
-        raise UserError(
-            f"Slurm did not run every job ({brief(error)}): check the hydra.launcher settings, and the logs in "
-            "the .submitit folder of out. The same command continues what is unfinished."
-        ) from error
+        if type(error).__module__.startswith("submitit") or "srun" in str(error):
+            raise UserError(
+                f"Slurm did not run every job ({brief(error)}): check the hydra.launcher settings, and the logs in "
+                "the .submitit folder of out. The same command continues what is unfinished."
+            ) from error
+        # No job has raised it, so it is from composing the config, where Hydra and OmegaConf raise many kinds.
+        raise UserError(f"The config cannot be composed ({type(error).__name__}: {brief(error)}): {advice}") from error

@@ -14,9 +14,10 @@ COMMANDS = {
     "run": "The whole method: teacher, scale, student, ξ, evaluation, report.",
     "train": "The teacher alone.",
     "improve": "Find the best correction for an unscaled teacher and export it as one network.",
-    "probe": "Closed-form self-distillation of a frozen U-Net's last layer.",
+    "probe": "Closed-form self-distillation of a frozen network's last layer.",
     "evaluate": "Score the finished run=DIR again, without training.",
-    "sample": "Write PNG images from the exported model=DIR.",
+    "sample": "Write images from the exported model=DIR.",
+    "score": "Score anybody's samples=PATH by the same protocol.",
     "report": "One table and page for all the runs under runs=DIR.",
     "linear": "The paper's linear studies: study=NAME.",
     "dashboard": "Save the W&B dashboard to entity=NAME project=NAME.",
@@ -37,9 +38,15 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    # Flags may stand before the command too.
+    command = arguments.pop(
+        next((index for index, word in enumerate(arguments) if word in COMMANDS), 0)
+        if arguments[0].startswith("-")
+        else 0
+    )
     console.configure()
-    if command in ("-h", "--help", "--version"):
+    if command in ("-h", "--help", "help", "--version"):
         print(version("rfdistill") if command == "--version" else _usage())
         return
     if command not in COMMANDS:

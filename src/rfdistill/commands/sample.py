@@ -1,16 +1,23 @@
-"""`sample`: PNG files from an exported model."""
+"""`sample`: images from an exported model, as PNG files or one array. An interrupted command continues."""
 
 import logging
+import sys
+from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 from rfdistill.errors import require
-from rfdistill.models.exported import load_model
+from rfdistill.models.exported import FlowModel, load_model, model_folder
 from rfdistill.report.pictures import png, tile
 from rfdistill.runs.job import Job
-from rfdistill.runtime.hardware import prepare, wants_cuda
+from rfdistill.runtime import hardware
+from rfdistill.runtime.devices import wants_cuda
 from rfdistill.settings.commands import SampleSettings
 from rfdistill.storage import atomic
+from rfdistill.storage.formats import FORMAT_VERSION, digest, file_digest, read_versioned
+from rfdistill.storage.samples import NpzSink, PngSink
 
 log = logging.getLogger(__name__)
 
@@ -18,17 +25,57 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 
 
 def main(job: Job, settings: SampleSettings) -> None:
-    out = job.out
-    device = "cuda" if wants_cuda(settings.accelerator) else "cpu"
+    device = "cuda" if wants_cuda(settings.accelerator, "accelerator") else "cpu"
     model = load_model(settings.model, device, settings.precision, settings.network, settings.args)
     model = model.sampled_with(settings.nfe, settings.sampler, settings.shift, settings.guidance)
-    require(not any(out.glob("*.png")), f"{out} already holds PNG files: set another out, or remove them.")
-    prepare(model.device)
-    batches = model.stream(settings.n, None, settings.labels, settings.seed, settings.batch_size)
-    shown: list[np.ndarray] = []
-    for index, image in enumerate(image for batch in batches for image in batch.numpy()):
-        atomic.write_bytes(out / f"{index:06d}.png", png(image))
-        if index < _GRID_IMAGES:
-            shown.append(image)
-    atomic.write_bytes(out / "grid.png", png(tile(np.stack(shown), _GRID_COLUMNS)))
-    log.info("Wrote %d images and grid.png to %s", settings.n, out)
+    labels = model.labels(settings.n, settings.labels)
+    hardware.prepare(model.device)
+    hardware.announce(model.device, hardware.choose_dtype(settings.precision, model.device))
+
+    named = job.out.suffix == ".npz"  # the file itself, in a folder that may hold anything
+    folder, file = (job.out.parent, job.out) if named else (job.out, job.out / "samples.npz")
+    sink = NpzSink(file, settings.n, model.shape, labels) if named or settings.format == "npz" else PngSink(folder, png)
+    progress = folder / f".{file.stem}.progress.json"
+    identity = _identity(settings, model)
+    start = _started(progress, identity, sink)
+
+    batches = model.stream(settings.n, None, settings.labels, settings.seed, settings.batch_size, start)
+    with tqdm(desc="sampling", initial=start, total=settings.n, leave=False, disable=not sys.stderr.isatty()) as bar:
+        for batch in batches:
+            sink.add(start, batch.numpy())
+            tenths, start = 10 * start // settings.n, start + len(batch)
+            atomic.write_json(progress, {"format_version": FORMAT_VERSION, "identity": identity, "done": start})
+            bar.update(len(batch))
+            if bar.disable and tenths < 10 * start // settings.n < 10:
+                log.info("  %d of %d images", start, settings.n)
+    if settings.grid and not named:
+        atomic.write_bytes(
+            folder / "grid.png", png(tile(np.stack(sink.first(min(settings.n, _GRID_IMAGES))), _GRID_COLUMNS))
+        )
+    sink.finish()
+    progress.unlink()
+    sink.tidy()
+    log.info("Wrote %d images at %s to %s", settings.n, model.sampling, sink.path)
+
+
+def _identity(settings: SampleSettings, model: FlowModel) -> str:
+    """Of all that decides the images."""
+    files = sorted(path for path in model_folder(settings.model).rglob("*") if path.is_file())
+    chosen = [settings.n, settings.labels, settings.seed, settings.format, settings.precision, asdict(model.sampling)]
+    return digest([chosen, [file_digest(path) for path in files]])
+
+
+def _started(progress: Path, identity: str, sink: NpzSink | PngSink) -> int:
+    """How many images an earlier start has written."""
+    if not progress.exists():
+        require(not sink.taken, f"{sink.path} already holds samples: set another out, or remove them.")
+        atomic.write_json(progress, {"format_version": FORMAT_VERSION, "identity": identity, "done": 0})
+        return 0
+    earlier = read_versioned(progress)
+    require(
+        earlier["identity"] == identity,
+        f"{sink.path} holds unfinished samples of another model or other settings: restore those, or set another out.",
+    )
+    done = sink.present(earlier["done"])
+    log.info("Continuing from image %d", done)
+    return done

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from rfdistill.data.images import Images
 from rfdistill.evaluation.judge import Draw, Judge
-from rfdistill.evaluation.metrics import standard_error
 from rfdistill.flow.fields import Field
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
@@ -41,7 +40,7 @@ class Score:
     psi: Tensor
 
     def stderr_against(self, other: "Score") -> float:
-        return standard_error(self.psi - other.psi)
+        return float((self.psi - other.psi).std() / len(self.psi) ** 0.5)
 
     def clearly_beats(self, other: "Score") -> bool:
         return self.fd < other.fd and beyond_noise(self.fd - other.fd, self.stderr_against(other))
@@ -107,9 +106,8 @@ class Workbench:
 
         def measure() -> _Tried:
             features = self.judge.generate(velocity, draw, [self.features]).features[self.features]
-            return ranks.first(
-                lambda: _Tried(fd=reference.fd(features), psi=reference.influence(features, draw.labels).tolist())
-            )
+            estimate = ranks.first(lambda: reference.estimate(features, draw.labels))
+            return _Tried(fd=estimate.value, psi=estimate.samples.tolist())
 
         passes = draw.count * draw.sampling.calls * velocity.calls
         tried = self.billed(stage, passes, lambda name: self.networks.directory.stage(f"tried/{name}", _Tried, measure))

@@ -65,7 +65,7 @@ def read_folder(settings: DataSettings, cache: Cache) -> Splits:
         settings.earlier or not (settings.validation and len(validation)),
         "data.validation has no effect, since the data has a validation split of its own: unset it.",
     )
-    total, labelled_test = len(train), None
+    total, labelled_test, own_validation = len(train), None, bool(len(validation))
     rule = f"split folders where present, else a hash of the pixels with data.split_seed={settings.split_seed}"
     if not len(test):
         train, test = hold_out(train, default_share(total, 0.15, 10_000))
@@ -78,7 +78,7 @@ def read_folder(settings: DataSettings, cache: Cache) -> Splits:
     if not len(validation):
         train, validation = hold_out(train, settings.validation or default_share(total, 0.15, 5000))
     source = f"{decoded.count:,} images in {settings.root}" + f", with labels from {found.source}" * bool(classes)
-    return Splits(train, validation, test, classes, rule, notes, source, decoded.depth, labelled_test)
+    return Splits(train, validation, test, classes, rule, notes, source, decoded.depth, labelled_test, own_validation)
 
 
 def read_all(root: Path, settings: DataSettings, cache: Cache, but: str = "") -> tuple[Images, list[str]]:

@@ -114,6 +114,7 @@ class Splits:
     source: str = ""
     depth: str = "8 bits"
     labelled_test: Images | None = None
+    own_validation: bool = False
 
     def __post_init__(self) -> None:
         sizes = self.sizes
@@ -131,6 +132,12 @@ class Splits:
     def _parts(self) -> dict[str, Images]:
         return {name: images for name in _PARTS if (images := getattr(self, name)) is not None}
 
+    @property
+    def whole_train(self) -> Images:
+        """The training set as its makers give it, with what we held out of it."""
+        held_out = [self.labelled_test, None if self.own_validation else self.validation]
+        return replace(self.train, rows=np.concatenate([part.rows for part in (self.train, *held_out) if part]))
+
     def mapped(self, change: Callable[[Images], Images]) -> "Splits":
         changed: dict[str, Any] = {name: change(images) for name, images in self._parts.items()}
         return replace(self, **changed)
@@ -138,13 +145,13 @@ class Splits:
     def summary(self) -> list[str]:
         """Three lines on what was read."""
         pixels = self.train[:1000].read()[0]
-        names = self.classes or []
+        names, span = self.classes or [], f"from {pixels.min()} to {pixels.max()}"
         shown = ", ".join(names if len(names) <= 12 else [*names[:8], "…", names[-1]])
         return [
             f"Data: {self.source}",
             f"  {', '.join(f'{count:,} {name}' for name, count in self.sizes.items())}; "
             + (f"{len(names)} classes: {shown}" if names else "no classes"),
-            f"  {' × '.join(map(str, self.train.shape))} from {self.depth}, as pixels from {pixels.min()} to {pixels.max()}",
+            f"  {' × '.join(map(str, self.train.shape))} from {self.depth}, as pixels {span}",
         ]
 
     def record(self) -> dict[str, Any]:

@@ -154,10 +154,10 @@ def _merge(
         for row, index in enumerate(table.members):
             splits[index] = table.splits[row] if table.splits else split_in(file.name.stem) or splits.get(index)
             if table.labels and (name := table.labels.values[row]) is not None:
-                before, source = names.setdefault(index, (name, file))
+                before, first = names.setdefault(index, (name, file))
                 require(
                     before == name,
-                    f"{members[index].shown} is labelled {before} in {source.name} and {name} in {file.name}: "
+                    f"{members[index].shown} is labelled {before} in {first.name} and {name} in {file.name}: "
                     "correct that, or name the one file to use in data.labels.",
                 )
     if not any(found.splits) and len(set(splits.values()) - {None}) > 1:
@@ -177,7 +177,8 @@ def _merge(
         one_to_one = len(both) == len(dict(both)) == len({value for _, value in both})
         require(
             explicit or one_to_one or len(dict(both)) == 1 or all(re.search(r"\d$", folder) for folder, _ in both),
-            f"The folders and {source} give different classes: set data.labels=folders or data.labels={next(iter(read)).name}.",
+            f"The folders and {source} give different classes: set data.labels=folders or "
+            f"data.labels={next(iter(read)).name}.",
         )
         found.names = values
     found.order, found.source = found.order or labelled[0].labels.order, source
@@ -194,9 +195,7 @@ def _check(found: Labelling, files: Sequence[Member]) -> None:
         return
     where = "is in no class folder, but other images are: move it into one"
     if found.source != "folders":
-        where = (
-            f"has no label in {found.source}, but other images have: add it, remove the image, or set data.labels=none"
-        )
+        where = f"has no label in {found.source}, but others have: add it, remove the image, or set data.labels=none"
     labelled = {split for name, split in zip(found.names, found.splits, strict=True) if name}
     for name, split, file in zip(found.names, found.splits, files, strict=True):
         require(name or split not in labelled or split == UNUSED, f"{file.shown} {where}.")
@@ -210,7 +209,7 @@ def _check(found: Labelling, files: Sequence[Member]) -> None:
         odd = sorted(used - set(spelt.values()))
         require(
             not odd or len(odd[0]) == 1,
-            f"{found.source} has both {odd[:1]} and {[spelt[o.casefold()] for o in odd[:1]]}: spell a class one way.",
+            f"{found.source} has {odd[:1]} also in other case: spell a class one way.",
         )
         numbers = [name for name in used if is_number(name)]
         words = sorted(used - set(numbers))
@@ -220,6 +219,6 @@ def _check(found: Labelling, files: Sequence[Member]) -> None:
         )
         require(
             not all(re.fullmatch(r"[+-]?\d+[.,]\d+|\[.*\]", word) for word in words) or not words,
-            f"{found.source} holds {words[:1]}, which is no class: name another data.label_column, or set data.labels=none.",
+            f"{found.source} holds {words[:1]}, which is no class: set data.label_column, or data.labels=none.",
         )
     found.names = [None if split == UNUSED else name for name, split in zip(found.names, found.splits, strict=True)]

@@ -107,7 +107,8 @@ class Judge:
         if (name, images.digest) not in self._references:
             key = {"images": images.digest, "features": [name, extractor.digest, extractor.speed.precision]}
             entry = ranks.first(lambda: self.cache.fetch("features", key, build))
-            self._references[name, images.digest] = Reference(torch.load(entry / "features.pt", weights_only=True))
+            features = torch.load(entry / "features.pt", weights_only=True)
+            self._references[name, images.digest] = Reference(features, self.device)
         return self._references[name, images.digest]
 
 

@@ -1,6 +1,5 @@
 """Distances between two clouds of points `[n, d]`."""
 
-import ot
 import torch
 from torch import Tensor
 
@@ -8,8 +7,14 @@ from torch import Tensor
 def sliced_w2_squared(a: Tensor, b: Tensor) -> float:
     """Over 32 evenly spaced directions of the plane."""
     angles = torch.arange(32, dtype=a.dtype) * torch.pi / 32
-    directions = torch.stack([angles.cos(), angles.sin()]).numpy()
-    return float(ot.sliced_wasserstein_distance(a.numpy(), b.numpy(), projections=directions)) ** 2
+    directions = torch.stack([angles.cos(), angles.sin()])
+    # On a line, transport pairs equal quantiles. Those of both clouds are constant between these levels.
+    levels = torch.cat([torch.arange(len(cloud) + 1, dtype=torch.float64) / len(cloud) for cloud in (a, b)]).unique()
+    middles = (levels[1:] + levels[:-1]) / 2
+    first, second = (
+        (cloud @ directions).sort(0).values[(middles * len(cloud)).long().clamp(max=len(cloud) - 1)] for cloud in (a, b)
+    )
+    return float(levels.diff() @ (first - second).double().square().mean(1))
 
 
 def mmd_squared(a: Tensor, b: Tensor, bandwidth: float = 1.0) -> float:

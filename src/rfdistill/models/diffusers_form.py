@@ -187,7 +187,8 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 def load_strictly(kind: Any, place: Path | str, **options: Any) -> Any:
     try:
-        model, report = kind.from_pretrained(place, output_loading_info=True, **options)
+        with torch.random.fork_rng(devices=[]):  # it starts from random weights, without accelerate
+            model, report = kind.from_pretrained(place, output_loading_info=True, low_cpu_mem_usage=False, **options)
     except (OSError, ValueError, RuntimeError, TypeError, KeyError, pickle.UnpicklingError) as error:
         raise UserError(
             f"The weights in {place} cannot be loaded ({brief(error)}): "

@@ -111,6 +111,11 @@ class FlowModel:
         return torch.tensor(list(cycle))[torch.arange(n) % len(cycle)]
 
 
+def model_folder(path: str | PathLike[str]) -> Path:
+    folder = Path(path).expanduser()
+    return folder / "model" if (folder / "model" / folders.MANIFEST).is_file() else folder
+
+
 def load_model(
     path: str | PathLike[str],
     device: str | torch.device = "cpu",
@@ -124,11 +129,9 @@ def load_model(
     class needs `network` again: its name as in `teacher.network`, its class, or such a module. `args` defaults to the
     arguments that the run had.
     """
-    folder, device = Path(path).expanduser(), torch.device(device)
+    folder, device = model_folder(path), torch.device(device)
     one_of("precision", str(precision), PRECISIONS)
     speed = Speed(choose_dtype(str(precision), device))
-    if (folder / "model" / folders.MANIFEST).is_file():
-        folder = folder / "model"
     manifest = folders.manifest_of(folder) if folder.is_dir() else {}
     require("weights" in manifest, f"{folder} is no exported model: give the model/ folder of a finished run.")
     # An adaptive sampler would take rounding for error, and its steps would shrink without end.

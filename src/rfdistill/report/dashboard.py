@@ -19,7 +19,9 @@ def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
         for part in mixing.by_time:
             tracker.log("over_time", part.t, {name: column(part, name) for name in ("xi", "R", "R_pd", "R_sd")})
         tracker.summary({name: column(mixing, name) for name in ("xi", "xi_stderr")})
-    setting = {key: column(results.headline, key) for key in ("features", "samples", "sampler", "shift", "guidance")}
+    setting = {
+        key: column(results.headline, key) for key in ("features", "samples", "against", "sampler", "shift", "guidance")
+    }
     for (nfe,), rows in sorted(grouped(where(results.rows, **setting), "nfe").items()):
         tracker.log("over_nfe", nfe, {f"fd_{row.method}": row.fd for row in rows})
     for method, row in results.headline_rows().items():
@@ -68,13 +70,27 @@ def workspace(entity: str, project: str) -> Any:
     return ws.Workspace(entity=entity, project=project, name="rfdistill", sections=shown)
 
 
+def _saved_view(entity: str, project: str, name: str) -> dict[str, str] | None:
+    import wandb
+    from wandb_workspaces._graphql import execute_graphql
+
+    query = """query Views($entityName: String, $name: String) { project(name: $name, entityName: $entityName) {
+        allViews(viewType: "project-view") { edges { node { id name displayName } } } } }"""
+    found = execute_graphql(wandb.Api(), query, {"entityName": entity, "name": project})["project"]
+    views = [edge["node"] for edge in found["allViews"]["edges"]] if found else []
+    return next((view for view in views if view["displayName"] == name), None)
+
+
 def save_workspace(entity: str, project: str) -> str:
     """Save the dashboard as a view of the project, and return its address."""
     from rfdistill.tracking.wandb_tracker import has_key
 
     require(has_key(), "Saving the dashboard needs a W&B key: run wandb login, or set WANDB_API_KEY.")
     try:
-        return workspace(entity, project).save().url
+        board = workspace(entity, project)
+        if view := _saved_view(entity, project, board.name):
+            board._internal_id, board._internal_name = view["id"], view["name"]  # with these, saving replaces it
+        return board.save().url
     except Exception as error:  # the client raises many kinds
         raise UserError(
             f"W&B did not save the dashboard ({brief(error)}): check the connection, and that "

@@ -7,7 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import UserError
-from rfdistill.results.files import RESULTS, RUN_MANIFEST, Point, Results, command_of, read_results
+from rfdistill.results.files import (
+    RESULTS,
+    RUN_MANIFEST,
+    Point,
+    Results,
+    SampleResults,
+    command_of,
+    read_results,
+    read_samples,
+)
 
 
 @dataclass(frozen=True)
@@ -22,7 +31,13 @@ class Group:
     def rows(self) -> list[Point]:
         """With the columns that tell the runs apart."""
         return [
-            {"run": name, "protocol": self.name, "seed": results.protocol.seeds["run"], **row.columns()}
+            {
+                "run": name,
+                "protocol": self.name,
+                "seed": results.protocol.seeds["run"],
+                **row.columns(),
+                "stderr": row.stderr,
+            }
             | {"xi_stderr": results.mixing.xi_stderr if results.mixing and row.method == "sd" else None}
             for name, results in self.runs.items()
             for row in results.rows
@@ -35,19 +50,22 @@ def _by_number(folder: Path) -> list[str | float]:
     return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def gather(root: Path) -> tuple[dict[str, Results], list[str]]:
-    runs, warnings = {}, []
+def gather(root: Path) -> tuple[dict[str, Results], dict[str, SampleResults], list[str]]:
+    """Our runs, those of `score`, and warnings."""
+    runs, scored, warnings = {}, {}, []
     for folder in sorted((path.parent for path in root.rglob(RUN_MANIFEST)), key=_by_number):
         name = folder.relative_to(root).as_posix()
         if not (folder / RESULTS).exists():
             warnings.append(f"The run {name} is unfinished and left out.")
             continue
         try:
-            if command_of(folder) != "linear":
+            if (command := command_of(folder)) == "score":
+                scored[name] = read_samples(folder)
+            elif command != "linear":
                 runs[name] = read_results(folder)
         except UserError as error:
             warnings.append(f"The run {name} is left out: {error}")
-    return runs, warnings
+    return runs, scored, warnings
 
 
 def _pooling_key(results: Results) -> dict[str, Any]:
@@ -58,7 +76,7 @@ def _pooling_key(results: Results) -> dict[str, Any]:
         settings["student.scale"] = "the teacher's"
     # Rows carry these themselves, and are kept apart by them.
     own: tuple[str, ...] = ("seed", "scale", "eval.nfe", "eval.samples", "eval.features", "eval.features (weights)")
-    own += ("eval.methods", "eval.sampler", "eval.shift", "eval.guidance")
+    own += ("eval.methods", "eval.sampler", "eval.shift", "eval.guidance", "eval.against")
     tuned_at = {"tuned at": results.headline.model_dump()} if results.command == "improve" else {}
     return {key: value for key, value in settings.items() if key not in own and value is not None} | tuned_at
 

@@ -17,9 +17,11 @@ from rfdistill.results.selection import column, grouped
 from rfdistill.storage import atomic
 
 _LEGEND = (
-    "Risk is the mean squared velocity error on test images. ± is one standard error over the sampling noise; "
+    "Risk is the mean squared velocity error on test images. ± is one standard error, over the sampling noise and the "
+    "choice of reference images; "
     "“vs teacher” is the paired difference on the same noise, and “beyond noise” means more than two of its "
-    "standard errors. The floor scores as many real training images against the same reference."
+    "standard errors. The floor scores as many other real images against the same reference. Precision and "
+    "recall are in the table's own features, where papers use VGG-16."
 )
 
 
@@ -88,9 +90,12 @@ def _cost_figure(results: Results) -> Figure:
         first, several = rows[0], len({row.sampling.way for row in rows}) > 1
         # With several samplers, a line for every method would hide them.
         shown = [row for row in rows if not several or row.method in ("teacher", results.exported)]
-        points = [row.columns() | {"line": row.method + f", {row.sampling.way}" * several} for row in shown]
+        points = [
+            row.columns() | {"stderr": row.stderr, "line": row.method + f", {row.sampling.way}" * several}
+            for row in shown
+        ]
         for key, label in (("nfe", "steps (NFE)"), ("network_calls", "network calls an image")):
-            series, floor = curves(points, key, "fd", "line", "fd_stderr"), {"floor": first.fd_floor}
+            series, floor = curves(points, key, "fd", "line", "stderr"), {"floor": first.fd_floor}
             panels.append(Panel(label, first.fd_name, series, f"{first.samples:,} samples", "xy", floor))
     return Figure("fd_over_cost", "FD over steps, and over what an image really costs.", panels, columns=2)
 

@@ -6,6 +6,7 @@ from rfdistill.errors import require
 from rfdistill.report.charts import Figure, Panel, curves
 from rfdistill.report.page import Page
 from rfdistill.report.pooling import Group, differing_keys, gather, pool
+from rfdistill.report.score_page import side_by_side
 from rfdistill.report.tables import Table, mean_and_spread, number, over_seeds, setting_title, to_csv
 from rfdistill.report.terminal import show_tables
 from rfdistill.results.files import RUN_MANIFEST, Point
@@ -21,8 +22,8 @@ def write_report(root: Path, out: Path) -> list[str]:
         not (out / RUN_MANIFEST).exists(),
         f"{out} is one run, with a report.html of its own: give the folder above it, or set out.",
     )
-    runs, warnings = gather(root)
-    require(runs, f"No finished run is under {root}: check runs. {' '.join(warnings)}".strip())
+    runs, scored, warnings = gather(root)
+    require(runs or scored, f"No finished run is under {root}: check runs. {' '.join(warnings)}".strip())
     groups = pool(runs, warnings)
     differing = differing_keys(groups)
     if differing:
@@ -34,19 +35,22 @@ def write_report(root: Path, out: Path) -> list[str]:
     for group in groups:
         label = f"{group.name} ({', '.join(f'{k}={group.protocol.get(k)}' for k in differing)}): " * bool(differing)
         exported = next(iter(group.runs.values())).exported
-        scored = [row for results in group.runs.values() for row in results.rows]
+        beside = [row for results in group.runs.values() for row in results.rows]
         for rows in sorted(grouped(group.rows, *SETTING).values(), key=lambda rows: -rows[0]["nfe"]):
-            tables.append(_table(label + setting_title(Row(**rows[0]), scored), rows, exported))
+            tables.append(_table(label + setting_title(Row(**rows[0]), beside), rows, exported))
             figures.append(_figure(f"over_scale_{len(tables)}", tables[-1].title, rows, exported))
             summary += _summary(rows)
     parts = [part for pair in zip(tables, figures, strict=True) for part in pair]
+    compared = side_by_side(scored, runs)
+    tables += compared
     listing = [[name, group.name] for group in groups for name in group.runs]
     protocol = {group.name: group.protocol for group in groups}
-    conclusion = _conclusion(groups)
-    page_parts = [*parts, Table("Runs", ["folder", "protocol"], listing)]
+    theirs = [{"run": name, **row.model_dump()} for name, results in scored.items() for row in results.rows]
+    conclusion = _conclusion(groups) if groups else f"{len(scored)} sets of samples are scored."
+    page_parts = [*parts, *compared, Table("Runs", ["folder", "protocol"], listing)]
     Page(f"rfdistill report: {root.resolve().name}", conclusion, page_parts, protocol, warnings).write(out)
     atomic.write_text(out / "table.csv", to_csv(summary))
-    atomic.write_text(out / "rows.csv", to_csv([row for group in groups for row in group.rows]))
+    atomic.write_text(out / "rows.csv", to_csv([*(row for group in groups for row in group.rows), *theirs]))
     atomic.write_text(out / "table.md", "\n".join(table.markdown() for table in tables))
     atomic.write_text(out / "table.tex", "\n".join(table.latex() for table in tables))
     show_tables(tables, conclusion, out)
@@ -70,7 +74,7 @@ def _table(title: str, rows: list[Point], exported: str) -> Table:
 
 def _figure(name: str, title: str, rows: list[Point], exported: str) -> Figure:
     xi = curves(where(rows, method=exported), "scale", "xi", error="xi_stderr")
-    fd = curves(rows, "scale", "fd", error="fd_stderr")
+    fd = curves(rows, "scale", "fd", error="stderr")
     panels = [
         *([Panel("scale a", "ξ̂", xi)] if xi else []),
         Panel("scale a", Row(**rows[0]).fd_name, fd, log="y", levels={"floor": rows[0]["fd_floor"]}),
@@ -81,7 +85,17 @@ def _figure(name: str, title: str, rows: list[Point], exported: str) -> Figure:
 def _summary(rows: list[Point]) -> list[Point]:
     summary = []
     for _, cell in sorted(grouped(rows, "scale", "method").items()):
-        labels = ("protocol", "features", *SAMPLING, "samples", "reference", "scale", "method", "network_calls")
+        labels = (
+            "protocol",
+            "features",
+            *SAMPLING,
+            "samples",
+            "against",
+            "reference",
+            "scale",
+            "method",
+            "network_calls",
+        )
         line = {key: cell[0][key] for key in labels} | {"seeds": len(cell)}
         for key in ("xi", "risk", "fd", "kid", "precision", "recall", "accuracy"):
             line[key], line[f"{key}_sd"] = mean_and_spread([row[key] for row in cell])
@@ -92,7 +106,7 @@ def _summary(rows: list[Point]) -> list[Point]:
 def _conclusion(groups: list[Group]) -> str:
     runs = [results for group in groups for results in group.runs.values()]
     rows = [results.headline_rows()[results.exported] for results in runs]
-    clear = [row.fd_change for row in rows if beyond_noise(row.fd_change, row.fd_change_stderr)]
+    clear = [row.fd_change for row in rows if beyond_noise(row.fd_change, row.change_stderr)]
     better = sum(change < 0 for change in clear)
     return (
         f"Of {len(runs)} finished runs, the exported model beats its teacher in FD beyond noise in {better}, "

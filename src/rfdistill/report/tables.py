@@ -9,7 +9,7 @@ from statistics import fmean, stdev
 from typing import Any
 
 from rfdistill.results.files import Point, Results
-from rfdistill.results.rows import SETTING, YARDSTICK, Row
+from rfdistill.results.rows import SETTING, YARDSTICK, Row, Scores
 from rfdistill.results.selection import column, grouped, where
 
 _LATEX = {
@@ -87,10 +87,11 @@ def setting_title(row: Row, beside: Sequence[Row]) -> str:
     """It names the extractor's weights only if a row that is shown `beside` this one has others."""
     digests = {other.features_digest for other in where(beside, features=row.features)}
     weights = f" (weights {row.features_digest[:8]})" if len(digests) > 1 else ""
-    return (
-        f"{row.features} features{weights}, {row.sampling}, "
-        f"{row.samples:,} samples against {row.reference:,} test images"
-    )
+    return f"{row.features} features{weights}, {row.sampling}, {yardstick_title(row)}"
+
+
+def yardstick_title(row: Scores) -> str:
+    return f"{row.samples:,} samples against {row.reference:,} {'test' if row.against == 'test' else 'training'} images"
 
 
 def score_tables(results: Results) -> list[Table]:
@@ -107,9 +108,9 @@ def _score_table(rows: list[Row], results: Results) -> Table:
     plain = ["kid", "precision", "recall", *(["accuracy"] if first.accuracy is not None else [])]
 
     def line(row: Row) -> list[str]:
-        change = number(row.fd_change, row.fd_change_stderr) if row.fd_change else "–"
+        change = number(row.fd_change, row.change_stderr) if row.fd_change else "–"
         costs = [number(row.xi), str(row.network_calls), number(row.risk)]
-        return [row.method, *costs, number(row.fd, row.fd_stderr), change, *(number(column(row, k)) for k in plain)]
+        return [row.method, *costs, number(row.fd, row.stderr), change, *(number(column(row, k)) for k in plain)]
 
     header = ["method", "ξ", "calls", "risk", first.fd_name, "vs teacher", "KID", *plain[1:]]
     cells = [

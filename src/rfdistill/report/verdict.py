@@ -6,7 +6,7 @@ from rfdistill.results.rows import Row, beyond_noise
 
 
 def _change(teacher: Row, row: Row) -> str:
-    change, stderr = row.fd_change, row.fd_change_stderr
+    change, stderr = row.fd_change, row.change_stderr
     share = f"{100 * change / teacher.fd:+.0f}%, " if teacher.fd else ""
     return (
         f"{'lowered' if change < 0 else 'raised'} {row.fd_name} from {number(teacher.fd)} to "
@@ -36,7 +36,7 @@ def _run(results: Results) -> str:
 def _train(results: Results) -> str:
     row = results.headline_rows()["teacher"]
     return (
-        f"The teacher has {row.fd_name} {number(row.fd, row.fd_stderr)} (floor {number(row.fd_floor)}) "
+        f"The teacher has {row.fd_name} {number(row.fd, row.stderr)} (floor {number(row.fd_floor)}) "
         f"at {row.network_calls} network calls an image."
     )
 

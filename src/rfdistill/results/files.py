@@ -7,9 +7,9 @@ from pydantic import ValidationError
 
 from rfdistill.errors import UserError, require
 from rfdistill.results.details import Details
-from rfdistill.results.protocol import Protocol, StudyProtocol
+from rfdistill.results.protocol import Protocol, SampleProtocol, StudyProtocol
 from rfdistill.results.record import Record
-from rfdistill.results.rows import Floor, Row
+from rfdistill.results.rows import Floor, Row, SampleRow
 from rfdistill.results.selection import where
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_versioned
@@ -30,6 +30,7 @@ class Headline(Record):
     sampler: str = "euler"
     shift: float = 1.0
     guidance: float = 1.0
+    against: str = "test"
 
 
 class Results(Details):
@@ -45,7 +46,20 @@ class Results(Details):
     def headline_rows(self, features: str | None = None) -> dict[str, Row]:
         """Method → its row in the headline's setting, or in the same with other `features`."""
         rows = where(self.rows, **{**self.headline.model_dump(), "features": features or self.headline.features})
-        return {row.method: row for row in where(rows, features_digest=rows[0].features_digest)} if rows else {}
+        return {
+            row.method: row
+            for row in rows
+            if (row.features_digest, row.reference) == (rows[0].features_digest, rows[0].reference)
+        }
+
+
+class SampleResults(Record):
+    format_version: int
+    command: str
+    protocol: SampleProtocol
+    rows: list[SampleRow]
+    floors: list[Floor]
+    warnings: list[str]
 
 
 class StudyResults(Record):
@@ -64,11 +78,15 @@ def read_results(folder: Path) -> Results:
     return _read(Results, folder)
 
 
+def read_samples(folder: Path) -> SampleResults:
+    return _read(SampleResults, folder)
+
+
 def read_study(folder: Path) -> StudyResults:
     return _read(StudyResults, folder)
 
 
-def write_results(folder: Path, results: Results | StudyResults) -> None:
+def write_results(folder: Path, results: Results | SampleResults | StudyResults) -> None:
     """This marks the run as finished, so it comes last."""
     atomic.write_json(folder / RESULTS, results.stored())
 

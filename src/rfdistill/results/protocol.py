@@ -37,21 +37,30 @@ class TeacherProtocol(Record):
     latent_scale: float | None = None
 
 
-class Protocol(Record):
+class _Scored(Record):
     """`settings` are those that decide the numbers, under their dotted keys."""
 
     data: DataProtocol
     reference: ReferenceProtocol
-    teacher: TeacherProtocol
-    sampler: str
-    ema: str
-    selection: str
     uncertainty: str
-    seeds: dict[str, int]
+    metrics: str = ""
+    cautions: tuple[str, ...] = ()
     precision: dict[str, str]
     settings: dict[str, Any]
     versions: dict[str, str]
     hardware: dict[str, str | int]
+
+
+class Protocol(_Scored):
+    teacher: TeacherProtocol
+    sampler: str
+    ema: str
+    selection: str
+    seeds: dict[str, int]
+
+
+class SampleProtocol(_Scored):
+    samples: dict[str, str | int]
 
 
 class StudyProtocol(Record):

@@ -6,7 +6,7 @@ from rfdistill.results.record import Record
 NOISE = 2.0  # standard errors
 
 # Rows that agree in these were measured the same way and may be compared.
-YARDSTICK = ("features", "samples", "features_digest")
+YARDSTICK = ("features", "samples", "features_digest", "against", "reference")
 SAMPLING = ("nfe", "sampler", "shift", "guidance")
 SETTING = (*YARDSTICK, *SAMPLING)
 
@@ -23,6 +23,7 @@ class Scores(Record):
     is_fid: bool
     samples: int
     reference: int
+    against: str = "test"
     fd: float
     kid: float
     precision: float
@@ -36,15 +37,29 @@ class Scores(Record):
 
 
 class Floor(Scores):
-    """What real training images score. `images` is below `samples` when there are too few."""
+    """What real images from outside the reference score. `images` is below `samples` when there are too few."""
 
     images: int
 
 
-class Row(Scores):
-    """One method in one setting. `fd_change` is its paired difference from the teacher."""
+class SampleRow(Scores):
+    """`fd_stderr` covers the sampling noise, and `fd_total_stderr` the choice of reference images too."""
 
     method: str
+    network_calls: int | None
+    fd_stderr: float
+    fd_total_stderr: float | None = None
+    fd_floor: float
+
+    @property
+    def stderr(self) -> float:
+        """The fullest that is known."""
+        return self.fd_total_stderr or self.fd_stderr
+
+
+class Row(SampleRow):
+    """One method in one setting. `fd_change` is its difference from `teacher`, `fd_vs_best` from `best_sampler`."""
+
     scale: float
     xi: float | None
     nfe: int
@@ -53,13 +68,18 @@ class Row(Scores):
     accuracy: float | None
     confidence: float | None
     dtype: str
-    fd_stderr: float
     fd_change: float
     fd_change_stderr: float
-    fd_floor: float
+    fd_change_total_stderr: float | None = None
+    fd_vs_best: float | None = None
+    fd_vs_best_stderr: float | None = None
     sampler: str = "euler"
     shift: float = 1.0
     guidance: float = 1.0
+
+    @property
+    def change_stderr(self) -> float:
+        return self.fd_change_total_stderr or self.fd_change_stderr
 
     @property
     def sampling(self) -> Sampling:

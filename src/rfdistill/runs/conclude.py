@@ -15,6 +15,7 @@ from rfdistill.runs import protocol
 from rfdistill.runs.opening import Run
 from rfdistill.runs.outcome import OUTCOME, Outcome
 from rfdistill.runs.scoring import Scoring
+from rfdistill.runs.yardstick import Yardstick
 from rfdistill.runtime import ranks
 from rfdistill.storage.formats import FORMAT_VERSION
 
@@ -30,22 +31,29 @@ def conclude(run: Run, stages: Callable[[], Outcome]) -> None:
 def publish(run: Run, outcome: Outcome, earlier: Results, exporting: bool = False) -> None:
     """Add the rows of today's settings to the `earlier` results."""
     settings, inputs = run.settings, run.inputs
-    scoring = Scoring(outcome.methods, settings, inputs, run.directory, run.networks, run.draws, run.judge)
+    labels = run.draws.noise("test", settings.eval.samples, inputs.samplings[0]).labels
+    yardstick = Yardstick(
+        inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.judge, run.directory
+    )
+    scoring = Scoring(outcome.methods, yardstick, run.networks, run.draws)
+    rows = scoring.rows(inputs.samplings, settings.eval.sampler is None, settings.scale, settings.mixing.points)
     added = {
-        "rows": merged(earlier.rows, scoring.rows(), "method", *SETTING),
-        "floors": merged(earlier.floors, scoring.floors, *YARDSTICK),
-        "warnings": list(dict.fromkeys([*earlier.warnings, *scoring.warnings()])),
+        "rows": merged(earlier.rows, rows, "method", *SETTING),
+        "floors": merged(earlier.floors, yardstick.floors, *YARDSTICK),
+        "warnings": list(dict.fromkeys([*earlier.warnings, *yardstick.warnings()])),
     }
     results = earlier.model_copy(update=added)
 
     def write() -> None:
-        out, sampling = run.directory.path, results.headline_rows()["teacher"].sampling
+        out, shown = run.directory.path, results.headline_rows()
         if exporting:
             classes = inputs.splits.classes if inputs.teacher.conditional else None
-            description = Description(inputs.splits.train.shape, inputs.points.train.shape, classes, sampling)
+            description = Description(
+                inputs.splits.train.shape, inputs.points.train.shape, classes, shown[outcome.exported].sampling
+            )
             weights, text = outcome.exported_method.weights, card.model_card(results)
             export(out / "model", weights, scoring.stored, description, text, inputs.vae)
-        previews = {name: images.numpy() for name, images in scoring.previews(sampling).items()}
+        previews = {name: images.numpy() for name, images in scoring.previews(shown).items()}
         run_page.write(out, results, previews, _by_class(inputs.splits))
         write_results(out, results)
         dashboard.log_results(run.tracker, results, out)
@@ -69,7 +77,10 @@ def _skeleton(run: Run, outcome: Outcome) -> Results:
         command=run.command,
         exported=outcome.exported,
         headline=Headline(
-            **asdict(run.inputs.samplings[0]), samples=settings.eval.samples, features=run.inputs.features[0]
+            **asdict(run.inputs.samplings[0]),
+            against=settings.eval.against,
+            samples=settings.eval.samples,
+            features=run.inputs.features[0],
         ),
         protocol=protocol.describe(run.command, settings, run.inputs, run.device),
         rows=[],

@@ -1,7 +1,7 @@
 """Loading and checking all that a run reads, so that bad input stops it before anything is trained."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import torch
 
 from rfdistill.data.images import Splits
 from rfdistill.data.sources import load_splits
-from rfdistill.data.space import Space
+from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.evaluation import extractors
 from rfdistill.evaluation.classifier import cached_classifier
@@ -20,7 +20,8 @@ from rfdistill.models.network import Network
 from rfdistill.models.trial import space_of
 from rfdistill.models.vae import Autoencoder
 from rfdistill.runs.model import Model, read_teacher, untrained_teacher
-from rfdistill.runtime.hardware import Speed, choose_dtype
+from rfdistill.runs.yardstick import reference_warning
+from rfdistill.runtime.hardware import Speed, announce, choose_dtype
 from rfdistill.settings.experiment import EvalSettings, Experiment
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import weights_digest
@@ -70,14 +71,15 @@ def load_inputs(
 ) -> Inputs:
     """`model` takes the place of `teacher.path`. A finished run's is `checked` already."""
     dtype = choose_dtype(settings.trainer.precision, device)
-    for name in settings.eval.features or ():
-        extractors.check_name(name)
+    announce(device, dtype)
     given = settings.teacher
     model = model or Model.at(Path(given.path).expanduser() if given.path else None, given, device)
     samplings = _samplings(settings.eval, model.shift)
 
     cache = Cache(Path(settings.cache).expanduser())
     splits = load_splits(model.wanted(settings.data), cache)
+    if warning := reference_warning(splits, settings.eval):
+        log.warning("%s", warning)
     loaded = model.network is not None
     teacher = read_teacher(model, given, splits, checked) if loaded else untrained_teacher(model, settings, splits)
     has_null = teacher.convention.null_class is not None
@@ -90,7 +92,7 @@ def load_inputs(
         has_null or not given.label_dropout, "teacher.label_dropout needs a label for no class: set teacher.null_class."
     )
 
-    features = _features(settings, splits)
+    features = feature_names(settings, splits)
     options = extractors.Options(settings.eval.inception_weights, device, Speed(dtype))
     pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
     space, flips = space_of(teacher.convention, model.vae), settings.data.flips
@@ -107,11 +109,12 @@ def _samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sa
     return [Sampling(nfe, sampler, shift, settings.guidance) for sampler in samplers for nfe in steps]
 
 
-def _features(settings: Experiment, splits: Splits) -> list[str]:
+def feature_names(settings: Experiment, splits: Splits) -> list[str]:
     features = settings.eval.features or _default_features(splits)[: 2 if settings.improve else 1]
     if settings.improve and settings.improve.features:
-        extractors.check_name(settings.improve.features)
         features = [settings.improve.features, *features]
+    for name in features:
+        extractors.check_name(name)
     require(
         splits.classes or "classifier" not in features,
         "The classifier features need labels, and the images have none: "
@@ -121,11 +124,24 @@ def _features(settings: Experiment, splits: Splits) -> list[str]:
 
 
 def judge_for(inputs: Inputs, settings: EvalSettings, device: torch.device) -> Judge:
-    splits, found, classifier = inputs.splits, dict(inputs.pretrained), None
-    if splits.classes and (inputs.teacher.conditional or "classifier" in inputs.features):
-        steps = settings.classifier_steps
-        classifier = cached_classifier(splits.train, len(splits.classes), steps, inputs.cache, device)
-        digest = weights_digest(classifier.state_dict())
-        found["classifier"] = Extractor("classifier", digest, classifier.features, device)
-    shape = inputs.points.train.shape
-    return Judge(shape, inputs.space, found, classifier, inputs.cache, settings.batch_size, device)
+    classifying = inputs.teacher.conditional or "classifier" in inputs.features
+    judge = make_judge(inputs.splits, inputs.pretrained, classifying, settings, inputs.cache, device)
+    return replace(judge, shape=inputs.points.train.shape, space=inputs.space)
+
+
+def make_judge(
+    splits: Splits,
+    pretrained: dict[str, Extractor],
+    classifying: bool,
+    settings: EvalSettings,
+    cache: Cache,
+    device: torch.device,
+) -> Judge:
+    """Of pixels in [−1, 1]."""
+    found, classifier = dict(pretrained), None
+    if splits.classes and classifying:
+        classifier = cached_classifier(splits.train, len(splits.classes), settings.classifier_steps, cache, device)
+        found["classifier"] = Extractor(
+            "classifier", weights_digest(classifier.state_dict()), classifier.features, device
+        )
+    return Judge(splits.train.shape, PixelRange(), found, classifier, cache, settings.batch_size, device)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rfdistill.runtime.signals import Interrupted, pending
 from rfdistill.settings.experiment import LoggerSettings
 from rfdistill.tracking.tracker import CsvTracker, Tracker
 
@@ -25,16 +26,20 @@ class Job:
         from rfdistill.runtime import ranks  # torch: not before the settings have passed
 
         tracker = self._tracker(settings, run_id) if ranks.rank() == 0 else Tracker()
-        failed = True
+        ending = "failed"
         try:
             yield tracker
-            failed = False
+            ending = "finished"
+        except Interrupted:
+            ending = "interrupted"
+            raise
         finally:
-            tracker.close(failed)
+            # When another rank stops first, this one sees a broken connection.
+            tracker.close("interrupted" if ending == "failed" and pending() else ending)
 
     def _tracker(self, settings: LoggerSettings, run_id: str) -> Tracker:
-        if settings.name == "csv":
-            return CsvTracker(self.out)
+        if settings.name != "wandb":
+            return CsvTracker(self.out) if settings.name == "csv" else Tracker()
         from rfdistill.tracking.wandb_tracker import RunLabel, open_wandb
 
         label = RunLabel(run_id, self.out.resolve().name, self.sweep, self.command)

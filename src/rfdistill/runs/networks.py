@@ -10,6 +10,7 @@ from rfdistill.models.network import Network
 from rfdistill.runs.directory import RunDirectory
 from rfdistill.runtime import ranks, signals
 from rfdistill.runtime.hardware import Speed, choose_compile
+from rfdistill.training import checkpoints
 from rfdistill.training.fitting import Fitter, Validation
 from rfdistill.training.learner import Learner
 from rfdistill.training.steps import Stream
@@ -40,7 +41,7 @@ class Networks:
         if not self.has(name):
             made = make()
             ranks.first(lambda: folders.save(made, self.directory.network(name)))
-        ranks.first(lambda: self.directory.checkpoint(name).unlink(missing_ok=True))
+        ranks.first(lambda: checkpoints.discard(self.directory.checkpoint(name)))
         # Read back, so that a run which goes straight on and one which resumes hold the same thing.
         return self.stored(name)
 

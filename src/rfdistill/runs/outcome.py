@@ -1,18 +1,30 @@
 """What a command's own stages hand over to be scored, exported and reported."""
 
+from dataclasses import replace
+
 from rfdistill.flow.fields import Weights
+from rfdistill.flow.sampling import Sampling
 from rfdistill.results.details import Details
 from rfdistill.results.record import Record
 
 OUTCOME = "outcome"  # the stage that holds it
+BEST_SAMPLER = "best_sampler"
 
 
 class Method(Record):
-    """A row of the table: a weighted sum of the run's networks."""
+    """A row of the table: a weighted sum of the run's networks, perhaps with a `sampling` that was chosen for it."""
 
     name: str
     weights: Weights
     xi: float | None = None
+    sampling: Sampling | None = None
+
+    def sampled(self, asked: Sampling, free: bool) -> Sampling:
+        """Its own sampler with the calls of `asked`, if the sampler is `free` or is all that the method is."""
+        if self.sampling is None or asked.adaptive or not (free or self.name == BEST_SAMPLER):
+            return asked
+        own = replace(self.sampling, nfe=1, guidance=asked.guidance)
+        return asked if asked.calls % own.calls else replace(own, nfe=asked.calls // own.calls)
 
 
 class Outcome(Record):

@@ -5,9 +5,11 @@ from typing import Any
 
 import torch
 
+from rfdistill.data.images import Splits
 from rfdistill.results.protocol import DataProtocol, Protocol, ReferenceProtocol, TeacherProtocol
 from rfdistill.results.selection import flatten
 from rfdistill.runs.inputs import Inputs
+from rfdistill.runs.yardstick import reference_images
 from rfdistill.runtime import hardware, ranks
 from rfdistill.settings.experiment import Experiment
 
@@ -28,7 +30,7 @@ _OPERATIONAL = (
     ),
     *("teacher.network", "teacher.args", "teacher.weights", "teacher.call", "teacher.vae"),
     *("trainer.accelerator", "trainer.devices", "trainer.nodes", "trainer.compile", "trainer.log_every"),
-    *("trainer.checkpoint_seconds", "trainer.accumulate", "trainer.profiler"),
+    *("trainer.checkpoint_seconds", "trainer.accumulate", "trainer.profiler", "trainer.timeout_seconds"),
     *("mixing.checks", "eval.batch_size", "eval.inception_weights"),
 )
 _PACKAGES = ("torch", "torchvision", "lightning", "diffusers", "torch-fidelity", "timm")
@@ -50,18 +52,26 @@ def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, An
     }
 
 
+def shared(settings: Experiment, splits: Splits, dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+    """What the protocols of our own samples and of anybody's have in common."""
+    reference, risk = reference_images(splits, settings.eval), "labelled_test" if splits.labelled_test else "test"
+    record = {**splits.record(), "notes": splits.notes, "depth": splits.depth, "test_risk_from": risk}
+    return {
+        "data": DataProtocol(name=settings.data.name, **record),
+        "reference": ReferenceProtocol(split=settings.eval.against, images=len(reference), digest=reference.digest),
+        "uncertainty": "by the delta method, for fixed networks: fd_stderr and fd_change_stderr over the sampling "
+        "noise, and the other standard errors, which ± shows, over the choice of reference images too",
+        "metrics": "precision and recall use three neighbours in the row's own features, where papers use VGG-16",
+        "precision": {"networks": hardware.Speed(dtype).precision, "risk": "float32, summed in float64"},
+        "versions": hardware.versions(*_PACKAGES),
+        "hardware": {"device": hardware.describe(device), "ranks": ranks.size()},
+    }
+
+
 def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.device) -> Protocol:
-    reference = inputs.splits.test[: settings.eval.reference]
     teacher = inputs.teacher
     return Protocol(
-        data=DataProtocol(
-            name=settings.data.name,
-            **inputs.splits.record(),
-            notes=inputs.splits.notes,
-            depth=inputs.splits.depth,
-            test_risk_from="labelled_test" if inputs.splits.labelled_test else "test",
-        ),
-        reference=ReferenceProtocol(split="test", images=len(reference), digest=reference.digest),
+        **shared(settings, inputs.splits, inputs.dtype, device),
         teacher=TeacherProtocol(
             origin="loaded" if inputs.loaded else "trained",
             parameters=sum(weight.numel() for weight in teacher.parameters()),
@@ -71,11 +81,8 @@ def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.d
         ),
         sampler=f"{inputs.samplings[0].way} on t = i/K, rounded to 8 bits; all methods share their noise and labels",
         ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",
-        selection="every choice is made on validation images; scores use test images and other noise",
-        uncertainty="standard errors over the sampling noise (delta method), for fixed models and reference",
+        selection="every choice is made on validation images; scores use other noise, and "
+        + ("test images" if settings.eval.against == "test" else "the training images, validation ones included"),
         seeds={"run": settings.seed, "split": settings.data.split_seed},
-        precision={"networks": hardware.Speed(inputs.dtype).precision, "risk": "float32, summed in float64"},
         settings=identity(command, settings, inputs),
-        versions=hardware.versions(*_PACKAGES),
-        hardware={"device": hardware.describe(device), "ranks": ranks.size()},
     )

@@ -3,6 +3,8 @@
 import logging
 from pathlib import Path
 
+import torch
+
 from rfdistill.data.batches import TrainingStream
 from rfdistill.models import folders
 from rfdistill.models.network import Network
@@ -61,12 +63,17 @@ def _trained(start: Network, recipe: Recipe, stream: TrainingStream, networks: N
         "batch_size": stream.batch_size,
         "flips": stream.flips,
         "clip": fitter.settings.clip,
-        "dtype": str(networks.dtype),
         **({"label_dropout": stream.label_dropout} if stream.label_dropout else {}),
         # A callback may change training, or end it.
         **({"callbacks": fitter.extensions.callbacks} if fitter.extensions.callbacks else {}),
     }
-    entry = cache.fetch("teachers", key, build)
+    # As it was asked for and not as this GPU has it, so that a job which moves to another kind goes on.
+    precision = fitter.settings.precision
+    dtypes = [networks.dtype, *((torch.bfloat16, torch.float16, torch.float32) if precision == "auto" else ())]
+    keys = [*([key | {"dtype": precision}] if precision == "auto" else []), *(key | {"dtype": str(d)} for d in dtypes)]
+    entry = cache.fetch(
+        "teachers", ranks.first(lambda: next((k for k in keys if cache.begun("teachers", k)), keys[0])), build
+    )
     if not built:
         log.info("Reusing the teacher in %s", entry)
     if ranks.first((entry / EARLY).exists):

@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 
 from rfdistill.errors import brief, require
+from rfdistill.runtime import ranks
 
 log = logging.getLogger(__name__)
 
@@ -38,17 +39,6 @@ class Speed:
 
 
 EXACT = Speed()
-
-
-def wants_cuda(accelerator: str) -> bool:
-    if accelerator in ("auto", "cpu"):
-        return accelerator == "auto" and torch.cuda.is_available()
-    require(
-        torch.cuda.is_available(),
-        f"accelerator={accelerator} was asked for, but torch sees no CUDA device: "
-        "run on a GPU node, or set the accelerator to cpu.",
-    )
-    return True
 
 
 def native_bf16(device: torch.device) -> bool:
@@ -94,19 +84,31 @@ def prepare(device: torch.device) -> None:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """cuDNN rounds float32 convolutions to TF32 unless told not to."""
-    before = torch.backends.cudnn.allow_tf32
-    torch.backends.cudnn.allow_tf32 = False
+    """cuDNN rounds float32 convolutions to TF32 unless told not to, and a user's code may tell products to."""
+    before = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     try:
         yield
     finally:
-        torch.backends.cudnn.allow_tf32 = before
+        torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = before
 
 
 def describe(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     return f"{_cpu_info('model name') or platform.machine()}, {torch.get_num_threads()} threads"
+
+
+def announce(device: torch.device, dtype: torch.dtype) -> None:
+    count = ranks.size()
+    log.info(
+        "Running on %s (%s) in %s, with %d rank%s.",
+        device.type,
+        describe(device),
+        Speed(dtype).precision,
+        count,
+        "s" * (count > 1),
+    )
 
 
 def versions(*packages: str) -> dict[str, str]:

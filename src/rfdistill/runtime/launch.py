@@ -11,18 +11,20 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing import connection, get_context, parent_process
 from tempfile import TemporaryDirectory
 from threading import Thread
 
 import torch
-from lightning.fabric.plugins.environments import SLURMEnvironment
 
 from rfdistill.errors import UserError, require
-from rfdistill.runtime import console, ranks, signals
-from rfdistill.runtime.hardware import prepare, wants_cuda
+from rfdistill.runtime import console, ranks, signals, slurm
+from rfdistill.runtime.devices import wants_cuda
+from rfdistill.runtime.hardware import prepare
 from rfdistill.settings.experiment import TrainerSettings
+
+_GRACE = 90  # seconds to save in, of the two minutes that Slurm gives
 
 Work = Callable[[torch.device], object]
 
@@ -35,6 +37,7 @@ class Place:
     local_rank: int = 0
     size: int = 1
     address: str = ""
+    patience: float = 1800.0
 
 
 def launch(work: Work, trainer: TrainerSettings) -> None:
@@ -57,22 +60,26 @@ def launch(work: Work, trainer: TrainerSettings) -> None:
             not cuda or asked <= torch.cuda.device_count(),
             f"trainer.devices={asked}, but torch sees {torch.cuda.device_count()} GPUs: ask for no more.",
         )
-    if given or asked == 1:
-        _take_part(work, given or Place(), cuda)
-    else:
-        with TemporaryDirectory() as meeting:  # a file, since jobs on one node would race for a free port
-            _spawn(work, asked, cuda, f"file://{meeting}/ranks")
+    try:
+        if given or asked == 1:
+            _take_part(work, replace(given or Place(), patience=trainer.timeout_seconds), cuda)
+        else:
+            with TemporaryDirectory() as meeting:  # a file, since jobs on one node would race for a free port
+                _spawn(work, Place(0, 0, asked, f"file://{meeting}/ranks", trainer.timeout_seconds), cuda)
+    except signals.Interrupted as stop:
+        if stop.number == signal.SIGUSR2 and callable(requeue := signal.getsignal(signal.SIGUSR2)):
+            requeue(stop.number, None)  # submitit's handler: on rank 0 it requeues the job and exits
+            if given:
+                time.sleep(60)  # another rank that left first could take rank 0 down before it has
+        raise
 
 
 def _given_place() -> Place | None:
     env = os.environ
     if int(env.get("WORLD_SIZE", 1)) > 1 and "LOCAL_RANK" in env:
         return Place(int(env["RANK"]), int(env["LOCAL_RANK"]), int(env["WORLD_SIZE"]), "env://")
-    # The step's count, since SLURM_NTASKS is also set in a batch script that never calls srun.
-    if int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        slurm = SLURMEnvironment(auto_requeue=False)
-        address = f"tcp://{slurm.main_address}:{slurm.main_port}"
-        return Place(slurm.global_rank(), slurm.local_rank(), int(env["SLURM_STEP_NUM_TASKS"]), address)
+    if (tasks := slurm.step_tasks()) > 1:
+        return Place(int(env["SLURM_PROCID"]), int(env.get("SLURM_LOCALID", 0)), tasks, slurm.meeting_address())
     return None
 
 
@@ -85,23 +92,19 @@ def _take_part(work: Work, place: Place, cuda: bool) -> None:
     prepare(device)
     if place.rank:
         logging.getLogger("rfdistill").setLevel(logging.ERROR)
-    group = ranks.joined(place.address, place.rank, place.size, cuda) if place.size > 1 else nullcontext()
-    try:
-        with signals.watched(), group:
-            work(device)
-    except signals.Interrupted as stop:
-        if stop.number == signal.SIGUSR2 and callable(requeue := signal.getsignal(signal.SIGUSR2)):
-            requeue(stop.number, None)  # submitit's handler: on rank 0 it requeues the job and exits
-            time.sleep(60)  # another rank that left first could take rank 0 down before it has
-        raise
+    group = (
+        ranks.joined(place.address, place.rank, place.size, cuda, place.patience) if place.size > 1 else nullcontext()
+    )
+    with signals.watched(), group:
+        work(device)
 
 
-def _spawn(work: Work, count: int, cuda: bool, address: str) -> None:
-    context = get_context("spawn")
+def _spawn(work: Work, shared: Place, cuda: bool) -> None:
+    context, count = get_context("spawn"), shared.size
     errors = context.SimpleQueue()
     threads = max(1, torch.get_num_threads() // count)
     children = [
-        context.Process(target=_child, args=(work, Place(i, i, count, address), cuda, threads, errors.put))
+        context.Process(target=_child, args=(work, replace(shared, rank=i, local_rank=i), cuda, threads, errors.put))
         for i in range(count)
     ]
     for child in children:
@@ -115,11 +118,16 @@ def _spawn(work: Work, count: int, cuda: bool, address: str) -> None:
     finally:
         for child in children:
             child.terminate()  # SIGTERM: those still training save first
+        deadline = time.monotonic() + _GRACE
         for child in children:
+            child.join(max(0.0, deadline - time.monotonic()))
+            child.kill()  # one that is stuck in a collective hears no other signal
             child.join()
     if not errors.empty():
         raise errors.get()
     codes = [child.exitcode for child in children]
+    if 128 + signal.SIGUSR2 in codes:  # Slurm's warning reached them first
+        raise signals.Interrupted(signal.SIGUSR2)
     if any(codes):
         raise UserError(f"The job's processes ended with statuses {codes}: the same command continues it.")
 

@@ -41,7 +41,7 @@ def watched() -> Iterator[None]:
     """Inside, a signal ends in `Interrupted`."""
     global _received, _watching
     previous = {number: signal.getsignal(number) for number in _SIGNALS}
-    _received, _watching = None, True
+    _received, _watching, outer = None, True, _watching
     claim()
     try:
         yield
@@ -49,7 +49,7 @@ def watched() -> Iterator[None]:
         check()  # a rank that stopped first shows up here as a broken connection
         raise
     finally:
-        _received, _watching = None, False
+        _received, _watching = None, outer
         for number, handler in previous.items():
             signal.signal(number, handler)
 

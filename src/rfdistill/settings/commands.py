@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.settings.checks import at_least, one_of
-from rfdistill.settings.experiment import ACCELERATORS, PRECISIONS, LoggerSettings
+from rfdistill.settings.experiment import ACCELERATORS, PRECISIONS, Experiment, LoggerSettings
 
 
 @dataclass
@@ -23,12 +23,25 @@ class SampleSettings:
     guidance: float | None = None
     network: str | None = None
     args: Any = None
+    grid: bool = True
+    format: str = "png"
 
     def __post_init__(self) -> None:
         for key in ("n", "nfe", "batch_size"):
             at_least(key, getattr(self, key), 1)
+        one_of("format", self.format, ("png", "npz"))
         one_of("accelerator", self.accelerator, ACCELERATORS)
         one_of("precision", self.precision, PRECISIONS)
+
+
+@dataclass(kw_only=True)
+class ScoreSettings(Experiment):
+    """It composes as the other commands do, so that one preset means one protocol."""
+
+    samples: str
+    bits: int | None
+    range: list[float] | None
+    calls: int | None
 
 
 @dataclass

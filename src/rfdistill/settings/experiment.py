@@ -52,12 +52,14 @@ class TrainerSettings:
     log_every: int
     accumulate: int = 1
     profiler: str | None = None
+    timeout_seconds: float = 1800.0
 
     def __post_init__(self) -> None:
         if self.profiler is not None:
             one_of("trainer.profiler", self.profiler, ("simple", "advanced", "pytorch"))
         for key in ("batch_size", "devices", "nodes", "log_every", "accumulate"):
             at_least(f"trainer.{key}", getattr(self, key), 1)
+        positive("trainer.timeout_seconds", self.timeout_seconds)
         positive("trainer.clip", self.clip)
         at_least("trainer.checkpoint_seconds", self.checkpoint_seconds, 0)
         one_of("trainer.accelerator", self.accelerator, ACCELERATORS)
@@ -78,8 +80,10 @@ class EvalSettings:
     sampler: list[str] | None = None
     shift: float | None = None
     guidance: float = 1.0
+    against: str = "test"
 
     def __post_init__(self) -> None:
+        one_of("eval.against", self.against, ("test", "train"))
         require(self.sampler != [], "eval.sampler is empty: give one, as in eval.sampler=euler.")
         positive("eval.shift", 1 if self.shift is None else self.shift)
         at_least("eval.guidance", self.guidance, 0)
@@ -103,7 +107,7 @@ class LoggerSettings:
     timeout: float = 30.0
 
     def __post_init__(self) -> None:
-        one_of("logger", self.name, ("wandb", "csv"))
+        one_of("logger", self.name, ("wandb", "csv", "none"))
         positive("logger.timeout", self.timeout)
 
 

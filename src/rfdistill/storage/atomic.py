@@ -4,30 +4,46 @@ Temporary names are fixed, so a killed writer's leftovers are replaced and never
 """
 
 import io
+import itertools
 import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
 
-def write_bytes(path: Path, content: bytes | memoryview) -> None:
+@contextmanager
+def file(path: Path, previous: Path | None = None) -> Iterator[IO[bytes]]:
+    """Fill the yielded file; it takes the place of `path` once it is complete. What was there moves to `previous`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.tmp")
     try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+        with temporary.open("wb") as opened:
+            yield opened
+            opened.flush()
+            os.fsync(opened.fileno())
+        if previous and path.exists():
+            path.replace(previous)
         temporary.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes | memoryview, previous: Path | None = None) -> None:
+    with file(path, previous) as opened:
+        opened.write(content)
+
+
+def set_aside(path: Path) -> Path:
+    """Out of the way, under a name that nothing else has."""
+    names = (path.with_name(f"{path.stem}.damaged-{number}") for number in itertools.count(1))
+    return path.rename(next(name for name in names if not name.exists()))
 
 
 def write_text(path: Path, text: str) -> None:
@@ -38,11 +54,11 @@ def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
-def write_tensors(path: Path, value: Any) -> None:
+def write_tensors(path: Path, value: Any, previous: Path | None = None) -> None:
     # Through memory, because torch turns a full disk into an error that names no cause.
     buffer = io.BytesIO()
     torch.save(value, buffer)
-    write_bytes(path, buffer.getbuffer())
+    write_bytes(path, buffer.getbuffer(), previous)
 
 
 @contextmanager
@@ -62,8 +78,8 @@ def publish(source: Path, path: Path) -> None:
     """Flush the folder `source` to disk and rename it to `path`."""
     for entry in source.rglob("*"):
         if entry.is_file():
-            with entry.open("rb") as file:
-                os.fsync(file.fileno())
+            with entry.open("rb") as opened:
+                os.fsync(opened.fileno())
     old = path.with_name(f".{path.name}.old")
     shutil.rmtree(old, ignore_errors=True)
     if path.exists():

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import shutil
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import digest, file_digest
+from rfdistill.storage.formats import digest, file_digest, patiently
 from rfdistill.storage.locks import waiting_lock
 
 log = logging.getLogger(__name__)
@@ -25,12 +24,19 @@ class Cache:
     def __init__(self, root: Path) -> None:
         self.root = root
 
+    def _entry(self, kind: str, key: Mapping[str, Any]) -> Path:
+        return self.root / kind / digest([_VERSION, key])
+
+    def begun(self, kind: str, key: Mapping[str, Any]) -> bool:
+        entry = self._entry(kind, key)
+        return entry.exists() or entry.with_suffix(".partial").exists()
+
     def fetch(self, kind: str, key: Mapping[str, Any], build: Callable[[Path], object]) -> Path:
         """The entry for `key`. If there is none, or it is damaged, `build` fills a folder first.
 
         That folder keeps what an interrupted builder left in it, so `build` can resume from a `*.ckpt`.
         """
-        entry = self.root / kind / digest([_VERSION, key])
+        entry = self._entry(kind, key)
         partial = entry.with_suffix(".partial")
         with ExitStack() as held:
             if ranks.first(lambda: _claim(entry, partial, held)):
@@ -47,8 +53,9 @@ def _claim(entry: Path, partial: Path, held: ExitStack) -> bool:
     if _is_whole(entry):
         return False
     if entry.exists():
-        log.warning("The cache entry %s is damaged; rebuilding it.", entry)
-        shutil.rmtree(entry)
+        log.warning(
+            "The cache entry %s is damaged; rebuilding it. It is kept as %s.", entry, atomic.set_aside(entry).name
+        )
     partial.mkdir(exist_ok=True)
     return True
 
@@ -60,13 +67,13 @@ def _checksums(folder: Path) -> dict[str, str]:
 
 def _is_whole(entry: Path) -> bool:
     try:
-        return json.loads((entry / _MANIFEST).read_bytes())["files"] == _checksums(entry)
-    except (OSError, ValueError, KeyError, TypeError):
+        return patiently(lambda: json.loads((entry / _MANIFEST).read_bytes())["files"] == _checksums(entry))
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
         return False
 
 
 def _seal(partial: Path, entry: Path, key: Mapping[str, Any]) -> None:
-    files = {name: value for name, value in _checksums(partial).items() if not name.endswith(".ckpt")}
+    files = {name: value for name, value in _checksums(partial).items() if ".ckpt" not in name}
     atomic.write_json(partial / _MANIFEST, {"format_version": _VERSION, "key": key, "files": files})
     for checkpoint in partial.glob("*.ckpt*"):
         checkpoint.unlink()

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,9 @@ from rfdistill.errors import UserError, brief, require
 # Of run directories, results, checkpoints and exported models. Every earlier version still opens.
 # 2 has what version 1 would misread: other samplers, conventions and kinds of network.
 FORMAT_VERSION = 2
+_PAUSES = (0.2, 1.0, 3.0)  # seconds
+
+T = TypeVar("T")
 
 
 def check_version(record: Any, path: Path) -> None:
@@ -25,10 +29,22 @@ def check_version(record: Any, path: Path) -> None:
     )
 
 
+def patiently(read: Callable[[], T]) -> T:
+    """A network file system fails now and then. An error that stays is raised: it is no sign of damage."""
+    for pause in _PAUSES:
+        try:
+            return read()
+        except (FileNotFoundError, PermissionError):
+            raise
+        except OSError:
+            time.sleep(pause)
+    return read()
+
+
 def read_json(path: Path) -> Any:
     """Reads UTF-8, -16 and -32, with or without the byte-order mark that editors add."""
     try:
-        return json.loads(path.read_bytes())
+        return json.loads(patiently(path.read_bytes))
     except ValueError as error:
         raise UserError(f"{path} is not valid JSON ({brief(error)}): restore the file.") from error
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from rfdistill.tracking.ledger import Ledger
+
 
 class Tracker:
     """Logs nothing, which is right for every rank but the first."""
@@ -20,16 +22,19 @@ class Tracker:
 
     def model(self, folder: Path) -> None: ...
 
-    def close(self, failed: bool) -> None: ...
+    def close(self, ending: str) -> None:
+        """`ending` is finished, interrupted or failed."""
 
 
 class CsvTracker(Tracker):
     """Appends to `metrics.csv`. Tables, images and the summary are in the run directory already."""
 
     def __init__(self, folder: Path) -> None:
-        self._path = folder / "metrics.csv"
+        self._path, self._ledger = folder / "metrics.csv", Ledger(folder / "stages" / "logged-csv.txt")
 
     def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
+        if not self._ledger.is_new(stage, step, values):
+            return
         with self._path.open("a", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             if not file.tell():

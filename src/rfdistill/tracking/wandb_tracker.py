@@ -1,6 +1,7 @@
 """Weights & Biases, such that its failures never cost a run."""
 
 import logging
+import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,10 +12,14 @@ from typing import Any
 import wandb
 
 from rfdistill.errors import brief
+from rfdistill.runtime import slurm
 from rfdistill.settings.experiment import LoggerSettings
+from rfdistill.tracking.ledger import Ledger
 from rfdistill.tracking.tracker import CsvTracker, Tracker
 
 log = logging.getLogger(__name__)
+
+_UPLOAD_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ def open_wandb(settings: LoggerSettings, label: RunLabel, config: Mapping[str, A
                 settings=wandb.Settings(
                     init_timeout=settings.timeout,
                     # Short, since a job at its time limit closes the run before it requeues.
-                    finish_timeout=settings.timeout * (20 if settings.log_model else 2),
+                    finish_timeout=2 * settings.timeout,
                     silent=True,
                     console="off",
                 ),
@@ -58,7 +63,7 @@ def open_wandb(settings: LoggerSettings, label: RunLabel, config: Mapping[str, A
             log.warning("W&B could not start %s (%s).", mode, brief(error))
         else:
             log.info("W&B (%s): %s", mode, run.url if mode == "online" else folder / "wandb")
-            return WandbTracker(run, settings.log_model)
+            return WandbTracker(run, settings, Ledger(folder / "stages" / "logged-wandb.txt"), mode == "online")
     log.warning("Logging to metrics.csv instead.")
     return CsvTracker(folder)
 
@@ -83,8 +88,8 @@ def has_key() -> bool:
 
 
 class WandbTracker(Tracker):
-    def __init__(self, run: Any, log_model: bool) -> None:
-        self._run, self._log_model = run, log_model
+    def __init__(self, run: Any, settings: LoggerSettings, ledger: Ledger, online: bool) -> None:
+        self._run, self._settings, self._ledger, self._online = run, settings, ledger, online
         self._stages: set[str] = set()
         self._warned = False
 
@@ -103,28 +108,50 @@ class WandbTracker(Tracker):
                 self._stages.add(stage)
                 self._run.define_metric(f"{stage}/*", step_metric=f"{stage}/step")
             known = {name: value for name, value in values.items() if value is not None}
-            self._run.log({f"{stage}/{name}": value for name, value in {"step": step, **known}.items()})
+            if self._ledger.is_new(stage, step, known):
+                self._log({f"{stage}/{name}": value for name, value in {"step": step, **known}.items()})
+
+    def _log(self, values: Mapping[str, Any]) -> None:
+        # Offline, W&B's own counter starts again at 0, and on a sync the steps that it repeats are dropped.
+        self._run.log(values, step=max(len(self._ledger) - 1, self._run.step), commit=True)
+
+    def _log_media(self, name: str, value: Any) -> None:
+        self._ledger.is_new(name, len(self._ledger), [])
+        self._log({name: value})
 
     def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         with self._guarded():
             columns = list(rows[0])
-            self._run.log({name: wandb.Table(columns, [[row.get(key) for key in columns] for row in rows])})
+            self._log_media(name, wandb.Table(columns, [[row.get(key) for key in columns] for row in rows]))
 
     def image(self, name: str, path: Path) -> None:
         with self._guarded():
-            self._run.log({name: wandb.Image(str(path))})
+            self._log_media(name, wandb.Image(str(path)))
 
     def summary(self, values: Mapping[str, Any]) -> None:
         with self._guarded():
             self._run.summary.update({name: value for name, value in values.items() if value is not None})
 
     def model(self, folder: Path) -> None:
-        if self._log_model:
+        if self._settings.log_model:
             with self._guarded():
                 artifact = wandb.Artifact(f"model-{self._run.id}", type="model")
                 artifact.add_dir(str(folder))
                 self._run.log_artifact(artifact)
+                if self._online:
+                    self._await(artifact)
 
-    def close(self, failed: bool) -> None:
+    def _await(self, artifact: Any) -> None:
+        """Here, where a signal ends the wait, and never so long that closing would pass the job's time limit."""
+        left = slurm.seconds_left()
+        seconds = min(_UPLOAD_SECONDS, math.inf if left is None else left - 3 * self._settings.timeout)
+        try:
+            artifact.wait(timeout=max(1, int(seconds)))
+        except Exception as error:
+            log.warning("The model may not reach W&B (%s): wandb artifact put can upload it later.", brief(error))
+
+    def close(self, ending: str) -> None:
         with self._guarded():
-            self._run.finish(exit_code=int(failed))
+            if ending == "interrupted":  # with a status other than 0, it then shows as pre-empted, not as failed
+                self._run.mark_preempting()
+            self._run.finish(exit_code=int(ending != "finished"))

@@ -1,10 +1,13 @@
-"""One checkpoint a stage, saved on a timer and on a signal."""
+"""A stage's checkpoint and the one before it, saved on a timer and on a signal."""
 
+import io
 import logging
 import pickle
 import re
 import time
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning import LightningModule, Trainer
@@ -12,7 +15,7 @@ from lightning import LightningModule, Trainer
 from rfdistill.errors import brief, require
 from rfdistill.runtime import ranks, signals
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, check_version
+from rfdistill.storage.formats import FORMAT_VERSION, check_version, patiently
 from rfdistill.training.learner import Learner
 from rfdistill.training.steps import StepCallback
 
@@ -30,18 +33,39 @@ def require_finite(module: Learner, stage: str) -> None:
     require(all(weight.isfinite().all() for weight in module.parameters()), diverged(stage, module.step))
 
 
+def previous(path: Path) -> Path:
+    return path.with_name(f"{path.name}.previous")
+
+
+def discard(path: Path) -> None:
+    for file in (previous(path), path):
+        file.unlink(missing_ok=True)
+
+
 def resume(module: Learner, path: Path) -> None:
-    if not path.exists():
-        return
+    """From the newest checkpoint that is whole. Training is a function of its key, so an older one costs only time."""
+    for file in (path, previous(path)):
+        if (snapshot := ranks.first(partial(_read, file))) is not None:
+            module.restore(
+                {**snapshot, "weights": {_renamed(name): value for name, value in snapshot["weights"].items()}}
+            )
+            log.info("Continuing from step %d of %s", module.step, file)
+            return
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    # The bytes first, so that a fault of the disk is not taken for one of the file.
     try:
-        snapshot = torch.load(path, map_location="cpu", weights_only=True)
-    except (RuntimeError, EOFError, OSError, ValueError, KeyError, pickle.UnpicklingError) as error:
-        # Training is a function of its key, so starting again costs time and changes nothing.
-        log.warning("%s is damaged (%s); this stage starts again.", path, brief(error))
-        return
+        content = patiently(path.read_bytes)
+    except FileNotFoundError:
+        return None
+    try:
+        snapshot = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+    except (RuntimeError, EOFError, OSError, ValueError, LookupError, pickle.UnpicklingError) as error:
+        log.warning("%s is damaged (%s), and is kept as %s.", path, brief(error), atomic.set_aside(path).name)
+        return None
     check_version(snapshot, path)
-    module.restore({**snapshot, "weights": {_renamed(name): value for name, value in snapshot["weights"].items()}})
-    log.info("Continuing from step %d of %s", module.step, path)
+    return snapshot
 
 
 def _renamed(name: str) -> str:
@@ -77,4 +101,6 @@ class Checkpointing(StepCallback):
 
     def _save(self) -> None:
         require_finite(self.module, self._stage)
-        atomic.write_tensors(self._path, {"format_version": FORMAT_VERSION, **self.module.snapshot()})
+        atomic.write_tensors(
+            self._path, {"format_version": FORMAT_VERSION, **self.module.snapshot()}, previous(self._path)
+        )

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy
 
 from rfdistill.data.batches import FixedPass
@@ -82,14 +83,11 @@ class Fitter:
                 validation = None
             theirs = self.extensions.built(validation is not None)
             saving = checkpoints.Checkpointing(module, stage, checkpoint, self.settings.checkpoint_seconds)
-            speed = module.network.speed
             trainer = self.trainer(
                 module.network,
                 max_epochs=1,
                 gradient_clip_val=self.settings.clip,
                 accumulate_grad_batches=parts,
-                # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
-                precision="16-mixed" if speed and speed.dtype == torch.float16 else "32-true",
                 limit_val_batches=None if validation else 0,
                 val_check_interval=interval * parts if validation else None,
                 log_every_n_steps=self.settings.log_every,
@@ -105,12 +103,14 @@ class Fitter:
 
     def trainer(self, network: Network, **options: Any) -> Trainer:
         ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.form.is_known)
+        kind, half = self.device.type, network.speed and network.speed.dtype == torch.float16
         return Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.type == "cuda" else 1,
             num_nodes=ranks.size(),
             strategy=ddp if ranks.size() > 1 else "auto",
-            plugins=[_Joined()],
+            # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
+            plugins=[_Joined(), *([MixedPrecision("16-mixed", kind, torch.amp.GradScaler(kind))] if half else [])],
             use_distributed_sampler=False,
             num_sanity_val_steps=0,
             inference_mode=False,

@@ -39,7 +39,7 @@ class Learner(LightningModule, ABC):
         self.step = 0
         self._part = 0  # of a step that accumulates over several batches
         self._optimizer: torch.optim.Optimizer | None = None
-        self._optimizer_state: dict[str, Any] | None = None
+        self._restored: dict[str, Any] = {}
 
     @abstractmethod
     def loss(self, batch: Any) -> Tensor: ...
@@ -51,8 +51,10 @@ class Learner(LightningModule, ABC):
         # Lightning cannot clip for a fused optimiser under a gradient scaler.
         fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
         self._optimizer = torch.optim.AdamW(weights, self.recipe.lr, weight_decay=0.0, fused=fused)
-        if self._optimizer_state is not None:
-            _load(self._optimizer, self._optimizer_state)
+        if self._restored:
+            _load(self._optimizer, self._restored["optimizer"])
+        if scaler := self._restored.get("scaler"):
+            self.trainer.precision_plugin.load_state_dict(scaler)
         return self._optimizer
 
     def training_step(self, batch: Any, index: int) -> Tensor:
@@ -80,11 +82,12 @@ class Learner(LightningModule, ABC):
 
     def snapshot(self) -> dict[str, Any]:
         assert self._optimizer is not None
-        return {"step": self.step, "weights": self.state_dict(), "optimizer": self._optimizer.state_dict()}
+        states = {"optimizer": self._optimizer.state_dict(), "scaler": self.trainer.precision_plugin.state_dict()}
+        return {"step": self.step, "weights": self.state_dict(), **states}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.load_state_dict(snapshot["weights"])
-        self.step, self._optimizer_state = snapshot["step"], snapshot["optimizer"]
+        self.step, self._restored = snapshot["step"], {key: snapshot.get(key) for key in ("optimizer", "scaler")}
 
 
 def _load(optimizer: torch.optim.Optimizer, state: dict[str, Any]) -> None:

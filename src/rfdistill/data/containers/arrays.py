@@ -112,7 +112,8 @@ def _records(array: Array, columns: list[Array], split: str | None, reading: Rea
     require(array.dtype.kind in "buif", f"{array.shown} holds no plain numbers: save bytes or floats of one shape.")
     reading.spend(math.prod(array.shape) * array.dtype.itemsize, array.shown)
     single, first = _axes(array, reading.channels)
-    reading.check_size(*sorted([1, 1, *array.shape[not single :]])[-2:], array.shown)  # type: ignore[call-arg]
+    *_, height, width = sorted(array.shape[not single :])
+    reading.check_size(height, width, array.shown)
     own = split_in(array.name)
     fitting = [
         other for other in columns if not single and other.shape[0] == array.shape[0] and split_in(other.name) == own

@@ -43,7 +43,7 @@ def read(member: Member, reading: Reading) -> Iterator[Record]:
             rows = (row for batch in file.iter_batches(_ROWS, columns=[*images, *others]) for row in batch.to_pylist())
             for index, row in enumerate(rows):
                 shown, cell = f"{member.shown}, row {index}", row.pop(images[0])
-                content = cell.get("bytes") if isinstance(cell, dict) else cell
+                content = cell.get("bytes", b"") if isinstance(cell, dict) else cell
                 require(content, f"{shown} holds no image, only its path at most: export the set with its images.")
                 columns = {name: "" if value is None else str(value) for name, value in row.items()}
                 for record in pictures.pages(io.BytesIO(content), shown, reading):

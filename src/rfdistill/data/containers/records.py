@@ -28,7 +28,7 @@ class Member:
 class Record:
     """One image, whose `values()` `[H, W, 1 | 3]` can be asked for until the next record is.
 
-    `kind` is `uint8`, `uint16`, or `other` for numbers whose range has to be looked at. If it is `inverted`, 0 is white.
+    `kind` is `uint8`, `uint16`, or `other` for numbers of unknown range. If it is `inverted`, 0 is white.
     `columns` are what its container says of it, such as a label, and `split` is where its container puts it.
     """
 

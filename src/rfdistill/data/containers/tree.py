@@ -35,7 +35,7 @@ def members_of(root: Path, holds_images: Callable[[Member], bool], reading: Read
     loose = [on_disk(path, root) for path in paths]
     if any(map(holds_images, loose)):  # then an archive is most often what they were unpacked from
         return loose
-    members = []
+    members: list[Member] = []
     for path, member in zip(paths, loose, strict=True):
         stem = ARCHIVE.sub("", path.name)
         # The archive's name may be a split's or a class's. With a number in it, it is a shard's.

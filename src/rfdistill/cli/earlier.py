@@ -1,0 +1,42 @@
+"""Continuing a run that an earlier release began, with the defaults that it began with."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rfdistill.results.selection import flatten
+
+log = logging.getLogger(__name__)
+
+# Whose defaults may have changed since.
+_KEPT = ("network.", "teacher.", "student.", "improve.", "eval.", "mixing.", "trainer.batch_size")
+_PLACES = ("teacher.path", "improve.early", "eval.inception_weights")
+# What format version 1 did where there is now a choice.
+_THEN = {"data.earlier": True, "teacher.check": False}
+
+
+def is_earlier(folder: Path) -> bool:
+    from rfdistill.results.files import RUN_MANIFEST
+    from rfdistill.storage.formats import read_versioned
+
+    return (folder / RUN_MANIFEST).is_file() and read_versioned(folder / RUN_MANIFEST)["format_version"] == 1
+
+
+def as_begun(folder: Path, values: dict[str, Any], typed: Sequence[str]) -> None:
+    """Change `values` in place, but for the keys that the user `typed`."""
+    stored = flatten(yaml.safe_load((folder / "config.yaml").read_bytes()))
+    kept = {key: value for key, value in stored.items() if key.startswith(_KEPT) and key not in _PLACES}
+    now, changed = flatten(values), []
+    for key, value in (kept | _THEN).items():
+        *sections, name = key.split(".")
+        holder: Any = values
+        for section in sections:
+            holder = holder.get(section) if isinstance(holder, dict) else None
+        if isinstance(holder, dict) and not any(f"{key}.".startswith(f"{own}.") for own in typed):
+            holder[name] = value
+            changed += [f"{key}={value}"] * (key in kept and now.get(key) != value)
+    if changed:
+        log.info("An earlier release began %s, so it keeps %s.", folder, " ".join(changed))

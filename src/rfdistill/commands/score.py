@@ -1,0 +1,105 @@
+"""`score`: anybody's samples, by the protocol of our rows."""
+
+import logging
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from rfdistill.data.folder import read_all
+from rfdistill.data.images import Images
+from rfdistill.data.sources import load_splits
+from rfdistill.errors import require
+from rfdistill.evaluation import extractors
+from rfdistill.report import score_page
+from rfdistill.results.files import SampleResults, read_samples, write_results
+from rfdistill.results.protocol import SampleProtocol
+from rfdistill.results.rows import Floor, SampleRow
+from rfdistill.results.selection import flatten
+from rfdistill.runs import directory, protocol
+from rfdistill.runs.inputs import feature_names, make_judge
+from rfdistill.runs.job import Job
+from rfdistill.runs.yardstick import Yardstick
+from rfdistill.runtime import hardware
+from rfdistill.runtime.launch import launch
+from rfdistill.settings.commands import ScoreSettings
+from rfdistill.settings.data import MIN_IMAGES
+from rfdistill.storage.cache import Cache
+from rfdistill.storage.formats import FORMAT_VERSION
+
+log = logging.getLogger(__name__)
+
+
+def main(job: Job, settings: ScoreSettings) -> None:
+    require((settings.trainer.devices or 1) == 1, "score runs in one process: leave trainer.devices unset.")
+    launch(partial(_score, job, settings), settings.trainer)
+
+
+def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
+    speed, cache = (
+        hardware.Speed(hardware.choose_dtype(settings.trainer.precision, device)),
+        Cache(Path(settings.cache)),
+    )
+    hardware.announce(device, speed.dtype)
+    splits = load_splits(settings.data, cache)
+    channels, *size = splits.train.shape
+    given = {"bits": settings.bits, "range": settings.range, "labels": "none", "label_column": None}
+    reading = replace(settings.data, name="folder", channels=channels, image_size=size, **given)  # type: ignore[arg-type]
+    samples, notes = read_all(Path(settings.samples), reading, cache, but="grid.png")
+    require(len(samples) >= MIN_IMAGES, f"{settings.samples} has {len(samples)} images: give {MIN_IMAGES} or more.")
+    log.info("%s", " ".join([f"Samples: {len(samples):,} images in {settings.samples}.", *notes]))
+    features = feature_names(settings, splits)
+    options = extractors.Options(settings.eval.inception_weights, device, speed)
+    pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
+
+    scoring = {
+        key: value for key, value in asdict(settings.eval).items() if key in ("against", "reference", "kid_subsets")
+    }
+    identity = {
+        **flatten(scoring, "eval."),
+        "eval.features": features,
+        "eval.classifier_steps": settings.eval.classifier_steps,
+        "data (content)": splits.record()["digest"],
+        "samples (content)": samples.digest,
+    }
+    with directory.opened(job, identity) as folder:
+        if not folder.finished:
+            judge = make_judge(splits, pretrained, "classifier" in features, settings.eval, cache, device)
+            labels = splits.train.label_sequence(len(samples))
+            yardstick = Yardstick(splits, settings.eval, features, len(samples), labels, judge, folder)
+
+            rows = [_row(samples, floor, yardstick, settings.calls) for floor in yardstick.floors]
+            described = SampleProtocol(
+                **protocol.shared(settings, splits, speed.dtype, device),
+                samples={"name": Path(settings.samples).name, "images": len(samples), "digest": samples.digest},
+                settings=identity,
+            )
+            found = {"rows": rows, "floors": yardstick.floors, "warnings": [*notes, *yardstick.warnings()]}
+            results = SampleResults(format_version=FORMAT_VERSION, command="score", protocol=described, **found)  # type: ignore[arg-type]
+            score_page.write(
+                job.out,
+                results,
+                {"samples": samples[:20].read()[0].numpy(), "real": yardstick.real(20).read()[0].numpy()},
+            )
+            write_results(job.out, results)
+            with job.tracked(settings.logger, folder.id) as tracker:
+                tracker.table("results", [row.model_dump() for row in rows])
+                tracker.summary({"fd/samples": rows[0].fd, "fd/floor": rows[0].fd_floor})
+    score_page.show(read_samples(job.out), job.out)
+
+
+def _row(samples: Images, floor: Floor, yardstick: Yardstick, calls: int | None) -> SampleRow:
+    judge, reference = yardstick.judge, yardstick.reference(floor.features)
+    features = torch.cat([judge.extractors[floor.features](pixels) for pixels in samples.batches(judge.batch_size)])
+    estimate = reference.estimate(features, None)
+    return SampleRow(
+        method="samples",
+        network_calls=calls,
+        fd=estimate.value,
+        fd_stderr=estimate.noise_stderr,
+        fd_total_stderr=estimate.stderr,
+        fd_floor=floor.fd,
+        **reference.scores(features, yardstick.settings.kid_subsets),
+        **yardstick.fields(floor.features),
+    )

@@ -1,0 +1,33 @@
+"""What Slurm's environment says of this process."""
+
+import os
+import time
+
+from lightning.fabric.plugins.environments import SLURMEnvironment
+
+
+def step_tasks() -> int:
+    """How many copies of this process `srun` started."""
+    # The step's count, since SLURM_NTASKS is also set in a batch script that never calls srun.
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+    # In a shell from `srun --pty`, the task is the shell, and nothing runs what is typed there in the other tasks.
+    in_shell = "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+    return 1 if in_shell and int(os.environ.get("SLURM_PROCID", 0)) == 0 else tasks
+
+
+def meeting_address() -> str:
+    env = os.environ
+    nodes = env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", "127.0.0.1")
+    host = env.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
+    # Jobs, and the steps of one job, may share a node.
+    port = (
+        env.get("MASTER_PORT")
+        or 15000 + (int(env.get("SLURM_JOB_ID", 0)) * 61 + int(env.get("SLURM_STEP_ID", 0))) % 15000
+    )
+    return f"tcp://{host}:{port}"
+
+
+def seconds_left() -> float | None:
+    """Until the job's time limit, where Slurm says."""
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    return int(end) - time.time() if end.isdecimal() else None
