@@ -45,7 +45,11 @@ def fields(value, prefix=""):
 @pytest.mark.parametrize("command", ["run", "probe", "improve"])
 def test_result_fields(command, finished, tmp_path):
     if command != "run":
-        sizes = [*IMPROVE, "improve.control=false"] if command == "improve" else [*SHARED, "probe.images=50"]
+        sizes = (
+            [*IMPROVE, "improve.control=false", "improve.curve=[]"]
+            if command == "improve"
+            else [*SHARED, "probe.images=50"]
+        )
         rfdistill(command, *loaded(finished, *sizes), f"out={tmp_path}")
     saved = results(finished if command == "run" else tmp_path)
     assert {*RELEASED["fields"]["all"].split(), *RELEASED["fields"][command].split()} <= fields(saved)

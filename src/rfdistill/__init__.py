@@ -6,11 +6,12 @@
 from importlib import import_module
 from typing import Any
 
-__all__ = ["FlowModel", "load_model"]
+__all__ = ["FlowModel", "Improvement", "improve", "load_model"]
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `rfdistill --help` does not wait for torch.
     if name in __all__:
-        return getattr(import_module("rfdistill.models.exported"), name)
+        home = "rfdistill.api" if name.lower().startswith("improve") else "rfdistill.models.exported"
+        return getattr(import_module(home), name)
     raise AttributeError(f"module 'rfdistill' has no attribute {name!r}")

@@ -20,9 +20,9 @@ SHARED = [*_SHARED, "logger=csv"]  # what every command that trains takes
 SIZES = [*_SHARED, "student.steps=60", "student.warmup=5", "mixing.checks=2"]
 SMALL = [*SIZES, "logger=csv"]
 BRIEF = [*SMALL, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
-IMPROVE = [
-    *(*SHARED, "eval.nfe=4", "eval.features=classifier"),
-    *("improve.search_samples=100", "improve.confirm_samples=300", "improve.own_samples=64", "improve.batch_size=16"),
+IMPROVE = [*SHARED, "eval.nfe=2", "eval.features=classifier", "improve.budget=24000", "improve.batch_size=16"]
+DIRECTIONS = [
+    *("improve.own_samples=64", "improve.search_samples=100", "improve.search_trials=2"),
     *("improve.short.steps=30", "improve.self_sample.steps=10", "improve.fold.steps=40"),
 ]
 

@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from rfdistill.cli import earlier
 from rfdistill.cli.convert import resolved, typed
-from rfdistill.cli.effects import idle
+from rfdistill.cli.effects import ask_for_directions, idle
 from rfdistill.cli.named import note_named, was_named
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten
@@ -41,11 +41,12 @@ def execute(command: str, config: DictConfig, keys: Sequence[str], job_name: str
     job = Job(command, values, root / job_name, root.resolve().name if job_name else None)
     if command == "evaluate":
         job = _stored_job(values)
+    if command == "improve":
+        ask_for_directions(values, keys)
     settings: Any = typed(kind, job.config)
     if kind is Experiment and (job.out / "run.json").exists() and earlier.is_earlier(job.out):
         # The command that began it has to go on working, idle settings and all.
-        earlier.as_begun(job.out, job.config, list(flatten(job.config)) if command == "evaluate" else keys)
-        job.config["data"]["earlier"] = True
+        earlier.as_begun(job.out, job.config, [*keys, *["eval"] * (command == "evaluate")])
         settings = typed(kind, job.config)
     else:
         messages = idle(command, keys, job.config)

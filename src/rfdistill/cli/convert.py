@@ -22,6 +22,8 @@ _LISTS = (
     "eval.methods",
     "data.image_size",
     "improve.directions",
+    "improve.corrections",
+    "improve.curve",
     "probe.lams",
     "labels",
 )

@@ -15,7 +15,13 @@ log = logging.getLogger(__name__)
 _KEPT = ("network.", "teacher.", "student.", "improve.", "eval.", "mixing.", "trainer.batch_size")
 _PLACES = ("teacher.path", "improve.early", "eval.inception_weights")
 # What format version 1 did where there is now a choice.
-_THEN = {"data.earlier": True, "teacher.check": False}
+_THEN = {
+    **dict.fromkeys(("data.earlier", "improve.earlier"), True),
+    **dict.fromkeys(("teacher.optimizer", "student.optimizer"), "adam"),
+    "teacher.check": False,
+    "eval.sampler": ["euler"],
+    "improve.budget": None,
+}
 
 
 def is_earlier(folder: Path) -> bool:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from rfdistill.settings.improve import DIRECTIONS
+
 Rule = tuple[tuple[str, ...], str]  # keys, with all that lies under them, and what they would need
 
 _RECIPE = tuple(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer", "conditional"))
@@ -26,6 +28,13 @@ def idle(command: str, typed: Sequence[str], values: dict[str, Any]) -> list[str
     ]
 
 
+def ask_for_directions(values: dict[str, Any], typed: Sequence[str]) -> None:
+    """They run when any of their settings is given, which would otherwise have no effect."""
+    own = tuple(f"improve.{key}" for key in ("short", "self_sample", "fold", "search_trials", "own_samples"))
+    if isinstance(values.get("improve"), dict) and any(key.startswith(own) for key in typed):
+        values["improve"]["directions"] = values["improve"].get("directions") or list(DIRECTIONS)
+
+
 def _rules(command: str, values: dict[str, Any]) -> Iterator[Rule]:
     if values.get("logger", {}).get("name", "wandb") != "wandb":
         yield tuple(f"logger.{key}" for key in values["logger"] if key != "name"), "without logger=wandb"
@@ -47,6 +56,8 @@ def _rules(command: str, values: dict[str, Any]) -> Iterator[Rule]:
         yield ("data.max_pixels", "data.max_bytes"), "on a built-in data set: it needs data=folder"
     if values["data"]["name"] in ("fashion_mnist", "cifar10"):
         yield ("data.split_seed",), "on a data set with official splits: it needs data=digits or data=folder"
+    for name in set(DIRECTIONS) - set((values.get("improve") or {}).get("directions") or DIRECTIONS):
+        yield (f"improve.{name}",), f"without that direction: add {name} to improve.directions"
     features = [*(scoring["features"] or ()), (values.get("improve") or {}).get("features")]
     if "inception" not in features:
         yield ("eval.inception_weights",), "without Inception features: it needs eval.features=[inception]"

@@ -1,185 +1,236 @@
-"""Search each direction, turn what helps into single networks, average those, and confirm the result."""
+"""`improve`: a better network of the same size, from a teacher that nobody damaged, against the best free sampler."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
-from rfdistill.correction.directions import DIRECTIONS, check_directions, given_early
-from rfdistill.correction.workbench import TRAINING_PASSES, Score, Workbench
-from rfdistill.flow.fields import Combination, Field, Weights
-from rfdistill.mixing.search import best_of, line_search
-from rfdistill.models.network import Network, weight_step
-from rfdistill.results.details import Confirmation, Cost, Details, ImproveDetails, Trial
+from rfdistill.correction import plan, verdict
+from rfdistill.correction.budget import Budget, measure_pace, minutes, paced
+from rfdistill.correction.control import trained_on
+from rfdistill.correction.free_sampler import search_samplers
+from rfdistill.correction.own_features import OWN
+from rfdistill.correction.workbench import Candidate, Workbench
+from rfdistill.errors import require
+from rfdistill.evaluation.copying import closeness
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models import folders
+from rfdistill.models.network import Network
+from rfdistill.results.details import Confirmation, Cost, CurveRow, Details, ImproveDetails
+from rfdistill.results.files import RUN_MANIFEST, Results
 from rfdistill.results.selection import grouped
 from rfdistill.runs.conclude import conclude
+from rfdistill.runs.inputs import Inputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.migrations import name_improve_records
 from rfdistill.runs.opening import Run, start
-from rfdistill.runs.outcome import Method, Outcome, alone
+from rfdistill.runs.outcome import BEST_SAMPLER, Method, Outcome, alone
+from rfdistill.runs.scoring import Scoring
 from rfdistill.runs.teacher import EARLY, obtain_teacher
 from rfdistill.runtime import ranks
 from rfdistill.settings.experiment import Experiment
+from rfdistill.settings.improve import ImproveSettings
 
 log = logging.getLogger(__name__)
 
-_WORTH_A_STEP = 0.98  # of the FD. A smaller gain on the search's own noise is likely to be luck.
-
-
-@dataclass(frozen=True)
-class Candidate:
-    name: str
-    network: Network
-    score: Score
-
-
-@dataclass
-class Search:
-    """Validation FDs, all on one draw of noise."""
-
-    bench: Workbench
-    trials: list[Trial] = field(default_factory=list)
-    chosen: dict[str, float] = field(default_factory=dict)
-
-    def score(self, name: str, velocity: Field, xi: float | None = None) -> Score:
-        bench = self.bench
-        draw = bench.draws.noise("search", bench.settings.search_samples, bench.sampling)
-        score = bench.score(f"search {name}", velocity, draw)
-        log.info("  %s: validation FD %.4g", name if xi is None else f"{name} at ξ = {xi:g}", score.fd)
-        self.trials.append(Trial(search=name, xi=xi, fd=score.fd))
-        bench.networks.fitter.tracker.log("search", len(self.trials), {"xi": xi, "fd": score.fd})
-        return score
-
-    def candidate(self, name: str, network: Network) -> Candidate:
-        return Candidate(name, network, self.score(name, network))
-
-    def along(self, name: str, at: Callable[[float], Field], start: Score) -> tuple[float, Score]:
-        """The best ξ for the fields `at(ξ)`, and its score. `start` is the score of `at(0)`."""
-        scores = {0.0: start}
-        self.trials.append(Trial(search=name, xi=0.0, fd=start.fd))
-
-        def fd(xi: float) -> float:
-            if xi not in scores:
-                scores[xi] = self.score(name, at(xi), xi)
-            return scores[xi].fd
-
-        best = best_of(line_search(fd, self.bench.settings.search_trials))
-        xi = self.chosen[name] = best if fd(best) < _WORTH_A_STEP * start.fd else 0.0
-        return xi, scores[xi]
-
 
 def main(job: Job, settings: Experiment) -> None:
-    start(job, settings, _recipe, check_directions)
+    start(job, settings, recipe, check)
 
 
-def _recipe(run: Run) -> None:
+def check(settings: Experiment, inputs: Inputs) -> None:
+    own, asked = _own(settings), inputs.samplings[0]
+    require(
+        len(settings.eval.sampler or ()) < 2 and not asked.adaptive,
+        "improve makes a model for one sampler with a fixed number of calls: leave eval.sampler unset, or give one "
+        "that is not dopri5. rfdistill evaluate scores others afterwards.",
+    )
+    names = plan.chosen(own, asked, settings.eval.sampler is None)
+    if passes := own.passes_or_seconds[0]:
+        plan.check(own, Budget.of(own, asked.calls, passes), asked, names)
+    if (early := _given_early(settings, inputs)) is not None:
+        require(
+            early.conditional == inputs.teacher.conditional,
+            "Only one of improve.early and the teacher takes labels: give an earlier checkpoint of that teacher.",
+        )
+    require(
+        early is not None or not inputs.loaded or own.directions != [EARLY],
+        "The only direction is early, and there is no early checkpoint: set improve.early=PATH.",
+    )
+    if len(inputs.splits.validation) < 2 * verdict.FEWEST and not own.earlier:
+        log.warning(
+            "No gain can be confirmed on %d validation images: that takes %d or more, and a small gain far more. "
+            "Add images, or raise data.validation.",
+            *(len(inputs.splits.validation), 2 * verdict.FEWEST),
+        )
+
+
+def recipe(run: Run) -> None:
     ranks.first(lambda: name_improve_records(run.directory.path / "stages"))
-    conclude(run, partial(_improve, run))
+    conclude(run, partial(_improve, run), partial(_with_copying_and_curve, run))
 
 
 def _improve(run: Run) -> Outcome:
-    settings = run.settings
-    assert settings.improve is not None
-    base = obtain_teacher(run.inputs, settings.teacher, run.draws.stream("teacher"), run.networks)
-    if (early := given_early(settings, base)) is not None:
+    settings, own, asked = run.settings, _own(run.settings), run.inputs.samplings[0]
+    free = settings.eval.sampler is None
+    obtain_teacher(run.inputs, settings.teacher, run.draws.stream("teacher"), run.networks)
+    names = plan.chosen(own, asked, free)
+    if "directions" in names and (early := _given_early(settings, run.inputs)) is not None:
         run.networks.obtain(EARLY, lambda: early)
-    features, sampling = run.inputs.features[0], run.inputs.samplings[0]
-    bench = Workbench(settings.improve, base, features, sampling, run.networks, run.draws, run.judge)
-    search = Search(bench)
-    teacher = search.candidate("teacher", bench.teacher.at(bench.speed))
-    candidates = [*_folded(search, teacher), *_stepped(search, teacher)]
-    best = _combined(search, teacher, candidates) if candidates else None
-    confirmation = _confirm(bench, teacher.network, best.network) if best else None
-    accepted = bool(confirmation and confirmation.accepted)
+    bench = _bench(run, names)
+    judges = [name for name in run.inputs.features if name != bench.features] or run.inputs.features
+    log.info(
+        "Budget: %s forward passes for %s, which should take about %s.%s",
+        *(f"{bench.budget.passes:,}", ", ".join(names), minutes(bench.budget.seconds)),
+        " The control takes as long again, and then comes the scoring." if own.control else " Then comes the scoring.",
+    )
 
-    if best and accepted:
-        run.networks.obtain("improved", lambda: best.network)
-    improved = alone("improved", "improved" if accepted else "teacher")
-    methods = [alone("teacher"), improved, *([_control(bench)] if bench.settings.control else [])]
-    costs = [
-        Cost(stage=stage, passes=sum(bill.passes for bill in bills), seconds=sum(bill.seconds for bill in bills))
-        for (stage,), bills in grouped(bench.costs, "stage").items()
+    samplers = search_samplers(bench, asked, judges, [bench.features], "search sampler")
+    baseline, first = (samplers.best, samplers.best_in(bench.features)) if free else (asked, asked)
+    teacher = Candidate("teacher", bench.teacher.at(bench.speed), first, samplers.scores[first][bench.features])
+    if own.earlier:  # its trials were compared with this one
+        teacher = bench.candidate("teacher", teacher.network, first)
+    else:
+        bench.note("teacher", teacher.score)
+
+    best = current = teacher
+    for index, name in enumerate(names):
+        correction = plan.CORRECTIONS[name]
+        left = bench.budget.passes - bench.spent - plan.reserved(bench.budget, asked, len(names) - index)
+        current = correction.correct(
+            bench, current, asked, round(left * (correction.share if names[index + 1 :] else 1))
+        )
+        best = min(best, current, key=lambda candidate: candidate.score.value)
+
+    # As it will be saved, since a checkpoint in half precision could round the gain away.
+    network = best.network.holding(best.network.form.delivered(best.network.module))
+    confirmation = None if best is teacher else _confirm(bench, baseline, network, best.sampling, judges)
+    accepted = bool(confirmation and confirmation.accepted)
+    if accepted:
+        run.networks.obtain("improved", lambda: network)
+    methods = [
+        alone("teacher"),
+        alone(BEST_SAMPLER, "teacher", sampling=samplers.best),
+        alone("improved", sampling=best.sampling) if accepted else alone("improved", "teacher", sampling=baseline),
     ]
+    if own.control:
+        trained_on(bench, "finetune")
+        methods.append(alone("finetune", sampling=baseline))
+
     details = ImproveDetails(
         features=bench.features,
         accepted=accepted,
-        candidate=best.name if best else None,
-        xi=search.chosen,
+        candidate=None if best is teacher else best.name,
+        xi=bench.xi,
         confirmation=confirmation,
-        trials=search.trials,
-        costs=costs,
+        trials=bench.trials,
+        costs=[
+            Cost(stage=stage, passes=sum(bill.passes for bill in bills), seconds=sum(bill.seconds for bill in bills))
+            for (stage,), bills in grouped(bench.costs, "stage").items()
+        ],
+        budget=bench.budget.passes,
+        corrections=names,
+        judges=judges,
+        sampler_fixed=not free,
+        samplers=samplers.trials(),
     )
-    return Outcome(methods=methods, exported="improved", details=Details(improve=details))
+    return Outcome(methods=methods, exported="improved", details=Details(improve=details), tuned=accepted)
 
 
-def _students(bench: Workbench, in_weights: bool) -> dict[str, Network]:
-    names = [name for name in dict.fromkeys(bench.settings.directions) if DIRECTIONS[name].in_weights == in_weights]
-    return {name: student for name in names if (student := DIRECTIONS[name].student(bench)) is not None}
+def _own(settings: Experiment) -> ImproveSettings:
+    assert settings.improve is not None
+    return settings.improve
 
 
-def _folded(search: Search, teacher: Candidate) -> list[Candidate]:
-    """One network distilled from the best v + Σ ξ_k(v_k − v), if it beats the teacher."""
-    bench, score = search.bench, teacher.score
-    students = _students(bench, in_weights=False)
-    steps: dict[str, float] = {}
+def _bench(run: Run, names: list[str]) -> Workbench:
+    own, asked, teacher = _own(run.settings), run.inputs.samplings[0], run.networks.stored("teacher")
 
-    def mixture(name: str | None = None, xi: float = 0.0) -> Field:
-        taken = {**steps, **({name: xi} if name else {})}
-        weights: Weights = {"teacher": [1 - sum(taken.values())], **{k: [step] for k, step in taken.items()}}
-        return Combination(weights, {"teacher": teacher.network, **students})
+    def budget() -> Budget:
+        batch = run.draws.stream("pace", batch_size=own.batch_size).batch(0).parts(run.settings.trainer.accumulate)[0]
+        pace = measure_pace(teacher.at(run.networks.speed(0)), batch.to(run.device), run.judge, run.inputs.features)
+        found = paced(own, asked.calls, plan.passes_for(own, asked, names), ranks.first(lambda: pace))
+        plan.check(own, found, asked, names)
+        return found
 
-    for name in students:
-        xi, score = search.along(name, partial(mixture, name), score)
-        if xi:
-            steps[name] = xi
-    if not steps:
-        return []
-    folded = search.candidate("folded", bench.train("folded", teacher.network, bench.settings.fold, mixture()))
-    return [folded] if folded.score.fd < teacher.score.fd else []
+    features = own.features or (run.inputs.features[0] if own.earlier else OWN)
+    stored = run.directory.stage("budget", Budget, budget)  # so that a time means the same passes after a restart
+    return Workbench(own, stored, teacher, features, run.networks, run.draws, run.judge, run.inputs.splits.validation)
 
 
-def _stepped(search: Search, teacher: Candidate) -> list[Candidate]:
-    """The best step in the weights for each direction that has one."""
-
-    def step(student: Network, xi: float) -> Network:
-        return weight_step(teacher.network, (xi, student))
-
-    candidates = []
-    for name, student in _students(search.bench, in_weights=True).items():
-        xi, score = search.along(name, partial(step, student), teacher.score)
-        if xi:
-            candidates.append(Candidate(name, step(student, xi), score))
-    return candidates
-
-
-def _combined(search: Search, teacher: Candidate, candidates: list[Candidate]) -> Candidate:
-    """The mean of the candidates' weights, unless one of them is clearly better.
-
-    They mend the same errors, so adding their steps would overshoot. Their mean keeps what they share and
-    halves what is peculiar to each, which is also the part least likely to carry over to other features.
-    """
-    best = min(candidates, key=lambda candidate: candidate.score.fd)
-    if len(candidates) == 1:
-        return best
-    steps = [(1 / len(candidates), candidate.network) for candidate in candidates]
-    mean = search.candidate("average", weight_step(teacher.network, *steps))
-    return best if best.score.clearly_beats(mean.score) else mean
-
-
-def _confirm(bench: Workbench, teacher: Field, candidate: Field) -> Confirmation:
-    """On noise that the search never saw, since the search's best is also its luckiest."""
-    draw = bench.draws.noise("confirm", bench.settings.confirm_samples, bench.sampling)
-    before, after = (bench.score("confirm", velocity, draw) for velocity in (teacher, candidate))
-    stderr = after.stderr_against(before)
-    log.info("On fresh noise the validation FD goes from %.4g to %.4g (± %.2g)", before.fd, after.fd, stderr)
-    return Confirmation(
-        teacher_fd=before.fd, fd=after.fd, fd_change_stderr=stderr, accepted=after.clearly_beats(before)
+def _confirm(
+    bench: Workbench, baseline: Sampling, network: Network, sampling: Sampling, judges: list[str]
+) -> Confirmation:
+    before, after = (
+        bench.scores(
+            "confirm", field, bench.draws.noise("confirm", bench.budget.confirm_samples, way), judges, bench.unseen
+        )
+        for field, way in ((bench.teacher.at(bench.speed), baseline), (network, sampling))
     )
+    found = verdict.confirmation(before, after, len(bench.real))
+    log.info(
+        "On %d other validation images, FD is %.2f ± %.2f of the teacher's.",
+        found.images,
+        found.gain,
+        found.gain_stderr,
+    )
+    return found
 
 
-def _control(bench: Workbench) -> Method:
-    """The teacher trained on, on real images, for all the compute that was spent so far, search included."""
-    batch_size = bench.draws.training_batch
-    steps = max(1, round(sum(bill.passes for bill in bench.costs) / (TRAINING_PASSES * batch_size)))
-    bench.train("finetune", bench.teacher, replace(bench.settings.fold, steps=steps), batch_size=batch_size)
-    return alone("finetune")
+def _with_copying_and_curve(run: Run, scoring: Scoring, results: Results) -> Results:
+    """What needs the test samples: how near they lie to training images, and the teacher at other numbers of calls."""
+    details, asked, splits = results.improve, run.inputs.samplings[0], run.inputs.splits
+    assert details is not None
+    if details.judges is None:  # an earlier release finished its stages
+        return results
+    shown = results.headline_rows()
+    samples = ranks.first(
+        lambda: {name: scoring.samples(name, shown[name].sampling) for name in (BEST_SAMPLER, "improved")}
+    )
+    copying = ranks.first(lambda: closeness(samples, splits.train, splits.test, run.device))
+
+    bench, curve, step = _bench(run, []), [], replace(asked, nfe=1, sampler="euler").calls
+    wanted = _own(run.settings).curve
+    for calls in [2 * asked.calls if asked.nfe <= 8 else asked.calls // 2] if wanted is None else wanted:
+        euler = replace(asked, nfe=max(1, calls // step), sampler="euler")
+        best = search_samplers(bench, euler, details.judges, [], f"curve {calls}").best
+        for name, sampling in (("teacher", euler), (BEST_SAMPLER, best)):
+            for features, score in scoring.scores(alone(name, "teacher"), sampling).items():
+                against = (
+                    score.estimate
+                    - scoring.scores(_method(scoring, "improved"), shown["improved"].sampling)[features].estimate
+                )
+                errors: dict[str, Any] = {
+                    "stderr": score.estimate.stderr,
+                    "vs_improved_stderr": against.stderr,
+                    "recall": score.recall,
+                }
+                curve.append(
+                    CurveRow(
+                        method=name,
+                        features=features,
+                        network_calls=sampling.calls,
+                        fd=score.fd,
+                        **errors,
+                        **asdict(sampling),
+                    )
+                )
+    return results.model_copy(update={"improve": details.model_copy(update={"copying": copying, "curve": curve})})
+
+
+def _method(scoring: Scoring, name: str) -> Method:
+    return next(method for method in scoring.methods if method.name == name)
+
+
+def _given_early(settings: Experiment, inputs: Inputs) -> Network | None:
+    """`improve.early`, or else the snapshot in the run directory that `teacher.path` points into."""
+    path, teacher = _own(settings).early, inputs.teacher
+    if path is None and settings.teacher.path is not None:
+        folder = Path(settings.teacher.path)
+        snapshot = folder.parent / "checkpoints" / EARLY
+        if folder.name == "teacher" and (folder.parent / RUN_MANIFEST).exists() and snapshot.exists():
+            path = str(snapshot)
+    if path is None:
+        return None
+    early = folders.load(Path(path), settings.teacher.source).read_as(teacher.convention)
+    return early.fitted(inputs.points.train.shape, len(inputs.splits.classes or ()))

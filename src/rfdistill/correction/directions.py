@@ -1,4 +1,4 @@
-"""The students that `improve` can step away from. Each repeats the teacher's real errors, only more so.
+"""Directions: step away from students that repeat the teacher's real errors, only more so.
 
 Stepping away from a weaker model is autoguidance (Karras et al., arXiv 2406.02507); stepping away from a
 self-trained one in the weights is Neon (Alemohammad et al., arXiv 2510.03597).
@@ -7,101 +7,179 @@ self-trained one in the weights is Neon (Alemohammad et al., arXiv 2510.03597).
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 
 import torch
 
-from rfdistill.correction.workbench import Workbench
+from rfdistill.correction.budget import TRAINING_PASSES, Budget
+from rfdistill.correction.workbench import Candidate, Workbench
 from rfdistill.data.images import Images
-from rfdistill.errors import require
 from rfdistill.evaluation.judge import join
-from rfdistill.models import folders
-from rfdistill.models.network import Network
-from rfdistill.results.files import RUN_MANIFEST
-from rfdistill.runs.inputs import Inputs
+from rfdistill.evaluation.uncertainty import Estimate
+from rfdistill.flow.fields import Combination, Field, Weights
+from rfdistill.flow.sampling import Sampling
+from rfdistill.mixing.search import best_of, line_search
+from rfdistill.models.network import Network, weight_step
+from rfdistill.results.details import Trial
 from rfdistill.runs.teacher import EARLY
 from rfdistill.runtime import ranks
-from rfdistill.settings.checks import one_of
-from rfdistill.settings.experiment import Experiment
+from rfdistill.settings.improve import DIRECTIONS, ImproveSettings
+from rfdistill.settings.recipe import Recipe
 from rfdistill.storage import atomic
+from rfdistill.training.flow_module import FlowModule
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class Direction:
-    """`student` gives None when the direction is not to be had.
-
-    `in_weights`: the student is so close to the teacher that mixing their weights mixes their outputs.
-    """
-
-    student: Callable[[Workbench], Network | None]
-    in_weights: bool = False
+_WORTH_A_STEP = 0.98  # of the FD. A smaller gain on the search's own noise is likely to be luck.
+_SMALL_NETWORK = 200.0  # the sensitivity up to which the recipes' rates hold as they are
 
 
-def _short(bench: Workbench) -> Network:
-    start = bench.teacher.reinitialised((bench.draws.seed, "short"))
-    return bench.train("short", start, bench.settings.short, towards=bench.teacher.at(bench.speed), afresh=True)
+def regress(
+    bench: Workbench,
+    name: str,
+    start: Network,
+    recipe: Recipe,
+    towards: Field | None = None,
+    images: Images | None = None,
+    afresh: bool = False,
+) -> Network:
+    """Fit `start` to the field `towards`, or else to the true velocities of `images`."""
+    stream = bench.draws.stream(name, images, bench.settings.batch_size)
+    slower = (16 / start.width) ** 0.5 if bench.settings.earlier else _SMALL_NETWORK / bench.sensitivity("adam")
+    options = replace(recipe, lr=recipe.lr * min(1.0, slower)).options()
+    passes = recipe.steps * stream.batch_size * (TRAINING_PASSES + (towards.calls if towards else 0))
+    return bench.trained(
+        name,
+        lambda: FlowModule(start.at(bench.speed).clone(), towards, seed=stream.key, afresh=afresh, **options),
+        stream,
+        passes,
+    )
 
 
-def _early(bench: Workbench) -> Network | None:
+def _early(bench: Workbench, teacher: Candidate) -> Network | None:
     return bench.networks.stored(EARLY).at(bench.speed) if bench.networks.has(EARLY) else None
 
 
-def _self_sample(bench: Workbench) -> Network:
-    directory = bench.networks.directory
-    draw = bench.draws.noise("own", bench.settings.own_samples, bench.sampling)
+def _short(bench: Workbench, teacher: Candidate) -> Network:
+    start = teacher.network.reinitialised((bench.draws.seed, "short"))
+    return regress(bench, "short", start, bench.settings.short, towards=teacher.network, afresh=True)
+
+
+def _self_sample(bench: Workbench, teacher: Candidate) -> Network:
+    directory, space = bench.networks.directory, bench.judge.space
+    draw = bench.draws.noise("own", bench.settings.own_samples, teacher.sampling)
     path = directory.stage_file("own_samples", "pt")
 
     def generate(record: str) -> None:
         if not directory.has(path):
             log.info("Sampling %d images from the teacher", draw.count)
-            pixels = join(
-                [bench.judge.space.compact(x).cpu() for x in bench.judge.samples(bench.teacher.at(bench.speed), draw)]
-            )
-            ranks.first(lambda: atomic.write_tensors(path, pixels))
+            samples = join([space.compact(x).cpu() for x in bench.judge.samples(teacher.network, draw)])
+            ranks.first(lambda: atomic.write_tensors(path, samples))
 
     bench.billed("sample the teacher", draw.count * draw.sampling.calls, generate)
     labels = None if draw.labels is None else draw.labels.numpy()
-    images = bench.judge.space.viewed(Images.whole(torch.load(path, weights_only=True).numpy(), labels))
-    return bench.train("self_sample", bench.teacher, bench.settings.self_sample, images=images)
+    images = space.viewed(Images.whole(torch.load(path, weights_only=True).numpy(), labels))
+    return regress(bench, "self_sample", teacher.network, bench.settings.self_sample, images=images)
 
 
-DIRECTIONS = {
-    "early": Direction(_early),
-    "short": Direction(_short),
-    "self_sample": Direction(_self_sample, in_weights=True),
-}
+@dataclass(frozen=True)
+class _Direction:
+    """`student` gives None when the direction is not to be had.
+
+    `in_weights`: the student is so close to the teacher that mixing their weights mixes their outputs.
+    """
+
+    student: Callable[[Workbench, Candidate], Network | None]
+    in_weights: bool = False
 
 
-def given_early(settings: Experiment, teacher: Network) -> Network | None:
-    """`improve.early`, or else the snapshot in the run directory that `teacher.path` points into."""
-    assert settings.improve is not None
-    path = settings.improve.early
-    if path is None and settings.teacher.path is not None:
-        folder = Path(settings.teacher.path)
-        snapshot = folder.parent / "checkpoints" / EARLY
-        if folder.name == "teacher" and (folder.parent / RUN_MANIFEST).exists() and snapshot.exists():
-            path = str(snapshot)
-    return (
-        None
-        if path is None
-        else folders.load(Path(path), replace(settings.teacher.source, weights=None)).read_as(teacher.convention)
-    )
+_DIRECTIONS = {"early": _Direction(_early), "short": _Direction(_short), "self_sample": _Direction(_self_sample, True)}
 
 
-def check_directions(settings: Experiment, inputs: Inputs) -> None:
-    assert settings.improve is not None
-    for name in settings.improve.directions:
-        one_of("improve.directions", name, DIRECTIONS)
-    early = given_early(settings, inputs.teacher)
-    if early is not None:
-        early = early.fitted(inputs.points.train.shape, len(inputs.splits.classes or ()))
-        require(
-            early.conditional == inputs.teacher.conditional,
-            "Only one of improve.early and the teacher takes labels: give an earlier checkpoint of that teacher.",
-        )
-    require(
-        early is not None or not inputs.loaded or settings.improve.directions != [EARLY],
-        "The only direction is early, and there is no early checkpoint: set improve.early=PATH.",
-    )
+def passes_needed(settings: ImproveSettings, budget: Budget, calls: int) -> int:
+    """At most: their own recipes set their sizes."""
+    names = settings.directions or DIRECTIONS
+    mixed = sum(not _DIRECTIONS[name].in_weights for name in set(names))
+    steps = {
+        "short": settings.short.steps * (TRAINING_PASSES + 1),
+        "self_sample": settings.self_sample.steps * TRAINING_PASSES,
+    }
+    folding = settings.fold.steps * (TRAINING_PASSES + 1 + mixed) * bool(mixed)
+    trials = settings.search_trials * (sum(range(2, mixed + 2)) + ("self_sample" in names)) + 2
+    sampled = trials * budget.search_samples * (calls + 1) + settings.own_samples * calls * ("self_sample" in names)
+    return settings.batch_size * (sum(steps.get(name, 0) for name in set(names)) + folding) + sampled
+
+
+def correct(bench: Workbench, start: Candidate, asked: Sampling, passes: int) -> Candidate:
+    """Search each direction, turn what helps into single networks, and average those."""
+    candidates = [*_folded(bench, start), *_stepped(bench, start)]
+    if len(candidates) < 2:
+        return next(iter(candidates), start)
+    # They mend the same errors, so adding their steps would overshoot. Their mean keeps what they share and
+    # halves what is peculiar to each, which is also the part least likely to carry over to other features.
+    best = min(candidates, key=lambda candidate: candidate.score.value)
+    steps = [(1 / len(candidates), candidate.network) for candidate in candidates]
+    mean = bench.candidate("average", weight_step(start.network, *steps), start.sampling)
+    noise = best.score.samples - mean.score.samples
+    return best if Estimate(best.score.value - mean.score.value, noise, 0 * noise).clearly_negative else mean
+
+
+def _students(bench: Workbench, teacher: Candidate, in_weights: bool) -> dict[str, Network]:
+    names = [
+        name
+        for name in dict.fromkeys(bench.settings.directions or DIRECTIONS)
+        if _DIRECTIONS[name].in_weights == in_weights
+    ]
+    return {name: student for name in names if (student := _DIRECTIONS[name].student(bench, teacher)) is not None}
+
+
+def _along(
+    bench: Workbench, name: str, at: Callable[[float], Field], sampling: Sampling, start: Estimate
+) -> tuple[float, Estimate]:
+    """The best ξ for the fields `at(ξ)`, and its score. `start` is the score of `at(0)`."""
+    scores = {0.0: start}
+    bench.trials.append(Trial(search=name, xi=0.0, fd=start.value))
+
+    def fd(xi: float) -> float:
+        if xi not in scores:
+            scores[xi] = bench.tried(name, at(xi), sampling, xi)
+        return scores[xi].value
+
+    best = best_of(line_search(fd, bench.settings.search_trials))
+    xi = bench.xi[name] = best if fd(best) < _WORTH_A_STEP * start.value else 0.0
+    return xi, scores[xi]
+
+
+def _folded(bench: Workbench, teacher: Candidate) -> list[Candidate]:
+    """One network distilled from the best v + Σ ξ_k(v_k − v), if it beats the teacher."""
+    students, score = _students(bench, teacher, in_weights=False), teacher.score
+    steps: dict[str, float] = {}
+
+    def mixture(name: str | None = None, xi: float = 0.0) -> Field:
+        taken = {**steps, **({name: xi} if name else {})}
+        weights: Weights = {"teacher": [1 - sum(taken.values())], **{k: [step] for k, step in taken.items()}}
+        return Combination(weights, {"teacher": teacher.network, **students})
+
+    for name in students:
+        xi, score = _along(bench, name, partial(mixture, name), teacher.sampling, score)
+        if xi:
+            steps[name] = xi
+    if not steps:
+        return []
+    network = regress(bench, "folded", teacher.network, bench.settings.fold, mixture())
+    folded = bench.candidate("folded", network, teacher.sampling)
+    return [folded] if folded.score.value < teacher.score.value else []
+
+
+def _stepped(bench: Workbench, teacher: Candidate) -> list[Candidate]:
+    """The best step in the weights for each direction that has one."""
+
+    def step(student: Network, xi: float) -> Network:
+        return weight_step(teacher.network, (xi, student))
+
+    candidates = []
+    for name, student in _students(bench, teacher, in_weights=True).items():
+        xi, score = _along(bench, name, partial(step, student), teacher.sampling, teacher.score)
+        if xi:
+            candidates.append(Candidate(name, step(student, xi), teacher.sampling, score))
+    return candidates

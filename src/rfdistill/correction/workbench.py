@@ -1,114 +1,191 @@
-"""The two things that `improve` spends compute on, training and trial sampling, with their bill."""
+"""What corrections spend their budget on, training and trial sampling, with the bill."""
 
+import logging
 import time
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from statistics import fmean
 from typing import TypeVar
 
 import torch
-from torch import Tensor
 
+from rfdistill.correction.budget import Budget, minutes
+from rfdistill.correction.own_features import OWN, OwnFeatures, Statistics, principal_components
+from rfdistill.correction.rates import sensitivity
 from rfdistill.data.images import Images
 from rfdistill.evaluation.judge import Draw, Judge
+from rfdistill.evaluation.metrics import Reference
+from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import Field
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
-from rfdistill.results.details import Cost
+from rfdistill.results.details import Cost, Trial
 from rfdistill.results.record import Record
-from rfdistill.results.rows import beyond_noise
 from rfdistill.runs.draws import Draws
 from rfdistill.runs.migrations import record_name
 from rfdistill.runs.networks import Networks
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import Speed
-from rfdistill.settings.experiment import ImproveSettings
-from rfdistill.settings.recipe import Recipe
-from rfdistill.training.flow_module import FlowModule
+from rfdistill.settings.improve import ImproveSettings
+from rfdistill.storage import atomic
+from rfdistill.training.learner import Learner
+from rfdistill.training.steps import Stream
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-TRAINING_PASSES = 3  # a forward pass, and a backward pass that costs two
-_REFERENCE_WIDTH = 16
+_PROBES, _PROBED = 3, 32  # batches that measure a rate, and their size
 
 
 @dataclass(frozen=True)
-class Score:
-    """FD against the validation images, with its influence values."""
+class Candidate:
+    """A network with the sampling that it is meant for, and its FD in the search."""
 
-    fd: float
-    psi: Tensor
-
-    def stderr_against(self, other: "Score") -> float:
-        return float((self.psi - other.psi).std() / len(self.psi) ** 0.5)
-
-    def clearly_beats(self, other: "Score") -> bool:
-        return self.fd < other.fd and beyond_noise(self.fd - other.fd, self.stderr_against(other))
+    name: str
+    network: Network
+    sampling: Sampling
+    score: Estimate
 
 
 class _Tried(Record):
     fd: float
     psi: list[float]
+    reference_psi: list[float] | None = None
+    others: dict[str, "_Tried"] = {}  # noqa: RUF012
+
+    def estimate(self) -> Estimate:
+        parts = self.psi, self.reference_psi or [0.0, 0.0]
+        return Estimate(self.fd, *(torch.tensor(part, dtype=torch.float64) for part in parts))
 
 
 @dataclass
 class Workbench:
-    """`features` are those that it scores in, and `nfe` the steps that it samples with."""
+    """Corrections are steered by FD in `features`, against the first half of the validation images."""
 
     settings: ImproveSettings
+    budget: Budget
     teacher: Network
     features: str
-    sampling: Sampling
     networks: Networks
     draws: Draws
     judge: Judge
+    real: Images  # the validation images, as pixels
     costs: list[Cost] = field(default_factory=list)
+    trials: list[Trial] = field(default_factory=list)
+    xi: dict[str, float] = field(default_factory=dict)
     _seen: Counter[str] = field(default_factory=Counter)
 
-    @property
+    @cached_property
     def speed(self) -> Speed:
         """One for all stages, since they share an architecture and so its compiled graphs."""
-        return self.networks.speed(self.settings.own_samples * self.sampling.calls)
+        return self.networks.speed(self.budget.passes)
+
+    @property
+    def spent(self) -> int:
+        return sum(cost.passes for cost in self.costs)
+
+    @property
+    def searched(self) -> slice:
+        return slice(None if self.settings.earlier else len(self.real) // 2)
+
+    @property
+    def unseen(self) -> slice:
+        return slice(self.searched.stop, None)
 
     def billed(self, stage: str, passes: int, work: Callable[[str], T]) -> T:
         """`work` gets the name of its record. A stage that is already done keeps its first bill."""
-        name, started = record_name(stage, self._seen), time.monotonic()
+        name, started, before = record_name(stage, self._seen), time.monotonic(), self.spent
         result = work(name)
         bill = Cost(stage=stage, passes=passes, seconds=time.monotonic() - started)
         self.costs.append(self.networks.directory.stage(f"bills/{name}", Cost, lambda: bill))
+        if (
+            not stage.startswith("curve")
+            and 10 * before // self.budget.passes < 10 * self.spent // self.budget.passes
+            and before < self.budget.passes
+        ):
+            taken, share = sum(cost.seconds for cost in self.costs), self.spent / self.budget.passes
+            log.info(
+                "%.0f%% of the budget is spent, in %s of about %s.",
+                100 * share,
+                minutes(taken),
+                minutes(self.budget.seconds),
+            )
         return result
 
-    def train(
-        self,
-        name: str,
-        start: Network,
-        recipe: Recipe,
-        towards: Field | None = None,
-        images: Images | None = None,
-        batch_size: int | None = None,
-        afresh: bool = False,
-    ) -> Network:
-        """Fit `start` to the field `towards`, or else to the true velocities of `images`."""
-        stream = self.draws.stream(name, images, batch_size or self.settings.batch_size)
-        # Adam moves every weight by about the rate, and a wider layer adds up more of them.
-        recipe = replace(recipe, lr=recipe.lr * min(1.0, _REFERENCE_WIDTH / self.teacher.width) ** 0.5)
-
-        def module() -> FlowModule:
-            return FlowModule(start.at(self.speed).clone(), towards, seed=stream.key, afresh=afresh, **recipe.options())
-
-        passes = recipe.steps * stream.batch_size * (TRAINING_PASSES + (towards.calls if towards else 0))
+    def trained(self, name: str, module: Callable[[], Learner], stream: Stream, passes: int) -> Network:
         return self.billed(f"train {name}", passes, lambda _: self.networks.trained(name, module, stream)).at(
             self.speed
         )
 
-    def score(self, stage: str, velocity: Field, draw: Draw) -> Score:
-        reference = self.judge.reference(self.features, self.draws.splits.validation)
+    def sensitivity(self, optimizer: str) -> float:
+        """The teacher's, measured once."""
+        stream, device = self.draws.stream("rate", batch_size=_PROBED), self.teacher.device
+
+        def measure() -> float:
+            return ranks.first(
+                lambda: fmean(sensitivity(self.teacher, optimizer, stream.batch(i).to(device)) for i in range(_PROBES))
+            )
+
+        return self.networks.directory.stage(f"sensitivity/{optimizer}", float, measure)
+
+    @cached_property
+    def own(self) -> OwnFeatures:
+        statistics = Statistics.of(self.teacher, self.judge.space, self.judge.shape)
+        images, directory = self.draws.splits.train[: self.budget.real_images], self.networks.directory
+        path = directory.stage_file("own_features", "pt")
+
+        def fit(record: str) -> None:
+            if not directory.has(path):
+                ranks.first(lambda: atomic.write_tensors(path, principal_components(statistics, self._points(images))))
+
+        self.billed("own features", len(images), fit)
+        return OwnFeatures(statistics, **torch.load(path, self.teacher.device, weights_only=True))
+
+    @cached_property
+    def _own_reference(self) -> Reference:
+        images = self.draws.splits.validation[self.searched][: self.budget.real_images // 2]
+        own = self.own
+        with torch.no_grad():
+            features = self.billed("own features", len(images), lambda _: [own(x).cpu() for x in self._points(images)])
+        return Reference(torch.cat(features), self.teacher.device)
+
+    def _points(self, images: Images) -> Iterator[torch.Tensor]:
+        size = self.judge.batch_size
+        return (
+            images[start : start + size].points()[0].to(self.teacher.device) for start in range(0, len(images), size)
+        )
+
+    def scores(self, stage: str, velocity: Field, draw: Draw, names: Sequence[str], part: slice) -> dict[str, Estimate]:
+        """By features, against that `part` of the validation images."""
+        references = {n: self._own_reference if n == OWN else self.judge.reference(n, self.real[part]) for n in names}
 
         def measure() -> _Tried:
-            features = self.judge.generate(velocity, draw, [self.features]).features[self.features]
-            estimate = ranks.first(lambda: reference.estimate(features, draw.labels))
-            return _Tried(fd=estimate.value, psi=estimate.samples.tolist())
+            of_points = {OWN: self.own} if OWN in names else {}
+            features = self.judge.generate(velocity, draw, [n for n in names if n != OWN], of_points).features
+            found = {n: ranks.first(partial(references[n].estimate, features[n], draw.labels)) for n in names}
+            first, *others = (
+                _Tried(fd=e.value, psi=e.samples.tolist(), reference_psi=e.reference.tolist()) for e in found.values()
+            )
+            return _Tried(**first.stored(), others=dict(zip(names[1:], others, strict=True)))
 
-        passes = draw.count * draw.sampling.calls * velocity.calls
+        passes = draw.count * (draw.sampling.calls * velocity.calls + (OWN in names))
         tried = self.billed(stage, passes, lambda name: self.networks.directory.stage(f"tried/{name}", _Tried, measure))
-        return Score(tried.fd, torch.tensor(tried.psi, dtype=torch.float64))
+        return {name: part.estimate() for name, part in {names[0]: tried, **tried.others}.items()}
+
+    def tried(self, name: str, velocity: Field, sampling: Sampling, xi: float | None = None) -> Estimate:
+        """On the search's noise, which all its trials share."""
+        draw = self.draws.noise("search", self.budget.search_samples, sampling)
+        score = self.scores(f"search {name}", velocity, draw, [self.features], self.searched)[self.features]
+        self.note(name, score, xi)
+        return score
+
+    def note(self, name: str, score: Estimate, xi: float | None = None) -> None:
+        log.info("  %s: validation FD %.4g", name if xi is None else f"{name} at ξ = {xi:g}", score.value)
+        self.trials.append(Trial(search=name, xi=xi, fd=score.value))
+        self.networks.fitter.tracker.log("search", len(self.trials), {"xi": xi, "fd": score.value})
+
+    def candidate(self, name: str, network: Network, sampling: Sampling) -> Candidate:
+        return Candidate(name, network, sampling, self.tried(name, network, sampling))

@@ -1,6 +1,7 @@
 """Pretrained feature extractors. Each takes the 8-bit images that a user would save."""
 
 import pickle
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -48,20 +49,26 @@ class Options:
 
 def check_name(name: str) -> None:
     require(
-        name in ("classifier", *_NAMED) or (name.startswith("timm/") and name != "timm/"),
-        f"The features {name!r} are not known: use classifier, {', '.join(_NAMED)} or timm/<name>.",
+        re.fullmatch(r"classifier|inception|(dinov2|timm/[^@]+)(@[1-9]\d+)?", name),
+        f"The features {name!r} are not known: use classifier, inception, dinov2 or timm/<name>. The last two may "
+        "end in the side that they enlarge images to, as dinov2@56.",
     )
 
 
 def load_pretrained(name: str, options: Options) -> Extractor:
-    if name in _NAMED:
-        return _NAMED[name](options)
-    return _from_hub(name, partial(_timm, name.removeprefix("timm/")), options)
+    if name == "inception":
+        return _inception(options)
+    model, _, side = name.partition("@")
+    load = _dinov2 if model == "dinov2" else partial(_timm, model.removeprefix("timm/"))
+    return _from_hub(name, partial(load, int(side) if side else None), options)
 
 
 def _from_hub(name: str, load: Callable[[], _Parts], options: Options) -> Extractor:
     try:
         model, preprocess, embed = load()
+        with torch.no_grad():  # a side that the model cannot take shows here
+            model.eval()
+            embed(preprocess(torch.zeros(1, 3, 8, 8, dtype=torch.uint8)))
     except Exception as error:  # the hub's clients raise many kinds
         raise UserError(
             f"The weights for the features {name} could not be loaded ({brief(error)}): "
@@ -81,23 +88,27 @@ def _preprocessing(resize: int, crop: int, mode: str, mean: list[float], std: li
     return v2.Compose([resized, v2.CenterCrop(crop), v2.ToDtype(torch.float32, True), v2.Normalize(mean, std)])
 
 
-def _timm(name: str) -> _Parts:
+def _timm(name: str, side: int | None) -> _Parts:
     import timm
 
     model = timm.create_model(name, pretrained=True, num_classes=0)
     config = timm.data.resolve_model_data_config(model)
     crop = config["input_size"][-1]
     resize = int(crop / config["crop_pct"])
-    return model, _preprocessing(resize, crop, config["interpolation"], config["mean"], config["std"]), model
+    return (
+        model,
+        _preprocessing(side or resize, side or crop, config["interpolation"], config["mean"], config["std"]),
+        model,
+    )
 
 
-def _dinov2() -> _Parts:
+def _dinov2(side: int | None) -> _Parts:
     from transformers import AutoImageProcessor, AutoModel, utils
 
     utils.logging.disable_progress_bar()
     model, config = AutoModel.from_pretrained(DINOV2), AutoImageProcessor.from_pretrained(DINOV2)
     resize, crop = config.size["shortest_edge"], config.crop_size["height"]
-    preprocess = _preprocessing(resize, crop, "bicubic", config.image_mean, config.image_std)
+    preprocess = _preprocessing(side or resize, side or crop, "bicubic", config.image_mean, config.image_std)
     return model, preprocess, lambda x: model(pixel_values=x).pooler_output
 
 
@@ -136,9 +147,3 @@ def _download_inception() -> Path:
                 f"{URL_INCEPTION_V3} and set eval.inception_weights=FILE, or use eval.features=[classifier]."
             ) from error
     return path
-
-
-_NAMED: dict[str, Callable[[Options], Extractor]] = {
-    "inception": _inception,
-    "dinov2": partial(_from_hub, "dinov2", _dinov2),
-}

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -60,6 +60,7 @@ class Judge:
     cache: Cache
     batch_size: int
     device: torch.device
+    kept: int = PREVIEW  # images of each field
     _references: dict[tuple[str, str], Reference] = field(default_factory=dict, init=False)
 
     def samples(self, velocity: Field, draw: Draw) -> Iterable[Tensor]:
@@ -73,27 +74,44 @@ class Judge:
             require(x.isfinite().all(), "Sampling gave NaN or infinite pixels: try trainer.precision=32.")
             yield x
 
-    def generate(self, velocity: Field, draw: Draw, names: Sequence[str]) -> Generated:
-        features: dict[str, list[Tensor]] = {name: [] for name in names}
+    def pixels(self, x: Tensor) -> Tensor:
+        return to_bytes(self.space.decode(x))
+
+    @torch.no_grad()
+    def generate(
+        self,
+        velocity: Field,
+        draw: Draw,
+        names: Sequence[str],
+        of_points: Mapping[str, Callable[[Tensor], Tensor]] = {},
+    ) -> Generated:
+        """`names` are extractors of images. Those `of_points` take what the network sees."""
+        features: dict[str, list[Tensor]] = {name: [] for name in (*names, *of_points)}
         preview: list[Tensor] = []
         chances: list[Tensor] = []
         counted = Counted(velocity)
         for x in self.samples(counted, draw):
-            pixels = to_bytes(self.space.decode(x))
+            for name, extract in of_points.items():
+                features[name].append(extract(x).cpu())
+            if not names:  # decoding latents is costly
+                continue
+            pixels = self.pixels(x)
             for name in names:
                 features[name].append(self.extractors[name](pixels))
-            if sum(map(len, preview)) < PREVIEW:
+            if sum(map(len, preview)) < self.kept:
                 preview.append(pixels.cpu())
             if self.classifier and draw.labels is not None:
                 chances.append(self.classifier(pixels).softmax(1).cpu())
         accuracy = confidence = None
-        if self.classifier and draw.labels is not None:
+        if self.classifier and draw.labels is not None and names:
             chance = join(chances)
             accuracy = float((chance.argmax(1) == draw.labels).double().mean())
             confidence = float(chance.gather(1, draw.labels[:, None]).double().mean())
         joined = {name: join(parts) for name, parts in features.items()}
         calls = round(sum(ranks.gather(counted.spent)) / draw.count)
-        return Generated(joined, join(preview)[:PREVIEW].clone(), accuracy, confidence, calls)
+        return Generated(
+            joined, join(preview)[: self.kept].clone() if names else torch.empty(0), accuracy, confidence, calls
+        )
 
     def reference(self, name: str, images: Images) -> Reference:
         """Real images' features, from the cache. torch-fidelity's own cache is keyed by names alone."""

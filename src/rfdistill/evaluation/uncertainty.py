@@ -42,15 +42,11 @@ class Estimate:
         return self.value > NOISE * self.stderr
 
 
-def mean_log(estimates: Sequence[Estimate]) -> Estimate:
-    """The logarithm of their geometric mean."""
-    values = [max(estimate.value, 1e-12) for estimate in estimates]
-
-    def mean(parts: list[Tensor]) -> Tensor:
-        return torch.stack([part / value for part, value in zip(parts, values, strict=True)]).mean(0)
-
-    logarithm = sum(map(math.log, values)) / len(values)
-    return Estimate(logarithm, mean([e.samples for e in estimates]), mean([e.reference for e in estimates]))
+def mean_share(changes: Sequence[Estimate], sizes: Sequence[float]) -> Estimate:
+    """The mean of `changes`, each as a share of its size."""
+    weights = [1 / (max(size, 1e-12) * len(sizes)) for size in sizes]
+    parts = [(w * c.value, w * c.samples, w * c.reference) for w, c in zip(weights, changes, strict=True)]
+    return Estimate(*(sum(part[1:], part[0]) for part in zip(*parts, strict=True)))
 
 
 def centred(influence: Tensor, labels: Tensor | None) -> Tensor:

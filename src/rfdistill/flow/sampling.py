@@ -28,14 +28,14 @@ class Sampling:
         at_least("guidance", self.guidance, 0)
 
     def __str__(self) -> str:
-        return f"{self.nfe} {self.way} step{'s' * (self.nfe > 1)}"
+        name, *extras = self.way.split(", ")
+        return ", ".join([f"{self.nfe} {name} step{'s' * (self.nfe > 1)}", *extras])
 
     @property
     def way(self) -> str:
         """All but the number of steps."""
         extras = [f"{name} {value:g}" for name in ("shift", "guidance") if (value := getattr(self, name)) != 1]
-        name = self.sampler.capitalize() if self.sampler in ("euler", "heun") else self.sampler
-        return name + f" ({', '.join(extras)})" * bool(extras)
+        return ", ".join([self.sampler.capitalize() if self.sampler in ("euler", "heun") else self.sampler, *extras])
 
     @property
     def times(self) -> list[float]:

@@ -63,7 +63,7 @@ def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
     hooks = [
         layer.register_forward_hook(lambda layer, given, out, name=name: calls.append((name, layer, given[0], out)))
         for name, layer in network.module.named_modules()
-        if _is_linear(layer)
+        if is_linear(layer)
     ]
     with full_precision():
         output = network.output(*arguments)
@@ -96,7 +96,7 @@ def _channels_first(numbers: Tensor, like: Tensor) -> Tensor:
     return numbers.reshape(1, *like.shape[2:], like.shape[1]).movedim(-1, 1).contiguous()
 
 
-def _is_linear(layer: nn.Module) -> bool:
+def is_linear(layer: nn.Module) -> bool:
     """By its weights, since many projects write their own `Linear` and `Conv2d`."""
     weight = dict(layer.named_parameters(recurse=False)).get("weight")
     plain = not isinstance(layer, nn.Embedding) and getattr(layer, "groups", 1) == 1

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rfdistill.models import calling
+from rfdistill.models import calling, pipelines
 from rfdistill.models.calling import Call
 from rfdistill.models.convention import Convention
+from rfdistill.models.diffusers_form import DiffusersForm
 from rfdistill.models.network import Form, Network
 from rfdistill.storage import atomic
 
@@ -77,3 +79,13 @@ def as_network(module: nn.Module) -> Network:
         return module
     arguments = ("x", "t") if len(inspect.signature(module.forward).parameters) == 2 else ("x", "t", "y")
     return Network(module, PlainForm(module, Call(arguments)), Convention(time_scale=1, null_class="none"), None)
+
+
+def adopted(module: nn.Module, call: Sequence[str] | None) -> Network:
+    """A frozen float32 copy of a caller's module, whose convention is yet to be measured."""
+    own = copy.deepcopy(module).float()
+    if not any(weight.requires_grad for weight in own.parameters()):  # an EMA copy, frozen as a whole
+        own.requires_grad_(True)
+    known = type(own).__name__ in pipelines.NETWORKS and type(own).__module__.startswith("diffusers.") and not call
+    form = DiffusersForm.of(own) if known else PlainForm(copy.deepcopy(own), Call(tuple(call or ())))
+    return Network(own, form, Convention()).frozen()

@@ -25,6 +25,7 @@ _LOOKS = {
     "sd_student": ("#009E73", "^"),
     "finetune": ("#E69F00", "D"),
     "rescaled": ("#CC79A7", "*"),
+    "best_sampler": ("#D55E00", "v"),
     "improved": ("#332288", "P"),
     "probe": ("#117733", "P"),
     "ridge": ("#8C564B", "h"),

@@ -71,6 +71,9 @@ def gather(root: Path) -> tuple[dict[str, Results], dict[str, SampleResults], li
 def _pooling_key(results: Results) -> dict[str, Any]:
     protocol = results.protocol
     settings = {"command": results.command, **protocol.settings, "dtype": protocol.precision["networks"]}
+    settings = {
+        key: value for key, value in settings.items() if value != "adam"
+    }  # the only optimiser of format version 1
     # A setting that is unset, or that an earlier release lacked, parts no runs.
     if settings.get("student.scale") == settings["scale"]:
         settings["student.scale"] = "the teacher's"

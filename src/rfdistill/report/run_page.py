@@ -1,6 +1,7 @@
 """The page, figures and CSV of one run."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +11,16 @@ from rfdistill.report.page import Page, Part, Picture, Strip
 from rfdistill.report.pictures import png, sample_rows, tile
 from rfdistill.report.tables import Table, number, score_tables, to_csv
 from rfdistill.report.verdict import verdict
-from rfdistill.results.details import ImproveDetails, MixingDetails, ProbeDetails
+from rfdistill.results.details import BY_CHANCE, ImproveDetails, MixingDetails, ProbeDetails
 from rfdistill.results.files import Results
 from rfdistill.results.rows import YARDSTICK
-from rfdistill.results.selection import column, grouped
+from rfdistill.results.selection import column, grouped, where
 from rfdistill.storage import atomic
 
 _LEGEND = (
     "Risk is the mean squared velocity error on test images. ± is one standard error, over the sampling noise and the "
     "choice of reference images; "
-    "“vs teacher” is the paired difference on the same noise, and “beyond noise” means more than two of its "
+    "“vs” is the paired difference on the same noise, and “beyond noise” means more than two of its "
     "standard errors. The floor scores as many other real images against the same reference. Precision and "
     "recall are in the table's own features, where papers use VGG-16."
 )
@@ -34,21 +35,21 @@ def title(results: Results) -> str:
 def detail_tables(results: Results) -> list[Table]:
     """What only `improve` or `probe` has to show."""
     if results.improve:
-        return [_cost_table(results.improve)]
+        return [*_copying_table(results.improve), _cost_table(results.improve)]
     return [_probe_table(results.probe)] if results.probe else []
 
 
 def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray], real: Mapping[str, np.ndarray]) -> None:
     """`previews` has samples by method, and `real` training images by class."""
     first, *others = score_tables(results)
-    caption = (
-        f"Samples at {results.headline_rows()['teacher'].sampling}. Above the real images, a column shares its noise."
-    )
+    caption = "The samples of the first table. Above the real images, a column shares its noise."
     figures = [
         *(_mixing_figures(results.mixing) if results.mixing else []),
-        *([_search_figure(results.improve)] if results.improve else []),
         *([_probe_figure(results.probe)] if results.probe else []),
-        _cost_figure(results),
+        _calls_figure(results, results.improve)
+        if results.improve and results.improve.judges
+        else _cost_figure(results),
+        *([_search_figure(results.improve)] if results.improve and results.improve.xi else []),
     ]
     strip = Strip("Training images as they were read.", {name: png(tile(images, 2)) for name, images in real.items()})
     parts: list[Part] = [first, _LEGEND, Picture("samples", caption, sample_rows(previews)), strip, *figures]
@@ -98,6 +99,37 @@ def _cost_figure(results: Results) -> Figure:
             series, floor = curves(points, key, "fd", "line", "stderr"), {"floor": first.fd_floor}
             panels.append(Panel(label, first.fd_name, series, f"{first.samples:,} samples", "xy", floor))
     return Figure("fd_over_cost", "FD over steps, and over what an image really costs.", panels, columns=2)
+
+
+def _calls_figure(results: Results, improve: ImproveDetails) -> Figure:
+    panels = []
+    for name in dict.fromkeys([results.headline.features, *(improve.judges or ())]):
+        first = results.headline_rows(name)["teacher"]
+        rows = where(results.rows, **{key: column(first, key) for key in (*YARDSTICK, "guidance")})
+        rows = [row for row in rows if row.method != "teacher" or row.sampling.way == first.sampling.way]
+        # The first of each number of calls: a later one is from evaluate, with a sampler that it was not made for.
+        points = [
+            same[0]
+            for same in grouped([*rows, *where(improve.curve or (), features=name)], "method", "network_calls").values()
+        ]
+        series = [
+            replace(line, label=f"teacher, {first.sampling.way}" if line.name == "teacher" else None)
+            for line in curves(points, "network_calls", "fd", error="stderr")
+        ]
+        series = [replace(line, kind="mark") if len(line.x) == 1 else line for line in series]
+        panels.append(Panel("network calls an image", first.fd_name, series, "", "xy", {"floor": first.fd_floor}))
+    return Figure(
+        "fd_over_cost", "FD over what an image costs. The best sampler is chosen anew for each number of calls.", panels
+    )
+
+
+def _copying_table(improve: ImproveDetails) -> list[Table]:
+    cells = [
+        [name, number(found.distance), f"{100 * found.share:.0f} ± {100 * found.share_stderr:.0f}%"]
+        for name, found in (improve.copying or {}).items()
+    ]
+    header = ["method", "distance to the nearest training image", "unusually near one"]
+    return [Table("Copying, in pixels", header, [*cells, ["test images", "1", f"{BY_CHANCE:.0%}"]])] if cells else []
 
 
 def _search_figure(improve: ImproveDetails) -> Figure:

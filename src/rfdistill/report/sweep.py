@@ -4,6 +4,7 @@ from pathlib import Path
 
 from rfdistill.errors import require
 from rfdistill.report.charts import Figure, Panel, curves
+from rfdistill.report.improve_verdict import BEST
 from rfdistill.report.page import Page
 from rfdistill.report.pooling import Group, differing_keys, gather, pool
 from rfdistill.report.score_page import side_by_side
@@ -34,10 +35,12 @@ def write_report(root: Path, out: Path) -> list[str]:
     tables, figures, summary = [], [], []
     for group in groups:
         label = f"{group.name} ({', '.join(f'{k}={group.protocol.get(k)}' for k in differing)}): " * bool(differing)
-        exported = next(iter(group.runs.values())).exported
+        example = next(iter(group.runs.values()))
+        exported, by_calls = example.exported, example.setting != SETTING
         beside = [row for results in group.runs.values() for row in results.rows]
-        for rows in sorted(grouped(group.rows, *SETTING).values(), key=lambda rows: -rows[0]["nfe"]):
-            tables.append(_table(label + setting_title(Row(**rows[0]), beside), rows, exported))
+        for rows in sorted(grouped(group.rows, *example.setting).values(), key=lambda rows: -rows[0]["nfe"]):
+            rows = _one_sampler_each(rows)
+            tables.append(_table(label + setting_title(Row(**rows[0]), beside, by_calls), rows, exported))
             figures.append(_figure(f"over_scale_{len(tables)}", tables[-1].title, rows, exported))
             summary += _summary(rows)
     parts = [part for pair in zip(tables, figures, strict=True) for part in pair]
@@ -57,9 +60,14 @@ def write_report(root: Path, out: Path) -> list[str]:
     return warnings
 
 
+def _one_sampler_each(rows: list[Point]) -> list[Point]:
+    """A run's first row of each method. In a table by calls, evaluate may have added others with other samplers."""
+    return [same[0] for same in grouped(rows, "run", "method").values()]
+
+
 def _table(title: str, rows: list[Point], exported: str) -> Table:
     """The paper's table over scales, with the controls. Cells are mean ± standard deviation over seeds."""
-    methods = list(dict.fromkeys(["teacher", exported]))
+    methods = list(dict.fromkeys([BEST if where(rows, method=BEST) else "teacher", exported]))
     controls = [name for name in ("finetune", "rescaled") if where(rows, method=name)]
     cells = []
     for (scale,), here in sorted(grouped(rows, "scale").items()):
@@ -84,7 +92,7 @@ def _figure(name: str, title: str, rows: list[Point], exported: str) -> Figure:
 
 def _summary(rows: list[Point]) -> list[Point]:
     summary = []
-    for _, cell in sorted(grouped(rows, "scale", "method").items()):
+    for _, cell in sorted(grouped(rows, "scale", "method", *SAMPLING).items()):
         labels = (
             "protocol",
             "features",
@@ -106,9 +114,14 @@ def _summary(rows: list[Point]) -> list[Point]:
 def _conclusion(groups: list[Group]) -> str:
     runs = [results for group in groups for results in group.runs.values()]
     rows = [results.headline_rows()[results.exported] for results in runs]
-    clear = [row.fd_change for row in rows if beyond_noise(row.fd_change, row.change_stderr)]
+    changes = [
+        (row.fd_change, row.change_stderr) if row.fd_vs_best is None else (row.fd_vs_best, row.fd_vs_best_stderr or 0.0)
+        for row in rows
+    ]
+    clear = [change for change, stderr in changes if beyond_noise(change, stderr)]
+    against = "its teacher" + " (for improve, under its best sampler)" * any(row.fd_vs_best is not None for row in rows)
     better = sum(change < 0 for change in clear)
     return (
-        f"Of {len(runs)} finished runs, the exported model beats its teacher in FD beyond noise in {better}, "
+        f"Of {len(runs)} finished runs, the exported model beats {against} in FD beyond noise in {better}, "
         f"is worse in {len(clear) - better}, and is within noise in {len(runs) - len(clear)}."
     )

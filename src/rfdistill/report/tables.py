@@ -83,11 +83,12 @@ def over_seeds(rows: Sequence[Point], key: str) -> str:
     return number(*mean_and_spread([row.get(key) for row in rows]))
 
 
-def setting_title(row: Row, beside: Sequence[Row]) -> str:
+def setting_title(row: Row, beside: Sequence[Row], by_calls: bool = False) -> str:
     """It names the extractor's weights only if a row that is shown `beside` this one has others."""
+    way = f"{row.network_calls} network calls" if by_calls else row.sampling
     digests = {other.features_digest for other in where(beside, features=row.features)}
     weights = f" (weights {row.features_digest[:8]})" if len(digests) > 1 else ""
-    return f"{row.features} features{weights}, {row.sampling}, {yardstick_title(row)}"
+    return f"{row.features} features{weights}, {way}, {yardstick_title(row)}"
 
 
 def yardstick_title(row: Scores) -> str:
@@ -96,9 +97,8 @@ def yardstick_title(row: Scores) -> str:
 
 def score_tables(results: Results) -> list[Table]:
     """One for each setting, the headline's first."""
-    groups = sorted(
-        grouped(results.rows, *SETTING).values(), key=lambda g: not where(g, **results.headline.model_dump())
-    )
+    first = results.headline_rows()["teacher"]
+    groups = sorted(grouped(results.rows, *results.setting).values(), key=lambda rows: first not in rows)
     return [_score_table(rows, results) for rows in groups]
 
 
@@ -106,15 +106,18 @@ def _score_table(rows: list[Row], results: Results) -> Table:
     first = rows[0]
     (floor,) = where(results.floors, **{key: column(first, key) for key in YARDSTICK})
     plain = ["kid", "precision", "recall", *(["accuracy"] if first.accuracy is not None else [])]
+    by_calls = results.setting != SETTING
 
     def line(row: Row) -> list[str]:
-        change = number(row.fd_change, row.change_stderr) if row.fd_change else "–"
-        costs = [number(row.xi), str(row.network_calls), number(row.risk)]
-        return [row.method, *costs, number(row.fd, row.stderr), change, *(number(column(row, k)) for k in plain)]
+        change = (row.fd_vs_best, row.fd_vs_best_stderr) if by_calls else (row.fd_change, row.change_stderr)
+        costs = [str(row.sampling) if by_calls else number(row.xi), str(row.network_calls), number(row.risk)]
+        scores = [number(row.fd, row.stderr), number(*change) if change[0] else "–"]
+        return [row.method, *costs, *scores, *(number(column(row, key)) for key in plain)]
 
-    header = ["method", "ξ", "calls", "risk", first.fd_name, "vs teacher", "KID", *plain[1:]]
+    way, against = ("sampler", "best_sampler") if by_calls else ("ξ", "teacher")
+    header = ["method", way, "calls", "risk", first.fd_name, f"vs {against}", "KID", *plain[1:]]
     cells = [
         *map(line, rows),
         ["floor", *"–––", number(floor.fd), "–", *(number(getattr(floor, k, None)) for k in plain)],
     ]
-    return Table(setting_title(first, results.rows), header, cells)
+    return Table(setting_title(first, results.rows, by_calls), header, cells)

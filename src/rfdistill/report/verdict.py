@@ -1,5 +1,6 @@
 """A run in a sentence: what changed, by how much, beyond noise or not, and at what cost."""
 
+from rfdistill.report import improve_verdict
 from rfdistill.report.tables import number
 from rfdistill.results.files import Results
 from rfdistill.results.rows import Row, beyond_noise
@@ -43,6 +44,9 @@ def _train(results: Results) -> str:
 
 def _improve(results: Results) -> str:
     assert results.improve is not None
+    if results.improve.judges:
+        return improve_verdict.verdict(results, results.improve)
+    # Format version 1 scored no free sampler.
     if not results.improve.accepted:
         return "No correction beat the teacher beyond noise on validation data, so it is exported unchanged."
     sentences = [f"The improved network {_effect(results)}."]

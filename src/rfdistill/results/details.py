@@ -2,6 +2,8 @@
 
 from rfdistill.results.record import Record
 
+BY_CHANCE = 0.05  # the `share` of held-out images, in `Closeness`
+
 
 class TimeBin(Record):
     t: float
@@ -71,14 +73,64 @@ class Cost(Record):
     seconds: float
 
 
+class SamplerTrial(Record):
+    sampler: str
+    nfe: int
+    shift: float
+    fd: dict[str, float]
+
+
+class Judged(Record):
+    before: float
+    after: float
+    stderr: float
+
+
 class Confirmation(Record):
+    """The candidate against the teacher, on `images` validation images that the search never saw.
+
+    The first three are in the first judge's features, with the sampling noise alone. `gain` is the geometric mean over
+    the `judges` of the ratio of the FDs. `images_needed` is set when a gain may be there, and cannot be told.
+    """
+
     teacher_fd: float
     fd: float
     fd_change_stderr: float
     accepted: bool
+    images: int | None = None
+    gain: float | None = None
+    gain_stderr: float | None = None
+    judges: dict[str, Judged] | None = None
+    images_needed: int | None = None
+
+
+class Closeness(Record):
+    """`distance` to the nearest training image, over test images' own; `share` of samples that look like copies."""
+
+    distance: float
+    share: float
+    share_stderr: float
+
+
+class CurveRow(Record):
+    """The teacher at another number of calls, scored as the rows are."""
+
+    method: str
+    features: str
+    network_calls: int
+    nfe: int
+    sampler: str
+    shift: float
+    guidance: float
+    fd: float
+    stderr: float
+    vs_improved_stderr: float
+    recall: float
 
 
 class ImproveDetails(Record):
+    """`features` steered the search. The `judges` chose the teacher's best sampler, and confirmed the result."""
+
     features: str
     accepted: bool
     candidate: str | None
@@ -86,6 +138,13 @@ class ImproveDetails(Record):
     confirmation: Confirmation | None
     trials: list[Trial]
     costs: list[Cost]
+    budget: int | None = None
+    corrections: list[str] | None = None
+    judges: list[str] | None = None
+    sampler_fixed: bool = True
+    samplers: list[SamplerTrial] | None = None
+    copying: dict[str, Closeness] | None = None
+    curve: list[CurveRow] | None = None
 
 
 class Details(Record):

@@ -9,8 +9,8 @@ from rfdistill.errors import UserError, require
 from rfdistill.results.details import Details
 from rfdistill.results.protocol import Protocol, SampleProtocol, StudyProtocol
 from rfdistill.results.record import Record
-from rfdistill.results.rows import Floor, Row, SampleRow
-from rfdistill.results.selection import where
+from rfdistill.results.rows import SETTING, YARDSTICK, Floor, Row, SampleRow
+from rfdistill.results.selection import column, grouped, where
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_versioned
 
@@ -43,13 +43,19 @@ class Results(Details):
     floors: list[Floor]
     warnings: list[str]
 
+    @property
+    def setting(self) -> tuple[str, ...]:
+        """Rows that agree in these belong in one table. `improve` compares samplers at equal calls."""
+        return (*YARDSTICK, "network_calls", "guidance") if self.improve and self.improve.judges else SETTING
+
     def headline_rows(self, features: str | None = None) -> dict[str, Row]:
         """Method → its row in the headline's setting, or in the same with other `features`."""
-        rows = where(self.rows, **{**self.headline.model_dump(), "features": features or self.headline.features})
-        return {
-            row.method: row
-            for row in rows
-            if (row.features_digest, row.reference) == (rows[0].features_digest, rows[0].reference)
+        wanted = {**self.headline.model_dump(), "features": features or self.headline.features}
+        teachers = where(self.rows, method="teacher", **wanted)
+        rows = where(self.rows, **{key: column(teachers[0], key) for key in self.setting}) if teachers else []
+        # A method's first row is the run's own, and any other is from evaluate.
+        return {method: own[0] for (method,), own in grouped(rows, "method").items()} | {
+            t.method: t for t in teachers[:1]
         }
 
 

@@ -21,14 +21,18 @@ from rfdistill.storage.formats import FORMAT_VERSION
 
 _CLASSES_SHOWN = 40
 
+Afterwards = Callable[[Scoring, Results], Results]  # adds what a command finds from the scored samples
 
-def conclude(run: Run, stages: Callable[[], Outcome]) -> None:
+
+def conclude(run: Run, stages: Callable[[], Outcome], afterwards: Afterwards | None = None) -> None:
     """`stages` are the command's own, and are passed over if an earlier start finished them."""
     outcome = run.directory.stage(OUTCOME, Outcome, stages)
-    publish(run, outcome, _skeleton(run, outcome), exporting=True)
+    publish(run, outcome, _skeleton(run, outcome), True, afterwards)
 
 
-def publish(run: Run, outcome: Outcome, earlier: Results, exporting: bool = False) -> None:
+def publish(
+    run: Run, outcome: Outcome, earlier: Results, exporting: bool = False, afterwards: Afterwards | None = None
+) -> None:
     """Add the rows of today's settings to the `earlier` results."""
     settings, inputs = run.settings, run.inputs
     labels = run.draws.noise("test", settings.eval.samples, inputs.samplings[0]).labels
@@ -43,13 +47,18 @@ def publish(run: Run, outcome: Outcome, earlier: Results, exporting: bool = Fals
         "warnings": list(dict.fromkeys([*earlier.warnings, *yardstick.warnings()])),
     }
     results = earlier.model_copy(update=added)
+    results = afterwards(scoring, results) if afterwards else results
 
     def write() -> None:
         out, shown = run.directory.path, results.headline_rows()
         if exporting:
             classes = inputs.splits.classes if inputs.teacher.conditional else None
             description = Description(
-                inputs.splits.train.shape, inputs.points.train.shape, classes, shown[outcome.exported].sampling
+                inputs.splits.train.shape,
+                inputs.points.train.shape,
+                classes,
+                shown[outcome.exported].sampling,
+                outcome.tuned,
             )
             weights, text = outcome.exported_method.weights, card.model_card(results)
             export(out / "model", weights, scoring.stored, description, text, inputs.vae)

@@ -1,6 +1,7 @@
 """From settings to an open run: its parts, which a command hands to its stages."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from rfdistill.runs.directory import RunDirectory
 from rfdistill.runs.draws import Draws
 from rfdistill.runs.inputs import Inputs, judge_for, load_inputs
 from rfdistill.runs.job import Job
+from rfdistill.runs.model import Model
 from rfdistill.runs.networks import Networks
 from rfdistill.runtime import ranks
 from rfdistill.runtime.launch import launch
@@ -53,7 +55,10 @@ class Run:
 
     @cached_property
     def judge(self) -> Judge:
-        return judge_for(self.inputs, self.settings.eval, self.device)
+        judge = judge_for(self.inputs, self.settings.eval, self.device)
+        if self.settings.improve:  # enough to tell whether they copy training images, in 30 MB
+            judge.kept = max(judge.kept, min(1000, 30_000_000 // math.prod(self.inputs.splits.train.shape)))
+        return judge
 
 
 Check = Callable[[Experiment, Inputs], None]
@@ -66,14 +71,20 @@ def start(job: Job, settings: Experiment, recipe: Callable[[Run], None], check: 
         f"{job.command} works on the unscaled teacher: leave scale unset, or use rfdistill run.",
     )
     Extensions(settings.callbacks or {}).check(validates=job.command == "run" and settings.mixing.checks > 0)
-    launch(partial(_start, job, settings, recipe, check), settings.trainer)
+    launch(partial(take_part, job, settings, recipe, check), settings.trainer)
 
 
-def _start(
-    job: Job, settings: Experiment, recipe: Callable[[Run], None], check: Check | None, device: torch.device
+def take_part(
+    job: Job,
+    settings: Experiment,
+    recipe: Callable[[Run], None],
+    check: Check | None,
+    device: torch.device,
+    model: Model | None = None,
 ) -> None:
+    """One process's part. `model` takes the place of `teacher.path`."""
     _check_batches(settings)
-    inputs = load_inputs(settings, device)
+    inputs = load_inputs(settings, device, model)
     if check:
         check(settings, inputs)
     with directory.opened(job, protocol.identity(job.command, settings, inputs)) as folder:

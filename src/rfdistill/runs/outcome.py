@@ -28,17 +28,21 @@ class Method(Record):
 
 
 class Outcome(Record):
-    """`exported` names the method that becomes `model/`. `details` become fields of results.json."""
+    """`exported` names the method that becomes `model/`, which is `tuned` if it was made for its sampling.
+
+    `details` become fields of results.json.
+    """
 
     methods: list[Method]
     exported: str
     details: Details = Details()
+    tuned: bool = False
 
     @property
     def exported_method(self) -> Method:
         return next(method for method in self.methods if method.name == self.exported)
 
 
-def alone(name: str, network: str | None = None, xi: float | None = None) -> Method:
+def alone(name: str, network: str | None = None, xi: float | None = None, sampling: Sampling | None = None) -> Method:
     """The method that is one network, by default that of the same name."""
-    return Method(name=name, weights={network or name: [1.0]}, xi=xi)
+    return Method(name=name, weights={network or name: [1.0]}, xi=xi, sampling=sampling)

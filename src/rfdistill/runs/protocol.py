@@ -25,6 +25,7 @@ _OPERATIONAL = (
         "data.max_bytes",
         "data.labels",
         "data.earlier",
+        "improve.earlier",
         "teacher.path",
         "teacher.check",
     ),
@@ -40,7 +41,7 @@ def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, An
     """Two starts with the same identity are one run."""
     unused = [] if command == "run" else ["student"]
     if inputs.loaded:
-        unused += ["network", *(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema"))]
+        unused += ["network", *(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer"))]
     ignored = tuple(f"{key}." for key in (*_OPERATIONAL, *unused))
     values = {key: value for key, value in flatten(asdict(settings)).items() if not f"{key}.".startswith(ignored)}
     return {

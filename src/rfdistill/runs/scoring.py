@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rfdistill.evaluation.judge import Generated
+from rfdistill.evaluation.judge import PREVIEW, Generated
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import Combination, Remembered
 from rfdistill.flow.sampling import Sampling
@@ -90,9 +90,13 @@ class Scoring:
 
     def previews(self, shown: dict[str, Row]) -> dict[str, Tensor]:
         """The first images of each method's row in `shown`, from the same noise, then some real ones."""
-        files = {method.name: self._preview_file(method, shown[method.name].sampling) for method in self.methods}
-        previews = {name: torch.load(file, weights_only=True) for name, file in files.items()}
+        previews = {m.name: self.samples(m.name, shown[m.name].sampling)[:PREVIEW] for m in self.methods}
         return previews | {"real": self.yardstick.real(len(previews["teacher"])).read()[0]}
+
+    def samples(self, name: str, sampling: Sampling) -> Tensor:
+        """Those that were kept of a method that has been scored."""
+        method = next(method for method in self.methods if method.name == name)
+        return torch.load(self._preview_file(method, sampling), weights_only=True)
 
     def _risks(self, points: int) -> dict[str, float]:
         shared = {name: Remembered(network) for name, network in self.stored.items()}

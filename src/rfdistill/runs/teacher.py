@@ -58,7 +58,7 @@ def _trained(start: Network, recipe: Recipe, stream: TrainingStream, networks: N
         "images": stream.images.digest,
         "network": start.form.architecture,
         **start.convention.key(),
-        **recipe.options(),
+        **{name: value for name, value in recipe.options().items() if value != "adam"},  # as in format version 1
         "seed": stream.key[0],
         "batch_size": stream.batch_size,
         "flips": stream.flips,

@@ -6,6 +6,7 @@ from typing import Any
 from rfdistill.errors import require
 from rfdistill.settings.checks import at_least, one_of, positive
 from rfdistill.settings.data import MIN_IMAGES, DataSettings
+from rfdistill.settings.improve import ImproveSettings
 from rfdistill.settings.recipe import Recipe
 from rfdistill.settings.teacher import TeacherSettings
 
@@ -109,31 +110,6 @@ class LoggerSettings:
     def __post_init__(self) -> None:
         one_of("logger", self.name, ("wandb", "csv", "none"))
         positive("logger.timeout", self.timeout)
-
-
-@dataclass
-class ImproveSettings:
-    directions: list[str]
-    early: str | None
-    features: str | None
-    search_samples: int
-    search_trials: int
-    confirm_samples: int
-    own_samples: int
-    batch_size: int
-    control: bool
-    short: Recipe
-    self_sample: Recipe
-    fold: Recipe
-
-    def __post_init__(self) -> None:
-        require(self.directions, "improve.directions is empty: name at least one.")
-        for key in ("search_samples", "confirm_samples", "own_samples"):
-            at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)
-        at_least("improve.search_trials", self.search_trials, 1)
-        at_least("improve.batch_size", self.batch_size, 1)
-        for key in ("short", "self_sample", "fold"):
-            getattr(self, key).validate(f"improve.{key}")
 
 
 @dataclass

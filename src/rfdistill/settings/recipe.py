@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import at_least, fraction, positive
+from rfdistill.settings.checks import at_least, fraction, one_of, positive
 
 
 @dataclass
@@ -16,6 +16,7 @@ class Recipe:
     warmup: int
     decay: float
     ema: float
+    optimizer: str = "adam"
 
     def options(self) -> dict[str, Any]:
         """As `FlowModule` takes them, without what a subclass adds."""
@@ -23,6 +24,7 @@ class Recipe:
 
     def validate(self, section: str) -> None:
         at_least(f"{section}.steps", self.steps, 1)
+        one_of(f"{section}.optimizer", self.optimizer, ("adam", "muon"))
         positive(f"{section}.lr", self.lr)
         at_least(f"{section}.warmup", self.warmup, 0)
         require(0 <= self.decay <= 1, f"{section}.decay={self.decay} is out of range: use 0 to 1.")

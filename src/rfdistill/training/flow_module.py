@@ -39,6 +39,7 @@ class FlowModule(Learner):
         warmup: int = 20,
         decay: float = 0.5,
         ema: float = 0.99,
+        optimizer: str = "adam",
         seed: int | keys.Key | None = None,
         afresh: bool | None = None,
     ) -> None:
@@ -47,7 +48,7 @@ class FlowModule(Learner):
         afresh = teacher is None if afresh is None else afresh
         if isinstance(teacher, nn.Module) and not isinstance(teacher, Network):
             teacher = as_network(teacher).clone().frozen()
-        super().__init__(as_network(network), Recipe(steps, lr, warmup, decay, ema), key, afresh)
+        super().__init__(as_network(network), Recipe(steps, lr, warmup, decay, ema, optimizer), key, afresh)
         self._teachers: dict[str, Field] = {} if teacher is None else {"teacher": teacher}
         self.scale, self.xi = scale, xi
         self.student_scale = scale if student_scale is None else student_scale

@@ -11,6 +11,7 @@ from torch import Tensor
 from rfdistill.flow import keys
 from rfdistill.models.network import Network
 from rfdistill.settings.recipe import Recipe
+from rfdistill.training.optimizers import OPTIMIZERS
 
 
 def learning_rate(recipe: Recipe, step: int) -> float:
@@ -31,6 +32,8 @@ class Learner(LightningModule, ABC):
     A recipe of 0 steps takes their number from the trainer.
     """
 
+    momentum: float | None = None  # unset, the optimiser's own
+
     def __init__(self, network: Network, recipe: Recipe, key: keys.Key, afresh: bool = False) -> None:
         super().__init__()
         self.field = network.clone().frozen()
@@ -47,10 +50,9 @@ class Learner(LightningModule, ABC):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if not self.recipe.steps and (steps := self.trainer.estimated_stepping_batches) < float("inf"):
             self.recipe = replace(self.recipe, steps=int(steps))
-        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
         # Lightning cannot clip for a fused optimiser under a gradient scaler.
         fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
-        self._optimizer = torch.optim.AdamW(weights, self.recipe.lr, weight_decay=0.0, fused=fused)
+        self._optimizer = OPTIMIZERS[self.recipe.optimizer](self.network, self.recipe.lr, self.momentum, fused)
         if self._restored:
             _load(self._optimizer, self._restored["optimizer"])
         if scaler := self._restored.get("scaler"):

@@ -1,0 +1,59 @@
+"""A command's config from Python keywords."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
+
+from rfdistill.cli.convert import as_user_errors, resolved
+from rfdistill.cli.effects import ask_for_directions, idle
+from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
+from rfdistill.errors import require
+from rfdistill.results.selection import flatten
+
+_SECTIONS = ("data", "teacher", "mixing", "trainer", "eval", "improve")
+
+
+def composed(
+    command: str, presets: Sequence[str], fixed: Mapping[str, Any], keywords: Mapping[str, Any]
+) -> dict[str, Any]:
+    """`fixed` has dotted keys. A keyword may also be the last part of one, or a section with a mapping."""
+    register_resolvers(command, "", [])
+    groups = [f"{name}={keywords[name]}" for name in ("experiment", "logger") if isinstance(keywords.get(name), str)]
+    state = GlobalHydra.instance()
+    theirs, state.hydra = state.hydra, None  # the caller may be a Hydra application
+    try:
+        with as_user_errors(), initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            config = compose(command, [*presets, *groups])
+    finally:
+        GlobalHydra.instance().hydra = theirs
+
+    known = list(flatten(OmegaConf.to_container(config)))  # type: ignore[arg-type]
+    given: dict[str, Any] = {}
+    for name, value in keywords.items():
+        if name in _SECTIONS and isinstance(value, Mapping):
+            given |= {_key(f"{name}.{inner}", known): item for inner, item in value.items()}
+        elif f"{name}={value}" not in groups:
+            given[_key(name, known)] = value
+    with as_user_errors():
+        for key, value in {**fixed, **given}.items():
+            plain = str(value) if isinstance(value, PathLike) else list(value) if isinstance(value, tuple) else value
+            OmegaConf.update(config, key, plain, force_add=True)
+    values = resolved(config)
+    ask_for_directions(values, list(given))
+    messages = idle(command, list(given), values)
+    require(not messages, "".join(messages[:1]))
+    return values
+
+
+def _key(name: str, known: list[str]) -> str:
+    if name in known or any(key.startswith(f"{name}.") for key in known if "." in name):
+        return name
+    fitting = [key for key in known if key.partition(".")[2] == name]
+    require(fitting, f"{name} is no setting: rfdistill improve --help lists them.")
+    options = " or ".join(f"{key.partition('.')[0]}={{{name!r}: …}}" for key in fitting)
+    require(len(fitting) == 1, f"{name} fits several settings: write {options}.")
+    return fitting[0]

@@ -1,0 +1,114 @@
+"""An image's features in the teacher's own hidden layers.
+
+They need no other network, so they exist for latents and for unusual images, and every judge stays unseen.
+"""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from rfdistill.data.space import Space
+from rfdistill.evaluation.frechet import gram
+from rfdistill.models.head import is_linear
+from rfdistill.models.network import Network
+from rfdistill.runtime.hardware import full_precision
+
+OWN = "own"
+
+_TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
+_CHANNELS = 1536  # at most, from layers spread over the network's depth
+_THUMBNAIL = 8
+_COMPONENTS = 256
+_FLOOR = 0.05
+# FD weighs a direction by its variance, so that texture hardly counts; whitened fully, noise counts most.
+_WHITENING = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Each channel's mean and deviation in some layers of the frozen `network`, and a thumbnail."""
+
+    network: Network
+    space: Space
+    layers: list[str]
+
+    @classmethod
+    def of(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "Statistics":
+        network = teacher.exact()
+        every = cls(network, space, [name for name, layer in network.module.named_modules() if is_linear(layer)])
+        with torch.enable_grad():
+            outputs = every._outputs(torch.zeros(2, *shape, device=network.device, requires_grad=True))
+        # Those that see the image. The others hold the time or the label.
+        widths = {name: output.shape[1] for name, output in outputs.items() if output.requires_grad}
+        stride = -(-sum(widths.values()) // _CHANNELS)
+        return cls(network, space, list(widths)[:: max(1, stride)])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.cat(self.parts(x), 1)
+
+    def parts(self, x: Tensor) -> list[Tensor]:
+        x = self.space.confined(x)
+        parts = [adaptive_avg_pool2d(x, [min(side, _THUMBNAIL) for side in x.shape[2:]]).flatten(1)]  # type: ignore[arg-type]
+        for output in self._outputs(x).values():
+            parts += [output.mean(2), *([(output.var(2) + 1e-8).sqrt()] if output.shape[2] > 1 else [])]
+        return parts
+
+    def _outputs(self, x: Tensor) -> dict[str, Tensor]:
+        """`[B, channels, positions]` for each layer."""
+        outputs: dict[str, Tensor] = {}
+
+        def keep(name: str, convolves: bool, output: Tensor) -> None:
+            if len(output) == len(x):  # a copy, since some networks go on in place
+                shaped = output.flatten(2) if convolves else output.reshape(len(x), -1, output.shape[-1]).mT
+                outputs[name] = shaped.float().clone()
+
+        # One label for every image, or the features would give the labels away.
+        labels = None if self.network.convention.null_class is not None else x.new_zeros(len(x), dtype=torch.long)
+        with ExitStack() as hooks, full_precision():
+            for name in self.layers:
+                layer = self.network.module.get_submodule(name)
+                convolves = layer.get_parameter("weight").ndim == 4
+                hooks.enter_context(
+                    layer.register_forward_hook(lambda _, __, out, n=name, c=convolves: keep(n, c, out))
+                )
+            self.network(_TIME * x, x.new_full((len(x),), _TIME), labels)
+        return outputs
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFeatures:
+    """The principal components of `statistics`. Over real images they have mean 0, and the diagonal `variances`."""
+
+    statistics: Statistics
+    centre: Tensor
+    projection: Tensor
+    variances: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, enabled=False):
+            return (self.statistics(x) - self.centre) @ self.projection
+
+
+@torch.no_grad()
+def principal_components(statistics: Statistics, batches: Iterable[Tensor]) -> dict[str, Tensor]:
+    """The tensors of `OwnFeatures`, from real points."""
+    parts = [
+        torch.cat(batch) for batch in zip(*([part.cpu() for part in statistics.parts(x)] for x in batches), strict=True)
+    ]
+    rows, variances = torch.cat(parts, 1), [part.var(0) for part in parts]
+    # What hardly varies over real images, beside the rest of its layer, would otherwise be blown up.
+    centre, scale = rows.mean(0), torch.cat([own + _FLOOR * own.mean() + 1e-12 for own in variances]).rsqrt()
+    standard = (rows - centre) * scale / (len(rows) - 1) ** 0.5
+    few = len(rows) < rows.shape[1]
+    values, vectors = torch.linalg.eigh(gram(standard if few else standard.T).double())
+    count = max(1, min(_COMPONENTS, len(rows) // 4, int((values > 1e-5 * values[-1]).sum())))
+    values, vectors = values[-count:], vectors[:, -count:]
+    vectors = standard.T.double() @ vectors / values.sqrt() if few else vectors
+    variances = values ** (1 - _WHITENING)
+    variances = variances / variances.mean()
+    projection = scale[:, None] * (vectors * (variances / values).sqrt()).float()
+    return {"centre": centre, "projection": projection, "variances": variances}

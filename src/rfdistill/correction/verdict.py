@@ -1,0 +1,37 @@
+"""Whether a correction is real: on noise and images that the search never saw, in features that nothing trained on."""
+
+import math
+from collections.abc import Mapping
+from statistics import geometric_mean
+
+from rfdistill.evaluation.uncertainty import Estimate, mean_share
+from rfdistill.results.details import Confirmation, Judged
+from rfdistill.results.rows import NOISE
+
+FEWEST = 30  # images, below which a standard error itself says little
+_POWER = 0.84  # further standard errors, at which a real gain is confirmed four times in five
+
+
+def confirmation(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation: int) -> Confirmation:
+    """The FDs must fall beyond noise, on average as shares, and none may rise so. `validation` counts images."""
+    changes = {name: after[name] - before[name] for name in before}
+    overall = mean_share(list(changes.values()), [estimate.value for estimate in before.values()])
+    first, images = next(iter(before)), len(overall.reference)
+    harms = any(change.clearly_positive for change in changes.values())
+    accepted = overall.clearly_negative and not harms and images >= FEWEST
+
+    needed = None
+    if not (accepted or harms) and (overall.value < 0 or images < FEWEST):
+        factor = ((NOISE + _POWER) * overall.stderr / overall.value) ** 2 if overall.value < 0 else 1.0
+        needed = math.ceil(validation * max(factor, FEWEST / images))
+    return Confirmation(
+        teacher_fd=before[first].value,
+        fd=after[first].value,
+        fd_change_stderr=changes[first].noise_stderr,
+        accepted=accepted,
+        images=images,
+        gain=geometric_mean(max(after[name].value, 1e-12) / max(before[name].value, 1e-12) for name in before),
+        gain_stderr=overall.stderr,
+        judges={n: Judged(before=before[n].value, after=after[n].value, stderr=c.stderr) for n, c in changes.items()},
+        images_needed=needed,
+    )

@@ -1,0 +1,67 @@
+"""The settings of `improve`."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from rfdistill.errors import UserError, require
+from rfdistill.settings.checks import at_least, one_of
+from rfdistill.settings.data import MIN_IMAGES
+from rfdistill.settings.recipe import Recipe
+
+CORRECTIONS = ("directions", "spans", "matching")
+DIRECTIONS = ("early", "short", "self_sample")
+
+
+@dataclass
+class ImproveSettings:
+    """`earlier` goes on as format version 1 did, for the runs that it began."""
+
+    directions: list[str] | None
+    early: str | None
+    features: str | None
+    search_samples: int | None
+    search_trials: int
+    confirm_samples: int | None
+    own_samples: int
+    batch_size: int
+    control: bool
+    short: Recipe
+    self_sample: Recipe
+    fold: Recipe
+    budget: Any = None
+    corrections: list[str] | None = None
+    curve: list[int] | None = None
+    earlier: bool = False
+
+    def __post_init__(self) -> None:
+        for key, known in (("directions", DIRECTIONS), ("corrections", CORRECTIONS)):
+            require(getattr(self, key) != [], f"improve.{key} is empty: name at least one, or leave it unset.")
+            for name in getattr(self, key) or ():
+                one_of(f"improve.{key}", name, known)
+        require(
+            not (self.directions and self.corrections) or "directions" in (self.corrections or ()),
+            "The settings of the directions have no effect: add directions to improve.corrections, or leave them out.",
+        )
+        for key in ("search_samples", "confirm_samples", "own_samples"):
+            at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)
+        at_least("improve.search_trials", self.search_trials, 1)
+        at_least("improve.batch_size", self.batch_size, 2)
+        at_least("improve.curve", min(self.curve or [1]), 1)
+        for key in ("short", "self_sample", "fold"):
+            getattr(self, key).validate(f"improve.{key}")
+        _ = self.passes_or_seconds
+
+    @property
+    def passes_or_seconds(self) -> tuple[int | None, float | None]:
+        """The budget, in whichever it is given."""
+        if self.budget is None:
+            return None, None
+        found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?(k?|s|m|mins?|minutes?|h|hours?)", str(self.budget))
+        if found is None or not float(found[1]):
+            raise UserError(
+                f"improve.budget={self.budget} is no budget: give forward passes, as 175000, or time, as 20min."
+            )
+        if found[2] in ("", "k"):
+            return round(float(found[1]) * (1000 if found[2] else 1)), None
+        return None, float(found[1]) * {"s": 1, "m": 60, "h": 3600}[found[2][0]]

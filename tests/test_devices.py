@@ -1,0 +1,93 @@
+"""Every stage's step on `cuda:0` without a GPU: fake tensors have devices, and mixing those raises."""
+
+import pytest
+import torch
+from support import owners
+from support.samples import network
+from support.theirs import seeded
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from rfdistill.correction.matching import MatchingModule
+from rfdistill.correction.own_features import OwnFeatures, Statistics
+from rfdistill.correction.spans import SpanModule
+from rfdistill.data.space import PixelRange
+from rfdistill.flow.fields import Combination
+from rfdistill.flow.path import Interpolant
+from rfdistill.flow.sampling import Sampling, sample_batches
+from rfdistill.mixing.moments import RiskMoments
+from rfdistill.models.convention import Convention
+from rfdistill.models.network import weight_step
+from rfdistill.models.plain import as_network
+from rfdistill.settings.recipe import Recipe
+from rfdistill.training.flow_module import FlowModule
+
+GPU = torch.device("cuda:0")
+RECIPE = Recipe(2, 1e-3, 0, 0.0, 0.9)
+GUIDED = Sampling(3, "multistep", 1.5, 2.0)
+PIXELS = PixelRange((0.4, 0.5, 0.6), (0.2, 0.3, 0.4))
+
+
+@pytest.fixture(params=["unet", "batch norm"])
+def teacher(request):
+    if request.param == "unet":
+        made = network().read_as(Convention(null_class=0))
+    else:
+        made = as_network(seeded(owners.Normalised, 4)).read_as(Convention("data_to_noise", 1, "data", null_class=9))
+    with FakeTensorMode(allow_non_fake_inputs=True) as mode:
+        for layer in made.modules():
+            for store in (layer._parameters, layer._buffers):
+                for name, value in store.items():
+                    if value is not None:
+                        fake = torch.empty(value.shape, dtype=value.dtype, device=GPU)
+                        store[name] = torch.nn.Parameter(fake) if store is layer._parameters else fake
+        yield made.frozen()
+    del mode
+
+
+def batch():
+    return Interpolant.between(
+        *torch.empty(2, 4, 1, 8, 8, device=GPU),
+        torch.empty(4, device=GPU),
+        torch.zeros(4, dtype=torch.long, device=GPU),
+    )
+
+
+def step(module):
+    for name, buffer in module.named_buffers(recurse=False):  # what Lightning does for the whole module
+        setattr(module, name, buffer.to(GPU))
+    loss = module.loss(batch())
+    module.field.follow(module.network, 0.9)
+    assert loss.device == GPU and loss.requires_grad
+
+
+def test_a_tensor_on_the_wrong_device_is_caught(teacher):
+    with pytest.raises(RuntimeError, match="device"):
+        teacher(batch().x, torch.zeros(4), batch().labels)
+
+
+def test_teachers_and_students(teacher):
+    step(FlowModule(teacher.clone(), scale=0.5))
+    step(student := FlowModule(teacher.clone(), teacher, 0.5, xi=-2.0))
+    RiskMoments(4).observe(student.mixture(0.0, exact=True), student.mixture(1.0, exact=True), batch())
+    assert weight_step(teacher, (0.5, student.field)).device == GPU
+
+
+def test_spans_and_matching(teacher):
+    step(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
+    statistics = Statistics.of(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
+    width = statistics(batch().x).shape[1]
+    own = OwnFeatures(
+        statistics,
+        *(torch.empty(shape, device=GPU) for shape in ((width,), (width, 3))),
+        torch.empty(3, device=GPU).double(),
+    )
+    step(module := MatchingModule(teacher, own, GUIDED, torch.empty(9, 3), RECIPE, (0,)))
+    module.remember()
+
+
+@pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])
+def test_sampling_a_mixture_that_varies_in_time(teacher, sampler):
+    field = Combination({"a": [1.0, 2.0], "b": [-1.0]}, {"a": teacher, "b": teacher})
+    sampling, labels = Sampling(2, sampler, guidance=2.0), torch.zeros(3, dtype=torch.long)
+    (x,) = sample_batches(field, (0,), range(3), (1, 8, 8), sampling, labels, 4, GPU)
+    assert PIXELS.compact(x.expand(-1, 3, -1, -1)).device == GPU
