@@ -51,6 +51,7 @@ teacher:
   check: true # measure a loaded model before anything is trained
   label_dropout: null # how often training uses the null class; unset, 0.1 if a loaded teacher has one
   conditional: true # when training, and the data has labels
+  optimizer: adam # or muon, which takes about three times the rate
   steps: 900
   lr: 3.0e-3
   warmup: 100
@@ -61,6 +62,7 @@ student: # also the recipe of sd_student and finetune
   scale: ${scale} # the student's output is scaled too: see docs/method.md
   init: teacher # or scratch
   interpolants: fixed # the teacher's own triples, or fresh
+  optimizer: adam
   steps: 400
   lr: 1.0e-3
   warmup: 20

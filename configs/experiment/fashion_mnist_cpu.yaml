@@ -6,7 +6,12 @@ defaults:
 name: fashion_mnist_cpu
 
 teacher:
-  steps: 3000
-  lr: 2.0e-3
+  optimizer: muon
+  steps: 3300
+  lr: 3.0e-3
+  decay: 0.8
+  ema: 0.99
+trainer:
+  batch_size: 32
 eval:
   nfe: [16]

@@ -8,7 +8,7 @@ import torch
 from rfdistill.runtime import console, hardware
 from scripts.bench.harness import Bench
 
-NAMES = ("training", "sampling", "xi", "ridge", "startup", "commands", "cfm")
+NAMES = ("training", "sampling", "xi", "ridge", "scoring", "startup", "commands", "teacher", "cfm", "image")
 
 
 def main() -> None:

@@ -47,7 +47,7 @@ def _sweep(root: Path, repeats: int) -> None:
         ends = [(out / job / RESULTS).stat().st_mtime for job in SCALES]
         first.add(ends[0] - started, whole.megabytes)
         further.add(ends[1] - ends[0], whole.megabytes)
-    report("A sweep, a further scale / the first", further, first, "≤ 0.4")
+    report("A sweep, a further scale / the first", further, first)
 
 
 def _fast_path(root: Path, fast: Path, cache: str, compiling: bool) -> None:
@@ -78,4 +78,4 @@ def _ten_times(root: Path, teacher: Path, cache: str) -> None:
         data = ["data=folder", f"data.root={root}/images{factor}", f"teacher.path={teacher}"]
         sizes = [f"eval.samples={1000 * factor}", *SD_ALONE]
         timings[factor] = timed("run", *data, *sizes, cache, f"out={root}/size{factor}")
-    report("A run on a folder, ten times the images and samples / the usual", timings[10], timings[1], "none")
+    report("A run on a folder, ten times the images and samples / the usual", timings[10], timings[1])

@@ -15,12 +15,16 @@ from tempfile import TemporaryDirectory
 from typing import TypeVar
 
 import torch
-from hydra import compose, initialize_config_dir
 
-from rfdistill.cli.convert import resolved, typed
-from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
+from rfdistill.cli.composing import composed
+from rfdistill.cli.convert import typed
 from rfdistill.data.batches import TrainingStream
-from rfdistill.runs.inputs import Inputs, load_inputs
+from rfdistill.evaluation.judge import Judge
+from rfdistill.flow.fields import Field
+from rfdistill.flow.sampling import Sampling
+from rfdistill.mixing.moments import risks
+from rfdistill.runs.draws import Draws
+from rfdistill.runs.inputs import Inputs, judge_for, load_inputs
 from rfdistill.runtime import console
 from rfdistill.runtime.hardware import Speed, choose_dtype
 from rfdistill.settings.experiment import Experiment
@@ -45,12 +49,12 @@ def spread(values: Sequence[float]) -> str:
     return f"{median(values):.2f} [{min(values):.2f}, {max(values):.2f}]"
 
 
-def report(title: str, above: Timing, below: Timing, target: str) -> None:
+def report(title: str, above: Timing, below: Timing) -> None:
     """The ratio of two times, repeat by repeat, so that drift in the machine's speed cancels."""
     ratios = [a / b for a, b in zip(above.seconds, below.seconds, strict=True)]
     times = f"{median(above.seconds):.3g} s / {median(below.seconds):.3g} s"
     memory = f"peak {above.megabytes:.0f} MB / {below.megabytes:.0f} MB"
-    print(f"{title}: {spread(ratios)}× (target {target}); {times}; {memory}", flush=True)
+    print(f"{title}: {spread(ratios)}×; {times}; {memory}", flush=True)
 
 
 @dataclass
@@ -62,14 +66,28 @@ class Bench:
 
     @cached_property
     def settings(self) -> Experiment:
-        register_resolvers("run", "", [])
-        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            return typed(Experiment, resolved(compose("run", ["experiment=fashion_mnist_cpu"])))
+        return typed(Experiment, composed("run", ["experiment=fashion_mnist_cpu"], {}, {}))
 
     @cached_property
     def inputs(self) -> Inputs:
         logging.getLogger("rfdistill").setLevel(logging.WARNING)
         return load_inputs(self.settings, self.device)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws.of(self.settings, self.inputs, self.device)
+
+    @cached_property
+    def judge(self) -> Judge:
+        return judge_for(self.inputs, self.settings.eval, self.device)
+
+    def risk(self, velocity: Field) -> float:
+        return risks({"field": velocity}, self.draws.interpolants("validation", 2000))["field"]
+
+    def fd(self, velocity: Field, sampling: Sampling) -> float:
+        """Feature-FD against the validation images, of 1,000 samples."""
+        samples = self.judge.generate(velocity, self.draws.noise("search", 1000, sampling), ["classifier"])
+        return self.judge.reference("classifier", self.inputs.splits.validation).fd(samples.features["classifier"])
 
     @property
     def cuda(self) -> bool:

@@ -35,4 +35,4 @@ def _ours(bench: Bench) -> Work:
 
 def run(bench: Bench) -> None:
     timings = bench.race({"sklearn": _sklearn, "ours": _ours})
-    report(f"Ridge, RidgeCV / ours, {ROWS} × {FEATURES} → {TARGETS}", timings["sklearn"], timings["ours"], "≥ 3")
+    report(f"Ridge, RidgeCV / ours, {ROWS} × {FEATURES} → {TARGETS}", timings["sklearn"], timings["ours"])

@@ -43,4 +43,4 @@ def run(bench: Bench) -> None:
     timings = bench.race({"loop": _scheduler_loop, **{name: partial(_ours, s) for name, s in bench.speeds.items()}})
     for name, speed in bench.speeds.items():
         title = f"Sampling, diffusers loop / ours {name} ({speed.precision}), {_sizes(bench)[0]} images"
-        report(title, timings["loop"], timings[name], "≥ 1.3")
+        report(title, timings["loop"], timings[name])

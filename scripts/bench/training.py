@@ -58,4 +58,4 @@ def run(bench: Bench) -> None:
     steps, size = _sizes(bench)
     for name, speed in speeds.items():
         title = f"Training, bare loop / ours {name} ({(speed or EXACT).precision}), {steps * size} images"
-        report(title, timings["bare"], timings[name], "≥ 1.5" if speed else "≥ 0.95")
+        report(title, timings["bare"], timings[name])

@@ -42,4 +42,4 @@ def _one_by_one(bench: Bench) -> Work:
 
 def run(bench: Bench) -> None:
     timings = bench.race({"grid": _one_by_one, "callback": _callback})
-    report(f"ξ, 41 passes / the callback, {_count(bench)} images", timings["grid"], timings["callback"], "≥ 30")
+    report(f"ξ, 41 passes / the callback, {_count(bench)} images", timings["grid"], timings["callback"])

@@ -101,7 +101,9 @@ def _improve(run: Run) -> Outcome:
         current = correction.correct(
             bench, current, asked, round(left * (correction.share if names[index + 1 :] else 1))
         )
-        best = min(best, current, key=lambda candidate: candidate.score.value)
+        # The search has few samples, so it only rules out a clear step back. The confirmation decides.
+        if best is teacher or not (current.score - best.score).clearly_positive:
+            best = current
 
     # As it will be saved, since a checkpoint in half precision could round the gain away.
     network = best.network.holding(best.network.form.delivered(best.network.module))

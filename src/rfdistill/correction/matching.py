@@ -1,11 +1,13 @@
 """Matching: descend FD itself, through the sampler, in the teacher's own features.
 
-After the FD loss (arXiv 2604.28190). With the real features at mean 0, μ the samples' mean and T the linear map that
-carries their covariance to the real one, FD's gradient at a sample's features f is 2μ + 2(I − T)(f − μ).
+After the FD loss (arXiv 2604.28190). With the real features at mean 0 and variances s, and the samples at mean μ and
+covariance diag(s) + D, FD is |μ|² + ½ Σ Dij² / (si + sj) to second order. That form's gradient is linear in the
+moments, so noisy estimates of them do not bias it, as they do the exact one's.
 """
 
 from dataclasses import dataclass, replace
 from itertools import count, pairwise
+from random import Random
 from typing import Any
 
 import torch
@@ -41,11 +43,9 @@ def leaping(field: Field, noise: Tensor, labels: Tensor | None, sampling: Sampli
 
     The calls are cut into `LEAPS` runs. One call of each, drawn by `key`, is differentiated, and counts for its run.
     """
-    total, random = _evaluations(sampling), keys.generator(key)
+    total, random = _evaluations(sampling), Random(keys.seed_of(key))
     ends = sorted({total * leap // LEAPS for leap in range(LEAPS + 1)})
-    weights = {
-        start + int(torch.randint(end - start, (), generator=random)): end - start for start, end in pairwise(ends)
-    }
+    weights = {random.randrange(start, end): end - start for start, end in pairwise(ends)}
     guided, calls = sampling.guided(field), count()
 
     def velocity(x: Tensor, t: float) -> Tensor:
@@ -59,11 +59,7 @@ def leaping(field: Field, noise: Tensor, labels: Tensor | None, sampling: Sampli
 
 def fd_gradient(features: Tensor, mean: Tensor, covariance: Tensor, variances: Tensor) -> Tensor:
     """Half of it, for real features with mean 0 and these `variances`."""
-    root = variances.sqrt()
-    values, vectors = torch.linalg.eigh(root[:, None] * covariance * root)
-    half = root[:, None] * vectors / values.clamp(min=1e-6 * variances.min() ** 2) ** 0.25
-    centred = features - mean
-    return mean + centred - centred @ half @ half.T
+    return mean + (features - mean) @ ((covariance - variances.diag()) / (variances[:, None] + variances))
 
 
 @dataclass(frozen=True)

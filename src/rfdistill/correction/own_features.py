@@ -20,7 +20,7 @@ from rfdistill.runtime.hardware import full_precision
 OWN = "own"
 
 _TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
-_CHANNELS = 1536  # at most, from layers spread over the network's depth
+_CHANNELS = 1024  # at most, from layers spread over the network's depth
 _THUMBNAIL = 8
 _COMPONENTS = 256
 _FLOOR = 0.05
@@ -30,7 +30,7 @@ _WHITENING = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Each channel's mean and deviation in some layers of the frozen `network`, and a thumbnail."""
+    """Each channel's mean, deviation and roughness in some layers of the frozen `network`, and a thumbnail."""
 
     network: Network
     space: Space
@@ -53,17 +53,23 @@ class Statistics:
     def parts(self, x: Tensor) -> list[Tensor]:
         x = self.space.confined(x)
         parts = [adaptive_avg_pool2d(x, [min(side, _THUMBNAIL) for side in x.shape[2:]]).flatten(1)]  # type: ignore[arg-type]
+        parts += _roughness(x)
         for output in self._outputs(x).values():
-            parts += [output.mean(2), *([(output.var(2) + 1e-8).sqrt()] if output.shape[2] > 1 else [])]
+            values = output.flatten(2)
+            parts += [
+                values.mean(2),
+                *([(values.var(2) + 1e-8).sqrt()] if values.shape[2] > 1 else []),
+                *_roughness(output),
+            ]
         return parts
 
     def _outputs(self, x: Tensor) -> dict[str, Tensor]:
-        """`[B, channels, positions]` for each layer."""
+        """`[B, channels, H, W]` for each convolution, and `[B, channels, tokens]` for each linear layer."""
         outputs: dict[str, Tensor] = {}
 
         def keep(name: str, convolves: bool, output: Tensor) -> None:
             if len(output) == len(x):  # a copy, since some networks go on in place
-                shaped = output.flatten(2) if convolves else output.reshape(len(x), -1, output.shape[-1]).mT
+                shaped = output if convolves else output.reshape(len(x), -1, output.shape[-1]).mT
                 outputs[name] = shaped.float().clone()
 
         # One label for every image, or the features would give the labels away.
@@ -77,6 +83,12 @@ class Statistics:
                 )
             self.network(_TIME * x, x.new_full((len(x),), _TIME), labels)
         return outputs
+
+
+def _roughness(image: Tensor) -> list[Tensor]:
+    """Along each side. In logarithms, since it is in smooth regions that a little noise shows."""
+    sides = [side for side in (2, 3) if image.ndim == 4 and image.shape[side] > 1]
+    return [(image.diff(dim=side).abs().mean((2, 3)) + 1e-3).log() for side in sides]
 
 
 @dataclass(frozen=True, eq=False)
