@@ -2,14 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 # One thread each: two test workers are faster than two threads on these small networks.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
+QUICK := -n 2 --dist loadfile -m "not slow and not slurm and not gpu"
+FLOORS := .venv/floors
 
 .PHONY: demo test test-slow test-slurm test-gpu test-floors lint bench
 
 demo: .venv/base.stamp
 	$(BIN)/rfdistill run out=runs/demo
+	@echo "Next, improve that teacher as it was trained, for 4 network calls:"
+	@echo "  $(BIN)/rfdistill improve teacher.path=runs/demo/teacher eval.nfe=4 out=runs/demo-improved"
 
 test: .venv/dev.stamp
-	$(PYTEST) -n 2 --dist loadfile -m "not slow and not slurm and not gpu"
+	$(PYTEST) $(QUICK)
 
 test-slow: .venv/dev.stamp
 	$(PYTEST) -n 2 --dist worksteal -m slow
@@ -19,6 +23,12 @@ test-slurm: .venv/dev.stamp
 
 test-gpu: .venv/dev.stamp
 	$(BIN)/pytest -m gpu
+
+# The oldest release of each dependency that pyproject.toml allows. Tests that need a model family's package skip.
+test-floors: .venv/dev.stamp
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(FLOORS)
+	$(BIN)/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct --editable ".[test]"
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest $(QUICK)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -51,7 +51,7 @@ teacher:
   check: true # measure a loaded model before anything is trained
   label_dropout: null # how often training uses the null class; unset, 0.1 if a loaded teacher has one
   conditional: true # when training, and the data has labels
-  optimizer: adam # or muon, which takes about three times the rate
+  optimizer: adam # or muon, which takes 1.5 to 3 times the rate
   steps: 900
   lr: 3.0e-3
   warmup: 100

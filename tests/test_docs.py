@@ -9,13 +9,15 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+from safetensors.torch import load_file
 from support.commands import IMPROVE, ROOT, SHARED, SIZES, rfdistill, untrained
 from support.samples import digit_folder
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TABLES = ROOT / "scripts/tables"
 # These need a GPU, a cluster, a download or an account, so they are only composed.
-ELSEWHERE = re.compile(r"experiment=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar")
+ELSEWHERE = re.compile(r"experiment=|family=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar")
 SHRUNK = [*SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
 SHRINK = {
     "run": SHRUNK,
@@ -23,6 +25,18 @@ SHRINK = {
     "improve": IMPROVE,
     "linear": ["seeds=1", "study.lam_count=3"],
 }
+OWN_CLASS = """
+from diffusers import UNet2DModel
+from torch import nn
+
+class UNet(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.unet = UNet2DModel.from_config(UNet2DModel.load_config("my/unet"))
+
+    def forward(self, t, x, y):
+        return self.unet(x, 1000 * t, y).sample
+"""
 
 
 def blocks(language):
@@ -73,11 +87,16 @@ def test_the_documented_commands_and_python_run(finished, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     digit_folder(tmp_path / "my/images", count=300)
     shutil.copytree(finished / "teacher", tmp_path / "my/unet")
+    (tmp_path / "my/net.py").write_text(OWN_CLASS)
+    weights = load_file(finished / "teacher/diffusion_pytorch_model.safetensors")
+    torch.save({"ema": {f"unet.{key}": value for key, value in weights.items()}}, tmp_path / "my/step_400000.pt")
     rfdistill("run", *SHRUNK, "out=runs/demo")  # what make demo leaves
     runnable = [command for command in commands() if not ELSEWHERE.search(" ".join(command))]
     for command in runnable:
         sizes = SHRINK.get(command[0], [])
-        rfdistill(*command, *(untrained(*sizes) if "teacher.path=" in " ".join(command) else sizes))
+        given = {word.partition("=")[0] for word in command}
+        sizes = [size for size in sizes if size.partition("=")[0] not in given]
+        rfdistill(*command, *(untrained(*sizes) if "teacher.path" in given else sizes))
     for block in blocks("python"):
         exec(block, {})
     assert {command[0] for command in runnable} >= {"run", "improve", "evaluate", "sample", "report", "probe", "linear"}

@@ -9,8 +9,11 @@ scale: 0.75
 data:
   flips: true
 teacher:
+  optimizer: muon
   steps: 3000
-  lr: 2.0e-3
+  lr: 3.0e-3
+  decay: 0.8
+  ema: 0.99
 student:
   steps: 200
 mixing:

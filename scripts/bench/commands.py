@@ -1,6 +1,7 @@
 """Whole commands on digits, each in its own process: a sweep's later scales, the fast path, and ten times the size."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -34,7 +35,7 @@ def run(bench: Bench) -> None:
         _sweep(root, bench.long_repeats)
         fast, cache = root / "sweep0" / SCALES[0], f"cache={root}/cache0"
         _fast_path(root, fast, cache, bench.compiling)
-        _ten_times(root, fast / "teacher", cache)
+        _ten_times(root, fast / "teacher")
 
 
 def _sweep(root: Path, repeats: int) -> None:
@@ -67,7 +68,7 @@ def _fast_path(root: Path, fast: Path, cache: str, compiling: bool) -> None:
         )
 
 
-def _ten_times(root: Path, teacher: Path, cache: str) -> None:
+def _ten_times(root: Path, teacher: Path) -> None:
     digits, random, timings = load_digits(), np.random.default_rng(0), {}
     for factor in (1, 10):
         for index in range(factor * len(digits.images)):
@@ -75,7 +76,10 @@ def _ten_times(root: Path, teacher: Path, cache: str) -> None:
             folder.mkdir(parents=True, exist_ok=True)
             pixels = digits.images[index % len(digits.images)] * 15 + random.integers(0, 16, (8, 8))  # all distinct
             Image.fromarray(pixels.astype(np.uint8)).save(folder / f"{index}.png")
-        data = ["data=folder", f"data.root={root}/images{factor}", f"teacher.path={teacher}"]
-        sizes = [f"eval.samples={1000 * factor}", *SD_ALONE]
-        timings[factor] = timed("run", *data, *sizes, cache, f"out={root}/size{factor}")
-    report("A run on a folder, ten times the images and samples / the usual", timings[10], timings[1])
+        archive = shutil.make_archive(f"{root}/images{factor}", "zip", root / f"images{factor}")
+        for kind, path in (("folder", f"{root}/images{factor}"), ("zip", archive)):
+            data = ["data=folder", f"data.root={path}", f"teacher.path={teacher}", f"eval.samples={1000 * factor}"]
+            own = f"{root}/{kind}{factor}"  # with an empty cache, so that each decodes its images
+            timings[kind, factor] = timed("run", *data, *SD_ALONE, f"cache={own}-cache", f"out={own}")
+    for kind in ("folder", "zip"):
+        report(f"A run on a {kind}, ten times the images and samples / the usual", timings[kind, 10], timings[kind, 1])

@@ -12,19 +12,19 @@ from scripts.bench.harness import Bench, Work, report
 STEPS = 16
 
 
-def _sizes(bench: Bench) -> tuple[int, int]:
+def sizes(bench: Bench) -> tuple[int, int]:
     size = bench.settings.eval.batch_size
     return size * (20 if bench.cuda else 2), size
 
 
-def _scheduler_loop(bench: Bench) -> Work:
-    (count, size), unet, shape = _sizes(bench), bench.inputs.teacher.module, bench.inputs.splits.train.shape
+def scheduler_loop(unet: torch.nn.Module | None, steps: int, bench: Bench) -> Work:
+    (count, size), unet, shape = sizes(bench), unet or bench.inputs.teacher.module, bench.inputs.splits.train.shape
 
     @torch.no_grad()
     def sample() -> None:
         scheduler = FlowMatchEulerDiscreteScheduler(invert_sigmas=True)
         for y in (torch.arange(count, device=bench.device) % 10).split(size):
-            scheduler.set_timesteps(sigmas=[1 - i / STEPS for i in range(STEPS)], device=bench.device)
+            scheduler.set_timesteps(sigmas=[1 - i / steps for i in range(steps)], device=bench.device)
             x = torch.randn(size, *shape, device=bench.device)
             for t in scheduler.timesteps:
                 x = scheduler.step(unet(x, t, y).sample, t, x).prev_sample
@@ -33,14 +33,16 @@ def _scheduler_loop(bench: Bench) -> Work:
 
 
 def _ours(speed: Speed, bench: Bench) -> Work:
-    (count, size), splits = _sizes(bench), bench.inputs.splits
+    (count, size), splits = sizes(bench), bench.inputs.splits
     prepare(bench.device)
     model = FlowModel(bench.inputs.teacher.at(speed), splits.train.shape, splits.classes, STEPS, bench.device)
     return partial(model.sample, count, batch_size=size)
 
 
 def run(bench: Bench) -> None:
-    timings = bench.race({"loop": _scheduler_loop, **{name: partial(_ours, s) for name, s in bench.speeds.items()}})
+    timings = bench.race(
+        {"loop": partial(scheduler_loop, None, STEPS), **{name: partial(_ours, s) for name, s in bench.speeds.items()}}
+    )
     for name, speed in bench.speeds.items():
-        title = f"Sampling, diffusers loop / ours {name} ({speed.precision}), {_sizes(bench)[0]} images"
+        title = f"Sampling, diffusers loop / ours {name} ({speed.precision}), {sizes(bench)[0]} images"
         report(title, timings["loop"], timings[name])

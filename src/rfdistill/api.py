@@ -20,6 +20,7 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models import folders, plain
 from rfdistill.report.verdict import verdict
 from rfdistill.results.files import read_results
+from rfdistill.results.selection import flatten
 from rfdistill.runs.job import Job
 from rfdistill.runs.model import Model
 from rfdistill.runs.opening import take_part
@@ -72,8 +73,9 @@ def improve(
         device = _device(network, chosen.trainer.accelerator)
         teacher = plain.adopted(network, given).placed(device)
         model = Model(teacher, {}, Model.at(None, chosen.teacher, device).vae)
+        job = Job("improve", values, folder, keys=tuple(flatten(settings)))
         with torch.enable_grad():
-            take_part(Job("improve", values, folder), chosen, command.recipe, command.check, device, model)
+            take_part(job, chosen, command.recipe, command.check, device, model)
 
         results, improved = read_results(folder), copy.deepcopy(network)
         assert results.improve is not None

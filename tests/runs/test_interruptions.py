@@ -12,6 +12,7 @@ from support.commands import BRIEF, SHARED, SMALL, complete, loaded, read_until,
 pytestmark = pytest.mark.slow
 
 ARGUMENTS = [*SMALL, "teacher.steps=80", "network.dropout=0.1", "trainer.precision=auto", "eval.samples=400"]
+MUON = ["teacher.optimizer=muon", "student.optimizer=muon"]
 STAGES = ["teacher step 30", " student step 20", "sd_student step 20", "finetune step 20", "Sampling sd:"]
 
 
@@ -19,7 +20,8 @@ STAGES = ["teacher step 30", " student step 20", "sd_student step 20", "finetune
 def test_a_run_killed_in_each_stage_ends_bit_identical(tmp_path, number):
     # Only a killed process has to rely on the timer.
     timer = f"trainer.checkpoint_seconds={0 if number == signal.SIGKILL else 999}"
-    command = ["run", *ARGUMENTS, timer, f"cache={tmp_path}/cache", f"out={tmp_path}/run"]
+    arguments = [*ARGUMENTS, *MUON * (number == signal.SIGKILL)]
+    command = ["run", *arguments, timer, f"cache={tmp_path}/cache", f"out={tmp_path}/run"]
     for index, stage in enumerate(STAGES):
         process = start(*command)
         before = read_until(process, stage)
@@ -32,7 +34,7 @@ def test_a_run_killed_in_each_stage_ends_bit_identical(tmp_path, number):
         assert len(steps) == (index < 4) and all(step >= 19 for step in steps)
     assert "Sampling teacher: 400 images at 2 steps" not in complete(*command)
 
-    complete("run", *ARGUMENTS, f"cache={tmp_path}/other", f"out={tmp_path}/straight")
+    complete("run", *arguments, f"cache={tmp_path}/other", f"out={tmp_path}/straight")
     resumed, straight = results(tmp_path / "run"), results(tmp_path / "straight")
     assert resumed["mixing"] == straight["mixing"] and resumed["rows"] == straight["rows"]
 

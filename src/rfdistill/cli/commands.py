@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -38,9 +39,9 @@ def execute(command: str, config: DictConfig, keys: Sequence[str], job_name: str
     """`keys` are those that the user typed. `job_name` is the job's folder within `out` in a sweep, else empty."""
     values, kind = resolved(config), _SETTINGS.get(command, Experiment)
     root = Path(str(values.get("out"))).expanduser()
-    job = Job(command, values, root / job_name, root.resolve().name if job_name else None)
+    job = Job(command, values, root / job_name, root.resolve().name if job_name else None, tuple(keys))
     if command == "evaluate":
-        job = _stored_job(values)
+        job = replace(_stored_job(values), keys=job.keys)
     if command == "improve":
         ask_for_directions(values, keys)
     settings: Any = typed(kind, job.config)

@@ -53,7 +53,8 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
 
             console.configure()  # a Slurm job starts here
             own = HydraConfig.get()
-            name = overrides.job_name(own.overrides.task, swept)
+            typed: Any = OmegaConf.to_container(own.overrides.task)  # with their ${…} left as text
+            name = overrides.job_name(typed, swept)
             try:
                 with as_user_errors():
                     name = _placed(config, own, keys, name)

@@ -1,14 +1,13 @@
 """`improve`: a better network of the same size, from a teacher that nobody damaged, against the best free sampler."""
 
 import logging
-from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from rfdistill.correction import plan, verdict
 from rfdistill.correction.budget import Budget, measure_pace, minutes, paced
 from rfdistill.correction.control import trained_on
+from rfdistill.correction.curve import teacher_curve
 from rfdistill.correction.free_sampler import search_samplers
 from rfdistill.correction.own_features import OWN
 from rfdistill.correction.workbench import Candidate, Workbench
@@ -17,7 +16,7 @@ from rfdistill.evaluation.copying import closeness
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models import folders
 from rfdistill.models.network import Network
-from rfdistill.results.details import Confirmation, Cost, CurveRow, Details, ImproveDetails
+from rfdistill.results.details import Confirmation, Cost, Details, ImproveDetails
 from rfdistill.results.files import RUN_MANIFEST, Results
 from rfdistill.results.selection import grouped
 from rfdistill.runs.conclude import conclude
@@ -25,7 +24,7 @@ from rfdistill.runs.inputs import Inputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.migrations import name_improve_records
 from rfdistill.runs.opening import Run, start
-from rfdistill.runs.outcome import BEST_SAMPLER, Method, Outcome, alone
+from rfdistill.runs.outcome import BEST_SAMPLER, Outcome, alone
 from rfdistill.runs.scoring import Scoring
 from rfdistill.runs.teacher import EARLY, obtain_teacher
 from rfdistill.runtime import ranks
@@ -191,37 +190,11 @@ def _with_copying_and_curve(run: Run, scoring: Scoring, results: Results) -> Res
     )
     copying = ranks.first(lambda: closeness(samples, splits.train, splits.test, run.device))
 
-    bench, curve, step = _bench(run, []), [], replace(asked, nfe=1, sampler="euler").calls
     wanted = _own(run.settings).curve
-    for calls in [2 * asked.calls if asked.nfe <= 8 else asked.calls // 2] if wanted is None else wanted:
-        euler = replace(asked, nfe=max(1, calls // step), sampler="euler")
-        best = search_samplers(bench, euler, details.judges, [], f"curve {calls}").best
-        for name, sampling in (("teacher", euler), (BEST_SAMPLER, best)):
-            for features, score in scoring.scores(alone(name, "teacher"), sampling).items():
-                against = (
-                    score.estimate
-                    - scoring.scores(_method(scoring, "improved"), shown["improved"].sampling)[features].estimate
-                )
-                errors: dict[str, Any] = {
-                    "stderr": score.estimate.stderr,
-                    "vs_improved_stderr": against.stderr,
-                    "recall": score.recall,
-                }
-                curve.append(
-                    CurveRow(
-                        method=name,
-                        features=features,
-                        network_calls=sampling.calls,
-                        fd=score.fd,
-                        **errors,
-                        **asdict(sampling),
-                    )
-                )
+    if wanted is None:
+        wanted = [2 * asked.calls if asked.nfe <= 8 else asked.calls // 2]
+    curve = teacher_curve(_bench(run, []), scoring, asked, wanted, details.judges, shown["improved"].sampling)
     return results.model_copy(update={"improve": details.model_copy(update={"copying": copying, "curve": curve})})
-
-
-def _method(scoring: Scoring, name: str) -> Method:
-    return next(method for method in scoring.methods if method.name == name)
 
 
 def _given_early(settings: Experiment, inputs: Inputs) -> Network | None:

@@ -74,8 +74,9 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
                 **protocol.shared(settings, splits, speed.dtype, device),
                 samples={"name": Path(settings.samples).name, "images": len(samples), "digest": samples.digest},
                 settings=identity,
+                cautions=tuple(yardstick.cautions()),
             )
-            found = {"rows": rows, "floors": yardstick.floors, "warnings": [*notes, *yardstick.warnings()]}
+            found = {"rows": rows, "floors": yardstick.floors, "warnings": [*notes, *yardstick.warnings(True)]}
             results = SampleResults(format_version=FORMAT_VERSION, command="score", protocol=described, **found)  # type: ignore[arg-type]
             score_page.write(
                 job.out,

@@ -41,10 +41,13 @@ def publish(
     )
     scoring = Scoring(outcome.methods, yardstick, run.networks, run.draws)
     rows = scoring.rows(inputs.samplings, settings.eval.sampler is None, settings.scale, settings.mixing.points)
+    chosen = not {"eval.samples", "eval.reference"}.isdisjoint(run.keys)
+    cautions = tuple(dict.fromkeys([*earlier.protocol.cautions, *yardstick.cautions()]))
     added = {
+        "protocol": earlier.protocol.model_copy(update={"cautions": cautions}),
         "rows": merged(earlier.rows, rows, "method", *SETTING),
         "floors": merged(earlier.floors, yardstick.floors, *YARDSTICK),
-        "warnings": list(dict.fromkeys([*earlier.warnings, *yardstick.warnings()])),
+        "warnings": list(dict.fromkeys([*earlier.warnings, *yardstick.warnings(chosen)])),
     }
     results = earlier.model_copy(update=added)
     results = afterwards(scoring, results) if afterwards else results

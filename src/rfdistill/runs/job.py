@@ -13,12 +13,13 @@ from rfdistill.tracking.tracker import CsvTracker, Tracker
 
 @dataclass(frozen=True)
 class Job:
-    """`config` is the resolved config. `sweep` names the sweep that the job is part of, if any."""
+    """`config` is the resolved config. `sweep` names the job's sweep, if any. `keys` are those that the user typed."""
 
     command: str
     config: dict[str, Any]
     out: Path
     sweep: str | None = None
+    keys: tuple[str, ...] = ()
 
     @contextmanager
     def tracked(self, settings: LoggerSettings, run_id: str) -> Iterator[Tracker]:

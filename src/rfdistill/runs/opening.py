@@ -41,6 +41,7 @@ class Run:
     directory: RunDirectory
     tracker: Tracker
     device: torch.device
+    keys: tuple[str, ...] = ()  # the settings that the user typed
 
     @cached_property
     def draws(self) -> Draws:
@@ -93,7 +94,7 @@ def take_part(
             ranks.first(lambda: terminal.show(read_results(job.out), job.out))
         else:
             with job.tracked(settings.logger, folder.id) as tracker:
-                recipe(Run(job.command, settings, inputs, folder, tracker, device))
+                recipe(Run(job.command, settings, inputs, folder, tracker, device, job.keys))
 
 
 @contextmanager
@@ -101,7 +102,7 @@ def reopened(
     job: Job, settings: Experiment, inputs: Inputs, identity: Mapping[str, Any], device: torch.device
 ) -> Iterator[Run]:
     with directory.opened(job, identity) as folder, job.tracked(settings.logger, folder.id) as tracker:
-        yield Run(job.command, settings, inputs, folder, tracker, device)
+        yield Run(job.command, settings, inputs, folder, tracker, device, job.keys)
 
 
 def _check_batches(settings: Experiment) -> None:

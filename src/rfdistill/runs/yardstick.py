@@ -79,7 +79,7 @@ class Yardstick:
         return [self.directory.stage(stage, Floor, partial(floor, name)) for name, stage in names.items()]
 
     def cautions(self) -> list[str]:
-        """On the sizes. They are warnings where the user chose those, and otherwise part of the protocol."""
+        """On the sizes. They are part of the protocol, and warnings too where the user chose those."""
         found = []
         for floor in self.floors:
             if warning := bias_warning(self.samples, *self.reference(floor.features).features.shape):
@@ -89,8 +89,8 @@ class Yardstick:
                 found.append(f"The floor for {self.samples} samples has only the {floor.images} {kind} images.")
         return list(dict.fromkeys(found))
 
-    def warnings(self) -> list[str]:
-        found = [*self.cautions(), reference_warning(self.splits, self.settings)]
+    def warnings(self, sizes_chosen: bool) -> list[str]:
+        found = [*self.cautions() * sizes_chosen, reference_warning(self.splits, self.settings)]
         if any(floor.features == "inception" and not floor.is_fid for floor in self.floors):
             found.append("eval.inception_weights is not the FID weights file, so these scores are no FID.")
         return [warning for warning in found if warning]

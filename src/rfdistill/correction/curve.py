@@ -1,0 +1,37 @@
+"""The teacher at other numbers of calls, to show how many an improved network saves."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+from rfdistill.correction.free_sampler import search_samplers
+from rfdistill.correction.workbench import Workbench
+from rfdistill.flow.sampling import Sampling
+from rfdistill.results.details import CurveRow
+from rfdistill.runs.outcome import BEST_SAMPLER, alone
+from rfdistill.runs.scoring import Scoring
+
+
+def teacher_curve(
+    bench: Workbench, scoring: Scoring, asked: Sampling, wanted: Sequence[int], judges: list[str], made_for: Sampling
+) -> list[CurveRow]:
+    """Euler steps and the best sampler at each of the `wanted` calls, paired with the improved network's samples."""
+    improved = scoring.scores(next(method for method in scoring.methods if method.name == "improved"), made_for)
+    step, rows = replace(asked, nfe=1, sampler="euler").calls, []
+    for calls in wanted:
+        euler = replace(asked, nfe=max(1, calls // step), sampler="euler")
+        best = search_samplers(bench, euler, judges, [], f"curve {calls}").best
+        rows += [
+            CurveRow(
+                method=name,
+                features=features,
+                network_calls=sampling.calls,
+                fd=score.fd,
+                stderr=score.estimate.stderr,
+                vs_improved_stderr=(score.estimate - improved[features].estimate).stderr,
+                recall=score.recall,
+                **asdict(sampling),
+            )
+            for name, sampling in (("teacher", euler), (BEST_SAMPLER, best))
+            for features, score in scoring.scores(alone(name, "teacher"), sampling).items()
+        ]
+    return rows
