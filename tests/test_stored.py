@@ -66,3 +66,15 @@ def test_an_interrupted_improve_keeps_its_trials_and_ends_as_it_would_have(store
     assert resumed["xi"] == straight["xi"] and resumed["candidate"] == straight["candidate"]
     fds = [by_method(stored_improve / name)["improved"]["fd"] for name in ("interrupted", "finished")]
     assert fds[0] == pytest.approx(fds[1], rel=0.01)
+
+
+def test_a_run_of_version_1_keeps_adam_although_its_preset_has_moved_to_muon(tmp_path, capsys):
+    stored = shutil.copytree(VERSIONS[0], tmp_path / "stored")
+    (tmp_path / "experiment").mkdir()
+    preset = "# @package _global_\ndefaults: [digits]\nstudent: {optimizer: muon, lr: 6.0e-3}\n"
+    (tmp_path / "experiment/moved.yaml").write_text(preset)
+    overrides = [*(stored / "overrides.txt").read_text().split(), "experiment=moved", f"out={stored}/interrupted"]
+    rfdistill("run", *overrides, "--config-dir", tmp_path)
+    assert "Continuing from step 2" in capsys.readouterr().err
+    resumed, straight = (by_method(stored / name)["sd"]["risk"] for name in ("interrupted", "finished"))
+    assert resumed == pytest.approx(straight, rel=1e-3)

@@ -3,8 +3,8 @@
 . "$(dirname "$0")/common.sh"
 
 if [ "$size" = cpu ]; then
-  sizes=("eval.features=[classifier,timm/resnet18.a1_in1k@64,dinov2@56]" improve.control=false mixing.points=1000)
+  sizes=("eval.features=[classifier,timm/resnet18.a1_in1k@64,dinov2@56]" improve.control=false mixing.points=1000 eval.samples=1000)
 else
   sizes=(improve=large)
 fi
-table improve improve "experiment=fashion_mnist$suffix" eval.nfe=4 "improve.curve=[8,16]" "${sizes[@]}"
+table improve improve "experiment=fashion_mnist$suffix" eval.nfe=4 "improve.curve=[16]" "${sizes[@]}"

@@ -135,8 +135,11 @@ def test_probe_changes_the_last_layer_only_and_reports_its_real_risk(finished, t
 
 
 @pytest.mark.slow
-def test_the_demo_meets_its_targets(tmp_path):
+def test_the_demo_meets_its_targets(tmp_path, finished):
     rfdistill("run", f"out={tmp_path}")
+    # Its few reference images are a fact of its protocol, and a warning only for those who chose the size.
+    assert "are few" in results(tmp_path)["protocol"]["cautions"][0] and not results(tmp_path)["warnings"]
+    assert "are few" in results(finished)["warnings"][0]
     rows = by_method(tmp_path)
     assert results(tmp_path)["mixing"]["xi"] == pytest.approx(-1 / 0.35, rel=0.1)
     assert rows["pd"]["risk"] > rows["teacher"]["risk"] > rows["sd"]["risk"]
