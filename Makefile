@@ -24,7 +24,7 @@ test-slurm: .venv/dev.stamp
 test-gpu: .venv/dev.stamp
 	$(BIN)/pytest -m gpu
 
-# The oldest release of each dependency that pyproject.toml allows. Tests that need a model family's package skip.
+# The oldest release of each dependency that pyproject.toml allows.
 test-floors: .venv/dev.stamp
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(FLOORS)
 	$(BIN)/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct --editable ".[test]"

@@ -53,7 +53,7 @@ def torchcfm_cifar10(folder, vae):
 
 
 def torchcfm_cifar10_velocity(path, x, t, y):
-    UNetModelWrapper = pytest.importorskip("torchcfm.models.unet.unet").UNetModelWrapper
+    from torchcfm.models.unet.unet import UNetModelWrapper
 
     net = torch.nn.DataParallel(UNetModelWrapper(**TORCHCFM, num_heads=4))
     net.load_state_dict(torch.load(path)["ema_model"])
@@ -61,7 +61,6 @@ def torchcfm_cifar10_velocity(path, x, t, y):
 
 
 def rectified_flow(folder, vae):
-    pytest.importorskip("rectified_flow")
     from rectified_flow.models.unet import SongUNet, SongUNetConfig
 
     sizes = {"model_channels": 8, "channel_mult": [1, 1], "num_blocks": 1, "attn_resolutions": []}
@@ -78,7 +77,6 @@ def rectified_flow_velocity(path, x, t, y):
 
 
 def lucid_trainer(folder):
-    pytest.importorskip("rectified_flow_pytorch")
     from rectified_flow_pytorch import RectifiedFlow, Trainer, Unet
 
     places = {"checkpoints_folder": folder, "results_folder": folder / "results"}
