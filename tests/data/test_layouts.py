@@ -351,6 +351,14 @@ def test_a_table_that_cannot_be_right_is_named(read, tmp_path, name, content, me
     assert read(tmp_path / "images", labels="none").classes is None
 
 
+@pytest.mark.parametrize("twin", ["Bee", "bee.", "ｂｅｅ", "b\x1bee", "be\u200be"])
+def test_a_class_that_is_spelt_twice_is_no_new_class(read, tmp_path, twin):
+    table = lines("{i:04}.png,{name}\n", "file,label\n").replace("0007.png,bee", f"0007.png,{twin}")
+    (flat(tmp_path / "images") / "labels.csv").write_text(table)
+    with pytest.raises(UserError, match="spell a class one way"):
+        read(tmp_path / "images")
+
+
 def test_folders_and_a_table_that_disagree_are_both_named(read, tmp_path):
     root = tree(tmp_path / "images", lambda i, y: f"{NAMES[i // 20]}/{i:04}.png")
     (root / "labels.csv").write_text(CSV)

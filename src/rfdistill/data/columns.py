@@ -1,6 +1,7 @@
 """Which column of a table holds the labels, and the classes in it."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -68,6 +69,18 @@ def numbered(a: Sequence[str | None], b: Sequence[str | None]) -> tuple[list[str
         if pairs and one_to_one and all(is_number(number) and not is_number(name) for number, name in pairs):
             return list(names), [name for _, name in sorted(pairs, key=lambda pair: int(pair[0]))]
     return None
+
+
+def spelt_twice(names: Iterable[str]) -> list[str]:
+    """Two names that differ only in case, width, unseen characters or a closing mark. Single letters may."""
+    first: dict[str, str] = {}
+    for name in sorted(names):
+        seen = "".join(c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) not in ("Cc", "Cf"))
+        plain = seen.rstrip(".,;: ")
+        key = plain.casefold() if len(plain) > 1 else plain or name
+        if first.setdefault(key, name) != name:
+            return [first[key], name]
+    return []
 
 
 def is_number(text: str) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rfdistill.data import tables
-from rfdistill.data.columns import Labels, in_order, is_number, labels_in, numbered, split_column
+from rfdistill.data.columns import Labels, in_order, is_number, labels_in, numbered, spelt_twice, split_column
 from rfdistill.data.containers import pictures
 from rfdistill.data.containers.records import Member
 from rfdistill.data.containers.tree import on_disk
@@ -150,7 +150,8 @@ def _merge(
     for file, table in read.items():
         found.used.add(file)
         found.notes += [f"{table.unmatched} rows of {table.shown} name no image."] * bool(table.unmatched)
-        found.notes += [f"{table.shown} has no column of classes."] * (not table.labels)
+        if not (table.labels and any(table.labels.values)):
+            found.notes.append(f"{table.shown} has no column of classes.")
         for row, index in enumerate(table.members):
             splits[index] = table.splits[row] if table.splits else split_in(file.name.stem) or splits.get(index)
             if table.labels and (name := table.labels.values[row]) is not None:
@@ -205,12 +206,8 @@ def _check(found: Labelling, files: Sequence[Member]) -> None:
         f"The classes {sorted(used - trained)[:5]} have no training images: use the same classes in every split.",
     )
     if found.source != "folders":
-        spelt = {name.casefold(): name for name in used}
-        odd = sorted(used - set(spelt.values()))
-        require(
-            not odd or len(odd[0]) == 1,
-            f"{found.source} has {odd[:1]} also in other case: spell a class one way.",
-        )
+        twins = spelt_twice(name for name in used if name)
+        require(not twins, f"{found.source} has the labels {twins}: spell a class one way.")
         numbers = [name for name in used if is_number(name)]
         words = sorted(used - set(numbers))
         require(
