@@ -42,7 +42,7 @@ def fields(value, prefix=""):
     return {name for key, item in value.items() for name in (prefix + key, *fields(item, f"{prefix}{key}."))}
 
 
-@pytest.mark.parametrize("command", ["run", "probe", "improve"])
+@pytest.mark.parametrize("command", ["run", "probe", pytest.param("improve", marks=pytest.mark.slow)])
 def test_result_fields(command, finished, tmp_path):
     if command != "run":
         sizes = (

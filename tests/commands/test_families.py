@@ -228,6 +228,7 @@ def test_every_family_comes_back_for_its_owners_code_without_rfdistill(tmp_path,
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_guided_latent_checkpoint_goes_through_run_evaluate_and_sample(tmp_path, vae, capsys, monkeypatch):
     file, settings = repa(tmp_path, vae)
     out, given = tmp_path / "run", [f"teacher.path={tmp_path}/{file}", *settings, "eval.guidance=2", "data.flips=true"]
@@ -255,6 +256,7 @@ def test_a_guided_latent_checkpoint_goes_through_run_evaluate_and_sample(tmp_pat
     assert "have not named on this machine" in refusal(capsys, "evaluate", f"run={out}")
 
 
+@pytest.mark.slow
 def test_our_own_teacher_learns_a_null_class_for_guidance(tmp_path, capsys):
     sizes = [*SHARED, "teacher.steps=150", "eval.nfe=4", "eval.samples=100"]
     assert "label_dropout=0.1" in refusal(capsys, "train", *sizes, "eval.guidance=2")

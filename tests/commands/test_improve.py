@@ -56,6 +56,7 @@ def assert_teacher_is_returned(finished, out):
     assert "exported unchanged" in (out / "model/README.md").read_text()
 
 
+@pytest.mark.slow
 def test_it_beats_the_best_sampler_within_its_budget_and_says_what_it_was_made_for(improve, tmp_path, capsys):
     details = improve(*IMPROVE, "eval.samples=300")
     rows, said = by_method(tmp_path), capsys.readouterr()
@@ -82,6 +83,7 @@ def test_it_beats_the_best_sampler_within_its_budget_and_says_what_it_was_made_f
     assert "best_sampler → improved" in (tmp_path / "report/table.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_directions_run_when_they_are_set_and_a_fixed_sampler_stays(improve, tmp_path):
     details = improve(
         *ALONE,

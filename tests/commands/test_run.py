@@ -84,6 +84,7 @@ def test_a_student_that_cannot_move_returns_the_teacher(finished, tmp_path, caps
     assert folders.load(tmp_path / "model").digest == folders.load(finished / "teacher").digest
 
 
+@pytest.mark.slow
 def test_student_settings_change_the_student_and_not_the_teacher(finished, tmp_path):
     found = []
     for index, setting in enumerate(["seed=0", "student.interpolants=fresh", "student.init=scratch", "mixing.grid=2"]):

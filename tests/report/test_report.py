@@ -58,6 +58,7 @@ def test_protocols_come_in_the_order_of_their_values(finished, tmp_path, key, va
     assert runs == [f"{key}={value}" for value in values]
 
 
+@pytest.mark.slow
 def test_tables_from_two_classifiers_say_which_is_which(sweep):
     saved = results(sweep / "c")
     for row in saved["rows"]:
