@@ -79,6 +79,15 @@ def test_loggers_checkpoints_and_early_stopping_see_xi(tmp_path):
     assert resumed.step == 20
 
 
+@pytest.mark.parametrize("steps", [2, 6])
+def test_xi_is_that_of_the_last_weights_when_training_ends_within_an_epoch(steps):
+    network, loader, search = Normalised(), DataLoader(IMAGES, batch_size=10), XiSearch()
+    student = FlowModule(copy.deepcopy(network), teacher=network, scale=0.5, warmup=0, ema=0.0)
+    Trainer(max_steps=steps, callbacks=[search], **QUIET).fit(student, loader, loader)
+    Trainer(callbacks=[again := XiSearch()], **QUIET).validate(student, loader, verbose=False)
+    assert search.xi == again.xi
+
+
 def test_a_teacher_learns_and_averages_batch_statistics_and_a_student_keeps_them():
     network, loader = Normalised(), DataLoader(TensorDataset(IMAGES), batch_size=10)
     teacher = FlowModule(network, ema=0.5)

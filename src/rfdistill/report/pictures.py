@@ -36,7 +36,7 @@ def sample_rows(rows: Mapping[str, np.ndarray]) -> dict[str, bytes]:
     strips = {name: _image(tile(images, len(images))).convert("RGB") for name, images in rows.items()}
     count = max(map(len, rows.values()))
     width, height = next(iter(strips.values())).size
-    span, margin = 0.45 * count, 1.0
+    span, margin = 0.45 * count, 0.2 + 0.085 * max(10, *map(len, rows))
     canvas = Canvas((margin + span, 1.12 * span * height / width * len(strips)))
     for index, (name, strip) in enumerate(strips.items()):
         box = (margin / (margin + span), 1 - (index + 0.95) / len(strips), span / (margin + span), 0.9 / len(strips))

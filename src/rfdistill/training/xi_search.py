@@ -57,6 +57,11 @@ class XiSearch(Callback):
         pl_module.mixture(0.0)  # it refuses if there is no teacher
         self._module = pl_module
 
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any) -> None:
+        # Lightning validates on a requested stop, but not when max_steps ends an epoch early.
+        if trainer.global_step == trainer.max_steps:
+            trainer.should_stop = True
+
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._moments, self._seen = RiskMoments(self._bins, self._draws), 0
 
