@@ -22,7 +22,7 @@ SHRUNK = [*SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
 SHRINK = {
     "run": SHRUNK,
     **dict.fromkeys(("train", "probe"), SHARED),
-    "improve": IMPROVE,
+    "improve": [*IMPROVE, "improve.budget=10000", "improve.control=false", "improve.curve=[]"],
     "linear": ["seeds=1", "study.lam_count=3"],
 }
 OWN_CLASS = """

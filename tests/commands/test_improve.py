@@ -153,11 +153,12 @@ def test_a_network_in_a_notebook_is_left_as_it_was(capsys):
 
 @pytest.mark.slow
 def test_killed_in_each_correction_on_two_ranks_or_accumulating_it_ends_alike(finished, tmp_path):
-    command = ["improve", *loaded(finished, *ALONE), "trainer.checkpoint_seconds=0", "trainer.log_every=2"]
+    often = ["trainer.checkpoint_seconds=0", "trainer.log_every=2"]
+    command = ["improve", *loaded(finished, *ALONE), "improve.budget=10000", *often]
     complete(*command, f"out={tmp_path}/straight")
-    for stage in ("spans step 10", "matching step 10"):
+    for stage in ("spans step", "matching step"):
         process = start(*command, f"out={tmp_path}/killed")
-        read_until(process, stage.rpartition(" ")[0]), read_until(process, stage.rpartition(" ")[0])
+        read_until(process, stage), read_until(process, stage)
         process.send_signal(signal.SIGKILL), process.communicate()
     assert "Continuing from step" in complete(*command, f"out={tmp_path}/killed")
     straight, killed = (results(tmp_path / name) for name in ("straight", "killed"))
