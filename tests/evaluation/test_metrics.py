@@ -54,7 +54,7 @@ def test_few_or_identical_samples_give_real_numbers_and_a_warning(features):
     assert bias_warning(2000, 10_000, 512) is None
 
 
-@pytest.mark.parametrize(("count", "dimension"), [(700, 40), (1100, 8), (30, 64)])
+@pytest.mark.parametrize(("count", "dimension"), [(700, 40), (1100, 8), (30, 64), (2600, 40)])
 def test_every_score_is_torch_fidelitys(count, dimension, monkeypatch):
     monkeypatch.setattr(metrics, "_TILE", 256)
     mixing = cloud("mixing", dimension, dimension)

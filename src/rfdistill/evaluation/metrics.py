@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rfdistill.evaluation.frechet import Gaussian, Transport, gram
+from rfdistill.evaluation.frechet import Gaussian, Transport
 from rfdistill.evaluation.uncertainty import Estimate, centred
 from rfdistill.runtime.hardware import full_precision
 
@@ -17,6 +17,7 @@ KID_SUBSET_SIZE = 1000
 _KID_SEED = 2020  # torch-fidelity's
 _NEIGHBOUR = 3
 _TILE = 1250
+_FEW = 2500  # images, among which float32's rounding does not yet average out of KID
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Reference:
 
     features: Tensor
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
-    _within: dict[bytes, float] = field(default_factory=dict, init=False)
+    _within: dict[tuple[int, int], tuple[Tensor, float]] = field(default_factory=dict, init=False)
 
     @cached_property
     def gaussian(self) -> Gaussian:
@@ -42,76 +43,75 @@ class Reference:
         return Estimate(transport.fd, centred(own, labels), centred(theirs, None))
 
     def scores(self, features: Tensor, kid_subsets: int) -> dict[str, Any]:
-        """All but FD."""
+        """All but FD. They read the same inner products, which are nearly all of their cost."""
+        x, y = features.to(self.device), self.features.to(self.device)
+        if max(len(x), len(y)) <= _FEW:
+            x, y = x.double(), y.double()
+        size = min(KID_SUBSET_SIZE, len(x), len(y))
+        own, theirs = (members.to(self.device) for members in _subsets(len(x), len(y), size, kid_subsets))
+        precise, recalled = (torch.zeros(len(part), dtype=torch.bool, device=self.device) for part in (x, y))
         with full_precision():
-            precision, recall = self._coverage(features)
-        return {"kid": self._kid(features, kid_subsets), "precision": precision, "recall": recall}
+            if (key := (len(x), kid_subsets)) not in self._within:
+                self._within[key] = _within(y, theirs)
+            (radii, within), (their_radii, their_within), across = _within(x, own), self._within[key], 0.0
+            for rows, columns, products, distances in _tiles(x, y):
+                precise[rows] |= (distances <= their_radii[columns]).any(1)
+                recalled[columns] |= (distances <= radii[rows, None]).any(0)
+                across += float((own[:, rows] @ _kernel(products, x.shape[1]) * theirs[:, columns]).sum())
+        kid = ((within + their_within) / (size * (size - 1)) - 2 * across / size**2) / kid_subsets  # the unbiased MMD²
+        return {"kid": kid, "precision": float(precise.float().mean()), "recall": float(recalled.float().mean())}
 
     def _transport(self, features: Tensor) -> Transport:
         return Transport(Gaussian.of(features, self.device), self.gaussian)
 
-    def _kid(self, features: Tensor, subsets: int) -> float:
-        """The unbiased MMD² under the kernel (x·y/d + 1)³, averaged over subsets."""
-        size, random, total = (
-            min(KID_SUBSET_SIZE, len(features), len(self.features)),
-            np.random.RandomState(_KID_SEED),
-            0.0,
-        )
 
-        def kernel(products: Tensor) -> Tensor:
-            return products.div_(features.shape[1]).add_(1).pow_(3)
-
-        def within(rows: Tensor) -> float:
-            values = kernel(gram(rows))
-            return float(values.sum() - values.trace()) / (size * (size - 1))
-
-        for _ in range(subsets):
-            own, theirs = (random.choice(len(part), size, replace=False) for part in (features, self.features))
-            x, y = features[own].to(self.device, torch.float64), self.features[theirs].to(self.device, torch.float64)
-            if theirs.tobytes() not in self._within:
-                self._within[theirs.tobytes()] = within(y)
-            total += within(x) + self._within[theirs.tobytes()] - 2 * float(kernel(x @ y.T).mean())
-        return total / subsets
-
-    @cached_property
-    def _radii(self) -> Tensor:
-        return _radii(self.features.to(self.device))
-
-    def _coverage(self, features: Tensor) -> tuple[float, float]:
-        """The shares of each set that lie within some point's radius in the other."""
-        x, y = features.to(self.device), self.features.to(self.device)
-        radii = _radii(x)
-        precise, recalled = (torch.zeros(len(part), dtype=torch.bool, device=self.device) for part in (x, y))
-        for rows, columns, distances in squared_distances(x, y):
-            precise[rows] |= (distances <= self._radii[columns]).any(1)
-            recalled[columns] |= (distances <= radii[rows, None]).any(0)
-        return float(precise.float().mean()), float(recalled.float().mean())
+def _subsets(samples: int, reference: int, size: int, count: int) -> tuple[Tensor, Tensor]:
+    """For each of the two sets, `[count, N]` with 1 for the members of each of KID's subsets."""
+    random = np.random.RandomState(_KID_SEED)
+    own, theirs = np.zeros((count, samples)), np.zeros((count, reference))
+    for pair in zip(own, theirs, strict=True):
+        for members in pair:
+            members[random.choice(len(members), size, replace=False)] = 1
+    return torch.from_numpy(own), torch.from_numpy(theirs)
 
 
-def squared_distances(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor]]:
-    """Tile by tile. Without `y`, those within `x`, on and above the diagonal."""
+def _kernel(products: Tensor, dimensions: int) -> Tensor:
+    return products.double().div_(dimensions).add_(1).pow_(3)
+
+
+def _tiles(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+    """Inner products and squared distances. Without `y`, those within `x`, on and above the diagonal."""
     other = x if y is None else y
     lengths, others = (torch.cat([tile.square().sum(1) for tile in part.split(_TILE)]) for part in (x, other))
     for top in range(0, len(x), _TILE):
         for left in range(top if y is None else 0, len(other), _TILE):
             rows, columns = slice(top, top + _TILE), slice(left, left + _TILE)
-            tile = torch.addmm(others[columns], x[rows], other[columns].T, alpha=-2)
-            yield rows, columns, tile.add_(lengths[rows, None]).clamp_(min=0)
+            products = x[rows] @ other[columns].T
+            distances = torch.add(others[columns], products, alpha=-2).add_(lengths[rows, None]).clamp_(min=0)
+            yield rows, columns, products, distances
 
 
-def _radii(x: Tensor) -> Tensor:
-    """The squared distance to each point's third neighbour."""
-    nearest = x.new_full((len(x), _NEIGHBOUR + 1), torch.inf)
+def squared_distances(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor]]:
+    return ((rows, columns, distances) for rows, columns, _, distances in _tiles(x, y))
+
+
+def _within(x: Tensor, members: Tensor) -> tuple[Tensor, float]:
+    """The squared distance to each point's third neighbour, and the kernel's sum over the pairs in each subset."""
+    nearest, total = x.new_full((len(x), _NEIGHBOUR + 1), torch.inf), 0.0
 
     def meet(rows: slice, distances: Tensor) -> None:
         closest = distances.topk(min(_NEIGHBOUR + 1, distances.shape[1]), largest=False).values
         nearest[rows] = torch.cat([nearest[rows], closest], 1).topk(_NEIGHBOUR + 1, largest=False).values
 
-    for rows, columns, distances in squared_distances(x):
+    for rows, columns, products, distances in _tiles(x):
         meet(rows, distances)
-        if rows != columns:
+        kernel = _kernel(products, x.shape[1])
+        if rows == columns:
+            kernel.fill_diagonal_(0)
+        else:
             meet(columns, distances.T)
-    return nearest[:, -1]
+        total += (1 + (rows != columns)) * float((members[:, rows] @ kernel * members[:, columns]).sum())
+    return nearest[:, -1], total
 
 
 def bias_warning(samples: int, reference: int, dimensions: int) -> str | None:
