@@ -44,6 +44,18 @@ def teacher(request):
     del mode
 
 
+def needs_no_driver():
+    try:
+        with FakeTensorMode():
+            torch.empty(1, device=GPU).new_tensor([0.0])
+    except RuntimeError:
+        return False
+    return True
+
+
+whole_steps = pytest.mark.skipif(not needs_no_driver(), reason="this torch's fake CUDA tensors call the real driver")
+
+
 def batch():
     return Interpolant.between(
         *torch.empty(2, 4, 1, 8, 8, device=GPU),
@@ -65,6 +77,7 @@ def test_a_tensor_on_the_wrong_device_is_caught(teacher):
         teacher(batch().x, torch.zeros(4), batch().labels)
 
 
+@whole_steps
 def test_teachers_and_students(teacher):
     step(FlowModule(teacher.clone(), scale=0.5))
     step(student := FlowModule(teacher.clone(), teacher, 0.5, xi=-2.0))
@@ -72,6 +85,7 @@ def test_teachers_and_students(teacher):
     assert weight_step(teacher, (0.5, student.field)).device == GPU
 
 
+@whole_steps
 def test_spans_and_matching(teacher):
     step(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
     statistics = Statistics.of(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
@@ -86,6 +100,7 @@ def test_spans_and_matching(teacher):
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])
+@whole_steps
 def test_sampling_a_mixture_that_varies_in_time(teacher, sampler):
     field = Combination({"a": [1.0, 2.0], "b": [-1.0]}, {"a": teacher, "b": teacher})
     sampling, labels = Sampling(2, sampler, guidance=2.0), torch.zeros(3, dtype=torch.long)
