@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.images import Images, to_unit
-from rfdistill.evaluation.metrics import squared_distances
+from rfdistill.evaluation.metrics import tiles
 from rfdistill.results.details import BY_CHANCE, Closeness
 
 _SIDE = 32
@@ -40,6 +40,6 @@ def _two_nearest(pixels: Tensor, images: Images, device: torch.device) -> Tensor
     x = thumbnails(pixels)
     nearest = x.new_full((len(x), 2), torch.inf)
     for batch in images.batches(1000):
-        for rows, _, distances in squared_distances(x, thumbnails(batch)):
+        for rows, _, _, distances in tiles(x, thumbnails(batch)):
             nearest[rows] = torch.cat([nearest[rows], distances], 1).topk(2, largest=False).values
     return nearest.clamp(min=1e-12).sqrt().cpu()

@@ -54,7 +54,7 @@ class Reference:
             if (key := (len(x), kid_subsets)) not in self._within:
                 self._within[key] = _within(y, theirs)
             (radii, within), (their_radii, their_within), across = _within(x, own), self._within[key], 0.0
-            for rows, columns, products, distances in _tiles(x, y):
+            for rows, columns, products, distances in tiles(x, y):
                 precise[rows] |= (distances <= their_radii[columns]).any(1)
                 recalled[columns] |= (distances <= radii[rows, None]).any(0)
                 across += float((own[:, rows] @ _kernel(products, x.shape[1]) * theirs[:, columns]).sum())
@@ -79,7 +79,7 @@ def _kernel(products: Tensor, dimensions: int) -> Tensor:
     return products.double().div_(dimensions).add_(1).pow_(3)
 
 
-def _tiles(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+def tiles(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
     """Inner products and squared distances. Without `y`, those within `x`, on and above the diagonal."""
     other = x if y is None else y
     lengths, others = (torch.cat([tile.square().sum(1) for tile in part.split(_TILE)]) for part in (x, other))
@@ -91,10 +91,6 @@ def _tiles(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, T
             yield rows, columns, products, distances
 
 
-def squared_distances(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor]]:
-    return ((rows, columns, distances) for rows, columns, _, distances in _tiles(x, y))
-
-
 def _within(x: Tensor, members: Tensor) -> tuple[Tensor, float]:
     """The squared distance to each point's third neighbour, and the kernel's sum over the pairs in each subset."""
     nearest, total = x.new_full((len(x), _NEIGHBOUR + 1), torch.inf), 0.0
@@ -103,7 +99,7 @@ def _within(x: Tensor, members: Tensor) -> tuple[Tensor, float]:
         closest = distances.topk(min(_NEIGHBOUR + 1, distances.shape[1]), largest=False).values
         nearest[rows] = torch.cat([nearest[rows], closest], 1).topk(_NEIGHBOUR + 1, largest=False).values
 
-    for rows, columns, products, distances in _tiles(x):
+    for rows, columns, products, distances in tiles(x):
         meet(rows, distances)
         kernel = _kernel(products, x.shape[1])
         if rows == columns:

@@ -146,9 +146,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else tuple(range(1, 10))))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
-    places = {x for series in panel.series for x in series.x}
-    if "x" in panel.log and 0 < len(places) <= 6 and all(float(x).is_integer() for x in places):
-        axes.set_xticks(sorted(places))  # steps and calls are read off, not interpolated
+    if "x" in panel.log:
+        places = {x for series in panel.series for x in series.x}
+        if 0 < len(places) <= 6 and all(float(x).is_integer() for x in places):
+            axes.set_xticks(sorted(places))  # steps and calls are read off, not interpolated
 
 
 def _draw_series(axes: Axes, series: Series, shade: str, marker: str) -> None:
