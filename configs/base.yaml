@@ -51,6 +51,7 @@ teacher:
   check: true # measure a loaded model before anything is trained
   label_dropout: null # how often training uses the null class; unset, 0.1 if a loaded teacher has one
   conditional: true # when training, and the data has labels
+  zero_init: false # start the last layer of the network, and of each residual block, at zero
   optimizer: adam # or muon, which takes 1.5 to 3 times the rate
   steps: 900
   lr: 3.0e-3

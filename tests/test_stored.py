@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import torch
-from support.commands import ROOT, by_method, results, rfdistill
+from support.commands import ROOT, by_method, refusal, results, rfdistill
 
 from rfdistill import load_model
 
@@ -68,13 +68,17 @@ def test_an_interrupted_improve_keeps_its_trials_and_ends_as_it_would_have(store
     assert fds[0] == pytest.approx(fds[1], rel=0.01)
 
 
-def test_a_run_of_version_1_keeps_adam_although_its_preset_has_moved_to_muon(tmp_path, capsys):
-    stored = shutil.copytree(VERSIONS[0], tmp_path / "stored")
+def test_a_run_keeps_its_recipe_although_its_preset_has_moved_on(stored, tmp_path, capsys):
     (tmp_path / "experiment").mkdir()
-    preset = "# @package _global_\ndefaults: [digits]\nstudent: {optimizer: muon, lr: 6.0e-3}\n"
-    (tmp_path / "experiment/moved.yaml").write_text(preset)
+    moved = "teacher: {zero_init: true, lr: 5.0e-3}\nstudent: {optimizer: muon, lr: 6.0e-3}"
+    (tmp_path / "experiment/moved.yaml").write_text(f"# @package _global_\ndefaults: [digits]\n{moved}\n")
     overrides = [*(stored / "overrides.txt").read_text().split(), "experiment=moved", f"out={stored}/interrupted"]
     rfdistill("run", *overrides, "--config-dir", tmp_path)
     assert "Continuing from step 2" in capsys.readouterr().err
     resumed, straight = (by_method(stored / name)["sd"]["risk"] for name in ("interrupted", "finished"))
     assert resumed == pytest.approx(straight, rel=1e-3)
+
+
+def test_a_choice_that_a_run_began_without_is_refused(stored, capsys):
+    overrides = [*(stored / "overrides.txt").read_text().split(), f"out={stored}/interrupted"]
+    assert "with teacher.zero_init=False" in refusal(capsys, "run", *overrides, "teacher.zero_init=true")

@@ -9,9 +9,10 @@ scale: 0.75
 data:
   flips: true
 teacher:
+  zero_init: true
   optimizer: muon
-  steps: 3000
-  lr: 3.0e-3
+  steps: 2400
+  lr: 5.0e-3
   decay: 0.8
   ema: 0.99
 student:

@@ -6,9 +6,10 @@ defaults:
 name: fashion_mnist_cpu
 
 teacher:
+  zero_init: true
   optimizer: muon
-  steps: 3300
-  lr: 3.0e-3
+  steps: 2400
+  lr: 5.0e-3
   decay: 0.8
   ema: 0.99
 trainer:

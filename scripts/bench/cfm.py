@@ -25,7 +25,7 @@ from scripts.bench.teacher import trained
 
 GOAL, PATIENCE = 10.0, 3  # we train until this Feature-FD, and torchcfm for this multiple of our time
 SAMPLING = Sampling(16, "multistep")
-OURS = (100, 250, 600, 1200, 2000, 3300, 6000)  # steps; the rate decays, so each is a run of its own
+OURS = (60, 200, 500, 1100, 1600, 2400, 4800)  # steps; the rate decays, so each is a run of its own
 THEIRS = (1 / 8, 1 / 4, 1 / 2, 1)  # of its time
 FIGURE = Path("runs/race.png")
 

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.unet import zero_last_layers
 from rfdistill.runtime.hardware import prepare
 from rfdistill.settings.recipe import Recipe
 from rfdistill.training.flow_module import FlowModule
@@ -27,6 +28,8 @@ class Trained:
 def _train(recipe: Recipe, batch_size: int, seed: int, sampling: Sampling, bench: Bench) -> Trained:
     prepare(bench.device)
     start = bench.inputs.teacher.reinitialised((seed, "teacher")).at(bench.speeds["tuned"])
+    if recipe != ADAM and bench.settings.teacher.zero_init:
+        zero_last_layers(start)
     module = FlowModule(start, seed=seed, **recipe.options())
     if recipe == ADAM and not bench.cuda:  # that recipe's time is for torch's default layout
         module.network.to(memory_format=torch.contiguous_format)

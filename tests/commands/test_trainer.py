@@ -1,7 +1,8 @@
 """Reaching Lightning's trainer from the command line."""
 
 import pytest
-from support.commands import BRIEF, loaded, refusal, results, rfdistill
+from safetensors.torch import load_file
+from support.commands import BRIEF, SHARED, loaded, refusal, results, rfdistill
 
 
 def test_accumulating_gives_the_same_run(finished, tmp_path):
@@ -30,3 +31,14 @@ def test_callbacks_and_a_profiler_reach_the_stages_that_they_fit(tmp_path, capsy
     assert "never logs" in refusal(capsys, "train", stop)
     assert "has no Nothing" in refusal(capsys, "run", "+callbacks.a._target_=lightning.Nothing")
     assert "multiple of 3" in refusal(capsys, "run", "trainer.accumulate=3")
+
+
+def test_zero_init_starts_with_no_velocity_and_has_a_teacher_of_its_own(tmp_path):
+    # The rate is too small to move anything, so what is exported is what training started from.
+    command = ["train", *SHARED, "teacher.steps=2", "teacher.lr=1e-12", "eval.nfe=1"]
+    for zero in (False, True):
+        rfdistill(*command, f"teacher.zero_init={zero}", f"out={tmp_path}/{zero}")
+        weights = load_file(tmp_path / f"{zero}/teacher/diffusion_pytorch_model.safetensors")
+        empty = {name for name, weight in weights.items() if weight.ndim == 4 and weight.abs().max() < 1e-9}
+        last = {name for name in weights if name.endswith(("conv2.weight", "conv_out.weight"))}
+        assert len(last) == 7 and empty == (last if zero else set())

@@ -45,9 +45,9 @@ def execute(command: str, config: DictConfig, keys: Sequence[str], job_name: str
     if command == "improve":
         ask_for_directions(values, keys)
     settings: Any = typed(kind, job.config)
-    if kind is Experiment and (job.out / "run.json").exists() and earlier.is_earlier(job.out):
+    if kind is Experiment and (job.out / "run.json").exists() and (then := earlier.choices_then(job.out)):
         # The command that began it has to go on working, idle settings and all.
-        earlier.as_begun(job.out, job.config, [*keys, *["eval"] * (command == "evaluate")])
+        earlier.as_begun(job.out, then, job.config, [*keys, *["eval"] * (command == "evaluate")])
         settings = typed(kind, job.config)
     else:
         messages = idle(command, keys, job.config)

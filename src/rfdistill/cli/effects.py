@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rfdistill.settings.improve import DIRECTIONS
+from rfdistill.settings.teacher import TRAINING
 
 Rule = tuple[tuple[str, ...], str]  # keys, with all that lies under them, and what they would need
 
-_RECIPE = tuple(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer", "conditional"))
+_RECIPE = (*TRAINING, "teacher.conditional")
 _TRAINING = (
     "trainer.batch_size",
     "trainer.accumulate",

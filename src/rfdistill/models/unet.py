@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from diffusers import UNet2DModel
+from diffusers.models.resnet import ResnetBlock2D
 
 from rfdistill.errors import UserError, brief, require
 from rfdistill.flow import keys
@@ -37,3 +38,11 @@ def for_images(
         raise UserError(f"network cannot run on these images ({brief(error)}): correct it.") from error
     require(output.isfinite().all(), "network is not finite at t = 0: use a positional time embedding.")
     return built
+
+
+def zero_last_layers(network: Network) -> None:
+    """Each residual block then starts as its shortcut, and the velocity as 0, as in DDPM (arXiv 2006.11239)."""
+    blocks = [layer for layer in network.modules() if isinstance(layer, ResnetBlock2D)]
+    for layer in (network.module.get_submodule("conv_out"), *(block.conv2 for block in blocks)):
+        for weight in layer.parameters():
+            torch.nn.init.zeros_(weight)

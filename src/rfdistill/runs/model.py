@@ -108,7 +108,10 @@ def untrained_teacher(model: Model, settings: Experiment, splits: Splits) -> Net
         "teacher.null_class would never be trained: add teacher.label_dropout=0.1.",
     )
     shape = _point_shape(model, splits, convention)
-    return unet.for_images(settings.network, shape, count, convention, (settings.seed, "teacher"))
+    network = unet.for_images(settings.network, shape, count, convention, (settings.seed, "teacher"))
+    if given.zero_init:
+        unet.zero_last_layers(network)
+    return network
 
 
 def _completed(convention: Convention, model: Model, given: TeacherSettings) -> Convention:

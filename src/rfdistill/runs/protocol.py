@@ -12,6 +12,7 @@ from rfdistill.runs.inputs import Inputs
 from rfdistill.runs.yardstick import reference_images
 from rfdistill.runtime import hardware, ranks
 from rfdistill.settings.experiment import Experiment
+from rfdistill.settings.teacher import TRAINING
 
 # These say where and how fast a run goes, and may change when it resumes. Paths give way to digests.
 _OPERATIONAL = (
@@ -41,7 +42,7 @@ def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, An
     """Two starts with the same identity are one run."""
     unused = [] if command == "run" else ["student"]
     if inputs.loaded:
-        unused += ["network", *(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer"))]
+        unused += ["network", *TRAINING]
     ignored = tuple(f"{key}." for key in (*_OPERATIONAL, *unused))
     values = {key: value for key, value in flatten(asdict(settings)).items() if not f"{key}.".startswith(ignored)}
     return {

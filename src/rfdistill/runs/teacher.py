@@ -11,7 +11,7 @@ from rfdistill.models.network import Network
 from rfdistill.runs.inputs import Inputs
 from rfdistill.runs.networks import Networks
 from rfdistill.runtime import ranks
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.teacher import TeacherSettings
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
 from rfdistill.training.flow_module import FlowModule
@@ -35,14 +35,16 @@ class _EarlySnapshot(StepCallback):
             ranks.first(lambda: folders.save(self.module.field, self._folder))
 
 
-def obtain_teacher(inputs: Inputs, recipe: Recipe, stream: TrainingStream, networks: Networks) -> Network:
+def obtain_teacher(inputs: Inputs, recipe: TeacherSettings, stream: TrainingStream, networks: Networks) -> Network:
     start = inputs.teacher
     return networks.obtain(
         "teacher", lambda: start if inputs.loaded else _trained(start, recipe, stream, networks, inputs.cache)
     )
 
 
-def _trained(start: Network, recipe: Recipe, stream: TrainingStream, networks: Networks, cache: Cache) -> Network:
+def _trained(
+    start: Network, recipe: TeacherSettings, stream: TrainingStream, networks: Networks, cache: Cache
+) -> Network:
     fitter, built = networks.fitter, False
 
     def build(folder: Path) -> None:
@@ -59,6 +61,7 @@ def _trained(start: Network, recipe: Recipe, stream: TrainingStream, networks: N
         "network": start.form.architecture,
         **start.convention.key(),
         **{name: value for name, value in recipe.options().items() if value != "adam"},  # as in format version 1
+        **({"zero_init": True} if recipe.zero_init else {}),
         "seed": stream.key[0],
         "batch_size": stream.batch_size,
         "flips": stream.flips,

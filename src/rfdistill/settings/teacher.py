@@ -9,6 +9,8 @@ from rfdistill.settings.recipe import Recipe
 
 CONVENTIONS = ("noise_to_data", "data_to_noise")
 PREDICTIONS = ("velocity", "data", "noise", "negative_velocity")
+# The keys that mean nothing for a loaded teacher.
+TRAINING = tuple(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer", "zero_init"))
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class TeacherSettings(Recipe):
     label_dropout: float | None = None
     vae: str | None = None
     latent_scale: float | None = None
+    zero_init: bool = False
 
     def __post_init__(self) -> None:
         self.validate("teacher")
