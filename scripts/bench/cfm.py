@@ -1,8 +1,8 @@
 """Feature-FD against training time on Fashion-MNIST, for us and for torchcfm.
 
 torchcfm gets the U-Net and recipe of its conditional MNIST example (32 channels, one block a level, Adam at its default
-rate, batch 128, σ = 0) with its minibatch optimal transport. That U-Net attends over all 28 × 28 pixels, which is most
-of its cost on a CPU, so here it attends at 7 × 7 only. Both sides are scored alike, and that is not timed.
+rate, batch 128, σ = 0), with and without its minibatch optimal transport. That U-Net attends over all 28 × 28 pixels,
+which is most of its cost on a CPU, so here it attends at 7 × 7 only. All are scored alike, and that is not timed.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import nn
-from torchcfm.conditional_flow_matching import ExactOptimalTransportConditionalFlowMatcher
+from torchcfm.conditional_flow_matching import ConditionalFlowMatcher, ExactOptimalTransportConditionalFlowMatcher
 from torchcfm.models.unet import UNetModel
 
 from rfdistill.data.images import to_unit
@@ -25,8 +25,9 @@ from scripts.bench.teacher import trained
 
 GOAL, PATIENCE = 10.0, 3  # we train until this Feature-FD, and torchcfm for this multiple of our time
 SAMPLING = Sampling(16, "multistep")
-OURS = (60, 200, 500, 1100, 1600, 2400, 4800)  # steps; the rate decays, so each is a run of its own
+OURS = (50, 150, 450, 1200, 2400, 4800)  # steps; the rate decays, so each is a run of its own
 THEIRS = (1 / 8, 1 / 4, 1 / 2, 1)  # of its time
+PEERS = {"torchcfm": False, "torchcfm, minibatch OT": True}
 FIGURE = Path("runs/race.png")
 
 Curve = list[tuple[float, float]]  # seconds and Feature-FD
@@ -41,6 +42,14 @@ class _Peer(nn.Module):
         return self.unet(t, x, y)
 
 
+def _interpolants(x0: torch.Tensor, x1: torch.Tensor, y: torch.Tensor, transport: bool) -> tuple[torch.Tensor, ...]:
+    if not transport:
+        return *ConditionalFlowMatcher(sigma=0.0).sample_location_and_conditional_flow(x0, x1), y
+    matcher = ExactOptimalTransportConditionalFlowMatcher(sigma=0.0)
+    t, x, u, _, y = matcher.guided_sample_location_and_conditional_flow(x0, x1, y1=y)
+    return t, x, u, y
+
+
 def _ours(bench: Bench, seed: int) -> Curve:
     curve: Curve = []
     for steps in OURS:
@@ -51,11 +60,11 @@ def _ours(bench: Bench, seed: int) -> Curve:
     return curve
 
 
-def _theirs(limit: float, seed: int, bench: Bench) -> Curve:
+def _theirs(name: str, limit: float, seed: int, bench: Bench) -> Curve:
     prepare(bench.device)
     torch.manual_seed(seed)
     np.random.seed(seed)  # its transport plan draws from NumPy
-    model, matcher = _Peer().to(bench.device), ExactOptimalTransportConditionalFlowMatcher(sigma=0.0)
+    model = _Peer().to(bench.device)
     optimizer = torch.optim.Adam(model.parameters())
     pixels, labels = (part.to(bench.device) for part in bench.inputs.splits.train.read())
 
@@ -63,9 +72,7 @@ def _theirs(limit: float, seed: int, bench: Bench) -> Curve:
         for _ in range(100 if bench.cuda else 2):
             rows = torch.randint(len(pixels), (128,), device=bench.device)
             x1 = to_unit(pixels[rows])
-            t, x, u, _, y = matcher.guided_sample_location_and_conditional_flow(
-                torch.randn_like(x1), x1, y1=labels[rows]
-            )
+            t, x, u, y = _interpolants(torch.randn_like(x1), x1, labels[rows], PEERS[name])
             optimizer.zero_grad()
             (model(x, t, y) - u).square().mean().backward()
             optimizer.step()
@@ -75,7 +82,7 @@ def _theirs(limit: float, seed: int, bench: Bench) -> Curve:
         while spent < share * limit:
             spent += bench.measure(train)[0]
         curve.append((spent, bench.fd(as_network(model).fitted((1, 28, 28), 10).clone().frozen(), SAMPLING)))
-        print(f"  torchcfm: {spent:.0f} s, Feature-FD {curve[-1][1]:.2f}", flush=True)
+        print(f"  {name}: {spent:.0f} s, Feature-FD {curve[-1][1]:.2f}", flush=True)
     return curve
 
 
@@ -90,12 +97,13 @@ def run(bench: Bench) -> None:
     axes = figure.subplots(subplot_kw={"xlabel": "Training time (s)", "ylabel": "Feature-FD"})
     for seed in range(bench.long_repeats):
         ours = _ours(bench, seed)
-        theirs = bench.apart(partial(_theirs, PATIENCE * min(_arrival(ours, GOAL), ours[-1][0]), seed))
-        for _, level in theirs:
-            ratio = _arrival(ours, level) / _arrival(theirs, level)
-            print(f"Time to Feature-FD {level:.1f}, ours / torchcfm's: {ratio:.2f}", flush=True)
-        for name, curve, colour in (("rfdistill", ours, "C0"), ("torchcfm", theirs, "C1")):
-            axes.loglog(*zip(*curve, strict=True), "o-", color=colour, label=None if seed else name)
+        limit = PATIENCE * min(_arrival(ours, GOAL), ours[-1][0])
+        peers = {name: bench.apart(partial(_theirs, name, limit, seed)) for name in PEERS}
+        for level in sorted((fd for curve in peers.values() for _, fd in curve), reverse=True):
+            ratio = _arrival(ours, level) / min(_arrival(curve, level) for curve in peers.values())
+            print(f"Time to Feature-FD {level:.1f}, ours / the faster torchcfm's: {ratio:.2f}", flush=True)
+        for colour, (name, curve) in enumerate({"rfdistill": ours, **peers}.items()):
+            axes.loglog(*zip(*curve, strict=True), "o-", color=f"C{colour}", label=None if seed else name)
     axes.legend()
     FIGURE.parent.mkdir(exist_ok=True)
     figure.savefig(FIGURE, dpi=130)
