@@ -2,7 +2,8 @@
 
 torchcfm gets the U-Net and recipe of its conditional MNIST example (32 channels, one block a level, Adam at its default
 rate, batch 128, σ = 0), with and without its minibatch optimal transport. That U-Net attends over all 28 × 28 pixels,
-which is most of its cost on a CPU, so here it attends at 7 × 7 only. All are scored alike, and that is not timed.
+which is most of its cost on a CPU, so here it attends at 7 × 7 only. It trains in the same precision as we do. All are
+scored alike, and that is not timed.
 """
 
 from functools import partial
@@ -65,7 +66,7 @@ def _theirs(name: str, limit: float, seed: int, bench: Bench) -> Curve:
     torch.manual_seed(seed)
     np.random.seed(seed)  # its transport plan draws from NumPy
     model = _Peer().to(bench.device)
-    optimizer = torch.optim.Adam(model.parameters())
+    optimizer, speed = torch.optim.Adam(model.parameters()), bench.speeds["tuned"]
     pixels, labels = (part.to(bench.device) for part in bench.inputs.splits.train.read())
 
     def train() -> None:
@@ -74,7 +75,9 @@ def _theirs(name: str, limit: float, seed: int, bench: Bench) -> Curve:
             x1 = to_unit(pixels[rows])
             t, x, u, y = _interpolants(torch.randn_like(x1), x1, labels[rows], PEERS[name])
             optimizer.zero_grad()
-            (model(x, t, y) - u).square().mean().backward()
+            with speed.autocast(bench.device):
+                velocity = model(x, t, y)
+            (velocity - u).square().mean().backward()
             optimizer.step()
 
     curve, spent = [], 0.0
