@@ -67,8 +67,9 @@ def test_every_documented_command_composes(command, capsys):
 @pytest.mark.parametrize("script", sorted({*TABLES.glob("*.sh")} - {TABLES / "common.sh"}), ids=lambda path: path.stem)
 def test_every_table_script_composes_with_the_users_overrides_last(script, size, tmp_path, capsys):
     (tmp_path / "rfdistill").symlink_to(shutil.which("echo"))
-    printed = run_script(script, size, "teacher.steps=123", programs=tmp_path, cwd=tmp_path).stdout
-    command = printed.splitlines()[0].split()
+    printed = run_script(script, size, "teacher.steps=123", "out=mine", programs=tmp_path, cwd=tmp_path).stdout
+    command, gathering = (line.split() for line in printed.splitlines())
+    assert command[-1] == "out=mine" and gathering == ["report", "runs=mine"]
     assert ("hydra/launcher=slurm" in command) == (size == "gpu")
     rfdistill(*first_job(command), "--cfg", "job", "--package", "teacher")
     assert "steps: 123\n" in capsys.readouterr().out

@@ -10,10 +10,13 @@ esac
 shift
 overrides=("$@")
 
-# table NAME COMMAND OVERRIDE...: run the jobs into runs/NAME-SIZE, and gather them there.
+# table NAME COMMAND OVERRIDE...: run the jobs into runs/NAME-SIZE or the user's out, and gather them there.
 table() {
-  local out=runs/$1-$size command=$2
+  local out=runs/$1-$size command=$2 override
   shift 2
+  for override in ${overrides[@]+"${overrides[@]}"}; do
+    [[ $override != out=* ]] || out=${override#out=}
+  done
   rfdistill "$command" -m ${launcher[@]+"${launcher[@]}"} "$@" ${overrides[@]+"${overrides[@]}"} "out=$out"
   # A single job writes its own report.
   [ -e "$out/run.json" ] || rfdistill report "runs=$out"
