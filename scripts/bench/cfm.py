@@ -102,7 +102,8 @@ def run(bench: Bench) -> None:
         ours = _ours(bench, seed)
         limit = PATIENCE * min(_arrival(ours, GOAL), ours[-1][0])
         peers = {name: bench.apart(partial(_theirs, name, limit, seed)) for name in PEERS}
-        for level in sorted((fd for curve in peers.values() for _, fd in curve), reverse=True):
+        first = min(curve[0][1] for curve in peers.values())  # above it, an upper bound would flatter us
+        for level in sorted((fd for curve in peers.values() for _, fd in curve if fd <= first), reverse=True):
             ratio = _arrival(ours, level) / min(_arrival(curve, level) for curve in peers.values())
             print(f"Time to Feature-FD {level:.1f}, ours / the faster torchcfm's: {ratio:.2f}", flush=True)
         for colour, (name, curve) in enumerate({"rfdistill": ours, **peers}.items()):
