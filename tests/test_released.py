@@ -3,12 +3,20 @@
 import inspect
 from functools import reduce
 from importlib import import_module
+from typing import get_args, get_origin
 
 import pytest
+import torch
 import yaml
+from pydantic import BaseModel
 from support.commands import IMPROVE, ROOT, SHARED, loaded, results, rfdistill
 
+from rfdistill import load_model
 from rfdistill.cli.hydra_app import CONFIGS
+from rfdistill.lightning import FlowModule, XiSearch
+from rfdistill.linear import SelfDistilledRidge
+from rfdistill.mixing.moments import RiskMoments
+from rfdistill.results.files import Results, SampleResults, StudyResults
 from rfdistill.results.selection import flatten
 
 RELEASED = yaml.safe_load((ROOT / "tests/stored/released.yaml").read_text())
@@ -17,7 +25,7 @@ RELEASED = yaml.safe_load((ROOT / "tests/stored/released.yaml").read_text())
 @pytest.mark.parametrize("command", RELEASED["commands"])
 def test_commands_and_their_keys(command, capsys):
     rfdistill(command, "--cfg", "job")
-    shared = RELEASED["shared keys"].split() if command in ("run", "train", "improve", "probe") else []
+    shared = RELEASED["shared keys"].split() if command in ("run", "train", "improve", "probe", "score") else []
     assert {*shared, *RELEASED["commands"][command].split()} <= flatten(yaml.safe_load(capsys.readouterr().out)).keys()
 
 
@@ -30,8 +38,52 @@ def test_python_names_take_their_arguments_in_order(name):
     module, _, attribute = name.partition(":")
     parameters = inspect.signature(reduce(getattr, attribute.split("."), import_module(module))).parameters
     released = RELEASED["python"][name].split()
-    assert list(parameters)[: len(released)] == released
-    assert all(added.default is not added.empty for added in list(parameters.values())[len(released) :])
+    positional = [word for word in released if word.isidentifier()]
+    keywords = [word.removesuffix("=") for word in released if word.endswith("=")]
+    takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    assert list(parameters)[: len(positional)] == positional and set(keywords) <= parameters.keys()
+    assert all(parameters[word].kind is inspect.Parameter.POSITIONAL_OR_KEYWORD for word in positional)
+    assert takes_any_keyword or not any(word.startswith("**") for word in released)
+    added = [parameter for word, parameter in parameters.items() if word not in (*positional, *keywords)]
+    assert all(new.default is not new.empty or new.kind is new.VAR_KEYWORD for new in added)
+
+
+def test_python_objects_keep_their_attributes():
+    model, network = load_model(ROOT / "tests/stored/v2/finished/model"), torch.nn.Bilinear(1, 1, 1)
+    moments = RiskMoments()
+    moments.add(*torch.eye(3)[:, :, None], torch.zeros(3))
+    objects = {
+        "FlowModel": model,
+        "Sampling": model.sampling,
+        "FlowModule": FlowModule(network),
+        "XiSearch": XiSearch(),
+        "XiSearch.mixing": moments.result(),
+        "XiSearch.mixing.overall": moments.result().overall,
+        "SelfDistilledRidge": SelfDistilledRidge().fit([[1.0], [2.0], [4.0]], [1.0, 2.0, 3.0]),
+    }
+    for name, attributes in RELEASED["attributes"].items():
+        assert set(attributes.split()) <= set(dir(objects[name])), name
+
+
+@pytest.mark.parametrize("study", RELEASED["studies"])
+def test_studies_keep_their_keys(study):
+    config = yaml.safe_load((CONFIGS / f"study/{study}.yaml").read_text())
+    assert set(RELEASED["studies"][study].split()) <= config.keys()
+
+
+def declared_fields(annotation, prefix=""):
+    """Return the dotted name of every field under a pydantic model. A mapping's keys are written as *."""
+    if inspect.isclass(annotation) and issubclass(annotation, BaseModel):
+        own = {prefix + name: field.annotation for name, field in annotation.model_fields.items()}
+        return {*own, *(inner for name, kind in own.items() for inner in declared_fields(kind, f"{name}."))}
+    if get_origin(annotation) is dict:
+        return declared_fields(get_args(annotation)[1], f"{prefix}*.")
+    return {name for option in get_args(annotation) for name in declared_fields(option, prefix)}
+
+
+@pytest.mark.parametrize(("command", "record"), [("run", Results), ("score", SampleResults), ("linear", StudyResults)])
+def test_result_records_keep_their_fields(command, record):
+    assert set(RELEASED["records"][command].split()) <= declared_fields(record)
 
 
 def fields(value, prefix=""):
