@@ -30,9 +30,11 @@ PIXELS = PixelRange((0.4, 0.5, 0.6), (0.2, 0.3, 0.4))
 @pytest.fixture(params=["unet", "batch norm"])
 def teacher(request):
     if request.param == "unet":
-        made = network().read_as(Convention(null_class=0))
+        made = network().with_convention(Convention(null_class=0))
     else:
-        made = as_network(seeded(owners.Normalised, 4)).read_as(Convention("data_to_noise", 1, "data", null_class=9))
+        made = as_network(seeded(owners.Normalised, 4)).with_convention(
+            Convention("data_to_noise", 1, "data", null_class=9)
+        )
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
         for layer in made.modules():
             for store in (layer._parameters, layer._buffers):
@@ -40,7 +42,7 @@ def teacher(request):
                     if value is not None:
                         fake = torch.empty(value.shape, dtype=value.dtype, device=GPU)
                         store[name] = torch.nn.Parameter(fake) if store is layer._parameters else fake
-        yield made.frozen()
+        yield made.freeze()
     del mode
 
 
@@ -57,7 +59,7 @@ whole_steps = pytest.mark.skipif(not needs_no_driver(), reason="this torch's fak
 
 
 def batch():
-    return Interpolant.between(
+    return Interpolant.from_endpoints(
         *torch.empty(2, 4, 1, 8, 8, device=GPU),
         torch.empty(4, device=GPU),
         torch.zeros(4, dtype=torch.long, device=GPU),
@@ -68,7 +70,7 @@ def step(module):
     for name, buffer in module.named_buffers(recurse=False):  # what Lightning does for the whole module
         setattr(module, name, buffer.to(GPU))
     loss = module.loss(batch())
-    module.field.follow(module.network, 0.9)
+    module.field.update_ema(module.network, 0.9)
     assert loss.device == GPU and loss.requires_grad
 
 
@@ -88,7 +90,7 @@ def test_teachers_and_students(teacher):
 @whole_steps
 def test_spans_and_matching(teacher):
     step(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
-    statistics = Statistics.of(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
+    statistics = Statistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
     width = statistics(batch().x).shape[1]
     own = OwnFeatures(
         statistics,
@@ -96,7 +98,7 @@ def test_spans_and_matching(teacher):
         torch.empty(3, device=GPU).double(),
     )
     step(module := MatchingModule(teacher, own, GUIDED, torch.empty(9, 3), RECIPE, (0,)))
-    module.remember()
+    module.update_moments()
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])
@@ -105,4 +107,4 @@ def test_sampling_a_mixture_that_varies_in_time(teacher, sampler):
     field = Combination({"a": [1.0, 2.0], "b": [-1.0]}, {"a": teacher, "b": teacher})
     sampling, labels = Sampling(2, sampler, guidance=2.0), torch.zeros(3, dtype=torch.long)
     (x,) = sample_batches(field, (0,), range(3), (1, 8, 8), sampling, labels, 4, GPU)
-    assert PIXELS.compact(x.expand(-1, 3, -1, -1)).device == GPU
+    assert PIXELS.to_stored(x.expand(-1, 3, -1, -1)).device == GPU

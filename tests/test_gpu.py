@@ -41,7 +41,9 @@ def test_samples_agree(finished, sampler):
 def test_scores_agree():
     a, b = (keys.noise((seed,), range(1500), (64,)) * (1 + seed / 10) for seed in range(2))
     cpu, gpu = (Reference(b, torch.device(device)) for device in ("cpu", "cuda"))
-    assert gpu.fd(a) == pytest.approx(cpu.fd(a)) and gpu.scores(a, 2) == pytest.approx(cpu.scores(a, 2), abs=1e-3)
+    assert gpu.compute_fd(a) == pytest.approx(cpu.compute_fd(a)) and gpu.compute_kid_precision_recall(
+        a, 2
+    ) == pytest.approx(cpu.compute_kid_precision_recall(a, 2), abs=1e-3)
 
 
 def test_improve_and_probe(finished, tmp_path):

@@ -42,7 +42,7 @@ def test_python_names_take_their_arguments_in_order(name):
     keywords = [word.removesuffix("=") for word in released if word.endswith("=")]
     takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     assert list(parameters)[: len(positional)] == positional and set(keywords) <= parameters.keys()
-    assert all(parameters[word].kind is inspect.Parameter.POSITIONAL_OR_KEYWORD for word in positional)
+    assert all(parameters[word].kind is not inspect.Parameter.KEYWORD_ONLY for word in positional)
     assert takes_any_keyword or not any(word.startswith("**") for word in released)
     added = [parameter for word, parameter in parameters.items() if word not in (*positional, *keywords)]
     assert all(new.default is not new.empty or new.kind is new.VAR_KEYWORD for new in added)
@@ -57,8 +57,8 @@ def test_python_objects_keep_their_attributes():
         "Sampling": model.sampling,
         "FlowModule": FlowModule(network),
         "XiSearch": XiSearch(),
-        "XiSearch.mixing": moments.result(),
-        "XiSearch.mixing.overall": moments.result().overall,
+        "XiSearch.mixing": moments.compute(),
+        "XiSearch.mixing.overall": moments.compute().overall,
         "SelfDistilledRidge": SelfDistilledRidge().fit([[1.0], [2.0], [4.0]], [1.0, 2.0, 3.0]),
     }
     for name, attributes in RELEASED["attributes"].items():

@@ -84,7 +84,7 @@ def _theirs(name: str, limit: float, seed: int, bench: Bench) -> Curve:
     for share in THEIRS:
         while spent < share * limit:
             spent += bench.measure(train)[0]
-        curve.append((spent, bench.fd(as_network(model).fitted((1, 28, 28), 10).clone().frozen(), SAMPLING)))
+        curve.append((spent, bench.fd(as_network(model).bind_input((1, 28, 28), 10).clone().freeze(), SAMPLING)))
         print(f"  {name}: {spent:.0f} s, Feature-FD {curve[-1][1]:.2f}", flush=True)
     return curve
 

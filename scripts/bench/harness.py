@@ -75,19 +75,23 @@ class Bench:
 
     @cached_property
     def draws(self) -> Draws:
-        return Draws.of(self.settings, self.inputs, self.device)
+        return Draws.from_settings(self.settings, self.inputs, self.device)
 
     @cached_property
     def judge(self) -> Judge:
         return judge_for(self.inputs, self.settings.eval, self.device)
 
     def risk(self, velocity: Field) -> float:
-        return risks({"field": velocity}, self.draws.interpolants("validation", 2000))["field"]
+        return risks({"field": velocity}, self.draws.evaluation_pass("validation", 2000))["field"]
 
     def fd(self, velocity: Field, sampling: Sampling) -> float:
         """Feature-FD against the validation images, of 1,000 samples."""
-        samples = self.judge.generate(velocity, self.draws.noise("search", 1000, sampling), ["classifier"])
-        return self.judge.reference("classifier", self.inputs.splits.validation).fd(samples.features["classifier"])
+        samples = self.judge.sample_and_extract(
+            velocity, self.draws.sample_request("search", 1000, sampling), ["classifier"]
+        )
+        return self.judge.load_reference("classifier", self.inputs.splits.validation).compute_fd(
+            samples.features["classifier"]
+        )
 
     @property
     def cuda(self) -> bool:

@@ -35,7 +35,9 @@ def scheduler_loop(unet: torch.nn.Module | None, steps: int, bench: Bench) -> Wo
 def _ours(speed: Speed, bench: Bench) -> Work:
     (count, size), splits = sizes(bench), bench.inputs.splits
     prepare(bench.device)
-    model = FlowModel(bench.inputs.teacher.at(speed), splits.train.shape, splits.classes, STEPS, bench.device)
+    model = FlowModel(
+        bench.inputs.teacher.with_precision(speed), splits.train.shape, splits.classes, STEPS, bench.device
+    )
     return partial(model.sample, count, batch_size=size)
 
 
@@ -44,5 +46,5 @@ def run(bench: Bench) -> None:
         {"loop": partial(scheduler_loop, None, STEPS), **{name: partial(_ours, s) for name, s in bench.speeds.items()}}
     )
     for name, speed in bench.speeds.items():
-        title = f"Sampling, diffusers loop / ours {name} ({speed.precision}), {sizes(bench)[0]} images"
+        title = f"Sampling, diffusers loop / ours {name} ({speed.dtype_name}), {sizes(bench)[0]} images"
         report(title, timings["loop"], timings[name])

@@ -49,7 +49,9 @@ def _ours(rows: int, repeats: int, bench: Bench) -> tuple[dict[str, float], list
     samples, reference, found = _features("samples", rows), Reference(_features("real", rows), bench.device), {}
 
     def row() -> None:
-        found.update(fd=reference.estimate(samples, None).value, **reference.scores(samples, SUBSETS))
+        found.update(
+            fd=reference.estimate_fd(samples, None).value, **reference.compute_kid_precision_recall(samples, SUBSETS)
+        )
 
     return found, [bench.measure(row) for _ in range(repeats)]
 

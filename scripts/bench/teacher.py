@@ -27,13 +27,13 @@ class Trained:
 
 def _train(recipe: Recipe, batch_size: int, seed: int, sampling: Sampling, bench: Bench) -> Trained:
     prepare(bench.device)
-    start = bench.inputs.teacher.reinitialised((seed, "teacher")).at(bench.speeds["tuned"])
+    start = bench.inputs.teacher.reinitialize((seed, "teacher")).with_precision(bench.speeds["tuned"])
     if recipe != ADAM and bench.settings.teacher.zero_init:
         zero_last_layers(start)
-    module = FlowModule(start, seed=seed, **recipe.options())
+    module = FlowModule(start, seed=seed, **recipe.as_kwargs())
     if recipe == ADAM and not bench.cuda:  # that recipe's time is for torch's default layout
         module.network.to(memory_format=torch.contiguous_format)
-    stream = replace(bench.draws, seed=seed).stream("teacher", batch_size=batch_size)
+    stream = replace(bench.draws, seed=seed).training_stream("teacher", batch_size=batch_size)
     measured = bench.measure(partial(bench.fit, module, stream))
     return Trained(*measured, bench.risk(module.field), bench.fd(module.field, sampling))
 

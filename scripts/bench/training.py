@@ -41,12 +41,12 @@ def _bare(bench: Bench) -> Work:
 
 
 def _ours(tuned: Speed | None, bench: Bench) -> Work:
-    (steps, size), start = _sizes(bench), bench.inputs.teacher.at(tuned or EXACT)
+    (steps, size), start = _sizes(bench), bench.inputs.teacher.with_precision(tuned or EXACT)
     if tuned:
         prepare(bench.device)
 
     def train() -> None:  # the trainer's start-up is timed too
-        module = FlowModule(start.clone(), seed=0, **Recipe(steps, 1e-3, 0, 0.0, 0.995).options())
+        module = FlowModule(start.clone(), seed=0, **Recipe(steps, 1e-3, 0, 0.0, 0.995).as_kwargs())
         bench.fit(module, TrainingStream(bench.inputs.splits.train, (0,), size))
 
     return train
@@ -57,5 +57,5 @@ def run(bench: Bench) -> None:
     timings = bench.race({"bare": _bare, **{name: partial(_ours, speed) for name, speed in speeds.items()}})
     steps, size = _sizes(bench)
     for name, speed in speeds.items():
-        title = f"Training, bare loop / ours {name} ({(speed or EXACT).precision}), {steps * size} images"
+        title = f"Training, bare loop / ours {name} ({(speed or EXACT).dtype_name}), {steps * size} images"
         report(title, timings["bare"], timings[name])

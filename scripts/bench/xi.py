@@ -19,12 +19,12 @@ def _count(bench: Bench) -> int:
 
 def _problem(bench: Bench) -> tuple[Network, Network, FixedPass]:
     teacher, images = bench.inputs.teacher, bench.inputs.splits.validation[: _count(bench)]
-    return teacher, teacher.reinitialised((1,)).frozen(), FixedPass(images, (0,), 1, 100, bench.device)
+    return teacher, teacher.reinitialize((1,)).freeze(), FixedPass(images, (0,), 1, 100, bench.device)
 
 
 def _callback(bench: Bench) -> Work:
     teacher, student, validation = _problem(bench)
-    trainer = bench.fitter.trainer(student, callbacks=[XiSearch(8, 1)])
+    trainer = bench.fitter.build_trainer(student, callbacks=[XiSearch(8, 1)])
     module = FlowModule(student, teacher)
     return partial(trainer.validate, module, validation, verbose=False)
 

@@ -71,9 +71,9 @@ def improve(
         chosen = typed(Experiment, values)
         require((chosen.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more.")
         device = _device(network, chosen.trainer.accelerator)
-        teacher = plain.adopted(network, given).placed(device)
-        model = Model(teacher, {}, Model.at(None, chosen.teacher, device).vae)
-        job = Job("improve", values, folder, keys=tuple(flatten(settings)))
+        teacher = plain.adopted(network, given).to_device(device)
+        model = Model(teacher, {}, Model.load(None, chosen.teacher, device).vae)
+        job = Job("improve", values, folder, typed_keys=tuple(flatten(settings)))
         with torch.enable_grad():
             take_part(job, chosen, command.recipe, command.check, device, model)
 
@@ -81,7 +81,7 @@ def improve(
         assert results.improve is not None
         if results.improve.accepted:
             improved.load_state_dict(folders.restore(folder / "checkpoints" / "improved", teacher).module.state_dict())
-        rows = results.stored()["rows"]
+        rows = results.to_json_dict()["rows"]
         return Improvement(
             improved, results.improve.accepted, rows, results.headline_rows()["improved"].sampling, verdict(results)
         )

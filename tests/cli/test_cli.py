@@ -125,7 +125,7 @@ def test_a_mistake_in_a_users_preset_gets_one_line(text, tmp_path, capsys):
 def test_the_gpu_presets_build_and_take_a_step(preset, shape):
     composed = settings("run", f"experiment={preset}")
     start = unet.for_images(composed.network, shape, None, Convention(), (0,))
-    module = FlowModule(start.clone(), **composed.teacher.options())
+    module = FlowModule(start.clone(), **composed.teacher.as_kwargs())
     Trainer(max_steps=1, barebones=True).fit(module, torch.utils.data.DataLoader(torch.ones(2, *shape), 2))
     assert module.network.digest != start.digest
 

@@ -105,7 +105,7 @@ def test_a_direction_that_cannot_help_gets_the_teacher_back(improve, finished, t
 
 def test_a_correction_that_only_looked_good_fails_its_confirmation(improve, finished, tmp_path, monkeypatch):
     def lucky(bench, start, asked, passes):
-        worse = weight_step(start.network, (0.1, start.network.reinitialised((1,))))
+        worse = weight_step(start.network, (0.1, start.network.reinitialize((1,))))
         return Candidate("lucky", worse, start.sampling, Estimate(0.0, start.score.samples, start.score.reference))
 
     monkeypatch.setitem(plan.CORRECTIONS, "matching", plan.Correction(lucky, 1.0))

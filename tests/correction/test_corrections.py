@@ -71,7 +71,7 @@ def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_steps():
         with torch.autograd.graph.saved_tensors_hooks(
             lambda value: sizes.append(value.numel()) or value, lambda value: value
         ):
-            matching.leaping(network().trainable(False), NOISE, LABELS, Sampling(steps, "multistep"), (0,))
+            matching.leaping(network().unfreeze(False), NOISE, LABELS, Sampling(steps, "multistep"), (0,))
         return sum(sizes)
 
     assert kept(64) < 1.01 * kept(4)
@@ -82,8 +82,8 @@ def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_steps():
 )
 @pytest.mark.parametrize("count", [60, 900])
 def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(make, count):
-    teacher = make().read_as(network().convention).frozen()
-    statistics = Statistics.of(teacher, PixelRange(), (1, 8, 8))
+    teacher = make().with_convention(network().convention).freeze()
+    statistics = Statistics.from_teacher(teacher, PixelRange(), (1, 8, 8))
     own = OwnFeatures(statistics, **principal_components(statistics, UNIT[:count].split(100)))
     features = own(UNIT[:count]).double()
     assert features.mean(0).abs().max() < 1e-3 and not any("time" in name for name in statistics.layers)
@@ -91,6 +91,6 @@ def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(make
 
 
 def test_a_network_that_a_step_moves_further_gets_a_lower_rate():
-    batch = Interpolant.between(NOISE, UNIT[:6], torch.linspace(0.1, 0.9, 6), LABELS)
+    batch = Interpolant.from_endpoints(NOISE, UNIT[:6], torch.linspace(0.1, 0.9, 6), LABELS)
     narrow, wide = (sensitivity(as_network(seeded(owners.Core, width)), "adam", batch) for width in (16, 1024))
     assert wide > 5 * narrow

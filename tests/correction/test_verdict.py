@@ -23,7 +23,9 @@ def verdicts(before, after, trials, images=135):
     """Two models, each a shift of the truth, on common noise. The reference is drawn anew each time."""
     for seed in range(trials):
         reference, noise = Reference(cloud((seed, "real"), images)), cloud((seed, "noise"), 1000)
-        yield confirmation(*({"a": reference.estimate(noise + shift, None)} for shift in (before, after)), 2 * images)
+        yield confirmation(
+            *({"a": reference.estimate_fd(noise + shift, None)} for shift in (before, after)), 2 * images
+        )
 
 
 def along(axis, length):
@@ -51,7 +53,7 @@ def test_a_real_gain_is_accepted_once_there_are_as_many_images_as_it_asks_for():
 def test_a_gain_that_one_judge_clearly_pays_for_is_refused():
     reference, noise = Reference(cloud(("real",), 2000)), cloud(("noise",), 2000)
     before, after = (
-        {name: reference.estimate(noise + along(0, shift), None) for name, shift in shifts.items()}
+        {name: reference.estimate_fd(noise + along(0, shift), None) for name, shift in shifts.items()}
         for shifts in ({"a": 3, "b": 1}, {"a": 0.5, "b": 1.5})
     )
     found = confirmation(before, after, 4000)

@@ -10,7 +10,7 @@ from rfdistill.errors import UserError
 from rfdistill.runtime import ranks
 from rfdistill.storage.cache import Cache
 
-IMAGES = Images.whole(np.arange(23 * 4, dtype=np.uint8).reshape(23, 1, 2, 2), np.arange(23))
+IMAGES = Images.from_arrays(np.arange(23 * 4, dtype=np.uint8).reshape(23, 1, 2, 2), np.arange(23))
 CPU = torch.device("cpu")
 
 
@@ -106,5 +106,5 @@ def test_a_grid_pass_uses_the_samplers_times():
 
 
 def test_sampled_labels_follow_the_training_proportions():
-    images = Images.whole(np.zeros((8, 1, 1, 1), np.uint8), np.array([0, 0, 0, 0, 0, 0, 1, 1]))
+    images = Images.from_arrays(np.zeros((8, 1, 1, 1), np.uint8), np.array([0, 0, 0, 0, 0, 0, 1, 1]))
     assert images.label_sequence(100).bincount().tolist() == [75, 25]

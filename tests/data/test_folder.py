@@ -60,7 +60,7 @@ def read(tmp_path):
 @pytest.mark.parametrize(("images", "form"), [*((GRAY, f) for f in FORMS | GRAY_FORMS), *((COLOUR, f) for f in FORMS)])
 def test_the_same_pixels_give_the_same_splits_however_they_were_saved(read, tmp_path, images, form):
     other = write(tmp_path / "other", images, (FORMS | GRAY_FORMS)[form])
-    assert read(other).record() == read(write(tmp_path / "clean", images)).record()
+    assert read(other).to_record() == read(write(tmp_path / "clean", images)).to_record()
 
 
 def test_pixels_and_labels_are_the_ones_on_disk_and_stay_there(read, tmp_path):
@@ -76,7 +76,7 @@ def test_clutter_and_decomposed_accents_change_nothing(read, tmp_path):
     write(root / ".thumbnails", COLOUR), write(root / "__MACOSX", COLOUR), (root / "empty").mkdir()
     for name in ("Thumbs.db", "cat/._0.png", "cat/.DS_Store", "notes.txt"):
         (root / name).write_bytes(b"\0junk")
-    assert read(root).record() == read(write(tmp_path / "clean")).record()
+    assert read(root).to_record() == read(write(tmp_path / "clean")).to_record()
 
 
 def test_split_folders_are_respected_and_a_copy_cannot_leak_into_training(read, tmp_path):
@@ -113,9 +113,9 @@ def test_transparent_pixels_are_white_whatever_they_hide(read, tmp_path):
 
 def test_a_changed_file_is_never_served_from_the_cache(read, tmp_path):
     root = write(tmp_path / "images")
-    before = read(root).record()["digest"]
+    before = read(root).to_record()["digest"]
     Image.fromarray(255 - GRAY[0]).save(root / "cat/0.png")
-    assert read(root).record()["digest"] != before
+    assert read(root).to_record()["digest"] != before
 
 
 @pytest.mark.parametrize(

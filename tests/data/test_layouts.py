@@ -66,8 +66,8 @@ def read(tmp_path):
 def same(read, tmp_path):
     def same(root, clean=by_class, **changes):
         assert (
-            read(root, **changes).record()["digest"]
-            == read(clean(tmp_path / ("flat" if clean is flat else "clean"))).record()["digest"]
+            read(root, **changes).to_record()["digest"]
+            == read(clean(tmp_path / ("flat" if clean is flat else "clean"))).to_record()["digest"]
         )
 
     return same

@@ -50,7 +50,7 @@ def test_the_inception_path_agrees_with_torch_fidelity(random_weights):
     generated, real = pixels(0), pixels(1) // 4 * 3
     extractor = load_pretrained("inception", Options(str(random_weights), CPU, EXACT))
     reference, features = Reference(extractor(real)), extractor(generated)
-    ours = {"fd": reference.fd(features), **reference.scores(features, kid_subsets=3)}
+    ours = {"fd": reference.compute_fd(features), **reference.compute_kid_precision_recall(features, kid_subsets=3)}
     theirs = torch_fidelity.calculate_metrics(
         input1=AsRgb(generated),
         input2=AsRgb(real),

@@ -19,11 +19,11 @@ def test_fd_is_the_textbook_formula():
     a, b = cloud(0, 200, 6) * 2 + 1, cloud(1, 300, 6) @ cloud(2, 6, 6)
     A, B = np.cov(a.T), np.cov(b.T)
     expected = float((a.mean(0) - b.mean(0)).square().sum()) + np.trace(A + B - 2 * scipy.linalg.sqrtm(A @ B).real)
-    assert Reference(b).fd(a) == pytest.approx(expected)
+    assert Reference(b).compute_fd(a) == pytest.approx(expected)
 
 
 def test_precision_and_recall_are_the_right_way_round():
-    scores = Reference(cloud(0, 300, 2)).scores(0.1 * cloud(1, 300, 2), kid_subsets=2)
+    scores = Reference(cloud(0, 300, 2)).compute_kid_precision_recall(0.1 * cloud(1, 300, 2), kid_subsets=2)
     assert scores["precision"] > 0.9 > 0.2 > scores["recall"]
 
 
@@ -35,7 +35,7 @@ def test_standard_errors_match_repeated_noise_seeds(count, dimension, shift):
     for seed in range(100):
         noise = cloud(seed, count, dimension)
         a, b = ((centres[labels] + width * noise + shift).relu() for width in (1.0, 0.85))
-        a, b = (reference.estimate(x, labels) for x in (a, b))
+        a, b = (reference.estimate_fd(x, labels) for x in (a, b))
         values.append([a.value, (b - a).value])
         stated.append([a.noise_stderr, (b - a).noise_stderr])
     ratios = np.mean(stated, 0) / np.std(values, 0, ddof=1)
@@ -46,8 +46,8 @@ def test_standard_errors_match_repeated_noise_seeds(count, dimension, shift):
 @pytest.mark.parametrize("features", [cloud(0, 37, 512), cloud(0, 4, 512), torch.zeros(37, 512)])
 def test_few_or_identical_samples_give_real_numbers_and_a_warning(features):
     reference = Reference(cloud(1, 50, 512).float())
-    scores = reference.scores(features.float(), kid_subsets=2)
-    estimate = reference.estimate(features, torch.arange(len(features)) % 10)
+    scores = reference.compute_kid_precision_recall(features.float(), kid_subsets=2)
+    estimate = reference.estimate_fd(features, torch.arange(len(features)) % 10)
     scores |= {"fd": estimate.value, "stderr": estimate.stderr}
     assert all(isinstance(value, float) and math.isfinite(value) for value in scores.values())
     assert "KID" in bias_warning(len(features), 50, 512)
@@ -72,14 +72,17 @@ def test_every_score_is_torch_fidelitys(count, dimension, monkeypatch):
         "kid": kid["kernel_inception_distance_mean"],
         **{name: coverage[name] for name in ("precision", "recall")},
     }
-    assert {"fd": Reference(b).fd(a), **Reference(b).scores(a, 3)} == pytest.approx(theirs, rel=1e-6)
+    assert {"fd": Reference(b).compute_fd(a), **Reference(b).compute_kid_precision_recall(a, 3)} == pytest.approx(
+        theirs, rel=1e-6
+    )
 
 
 def test_influences_are_the_derivatives_of_fd():
     a, b = cloud(0, 4000, 3) * 2 + 1, cloud(1, 4000, 3) @ cloud(2, 3, 3)
-    estimate = Reference(b).estimate(a, None)
+    estimate = Reference(b).estimate_fd(a, None)
     without = [
-        [Reference(b).fd(a[torch.arange(4000) != i]), Reference(b[torch.arange(4000) != i]).fd(a)] for i in range(5)
+        [Reference(b).compute_fd(a[torch.arange(4000) != i]), Reference(b[torch.arange(4000) != i]).compute_fd(a)]
+        for i in range(5)
     ]
     influences = torch.stack([estimate.samples[:5], estimate.reference[:5]], 1)
     torch.testing.assert_close(

@@ -28,7 +28,7 @@ def test_euler_uses_the_left_end_of_each_step(steps):
 
 
 def test_the_interpolant_runs_from_noise_to_data():
-    batch = Interpolant.between(torch.full((3, 1), 2.0), torch.full((3, 1), 10.0), torch.tensor([0, 0.25, 1]))
+    batch = Interpolant.from_endpoints(torch.full((3, 1), 2.0), torch.full((3, 1), 10.0), torch.tensor([0, 0.25, 1]))
     assert batch.x.flatten().tolist() == [2, 4, 10]
     assert batch.u.flatten().tolist() == [8, 8, 8]
 
@@ -111,4 +111,4 @@ def test_guidance_is_its_formula_and_planned_calls_are_the_counted_ones(sampler)
     field.calls = 1
     counted, sampling = Counted(field), Sampling(3, sampler, guidance=2.5)
     assert sampling.run(counted, torch.zeros(4, 1), torch.arange(4)).flatten().tolist() == pytest.approx([6.0] * 4)
-    assert counted.spent == 4 * sampling.calls
+    assert counted.total_calls == 4 * sampling.calls

@@ -121,13 +121,14 @@ def test_a_last_layers_statistics_predict_the_risk_of_the_network_it_is_written_
     field = network(shape=(channels, 8, 8), classes=None, convention=convention)
     x0, x1 = (keys.noise((seed,), range(6), (channels, 8, 8)) for seed in (0, 1))
     batches = [
-        Interpolant.between(x0[part], x1[part], torch.linspace(0, 1, 6)[part]) for part in (slice(4), slice(4, 6))
+        Interpolant.from_endpoints(x0[part], x1[part], torch.linspace(0, 1, 6)[part])
+        for part in (slice(4), slice(4, 6))
     ]
     head = find_head(field, x0.shape[1:])
     statistics = layer_statistics(field, head, batches)
     teacher, direction = RidgePath.from_statistics(statistics).coefficients(0.1)
-    real = risks({"original": field, "probed": head.replaced(field, teacher - 2 * direction)}, batches)
-    assert statistics.risk(head.coefficients(field).double()) == pytest.approx(real["original"], rel=1e-5)
+    real = risks({"original": field, "probed": head.with_coefficients(field, teacher - 2 * direction)}, batches)
+    assert statistics.risk(head.get_coefficients(field).double()) == pytest.approx(real["original"], rel=1e-5)
     assert statistics.quadratic(teacher, direction).at(-2) == pytest.approx(real["probed"], rel=1e-5)
 
 

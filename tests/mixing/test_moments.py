@@ -17,7 +17,7 @@ def measured(u, v, v_pd, t, batch=1000, **options):
     moments = RiskMoments(**options)
     for parts in zip(*(tensor.split(batch) for tensor in (u, v, v_pd, t)), strict=True):
         moments.add(*parts)
-    return moments.result()
+    return moments.compute()
 
 
 @given(st.integers(0, 999), st.floats(-5, 5), st.integers(1, 60))

@@ -86,18 +86,18 @@ def test_the_average_comes_in_and_is_replaced_in_the_same_layout(tmp_path, layou
     statistics = (plain if layout in PARAMETERS_ONLY else ema).down[1].running_mean
     torch.testing.assert_close(network.module.down[1].running_mean, statistics, **close)
 
-    network.form.deliver(new, tmp_path / "model")
+    network.adapter.export(new, tmp_path / "model")
     written = torch.load(tmp_path / "model/step_9.pt", weights_only=False)
     assert outline(written) == outline(saved) and not any(key.startswith("opt") for key in written)
     again = folders.load(tmp_path / "model/step_9.pt", SOURCE).module.state_dict()
-    torch.testing.assert_close(again, network.form.delivered(new).state_dict(), atol=0, rtol=0)
+    torch.testing.assert_close(again, network.adapter.round_as_exported(new).state_dict(), atol=0, rtol=0)
     torch.testing.assert_close(again, new.state_dict(), **close)
 
 
 def test_safetensors_come_back_as_safetensors_and_another_place_can_be_named(tmp_path):
     save_file(under("net.", module(0)) | under("ema.", module(1)), tmp_path / "net.safetensors", {"epoch": "9"})
     network = folders.load(tmp_path / "net.safetensors", Source(SOURCE.network, SOURCE.args, "net"))
-    network.form.deliver(module(2), tmp_path / "model")
+    network.adapter.export(module(2), tmp_path / "model")
     written = load_file(tmp_path / "model/net.safetensors")
     assert network.module.out.bias.equal(module(0).out.bias)
     assert written["net.out.bias"].equal(module(2).out.bias) and written["ema.out.bias"].equal(module(1).out.bias)
@@ -183,9 +183,11 @@ def unpatched(tokens):
 def test_a_last_layer_is_found_whatever_rearranges_its_output(ending):
     network, x = as_network(ending), torch.randn(3, 2, 8, 8)
     head = find_head(network, (2, 8, 8))
-    new = torch.randn_like(head.coefficients(network))
-    output = head.replaced(network, new)(x, torch.zeros(3), None)
-    torch.testing.assert_close(head.arranged(output), head.rows(network, ending.before(x)) @ new, atol=1e-5, rtol=0)
+    new = torch.randn_like(head.get_coefficients(network))
+    output = head.with_coefficients(network, new)(x, torch.zeros(3), None)
+    torch.testing.assert_close(
+        head.to_targets(output), head.to_features(network, ending.before(x)) @ new, atol=1e-5, rtol=0
+    )
 
 
 @pytest.mark.parametrize("after", [torch.tanh, torch.relu, lambda y: 2 * y])

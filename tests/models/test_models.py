@@ -43,7 +43,7 @@ torch.save(x, sys.argv[2])
 def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
     attention = {"add_attention": True, "down_block_types": ["DownBlock2D", "AttnDownBlock2D"]}
     DDPMPipeline(network(**attention).module, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
-    field = folders.load(tmp_path / "mine").read_as(Convention("data_to_noise"))
+    field = folders.load(tmp_path / "mine").with_convention(Convention("data_to_noise"))
     export(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card")
     torch.save(keys.noise((0, "sample"), range(5), (1, 8, 8)), tmp_path / "x.pt")
     subprocess.run([sys.executable, "-c", PLAIN_DIFFUSERS, tmp_path / "model", tmp_path / "x.pt"], check=True)
@@ -65,7 +65,7 @@ def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
 
 
 def test_fractions_of_a_timestep_are_not_truncated():
-    field, x = network(classes=None).read_as(Convention(time_scale=1)), torch.ones(1, 1, 8, 8)
+    field, x = network(classes=None).with_convention(Convention(time_scale=1)), torch.ones(1, 1, 8, 8)
     assert not torch.equal(field(x, torch.tensor([0.2]), None), field(x, torch.tensor([0.8]), None))
 
 
@@ -150,7 +150,7 @@ def test_an_accelerate_checkpoint_comes_back_with_its_ema_replaced(tmp_path, opt
     (tmp_path / "checkpoint-9/optimizer.bin").touch()
     found = folders.load(tmp_path / "checkpoint-9")
     assert found.module.conv_in.bias.equal(average.module.conv_in.bias.float())
-    export(tmp_path / "model", {"a": [1.0]}, {"a": found.holding(new.module)}, DESCRIPTION, "card")
+    export(tmp_path / "model", {"a": [1.0]}, {"a": found.with_module(new.module)}, DESCRIPTION, "card")
     assert {path.name for path in (tmp_path / "model").iterdir()} == {"unet", "unet_ema", "README.md", "rfdistill.json"}
     path = tmp_path / f"model/unet_ema/diffusion_pytorch_model.{file}"
     assert (torch.load if file == "bin" else load_file)(path)["conv_in.bias"].equal(new.module.conv_in.bias.half())

@@ -29,7 +29,7 @@ def read(tmp_path, digits):
             torch.save(module.state_dict(), path)
             given["network"] = f"{OWNERS}:{name}"
         settings = teacher_settings(path=str(path), **given)
-        return read_teacher(Model.at(path, settings, CPU), settings, digits, checked=False)
+        return read_teacher(Model.load(path, settings, CPU), settings, digits, checked=False)
 
     return read
 
@@ -72,7 +72,7 @@ def test_a_normalised_model_is_read_in_its_own_range(read):
     assert [*pixels.mean, *pixels.std] == pytest.approx([mean, std], abs=0.005)
     image = torch.tensor([[[[0, 51, 255]]]], dtype=torch.uint8)
     torch.testing.assert_close(pixels.encode(image), (image / 255 - pixels.mean[0]) / pixels.std[0])
-    assert pixels.compact(pixels.encode(image)).equal(image)
+    assert pixels.to_stored(pixels.encode(image)).equal(image)
 
 
 def test_an_unusual_range_stops_with_an_estimate_and_then_works(read):
@@ -136,7 +136,7 @@ def test_arguments_whose_names_say_nothing_are_found_by_running(read):
         seeded(owners.Column), lambda m, x, t, y: m(x.flatten(1), t[:, None]).view_as(x), UNIT, LABELS
     )
     teacher = read(module, "Column")
-    assert teacher.form.way.arguments == ("x_flat", "t_column") and not teacher.conditional
+    assert teacher.adapter.call_spec.arguments == ("x_flat", "t_column") and not teacher.is_conditional
 
 
 @pytest.mark.parametrize(

@@ -80,8 +80,8 @@ def test_text_stays_text():
         "xi": "-2.0",
     }
     table = Table("t", ["a"], [[r"50% a_b \input{x} | <b>"]])
-    assert r"50\% a\_b \textbackslash{}input\{x\}" in table.latex()
-    assert r"\| \<b\>" in table.markdown()
+    assert r"50\% a\_b \textbackslash{}input\{x\}" in table.to_latex()
+    assert r"\| \<b\>" in table.to_markdown()
 
 
 @pytest.mark.parametrize(

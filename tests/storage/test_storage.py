@@ -45,7 +45,9 @@ def test_an_entry_is_built_once_for_each_key_and_again_when_damaged(tmp_path, da
     built = []
 
     def fetch(key):
-        return Cache(tmp_path).fetch("kind", {"key": key}, lambda to: built.append((to / "value").write_text("value")))
+        return Cache(tmp_path).get_or_build(
+            "kind", {"key": key}, lambda to: built.append((to / "value").write_text("value"))
+        )
 
     assert fetch(1) == fetch(1) != fetch(2)
     damage(fetch(1))
@@ -60,7 +62,7 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_an_entry_that_cannot_be_read_just_now_is_left_alone(tmp_path, monkeypatch):
-    entry = Cache(tmp_path).fetch("kind", {}, lambda to: (to / "value").write_text("value"))
+    entry = Cache(tmp_path).get_or_build("kind", {}, lambda to: (to / "value").write_text("value"))
 
     def failing(path):
         raise OSError(errno.EIO, "Input/output error")
@@ -68,7 +70,7 @@ def test_an_entry_that_cannot_be_read_just_now_is_left_alone(tmp_path, monkeypat
     monkeypatch.setattr("rfdistill.storage.cache.file_digest", failing)
     monkeypatch.setattr("rfdistill.storage.formats._PAUSES", ())
     with pytest.raises(OSError, match="Input/output"):
-        Cache(tmp_path).fetch("kind", {}, pytest.fail)
+        Cache(tmp_path).get_or_build("kind", {}, pytest.fail)
     assert (entry / "value").read_text() == "value"
 
 

@@ -158,6 +158,6 @@ def test_the_upload_of_a_model_ends_before_the_jobs_time_limit(left, wait, monke
     tracker = open_wandb(LoggerSettings("wandb", log_model=True), RunLabel("a", "a", None, "run"), {}, tmp_path)
     tracker._online, closing = True, tracker._run.settings.finish_timeout
     (tmp_path / "model").mkdir()
-    tracker.model(tmp_path / "model")
+    tracker.log_model(tmp_path / "model")
     tracker.close("finished")
     assert waits == [pytest.approx(wait, abs=8)] and closing == 60

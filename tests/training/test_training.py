@@ -30,7 +30,7 @@ FITTER = Fitter(TrainerSettings(8, 0.5, "cpu", None, None, "32", False, 0.0, 2),
 
 
 def learner(*arguments, **options):
-    return FlowModule(*arguments, seed=0, **RECIPE.options(), **options)
+    return FlowModule(*arguments, seed=0, **RECIPE.as_kwargs(), **options)
 
 
 def through(targets):
@@ -83,7 +83,7 @@ def test_lightning_trains_as_a_plain_loop_would_and_leaves_the_teacher_alone(str
 )
 def test_a_restart_is_exact_with_dropout_and_on_the_fast_paths(stream, tmp_path, speed):
     def fit(name, target):
-        start = network(dropout=0.2, mid_block_type=None).at(speed)
+        start = network(dropout=0.2, mid_block_type=None).with_precision(speed)
         return FITTER.fit("teacher", learner(start, through(target)), stream, tmp_path / name).digest
 
     seen = []
@@ -128,7 +128,9 @@ def test_a_fault_of_the_disk_is_no_damage(stream, tmp_path, monkeypatch):
 
 def test_float16_scales_its_loss_and_trains_as_float32_does(stream, tmp_path):
     half, full = (
-        FITTER.fit("teacher", learner(network().at(Speed(dtype))), stream, tmp_path / f"{dtype.itemsize}.ckpt")
+        FITTER.fit(
+            "teacher", learner(network().with_precision(Speed(dtype))), stream, tmp_path / f"{dtype.itemsize}.ckpt"
+        )
         for dtype in (torch.float16, torch.float32)
     )
     moved = [
@@ -154,7 +156,7 @@ def test_the_callback_gives_the_risk_of_every_mixture_in_one_pass(splits):
     validation = FixedPass(splits.validation[:21], (0,), 2, 16, CPU)
     callback = XiSearch(bins=3, draws=2)
     module = learner(fields["student"].clone(), fields["teacher"])
-    FITTER.trainer(module.network, callbacks=[callback]).validate(module, validation, verbose=False)
+    FITTER.build_trainer(module.network, callbacks=[callback]).validate(module, validation, verbose=False)
     direct = risks({xi: Combination({"teacher": [1 - xi], "student": [xi]}, fields) for xi in (-3, 0, 0.5)}, validation)
     assert {xi: callback.mixing.overall.at(xi) for xi in direct} == pytest.approx(direct, rel=1e-6)
     assert callback.mixing.images == 21

@@ -41,7 +41,7 @@ def execute(command: str, config: DictConfig, keys: Sequence[str], job_name: str
     root = Path(str(values.get("out"))).expanduser()
     job = Job(command, values, root / job_name, root.resolve().name if job_name else None, tuple(keys))
     if command == "evaluate":
-        job = replace(_stored_job(values), keys=job.keys)
+        job = replace(_stored_job(values), typed_keys=job.typed_keys)
     if command == "improve":
         ask_for_directions(values, keys)
     settings: Any = typed(kind, job.config)

@@ -27,18 +27,18 @@ def _evaluate(job: Job, settings: Experiment, device: torch.device) -> None:
     results, vae = read_results(job.out), job.out / "model" / "vae"
     # The run's own copies, which no longer depend on the user's files.
     given = replace(settings.teacher, args=None, weights=None, call=None, vae=str(vae) if vae.is_dir() else None)
-    model = Model.at(job.out / "teacher", given, device)
-    recorded = {**(model.recorded or {}), "shape": results.protocol.data.shape}
+    model = Model.load(job.out / "teacher", given, device)
+    recorded = {**(model.manifest or {}), "shape": results.protocol.data.shape}
     inputs = load_inputs(
-        settings, device, replace(model, recorded=recorded, shift=results.headline.shift), checked=True
+        settings, device, replace(model, manifest=recorded, shift=results.headline.shift), checked=True
     )
     identity = read_versioned(job.out / RUN_MANIFEST)["identity"]
     require(
-        inputs.splits.record()["digest"] == identity["data (content)"],
+        inputs.splits.to_record()["digest"] == identity["data (content)"],
         f"The data is no longer what {job.out} was made from: set data.root to the original images.",
     )
     with reopened(job, settings, inputs, identity, device) as run:
-        outcome = run.directory.recall(OUTCOME, Outcome)
+        outcome = run.directory.load_stage(OUTCOME, Outcome)
         require(outcome, f"{job.out} has lost stages/{OUTCOME}.json: restore it.")
         assert outcome is not None
         publish(run, outcome, results)

@@ -47,14 +47,14 @@ def check(settings: Experiment, inputs: Inputs) -> None:
     )
     names = plan.chosen(own, asked, settings.eval.sampler is None)
     if passes := own.passes_or_seconds[0]:
-        plan.check(own, Budget.of(own, asked.calls, passes), asked, names)
+        plan.check(own, Budget.from_passes(own, asked.calls, passes), asked, names)
     if (early := _given_early(settings, inputs)) is not None:
         require(
-            early.conditional == inputs.teacher.conditional,
+            early.is_conditional == inputs.teacher.is_conditional,
             "Only one of improve.early and the teacher takes labels: give an earlier checkpoint of that teacher.",
         )
     require(
-        early is not None or not inputs.loaded or own.directions != [EARLY],
+        early is not None or not inputs.is_teacher_loaded or own.directions != [EARLY],
         "The only direction is early, and there is no early checkpoint: set improve.early=PATH.",
     )
     if len(inputs.splits.validation) < 2 * verdict.FEWEST and not own.earlier:
@@ -73,10 +73,10 @@ def recipe(run: Run) -> None:
 def _improve(run: Run) -> Outcome:
     settings, own, asked = run.settings, _own(run.settings), run.inputs.samplings[0]
     free = settings.eval.sampler is None
-    obtain_teacher(run.inputs, settings.teacher, run.draws.stream("teacher"), run.networks)
+    obtain_teacher(run.inputs, settings.teacher, run.streams.training_stream("teacher"), run.networks)
     names = plan.chosen(own, asked, free)
     if "directions" in names and (early := _given_early(settings, run.inputs)) is not None:
-        run.networks.obtain(EARLY, lambda: early)
+        run.networks.load_or_create(EARLY, lambda: early)
     bench = _bench(run, names)
     judges = [name for name in run.inputs.features if name != bench.features] or run.inputs.features
     log.info(
@@ -87,29 +87,31 @@ def _improve(run: Run) -> Outcome:
 
     samplers = search_samplers(bench, asked, judges, [bench.features], "search sampler")
     baseline, first = (samplers.best, samplers.best_in(bench.features)) if free else (asked, asked)
-    teacher = Candidate("teacher", bench.teacher.at(bench.speed), first, samplers.scores[first][bench.features])
+    teacher = Candidate(
+        "teacher", bench.teacher.with_precision(bench.precision), first, samplers.scores[first][bench.features]
+    )
     if own.earlier:  # its trials were compared with this one
-        teacher = bench.candidate("teacher", teacher.network, first)
+        teacher = bench.score_candidate("teacher", teacher.network, first)
     else:
-        bench.note("teacher", teacher.score)
+        bench.log_trial("teacher", teacher.score)
 
     best = current = teacher
     for index, name in enumerate(names):
         correction = plan.CORRECTIONS[name]
-        left = bench.budget.passes - bench.spent - plan.reserved(bench.budget, asked, len(names) - index)
+        left = bench.budget.passes - bench.spent_passes - plan.reserved(bench.budget, asked, len(names) - index)
         current = correction.correct(
             bench, current, asked, round(left * (correction.share if names[index + 1 :] else 1))
         )
         # The search has few samples, so it only rules out a clear step back. The confirmation decides.
-        if best is teacher or not (current.score - best.score).clearly_positive:
+        if best is teacher or not (current.score - best.score).is_significantly_positive:
             best = current
 
     # As it will be saved, since a checkpoint in half precision could round the gain away.
-    network = best.network.holding(best.network.form.delivered(best.network.module))
+    network = best.network.with_module(best.network.adapter.round_as_exported(best.network.module))
     confirmation = None if best is teacher else _confirm(bench, baseline, network, best.sampling, judges)
     accepted = bool(confirmation and confirmation.accepted)
     if accepted:
-        run.networks.obtain("improved", lambda: network)
+        run.networks.load_or_create("improved", lambda: network)
     methods = [
         alone("teacher"),
         alone(BEST_SAMPLER, "teacher", sampling=samplers.best),
@@ -134,7 +136,7 @@ def _improve(run: Run) -> Outcome:
         corrections=names,
         judges=judges,
         sampler_fixed=not free,
-        samplers=samplers.trials(),
+        samplers=samplers.to_trials(),
     )
     return Outcome(methods=methods, exported="improved", details=Details(improve=details), tuned=accepted)
 
@@ -145,30 +147,45 @@ def _own(settings: Experiment) -> ImproveSettings:
 
 
 def _bench(run: Run, names: list[str]) -> Workbench:
-    own, asked, teacher = _own(run.settings), run.inputs.samplings[0], run.networks.stored("teacher")
+    own, asked, teacher = _own(run.settings), run.inputs.samplings[0], run.networks.load("teacher")
 
     def budget() -> Budget:
-        batch = run.draws.stream("pace", batch_size=own.batch_size).batch(0).parts(run.settings.trainer.accumulate)[0]
-        pace = measure_pace(teacher.at(run.networks.speed(0)), batch.to(run.device), run.judge, run.inputs.features)
+        batch = (
+            run.streams.training_stream("pace", batch_size=own.batch_size)
+            .batch(0)
+            .split(run.settings.trainer.accumulate)[0]
+        )
+        pace = measure_pace(
+            teacher.with_precision(run.networks.choose_precision(0)),
+            batch.to(run.device),
+            run.evaluator,
+            run.inputs.features,
+        )
         found = paced(own, asked.calls, plan.passes_for(own, asked, names), ranks.first(lambda: pace))
         plan.check(own, found, asked, names)
         return found
 
     features = own.features or (run.inputs.features[0] if own.earlier else OWN)
-    stored = run.directory.stage("budget", Budget, budget)  # so that a time means the same passes after a restart
-    return Workbench(own, stored, teacher, features, run.networks, run.draws, run.judge, run.inputs.splits.validation)
+    stored = run.directory.run_stage("budget", Budget, budget)  # so that a time means the same passes after a restart
+    return Workbench(
+        own, stored, teacher, features, run.networks, run.streams, run.evaluator, run.inputs.splits.validation
+    )
 
 
 def _confirm(
     bench: Workbench, baseline: Sampling, network: Network, sampling: Sampling, judges: list[str]
 ) -> Confirmation:
     before, after = (
-        bench.scores(
-            "confirm", field, bench.draws.noise("confirm", bench.budget.confirm_samples, way), judges, bench.unseen
+        bench.estimate_fds(
+            "confirm",
+            field,
+            bench.streams.sample_request("confirm", bench.budget.confirm_samples, way),
+            judges,
+            bench.confirm_split,
         )
-        for field, way in ((bench.teacher.at(bench.speed), baseline), (network, sampling))
+        for field, way in ((bench.teacher.with_precision(bench.precision), baseline), (network, sampling))
     )
-    found = verdict.confirmation(before, after, len(bench.real))
+    found = verdict.confirmation(before, after, len(bench.validation_images))
     log.info(
         "On %d other validation images, FD is %.2f ± %.2f of the teacher's.",
         found.images,
@@ -186,7 +203,7 @@ def _with_copying_and_curve(run: Run, scoring: Scoring, results: Results) -> Res
         return results
     shown = results.headline_rows()
     samples = ranks.first(
-        lambda: {name: scoring.samples(name, shown[name].sampling) for name in (BEST_SAMPLER, "improved")}
+        lambda: {name: scoring.load_samples(name, shown[name].sampling) for name in (BEST_SAMPLER, "improved")}
     )
     copying = ranks.first(lambda: closeness(samples, splits.train, splits.test, run.device))
 
@@ -207,5 +224,5 @@ def _given_early(settings: Experiment, inputs: Inputs) -> Network | None:
             path = str(snapshot)
     if path is None:
         return None
-    early = folders.load(Path(path), settings.teacher.source).read_as(teacher.convention)
-    return early.fitted(inputs.points.train.shape, len(inputs.splits.classes or ()))
+    early = folders.load(Path(path), settings.teacher.source).with_convention(teacher.convention)
+    return early.bind_input(inputs.encoded_splits.train.shape, len(inputs.splits.classes or ()))

@@ -30,20 +30,20 @@ def study_class(name: str) -> type[Study]:
 def main(job: Job, settings: LinearSettings, study: Study) -> None:
     identity = {"seed": settings.seed, "seeds": settings.seeds, **flatten(asdict(study), "study.")}
     with directory.opened(job, identity) as run:
-        if run.finished:
+        if run.is_finished:
             log.info("%s holds this study, finished, and is left as it is.", job.out)
             page = studies.page(read_study(job.out))
         else:
-            with job.tracked(settings.logger, run.id) as tracker:
+            with job.open_tracker(settings.logger, run.id) as tracker:
                 results = _results(settings, study)
                 page = studies.page(results)
                 page.write(job.out)
                 atomic.write_text(job.out / "results.csv", to_csv(results.rows))
                 write_results(job.out, results)
-                tracker.summary({"verdict": page.verdict})
-                tracker.table("results", results.rows)
+                tracker.log_summary({"verdict": page.verdict})
+                tracker.log_table("results", results.rows)
                 for figure in sorted((job.out / "figures").glob("*.png")):
-                    tracker.image(figure.stem, figure)
+                    tracker.log_image(figure.stem, figure)
     terminal.show_tables([part for part in page.parts if isinstance(part, Table)], page.verdict, job.out)
 
 

@@ -36,7 +36,7 @@ def main(job: Job, settings: Experiment) -> None:
 
 
 def _check(settings: Experiment, inputs: Inputs) -> None:
-    _head(inputs.teacher, inputs.points.train.shape)
+    _head(inputs.teacher, inputs.encoded_splits.train.shape)
 
 
 def _recipe(run: Run) -> None:
@@ -46,22 +46,22 @@ def _recipe(run: Run) -> None:
 def _probe(run: Run) -> Outcome:
     settings, points = run.settings.probe, run.settings.mixing.points
     assert settings is not None
-    teacher = obtain_teacher(run.inputs, run.settings.teacher, run.draws.stream("teacher"), run.networks)
-    head = _head(teacher, run.draws.splits.train.shape)
+    teacher = obtain_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
+    head = _head(teacher, run.streams.splits.train.shape)
 
     sizes = {"train": settings.images, "validation": points, "test": points}
-    passes = {split: run.draws.interpolants(split, count) for split, count in sizes.items()}
-    fit = run.directory.stage("probe", _Solution, partial(_solve, teacher, head, passes, settings, run.tracker))
+    passes = {split: run.streams.evaluation_pass(split, count) for split, count in sizes.items()}
+    fit = run.directory.run_stage("probe", _Solution, partial(_solve, teacher, head, passes, settings, run.tracker))
     coefficients = teacher.convention.sign * torch.tensor(fit.coefficients)
-    probed = run.networks.obtain("probe", lambda: head.replaced(teacher, coefficients))
+    probed = run.networks.load_or_create("probe", lambda: head.with_coefficients(teacher, coefficients))
 
     moments = RiskMoments(draws=passes["test"].draws)
     for batch in passes["test"]:
         moments.observe(teacher, probed, batch)
-    change = moments.result()
+    change = moments.compute()
     before, after = change.overall.R, change.overall.at(1)
     # These are the rows' risks too, so scoring need not repeat the pass.
-    run.directory.stage(RISKS, dict[str, float], lambda: {"teacher": before, "probe": after})
+    run.directory.run_stage(RISKS, dict[str, float], lambda: {"teacher": before, "probe": after})
     found = fit.model_dump(exclude={"coefficients"})
     details = ProbeDetails(**found, risk_change=after - before, risk_change_stderr=change.change_stderr)
     methods = [alone("teacher"), alone("probe", xi=fit.xi)]
@@ -102,6 +102,6 @@ def _solve(
         xi_from=settings.xi,
         features=len(ridge),
         path=points,
-        original_risk=test.risk(head.coefficients(teacher).double().cpu()),
+        original_risk=test.risk(head.get_coefficients(teacher).double().cpu()),
         coefficients=(teacher.convention.sign * (ridge + chosen.xi * direction)).tolist(),
     )

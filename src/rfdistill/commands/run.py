@@ -42,20 +42,20 @@ def _recipe(run: Run) -> None:
 
 
 def _distil(run: Run) -> Outcome:
-    settings, draws, a = run.settings, run.draws, run.settings.scale
-    base = obtain_teacher(run.inputs, settings.teacher, draws.stream("teacher"), run.networks)
+    settings, draws, a = run.settings, run.streams, run.settings.scale
+    base = obtain_teacher(run.inputs, settings.teacher, draws.training_stream("teacher"), run.networks)
 
-    fixed = draws.stream("teacher", period=None if run.inputs.loaded else settings.teacher.steps)
-    stream = fixed if settings.student.interpolants == "fixed" else draws.stream("student")
+    fixed = draws.training_stream("teacher", period=None if run.inputs.is_teacher_loaded else settings.teacher.steps)
+    stream = fixed if settings.student.interpolants == "fixed" else draws.training_stream("student")
     students = _Students(base, a, settings.student, stream, run.networks)
     mixing = settings.mixing
-    checks = draws.interpolants("validation", max(2, mixing.points // 8), mixing.grid)
+    checks = draws.evaluation_pass("validation", max(2, mixing.points // 8), mixing.grid)
     student = students.distilled("student", 1.0, Validation(checks, mixing.checks, mixing.bins))
 
     v, pd = {"teacher": [a]}, {"student": [settings.student.scale]}
     fields = Combination(v, {"teacher": base}), Combination(pd, {"student": student})
-    validation = draws.interpolants("validation", mixing.points, mixing.grid)
-    details = run.directory.stage("mixing", Details, partial(_measure, *fields, validation, mixing))
+    validation = draws.evaluation_pass("validation", mixing.points, mixing.grid)
+    details = run.directory.run_stage("mixing", Details, partial(_measure, *fields, validation, mixing))
     assert details.mixing is not None and details.rescale is not None
     xi = _announced(details.mixing)
 
@@ -89,26 +89,26 @@ class _Students:
 
     def distilled(self, name: str, xi: float, validation: Validation | None = None) -> Network:
         """On the targets (1 − ξ)u + ξ·v."""
-        return self.networks.trained(name, self._module(xi), self.stream, validation)
+        return self.networks.load_or_train(name, self._module(xi), self.stream, validation)
 
     def finetuned(self, name: str) -> Network:
         """The scaled teacher, trained on u."""
-        return self.networks.trained(name, self._module(None), self.stream)
+        return self.networks.load_or_train(name, self._module(None), self.stream)
 
     def _module(self, xi: float | None) -> Callable[[], FlowModule]:
         def module() -> FlowModule:
-            speed = self.networks.speed(self.settings.steps * self.stream.batch_size)
+            speed = self.networks.choose_precision(self.settings.steps * self.stream.batch_size)
             afresh = xi is not None and self.settings.init == "scratch"
-            network = self.base.reinitialised((self.stream.key[0], "student")) if afresh else self.base.clone()
+            network = self.base.reinitialize((self.stream.key[0], "student")) if afresh else self.base.clone()
             return FlowModule(
-                network.at(speed),
-                None if xi is None else self.base.at(speed),
+                network.with_precision(speed),
+                None if xi is None else self.base.with_precision(speed),
                 self.scale,
                 xi=xi or 0.0,
                 student_scale=self.settings.scale,
                 seed=self.stream.key,
                 afresh=afresh,
-                **self.settings.options(),
+                **self.settings.as_kwargs(),
             )
 
         return module
@@ -121,8 +121,8 @@ def _measure(teacher: Field, pd: Field, validation: FixedPass, settings: MixingS
     for batch in validation:
         towards_pd.observe(v, pd, batch)
         towards_zero.observe(v, Combination({}, {}), batch)  # c·v is the mixture with 0, at ξ = 1 − c
-    mixing = MixingDetails(**towards_pd.result().record(), grid=settings.grid)
-    return Details(mixing=mixing, rescale=1 - towards_zero.result().overall.xi)
+    mixing = MixingDetails(**towards_pd.compute().record(), grid=settings.grid)
+    return Details(mixing=mixing, rescale=1 - towards_zero.compute().overall.xi)
 
 
 def _announced(mixing: MixingDetails) -> float:

@@ -27,7 +27,7 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 def main(job: Job, settings: SampleSettings) -> None:
     device = "cuda" if wants_cuda(settings.accelerator, "accelerator") else "cpu"
     model = load_model(settings.model, device, settings.precision, settings.network, settings.args)
-    model = model.sampled_with(settings.nfe, settings.sampler, settings.shift, settings.guidance)
+    model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance)
     labels = model.labels(settings.n, settings.labels)
     hardware.prepare(model.device)
     hardware.announce(model.device, hardware.choose_dtype(settings.precision, model.device))
@@ -50,11 +50,11 @@ def main(job: Job, settings: SampleSettings) -> None:
                 log.info("  %d of %d images", start, settings.n)
     if settings.grid and not named:
         atomic.write_bytes(
-            folder / "grid.png", png(tile(np.stack(sink.first(min(settings.n, _GRID_IMAGES))), _GRID_COLUMNS))
+            folder / "grid.png", png(tile(np.stack(sink.read_first(min(settings.n, _GRID_IMAGES))), _GRID_COLUMNS))
         )
     sink.finish()
     progress.unlink()
-    sink.tidy()
+    sink.clean_up()
     log.info("Wrote %d images at %s to %s", settings.n, model.sampling, sink.path)
 
 
@@ -68,7 +68,7 @@ def _identity(settings: SampleSettings, model: FlowModel) -> str:
 def _started(progress: Path, identity: str, sink: NpzSink | PngSink) -> int:
     """How many images an earlier start has written."""
     if not progress.exists():
-        require(not sink.taken, f"{sink.path} already holds samples: set another out, or remove them.")
+        require(not sink.has_samples, f"{sink.path} already holds samples: set another out, or remove them.")
         atomic.write_json(progress, {"format_version": FORMAT_VERSION, "identity": identity, "done": 0})
         return 0
     earlier = read_versioned(progress)
@@ -76,6 +76,6 @@ def _started(progress: Path, identity: str, sink: NpzSink | PngSink) -> int:
         earlier["identity"] == identity,
         f"{sink.path} holds unfinished samples of another model or other settings: restore those, or set another out.",
     )
-    done = sink.present(earlier["done"])
+    done = sink.count_written(earlier["done"])
     log.info("Continuing from image %d", done)
     return done

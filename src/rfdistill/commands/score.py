@@ -60,11 +60,11 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
         **flatten(scoring, "eval."),
         "eval.features": features,
         "eval.classifier_steps": settings.eval.classifier_steps,
-        "data (content)": splits.record()["digest"],
+        "data (content)": splits.to_record()["digest"],
         "samples (content)": samples.digest,
     }
     with directory.opened(job, identity) as folder:
-        if not folder.finished:
+        if not folder.is_finished:
             judge = make_judge(splits, pretrained, "classifier" in features, settings.eval, cache, device)
             labels = splits.train.label_sequence(len(samples))
             yardstick = Yardstick(splits, settings.eval, features, len(samples), labels, judge, folder)
@@ -74,26 +74,28 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
                 **protocol.shared(settings, splits, speed.dtype, device),
                 samples={"name": Path(settings.samples).name, "images": len(samples), "digest": samples.digest},
                 settings=identity,
-                cautions=tuple(yardstick.cautions()),
+                cautions=tuple(yardstick.size_warnings()),
             )
-            found = {"rows": rows, "floors": yardstick.floors, "warnings": [*notes, *yardstick.warnings(True)]}
+            found = {"rows": rows, "floors": yardstick.floors, "warnings": [*notes, *yardstick.all_warnings(True)]}
             results = SampleResults(format_version=FORMAT_VERSION, command="score", protocol=described, **found)  # type: ignore[arg-type]
             score_page.write(
                 job.out,
                 results,
-                {"samples": samples[:20].read()[0].numpy(), "real": yardstick.real(20).read()[0].numpy()},
+                {"samples": samples[:20].read()[0].numpy(), "real": yardstick.floor_images(20).read()[0].numpy()},
             )
             write_results(job.out, results)
-            with job.tracked(settings.logger, folder.id) as tracker:
-                tracker.table("results", [row.model_dump() for row in rows])
-                tracker.summary({"fd/samples": rows[0].fd, "fd/floor": rows[0].fd_floor})
+            with job.open_tracker(settings.logger, folder.id) as tracker:
+                tracker.log_table("results", [row.model_dump() for row in rows])
+                tracker.log_summary({"fd/samples": rows[0].fd, "fd/floor": rows[0].fd_floor})
     score_page.show(read_samples(job.out), job.out)
 
 
 def _row(samples: Images, floor: Floor, yardstick: Yardstick, calls: int | None) -> SampleRow:
-    judge, reference = yardstick.judge, yardstick.reference(floor.features)
-    features = torch.cat([judge.extractors[floor.features](pixels) for pixels in samples.batches(judge.batch_size)])
-    estimate = reference.estimate(features, None)
+    judge, reference = yardstick.evaluator, yardstick.load_features(floor.features)
+    features = torch.cat(
+        [judge.extractors[floor.features](pixels) for pixels in samples.iter_batches(judge.batch_size)]
+    )
+    estimate = reference.estimate_fd(features, None)
     return SampleRow(
         method="samples",
         network_calls=calls,
@@ -101,6 +103,6 @@ def _row(samples: Images, floor: Floor, yardstick: Yardstick, calls: int | None)
         fd_stderr=estimate.noise_stderr,
         fd_total_stderr=estimate.stderr,
         fd_floor=floor.fd,
-        **reference.scores(features, yardstick.settings.kid_subsets),
-        **yardstick.fields(floor.features),
+        **reference.compute_kid_precision_recall(features, yardstick.settings.kid_subsets),
+        **yardstick.row_fields(floor.features),
     )

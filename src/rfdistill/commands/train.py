@@ -13,5 +13,5 @@ def main(job: Job, settings: Experiment) -> None:
 
 
 def _recipe(run: Run) -> None:
-    obtain_teacher(run.inputs, run.settings.teacher, run.draws.stream("teacher"), run.networks)
+    obtain_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
     conclude(run, lambda: Outcome(methods=[alone("teacher")], exported="teacher"))

@@ -26,7 +26,7 @@ class Budget(Record):
     real_images: int
 
     @classmethod
-    def of(cls, settings: ImproveSettings, calls: int, passes: int, seconds: float = 0.0) -> "Budget":
+    def from_passes(cls, settings: ImproveSettings, calls: int, passes: int, seconds: float = 0.0) -> "Budget":
         def share(part: float, each: int, least: int, most: int) -> int:
             return min(max(round(part * passes / each), least), most)
 
@@ -39,7 +39,7 @@ class Budget(Record):
         )
 
     @property
-    def judged(self) -> int:
+    def scored_samples(self) -> int:
         """About how many samples the judges see."""
         return SAMPLER_TRIALS * self.search_samples + 2 * self.confirm_samples
 
@@ -53,24 +53,24 @@ def paced(settings: ImproveSettings, calls: int, passes: int, pace: tuple[float,
     seconds = settings.passes_or_seconds[1]
 
     def expected(count: int) -> float:
-        return count * pace[0] + Budget.of(settings, calls, count).judged * pace[1]
+        return count * pace[0] + Budget.from_passes(settings, calls, count).scored_samples * pace[1]
 
     for _ in range(20 if seconds else 0):  # the judges' share depends on the passes
         passes = max(1, round(passes * (seconds or 0) / expected(passes)))
-    return Budget.of(settings, calls, passes, expected(passes))
+    return Budget.from_passes(settings, calls, passes, expected(passes))
 
 
 def measure_pace(network: Network, batch: Interpolant, judge: Judge, names: Sequence[str]) -> tuple[float, float]:
     """Over all ranks, each of which is as fast as this one."""
-    learner = network.clone().trainable(afresh=False)
-    pixels = judge.pixels(batch.x)
+    learner = network.clone().unfreeze(afresh=False)
+    pixels = judge.to_pixels(batch.x)
 
     def step() -> None:
         learner(batch.x, batch.t, batch.labels).square().mean().backward()
 
     def judging() -> None:
         for name in names:
-            judge.extractors[name](judge.pixels(batch.x) if name == names[0] else pixels)
+            judge.extractors[name](judge.to_pixels(batch.x) if name == names[0] else pixels)
 
     images = len(batch.x) * ranks.size()
     return _seconds(step, 4, network.device) / (TRAINING_PASSES * images), _seconds(judging, 1, network.device) / images

@@ -15,7 +15,7 @@ def teacher_curve(
     bench: Workbench, scoring: Scoring, asked: Sampling, wanted: Sequence[int], judges: list[str], made_for: Sampling
 ) -> list[CurveRow]:
     """Euler steps and the best sampler at each of the `wanted` calls, paired with the improved network's samples."""
-    improved = scoring.scores(next(method for method in scoring.methods if method.name == "improved"), made_for)
+    improved = scoring.score_method(next(method for method in scoring.methods if method.name == "improved"), made_for)
     step, rows = replace(asked, nfe=1, sampler="euler").calls, []
     for calls in wanted:
         euler = replace(asked, nfe=max(1, calls // step), sampler="euler")
@@ -32,6 +32,6 @@ def teacher_curve(
                 **asdict(sampling),
             )
             for name, sampling in (("teacher", euler), (BEST_SAMPLER, best))
-            for features, score in scoring.scores(alone(name, "teacher"), sampling).items()
+            for features, score in scoring.score_method(alone(name, "teacher"), sampling).items()
         ]
     return rows

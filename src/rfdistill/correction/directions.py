@@ -44,41 +44,43 @@ def regress(
     afresh: bool = False,
 ) -> Network:
     """Fit `start` to the field `towards`, or else to the true velocities of `images`."""
-    stream = bench.draws.stream(name, images, bench.settings.batch_size)
-    slower = (16 / start.width) ** 0.5 if bench.settings.earlier else _SMALL_NETWORK / bench.sensitivity("adam")
-    options = replace(recipe, lr=recipe.lr * min(1.0, slower)).options()
+    stream = bench.streams.training_stream(name, images, bench.settings.batch_size)
+    slower = (16 / start.width) ** 0.5 if bench.settings.earlier else _SMALL_NETWORK / bench.lr_sensitivity("adam")
+    options = replace(recipe, lr=recipe.lr * min(1.0, slower)).as_kwargs()
     passes = recipe.steps * stream.batch_size * (TRAINING_PASSES + (towards.calls if towards else 0))
-    return bench.trained(
+    return bench.train(
         name,
-        lambda: FlowModule(start.at(bench.speed).clone(), towards, seed=stream.key, afresh=afresh, **options),
+        lambda: FlowModule(
+            start.with_precision(bench.precision).clone(), towards, seed=stream.key, afresh=afresh, **options
+        ),
         stream,
         passes,
     )
 
 
 def _early(bench: Workbench, teacher: Candidate) -> Network | None:
-    return bench.networks.stored(EARLY).at(bench.speed) if bench.networks.has(EARLY) else None
+    return bench.networks.load(EARLY).with_precision(bench.precision) if bench.networks.has(EARLY) else None
 
 
 def _short(bench: Workbench, teacher: Candidate) -> Network:
-    start = teacher.network.reinitialised((bench.draws.seed, "short"))
+    start = teacher.network.reinitialize((bench.streams.seed, "short"))
     return regress(bench, "short", start, bench.settings.short, towards=teacher.network, afresh=True)
 
 
 def _self_sample(bench: Workbench, teacher: Candidate) -> Network:
-    directory, space = bench.networks.directory, bench.judge.space
-    draw = bench.draws.noise("own", bench.settings.own_samples, teacher.sampling)
+    directory, space = bench.networks.directory, bench.evaluator.space
+    draw = bench.streams.sample_request("own", bench.settings.own_samples, teacher.sampling)
     path = directory.stage_file("own_samples", "pt")
 
     def generate(record: str) -> None:
-        if not directory.has(path):
+        if not directory.has_file(path):
             log.info("Sampling %d images from the teacher", draw.count)
-            samples = join([space.compact(x).cpu() for x in bench.judge.samples(teacher.network, draw)])
+            samples = join([space.to_stored(x).cpu() for x in bench.evaluator.iter_samples(teacher.network, draw)])
             ranks.first(lambda: atomic.write_tensors(path, samples))
 
-    bench.billed("sample the teacher", draw.count * draw.sampling.calls, generate)
+    bench.track_cost("sample the teacher", draw.count * draw.sampling.calls, generate)
     labels = None if draw.labels is None else draw.labels.numpy()
-    images = space.viewed(Images.whole(torch.load(path, weights_only=True).numpy(), labels))
+    images = space.as_points(Images.from_arrays(torch.load(path, weights_only=True).numpy(), labels))
     return regress(bench, "self_sample", teacher.network, bench.settings.self_sample, images=images)
 
 
@@ -119,9 +121,9 @@ def correct(bench: Workbench, start: Candidate, asked: Sampling, passes: int) ->
     # halves what is peculiar to each, which is also the part least likely to carry over to other features.
     best = min(candidates, key=lambda candidate: candidate.score.value)
     steps = [(1 / len(candidates), candidate.network) for candidate in candidates]
-    mean = bench.candidate("average", weight_step(start.network, *steps), start.sampling)
+    mean = bench.score_candidate("average", weight_step(start.network, *steps), start.sampling)
     noise = best.score.samples - mean.score.samples
-    return best if Estimate(best.score.value - mean.score.value, noise, 0 * noise).clearly_negative else mean
+    return best if Estimate(best.score.value - mean.score.value, noise, 0 * noise).is_significantly_negative else mean
 
 
 def _students(bench: Workbench, teacher: Candidate, in_weights: bool) -> dict[str, Network]:
@@ -142,7 +144,7 @@ def _along(
 
     def fd(xi: float) -> float:
         if xi not in scores:
-            scores[xi] = bench.tried(name, at(xi), sampling, xi)
+            scores[xi] = bench.run_trial(name, at(xi), sampling, xi)
         return scores[xi].value
 
     best = best_of(line_search(fd, bench.settings.search_trials))
@@ -167,7 +169,7 @@ def _folded(bench: Workbench, teacher: Candidate) -> list[Candidate]:
     if not steps:
         return []
     network = regress(bench, "folded", teacher.network, bench.settings.fold, mixture())
-    folded = bench.candidate("folded", network, teacher.sampling)
+    folded = bench.score_candidate("folded", network, teacher.sampling)
     return [folded] if folded.score.value < teacher.score.value else []
 
 

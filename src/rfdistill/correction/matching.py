@@ -46,7 +46,7 @@ def leaping(field: Field, noise: Tensor, labels: Tensor | None, sampling: Sampli
     total, random = _evaluations(sampling), Random(keys.seed_of(key))
     ends = sorted({total * leap // LEAPS for leap in range(LEAPS + 1)})
     weights = {random.randrange(start, end): end - start for start, end in pairwise(ends)}
-    guided, calls = sampling.guided(field), count()
+    guided, calls = sampling.apply_guidance(field), count()
 
     def velocity(x: Tensor, t: float) -> Tensor:
         weight = weights.get(next(calls), 0)
@@ -101,9 +101,9 @@ class MatchingModule(Learner):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
-        self.remember()
+        self.update_moments()
 
-    def remember(self) -> None:
+    def update_moments(self) -> None:
         """Add the step's features, of all ranks, to the running moments."""
         seen, self._seen = torch.cat(self._seen), []
         padded = torch.nn.functional.pad(seen, (0, 1), value=1.0)
@@ -119,17 +119,17 @@ def step_passes(sampling: Sampling, batch_size: int) -> int:
 
 
 def correct(bench: Workbench, start: Candidate, asked: Sampling, passes: int) -> Candidate:
-    sampling, own = start.sampling, bench.own
-    stream = replace(bench.draws.stream("matching", batch_size=bench.settings.batch_size), label_dropout=0.0)
-    draw = bench.draws.noise("moments", min(_FIRST_SAMPLES, 2 * len(own.variances)), sampling)
+    sampling, own = start.sampling, bench.own_features
+    stream = replace(bench.streams.training_stream("matching", batch_size=bench.settings.batch_size), label_dropout=0.0)
+    draw = bench.streams.sample_request("moments", min(_FIRST_SAMPLES, 2 * len(own.variances)), sampling)
     first, each = draw.count * (sampling.calls + 1), step_passes(sampling, stream.batch_size)
     steps = max(1, (passes - first) // each)
-    recipe = Recipe(steps, _MOVE / bench.sensitivity("muon"), 5, 1.0, 0.9, "muon")
+    recipe = Recipe(steps, _MOVE / bench.lr_sensitivity("muon"), 5, 1.0, 0.9, "muon")
 
     def module() -> MatchingModule:
-        features = bench.judge.generate(start.network, draw, [], {OWN: own}).features[OWN]
+        features = bench.evaluator.sample_and_extract(start.network, draw, [], {OWN: own}).features[OWN]
         return MatchingModule(start.network, own, sampling, features, recipe, stream.key)
 
-    return bench.candidate(
-        "matching", bench.trained("matching", module, _Noise(stream), first + steps * each), sampling
+    return bench.score_candidate(
+        "matching", bench.train("matching", module, _Noise(stream), first + steps * each), sampling
     )

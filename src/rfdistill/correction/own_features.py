@@ -37,8 +37,8 @@ class Statistics:
     layers: list[str]
 
     @classmethod
-    def of(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "Statistics":
-        network = teacher.exact()
+    def from_teacher(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "Statistics":
+        network = teacher.in_float32()
         every = cls(network, space, [name for name, layer in network.module.named_modules() if is_linear(layer)])
         with torch.enable_grad():
             outputs = every._outputs(torch.zeros(2, *shape, device=network.device, requires_grad=True))
@@ -48,10 +48,10 @@ class Statistics:
         return cls(network, space, list(widths)[:: max(1, stride)])
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.cat(self.parts(x), 1)
+        return torch.cat(self.compute_groups(x), 1)
 
-    def parts(self, x: Tensor) -> list[Tensor]:
-        x = self.space.confined(x)
+    def compute_groups(self, x: Tensor) -> list[Tensor]:
+        x = self.space.clamp(x)
         parts = [adaptive_avg_pool2d(x, [min(side, _THUMBNAIL) for side in x.shape[2:]]).flatten(1)]  # type: ignore[arg-type]
         parts += _roughness(x)
         for output in self._outputs(x).values():
@@ -109,7 +109,8 @@ class OwnFeatures:
 def principal_components(statistics: Statistics, batches: Iterable[Tensor]) -> dict[str, Tensor]:
     """The tensors of `OwnFeatures`, from real points."""
     parts = [
-        torch.cat(batch) for batch in zip(*([part.cpu() for part in statistics.parts(x)] for x in batches), strict=True)
+        torch.cat(batch)
+        for batch in zip(*([part.cpu() for part in statistics.compute_groups(x)] for x in batches), strict=True)
     ]
     rows, variances = torch.cat(parts, 1), [part.var(0) for part in parts]
     # What hardly varies over real images, beside the rest of its layer, would otherwise be blown up.

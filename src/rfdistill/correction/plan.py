@@ -54,7 +54,7 @@ def passes_for(settings: ImproveSettings, asked: Sampling, names: list[str]) -> 
     given, usual = settings.passes_or_seconds[0], default_passes(asked.calls)
     if given or "directions" not in names:
         return given or usual
-    budget = Budget.of(settings, asked.calls, usual)
+    budget = Budget.from_passes(settings, asked.calls, usual)
     own = directions.passes_needed(settings, budget, asked.calls)
     return own + (usual if len(names) > 1 else overhead(budget, asked, names))
 

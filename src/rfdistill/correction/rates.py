@@ -12,7 +12,7 @@ _SMALL_STEP = 1e-5
 
 def sensitivity(network: Network, optimizer: str, batch: Interpolant) -> float:
     """The velocity's change for each unit of rate in the `optimizer`'s first step, as a share of its size."""
-    moved = network.exact().clone().trainable(afresh=False).eval()
+    moved = network.in_float32().clone().unfreeze(afresh=False).eval()
     stepper = OPTIMIZERS[optimizer](moved, _SMALL_STEP, None, False)
     before = moved(batch.x, batch.t, batch.labels)
     mse_loss(before, batch.u).backward()

@@ -43,7 +43,7 @@ class SpanModule(Learner):
     def __init__(self, start: Network, sampling: Sampling, recipe: Recipe, key: keys.Key) -> None:
         super().__init__(start.clone(), recipe, key)
         self._sampling = sampling
-        self._teacher = sampling.guided(
+        self._teacher = sampling.apply_guidance(
             Combination({"teacher": [1.0]}, {"teacher": start})
         )  # no submodule, so it stays frozen
         self.times: Tensor
@@ -54,14 +54,14 @@ class SpanModule(Learner):
         t, span = self.times[step], self.times[step + 1] - self.times[step]
         x = batch.x + per_row(t - batch.t, batch.x) * batch.u
         target = mean_velocity(self._teacher, x, t, span, batch.labels, _substeps(self._sampling))
-        return mse_loss(self._sampling.guided(self.network)(x, t, batch.labels), target)
+        return mse_loss(self._sampling.apply_guidance(self.network)(x, t, batch.labels), target)
 
 
 def correct(bench: Workbench, start: Candidate, asked: Sampling, passes: int) -> Candidate:
     grid = replace(asked, nfe=asked.calls // replace(asked, nfe=1, sampler="euler").calls, sampler="euler")
-    stream = replace(bench.draws.stream("spans", batch_size=bench.settings.batch_size), label_dropout=0.0)
+    stream = replace(bench.streams.training_stream("spans", batch_size=bench.settings.batch_size), label_dropout=0.0)
     each = stream.batch_size * (TRAINING_PASSES + 2 * _substeps(grid)) * grid.calls // grid.nfe
     steps = max(1, passes // each)
-    recipe = Recipe(steps, _MOVE / bench.sensitivity("muon"), 10, 1.0, 0.9, "muon")
-    network = bench.trained("spans", lambda: SpanModule(start.network, grid, recipe, stream.key), stream, steps * each)
-    return bench.candidate("spans", network, grid)
+    recipe = Recipe(steps, _MOVE / bench.lr_sensitivity("muon"), 10, 1.0, 0.9, "muon")
+    network = bench.train("spans", lambda: SpanModule(start.network, grid, recipe, stream.key), stream, steps * each)
+    return bench.score_candidate("spans", network, grid)

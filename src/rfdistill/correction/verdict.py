@@ -17,8 +17,8 @@ def confirmation(before: Mapping[str, Estimate], after: Mapping[str, Estimate], 
     changes = {name: after[name] - before[name] for name in before}
     overall = mean_share(list(changes.values()), [estimate.value for estimate in before.values()])
     first, images = next(iter(before)), len(overall.reference)
-    harms = any(change.clearly_positive for change in changes.values())
-    accepted = overall.clearly_negative and not harms and images >= FEWEST
+    harms = any(change.is_significantly_positive for change in changes.values())
+    accepted = overall.is_significantly_negative and not harms and images >= FEWEST
 
     needed = None
     if not (accepted or harms) and (overall.value < 0 or images < FEWEST):

@@ -70,43 +70,43 @@ class Workbench:
     teacher: Network
     features: str
     networks: Networks
-    draws: Draws
-    judge: Judge
-    real: Images  # the validation images, as pixels
+    streams: Draws
+    evaluator: Judge
+    validation_images: Images  # the validation images, as pixels
     costs: list[Cost] = field(default_factory=list)
     trials: list[Trial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
     _seen: Counter[str] = field(default_factory=Counter)
 
     @cached_property
-    def speed(self) -> Speed:
+    def precision(self) -> Speed:
         """One for all stages, since they share an architecture and so its compiled graphs."""
-        return self.networks.speed(self.budget.passes)
+        return self.networks.choose_precision(self.budget.passes)
 
     @property
-    def spent(self) -> int:
+    def spent_passes(self) -> int:
         return sum(cost.passes for cost in self.costs)
 
     @property
-    def searched(self) -> slice:
-        return slice(None if self.settings.earlier else len(self.real) // 2)
+    def search_split(self) -> slice:
+        return slice(None if self.settings.earlier else len(self.validation_images) // 2)
 
     @property
-    def unseen(self) -> slice:
-        return slice(self.searched.stop, None)
+    def confirm_split(self) -> slice:
+        return slice(self.search_split.stop, None)
 
-    def billed(self, stage: str, passes: int, work: Callable[[str], T]) -> T:
+    def track_cost(self, stage: str, passes: int, work: Callable[[str], T]) -> T:
         """`work` gets the name of its record. A stage that is already done keeps its first bill."""
-        name, started, before = record_name(stage, self._seen), time.monotonic(), self.spent
+        name, started, before = record_name(stage, self._seen), time.monotonic(), self.spent_passes
         result = work(name)
         bill = Cost(stage=stage, passes=passes, seconds=time.monotonic() - started)
-        self.costs.append(self.networks.directory.stage(f"bills/{name}", Cost, lambda: bill))
+        self.costs.append(self.networks.directory.run_stage(f"bills/{name}", Cost, lambda: bill))
         if (
             not stage.startswith("curve")
-            and 10 * before // self.budget.passes < 10 * self.spent // self.budget.passes
+            and 10 * before // self.budget.passes < 10 * self.spent_passes // self.budget.passes
             and before < self.budget.passes
         ):
-            taken, share = sum(cost.seconds for cost in self.costs), self.spent / self.budget.passes
+            taken, share = sum(cost.seconds for cost in self.costs), self.spent_passes / self.budget.passes
             log.info(
                 "%.0f%% of the budget is spent, in %s of about %s.",
                 100 * share,
@@ -115,77 +115,89 @@ class Workbench:
             )
         return result
 
-    def trained(self, name: str, module: Callable[[], Learner], stream: Stream, passes: int) -> Network:
-        return self.billed(f"train {name}", passes, lambda _: self.networks.trained(name, module, stream)).at(
-            self.speed
-        )
+    def train(self, name: str, module: Callable[[], Learner], stream: Stream, passes: int) -> Network:
+        return self.track_cost(
+            f"train {name}", passes, lambda _: self.networks.load_or_train(name, module, stream)
+        ).with_precision(self.precision)
 
-    def sensitivity(self, optimizer: str) -> float:
+    def lr_sensitivity(self, optimizer: str) -> float:
         """The teacher's, measured once."""
-        stream, device = self.draws.stream("rate", batch_size=_PROBED), self.teacher.device
+        stream, device = self.streams.training_stream("rate", batch_size=_PROBED), self.teacher.device
 
         def measure() -> float:
             return ranks.first(
                 lambda: fmean(sensitivity(self.teacher, optimizer, stream.batch(i).to(device)) for i in range(_PROBES))
             )
 
-        return self.networks.directory.stage(f"sensitivity/{optimizer}", float, measure)
+        return self.networks.directory.run_stage(f"sensitivity/{optimizer}", float, measure)
 
     @cached_property
-    def own(self) -> OwnFeatures:
-        statistics = Statistics.of(self.teacher, self.judge.space, self.judge.shape)
-        images, directory = self.draws.splits.train[: self.budget.real_images], self.networks.directory
+    def own_features(self) -> OwnFeatures:
+        statistics = Statistics.from_teacher(self.teacher, self.evaluator.space, self.evaluator.shape)
+        images, directory = self.streams.splits.train[: self.budget.real_images], self.networks.directory
         path = directory.stage_file("own_features", "pt")
 
         def fit(record: str) -> None:
-            if not directory.has(path):
+            if not directory.has_file(path):
                 ranks.first(lambda: atomic.write_tensors(path, principal_components(statistics, self._points(images))))
 
-        self.billed("own features", len(images), fit)
+        self.track_cost("own features", len(images), fit)
         return OwnFeatures(statistics, **torch.load(path, self.teacher.device, weights_only=True))
 
     @cached_property
     def _own_reference(self) -> Reference:
-        images = self.draws.splits.validation[self.searched][: self.budget.real_images // 2]
-        own = self.own
+        images = self.streams.splits.validation[self.search_split][: self.budget.real_images // 2]
+        own = self.own_features
         with torch.no_grad():
-            features = self.billed("own features", len(images), lambda _: [own(x).cpu() for x in self._points(images)])
+            features = self.track_cost(
+                "own features", len(images), lambda _: [own(x).cpu() for x in self._points(images)]
+            )
         return Reference(torch.cat(features), self.teacher.device)
 
     def _points(self, images: Images) -> Iterator[torch.Tensor]:
-        size = self.judge.batch_size
+        size = self.evaluator.batch_size
         return (
-            images[start : start + size].points()[0].to(self.teacher.device) for start in range(0, len(images), size)
+            images[start : start + size].read_points()[0].to(self.teacher.device)
+            for start in range(0, len(images), size)
         )
 
-    def scores(self, stage: str, velocity: Field, draw: Draw, names: Sequence[str], part: slice) -> dict[str, Estimate]:
+    def estimate_fds(
+        self, stage: str, velocity: Field, draw: Draw, names: Sequence[str], part: slice
+    ) -> dict[str, Estimate]:
         """By features, against that `part` of the validation images."""
-        references = {n: self._own_reference if n == OWN else self.judge.reference(n, self.real[part]) for n in names}
+        references = {
+            n: self._own_reference if n == OWN else self.evaluator.load_reference(n, self.validation_images[part])
+            for n in names
+        }
 
         def measure() -> _Tried:
-            of_points = {OWN: self.own} if OWN in names else {}
-            features = self.judge.generate(velocity, draw, [n for n in names if n != OWN], of_points).features
-            found = {n: ranks.first(partial(references[n].estimate, features[n], draw.labels)) for n in names}
+            of_points = {OWN: self.own_features} if OWN in names else {}
+            features = self.evaluator.sample_and_extract(
+                velocity, draw, [n for n in names if n != OWN], of_points
+            ).features
+            found = {n: ranks.first(partial(references[n].estimate_fd, features[n], draw.labels)) for n in names}
             first, *others = (
                 _Tried(fd=e.value, psi=e.samples.tolist(), reference_psi=e.reference.tolist()) for e in found.values()
             )
-            return _Tried(**first.stored(), others=dict(zip(names[1:], others, strict=True)))
+            return _Tried(**first.to_json_dict(), others=dict(zip(names[1:], others, strict=True)))
 
         passes = draw.count * (draw.sampling.calls * velocity.calls + (OWN in names))
-        tried = self.billed(stage, passes, lambda name: self.networks.directory.stage(f"tried/{name}", _Tried, measure))
+        tried = self.track_cost(
+            stage, passes, lambda name: self.networks.directory.run_stage(f"tried/{name}", _Tried, measure)
+        )
         return {name: part.estimate() for name, part in {names[0]: tried, **tried.others}.items()}
 
-    def tried(self, name: str, velocity: Field, sampling: Sampling, xi: float | None = None) -> Estimate:
+    def run_trial(self, name: str, velocity: Field, sampling: Sampling, xi: float | None = None) -> Estimate:
         """On the search's noise, which all its trials share."""
-        draw = self.draws.noise("search", self.budget.search_samples, sampling)
-        score = self.scores(f"search {name}", velocity, draw, [self.features], self.searched)[self.features]
-        self.note(name, score, xi)
+        draw = self.streams.sample_request("search", self.budget.search_samples, sampling)
+        score = self.estimate_fds(f"search {name}", velocity, draw, [self.features], self.search_split)[self.features]
+        self.log_trial(name, score, xi)
         return score
 
-    def note(self, name: str, score: Estimate, xi: float | None = None) -> None:
+    def log_trial(self, name: str, score: Estimate, xi: float | None = None) -> None:
         log.info("  %s: validation FD %.4g", name if xi is None else f"{name} at ξ = {xi:g}", score.value)
         self.trials.append(Trial(search=name, xi=xi, fd=score.value))
-        self.networks.fitter.tracker.log("search", len(self.trials), {"xi": xi, "fd": score.value})
+        self.networks.trainer.tracker.log("search", len(self.trials), {"xi": xi, "fd": score.value})
 
-    def candidate(self, name: str, network: Network, sampling: Sampling) -> Candidate:
-        return Candidate(name, network, sampling, self.tried(name, network, sampling))
+    def score_candidate(self, name: str, network: Network, sampling: Sampling) -> Candidate:
+        return Candidate(name, network, sampling, self.run_trial(name, network, sampling))

@@ -36,10 +36,10 @@ class TrainingStream:
         share = ranks.share(range(self.batch_size))
         mine = slice(share.start, share.stop)
         positions = np.array([self._position(step * self.batch_size + i) for i in share])
-        x1, labels = self.images[positions].points(coin[mine] < 0.5 if self.flips else None)
+        x1, labels = self.images[positions].read_points(coin[mine] < 0.5 if self.flips else None)
         if self.label_dropout and labels is not None:
             labels = labels.masked_fill(torch.rand(self.batch_size, generator=random)[mine] < self.label_dropout, -1)
-        return Interpolant.between(x0[mine], x1, t[mine], labels)
+        return Interpolant.from_endpoints(x0[mine], x1, t[mine], labels)
 
     def _position(self, index: int) -> int:
         epoch, offset = divmod(index, len(self.images))
@@ -65,7 +65,7 @@ class FixedPass:
     grid: int | None = None
 
     @classmethod
-    def of_about(
+    def from_point_count(
         cls, points: int, images: Images, key: keys.Key, batch_size: int, device: torch.device, grid: int | None = None
     ) -> "FixedPass":
         """About `points` rows: the first images of a large split, several draws for each of a small one."""
@@ -86,7 +86,7 @@ class FixedPass:
             times = (times * self.grid).floor().clamp(max=self.grid - 1) / self.grid
         for start in range(0, count, self._stride):
             mine = ranks.share(range(start, min(start + self._stride, count)))
-            x1, labels = self.images[np.repeat(np.array(mine, dtype=int), self.draws)].points()
+            x1, labels = self.images[np.repeat(np.array(mine, dtype=int), self.draws)].read_points()
             x0 = keys.noise(self.key, mine, (self.draws, *self.images.shape)).flatten(0, 1)
             t = times[mine.start : mine.stop].flatten()
-            yield Interpolant.between(x0, x1, t, labels).to(self.device)
+            yield Interpolant.from_endpoints(x0, x1, t, labels).to(self.device)

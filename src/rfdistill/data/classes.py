@@ -42,4 +42,4 @@ def reordered(splits: Splits, given: list[object] | str) -> Splits:
     def relabelled(images: Images) -> Images:
         return images if images.labels is None else replace(images, labels=new[images.labels])
 
-    return replace(splits.mapped(relabelled), classes=[own[index] for index in new.argsort()])
+    return replace(splits.map(relabelled), classes=[own[index] for index in new.argsort()])

@@ -89,16 +89,16 @@ class Decoder:
         limits = [self.settings.max_pixels, self.settings.max_bytes]
         # The channels can decide how an array's axes are read.
         channels = self.settings.channels if any(member.suffix in arrays.SUFFIXES for member in self.members) else None
-        entry = self.cache.fetch("surveys", {**self._key, "limits": limits, "channels": channels}, build)
+        entry = self.cache.get_or_build("surveys", {**self._key, "limits": limits, "channels": channels}, build)
         return Survey(**read_json(entry / "survey.json"))
 
-    def decoded(self) -> Decoded:
+    def decode(self) -> Decoded:
         survey, settings = self.survey, self.settings
         count, shape = sum(survey.counts), self._shape()
         found = depths(survey.ranges, settings.bits, settings.range) if not settings.earlier else _earlier_depths()
-        reading_for(settings).spend(count * int(np.prod(shape)), f"At {shape[1]} × {shape[2]}, the data")
+        reading_for(settings).count_bytes(count * int(np.prod(shape)), f"At {shape[1]} × {shape[2]}, the data")
         key = {**self._key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in found.items()}}
-        entry = self.cache.fetch("images", key, lambda folder: self._decode(shape, found, folder))
+        entry = self.cache.get_or_build("images", key, lambda folder: self._decode(shape, found, folder))
         notes = list(survey.notes)
         if resized := sum(number for *size, number in survey.sizes if tuple(size) != shape[1:]):
             notes.append(f"{resized} images are resized and centre-cropped to {shape[1]} × {shape[2]}.")
@@ -132,7 +132,7 @@ class Decoder:
             low, high = survey.ranges.get(record.kind, (np.inf, -np.inf))
             if high < BRIGHT.get(record.kind, np.inf) or not (survey.colour or record.gray):
                 values = record.values()
-                require(np.isfinite(values).all(), f"{record.shown} holds NaN or infinite values: remove it.")
+                require(np.isfinite(values).all(), f"{record.display_name} holds NaN or infinite values: remove it.")
                 survey.ranges[record.kind] = [min(low, float(values.min())), max(high, float(values.max()))]
                 survey.colour |= bool((values != values[..., :1]).any())
         for column in survey.columns.values():

@@ -30,7 +30,7 @@ class Depth:
         if self.bits and values.size:
             require(
                 values.min() >= 0 and values.max() < 2**self.bits,
-                f"{record.shown} has values from {values.min()} to {values.max()}, which do not fit "
+                f"{record.display_name} has values from {values.min()} to {values.max()}, which do not fit "
                 f"{self.bits} bits: correct data.bits, or give black and white in data.range.",
             )
         if self.bits and self.bits >= 8:

@@ -87,7 +87,7 @@ def read_all(root: Path, settings: DataSettings, cache: Cache, but: str = "") ->
     def decode() -> tuple[Decoded, list[str]]:
         with _members(root, settings) as (members, others, notes):
             kept = [member for member in members if member.name.name != but or len(members) == 1]
-            decoded = _decoder(root, kept, others, settings, cache).decoded()
+            decoded = _decoder(root, kept, others, settings, cache).decode()
             return decoded, [
                 *notes,
                 *decoded.notes,
@@ -96,7 +96,7 @@ def read_all(root: Path, settings: DataSettings, cache: Cache, but: str = "") ->
             ]
 
     decoded, notes = ranks.first(decode)
-    return Images.whole(decoded.pixels(), None), notes
+    return Images.from_arrays(decoded.pixels(), None), notes
 
 
 def _read(root: Path, settings: DataSettings, cache: Cache) -> tuple[Decoded, Labelling, list[str]]:
@@ -107,7 +107,7 @@ def _read(root: Path, settings: DataSettings, cache: Cache) -> tuple[Decoded, La
         holders = [member for member, count in zip(members, survey.counts, strict=True) if count]
         counted = replace(survey, counts=list(filter(None, survey.counts)))
         found = label(holders, [*others, *(set(members) - set(holders))], counted, settings)
-        decoded = decoder.decoded()
+        decoded = decoder.decode()
     passed = _passed_over([file for file in others if file not in found.used])
     found.used = set()  # they cannot go to another rank
     return decoded, found, [*notes, *found.notes, *decoded.notes, *passed]

@@ -43,7 +43,7 @@ class Images:
     mirrored: np.ndarray | None = None
 
     @classmethod
-    def whole(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "Images":
+    def from_arrays(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "Images":
         return cls(pixels, labels, np.arange(len(pixels)))
 
     def __len__(self) -> int:
@@ -60,7 +60,7 @@ class Images:
         labels = None if self.labels is None else torch.from_numpy(self.labels[self.rows]).long()
         return torch.from_numpy(np.ascontiguousarray(self.pixels[self.rows])), labels
 
-    def points(self, flipped: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    def read_points(self, flipped: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """`flipped` says which of the images to mirror."""
         values, labels = self.read()
         if flipped is not None and (self.mirrored is not None or values.dtype == torch.uint8):
@@ -68,19 +68,19 @@ class Images:
             values = torch.where(flipped[:, None, None, None], other, values)
         return self.convert(values), labels
 
-    def batches(self, size: int) -> Iterator[Tensor]:
+    def iter_batches(self, size: int) -> Iterator[Tensor]:
         return (self[start : start + size].read()[0] for start in range(0, len(self), size))
 
     @cached_property
     def digest(self) -> str:
         hasher = hashlib.sha256(repr(self.shape).encode())
-        for batch in self.batches(256):
+        for batch in self.iter_batches(256):
             hasher.update(batch.numpy().tobytes())
         if self.labels is not None:
             hasher.update(self.labels[self.rows].astype("<i8").tobytes())
         return hasher.hexdigest()[:16]
 
-    def like(self, labels: Tensor) -> "Images":
+    def match_labels(self, labels: Tensor) -> "Images":
         """An image for each of `labels`; different ones while their class has more."""
         assert self.labels is not None
         own = self.labels[self.rows]
@@ -138,7 +138,7 @@ class Splits:
         held_out = [self.labelled_test, None if self.own_validation else self.validation]
         return replace(self.train, rows=np.concatenate([part.rows for part in (self.train, *held_out) if part]))
 
-    def mapped(self, change: Callable[[Images], Images]) -> "Splits":
+    def map(self, change: Callable[[Images], Images]) -> "Splits":
         changed: dict[str, Any] = {name: change(images) for name, images in self._parts.items()}
         return replace(self, **changed)
 
@@ -154,7 +154,7 @@ class Splits:
             f"  {' × '.join(map(str, self.train.shape))} from {self.depth}, as pixels {span}",
         ]
 
-    def record(self) -> dict[str, Any]:
+    def to_record(self) -> dict[str, Any]:
         digests = {name: getattr(self, name).digest for name in self.sizes}
         return {
             "digest": hashlib.sha256("".join(digests.values()).encode()).hexdigest()[:16],

@@ -81,7 +81,7 @@ def read_table(member: Member, finder: Finder, wanted: str | None, folders: set[
     first = next(index for index, images in enumerate(found) if images)
     header = _header(rows[:first], column, finder)
     for row, images in zip(rows, found, strict=True):
-        require(len(images) < 2, f"{row[column]} in {member.shown} fits several images: give its folder too.")
+        require(len(images) < 2, f"{row[column]} in {member.display_name} fits several images: give its folder too.")
     matched = [row for row, images in zip(rows, found, strict=True) if images]
     names = header or [f"column{index + 1}" for index in range(width)]
     columns: dict[str, list[str]] = {}
@@ -94,7 +94,7 @@ def read_table(member: Member, finder: Finder, wanted: str | None, folders: set[
         not images and (finder.has_suffix(row[column]) or row[column].isdecimal())
         for row, images in zip(rows, found, strict=True)
     )
-    labels = labels_in(columns, wanted, member.shown, folders)
+    labels = labels_in(columns, wanted, member.display_name, folders)
     return Table(member.name.name, [images[0] for images in found if images], labels, splits and splits[1], unmatched)
 
 
@@ -139,8 +139,8 @@ def read_list(member: Member, count: int, wanted: str | None) -> Labels:
         if len(rows) - count in (0, 1) and len({len(row) for row in rows}) == 1:
             names = rows[0] if len(rows) > count else [f"column{index + 1}" for index in range(len(rows[0]))]
             columns = {name: [row[index] for row in rows[-count:]] for index, name in enumerate(names)}
-            if labels := labels_in(columns, wanted, member.shown):
+            if labels := labels_in(columns, wanted, member.display_name):
                 return labels
     raise UserError(
-        f"{member.shown} names none of the images, and has no label for each of the {count}: check data.labels."
+        f"{member.display_name} names none of the images, and has no label for each of the {count}: check data.labels."
     )

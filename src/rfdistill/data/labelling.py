@@ -109,7 +109,7 @@ def _from_files(
             or not (
                 given or (not folders and file.suffix not in (".txt", ".json") and _SAYS_LABELS.search(file.name.stem))
             ),
-            f"{file.shown} names none of the images: correct its file names, or set data.labels=none.",
+            f"{file.display_name} names none of the images: correct its file names, or set data.labels=none.",
         )
     _sidecars(found, members, others, owners)
     if given and not read[next(iter(read))].labels:
@@ -119,7 +119,7 @@ def _from_files(
 
 def _named(given: str, others: Sequence[Member]) -> Member:
     if (path := Path(given).expanduser()).is_file():
-        return next((file for file in others if file.shown == str(path)), None) or on_disk(path, path.parent)
+        return next((file for file in others if file.display_name == str(path)), None) or on_disk(path, path.parent)
     inside = [file for file in others if f"/{file.name}".endswith(f"/{given}")]
     require(
         len(inside) == 1, f"data.labels={given} is no file, here or in data.root: name one, or use folders or none."
@@ -158,7 +158,7 @@ def _merge(
                 before, first = names.setdefault(index, (name, file))
                 require(
                     before == name,
-                    f"{members[index].shown} is labelled {before} in {first.name} and {name} in {file.name}: "
+                    f"{members[index].display_name} is labelled {before} in {first.name} and {name} in {file.name}: "
                     "correct that, or name the one file to use in data.labels.",
                 )
     if not any(found.splits) and len(set(splits.values()) - {None}) > 1:
@@ -199,7 +199,7 @@ def _check(found: Labelling, files: Sequence[Member]) -> None:
         where = f"has no label in {found.source}, but others have: add it, remove the image, or set data.labels=none"
     labelled = {split for name, split in zip(found.names, found.splits, strict=True) if name}
     for name, split, file in zip(found.names, found.splits, files, strict=True):
-        require(name or split not in labelled or split == UNUSED, f"{file.shown} {where}.")
+        require(name or split not in labelled or split == UNUSED, f"{file.display_name} {where}.")
     used = {name for name, split in zip(found.names, found.splits, strict=True) if name and split != UNUSED}
     require(
         used <= trained,

@@ -83,7 +83,7 @@ def _split_level(members: Sequence[Member], places: list[Parts]) -> int | None:
         # Alone among other folders, train/ is a class: that of trains.
         if level == 0 and "train" in kinds and kinds & {"validation", "test"}:
             stray = members[splits.index(None)]
-            require(False, f"{stray.shown} is outside the split folders: move it into one, or out of data.root.")
+            require(False, f"{stray.display_name} is outside the split folders: move it into one, or out of data.root.")
     return None
 
 

@@ -60,7 +60,7 @@ def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
     for part in parts:
         pixels = np.asarray(part.data)
         pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
-        images.append(Images.whole(np.ascontiguousarray(pixels), np.asarray(part.targets)))
+        images.append(Images.from_arrays(np.ascontiguousarray(pixels), np.asarray(part.targets)))
     # The files come shuffled. Their tail is what published models most often left out of training.
     train, validation = hold_out(images[0], settings.validation or 5000)
     rule = "the official test set; validation is the end of the official training set"

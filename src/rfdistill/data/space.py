@@ -17,13 +17,13 @@ class Space(Protocol):
     def decode(self, x: Tensor) -> Tensor:
         """Points → images in about [−1, 1]."""
 
-    def confined(self, x: Tensor) -> Tensor:
+    def clamp(self, x: Tensor) -> Tensor:
         """Without what saving the image would cut off."""
 
-    def compact(self, x: Tensor) -> Tensor:
+    def to_stored(self, x: Tensor) -> Tensor:
         """The form in which samples are stored, which `viewed` reads."""
 
-    def viewed(self, stored: Images) -> Images: ...
+    def as_points(self, stored: Images) -> Images: ...
 
 
 @dataclass(frozen=True)
@@ -54,22 +54,22 @@ class PixelRange:
         raise UserError(f"teacher.pixels={value} is no range: write [-1,1], [0,1] or {{mean:[…],std:[…]}}.")
 
     @classmethod
-    def standardising(cls, pixels: Tensor) -> "PixelRange":
+    def from_images(cls, pixels: Tensor) -> "PixelRange":
         """To mean 0 and deviation 1 in each channel of these images."""
         values = pixels.transpose(0, 1).flatten(1) / 255
-        return cls.rounded(values.mean(1), values.std(1).clamp(min=1e-3))
+        return cls.from_moments(values.mean(1), values.std(1).clamp(min=1e-3))
 
     @classmethod
-    def rounded(cls, mean: Tensor, std: Tensor) -> "PixelRange":
+    def from_moments(cls, mean: Tensor, std: Tensor) -> "PixelRange":
         return cls.parse({name: [round(v, 4) for v in part.tolist()] for name, part in (("mean", mean), ("std", std))})
 
-    def record(self) -> Any:
+    def to_record(self) -> Any:
         named = {PixelRange(): [-1, 1], PixelRange((0.0,), (1.0,)): [0, 1]}
         return named.get(self) or {"mean": list(self.mean), "std": list(self.std)}
 
     def __str__(self) -> str:
         """As it is typed."""
-        return str(self.record()).replace(" ", "").replace("'", "")
+        return str(self.to_record()).replace(" ", "").replace("'", "")
 
     def encode(self, pixels: Tensor) -> Tensor:
         return self._from_unit(to_unit(pixels))
@@ -77,13 +77,13 @@ class PixelRange:
     def decode(self, x: Tensor) -> Tensor:
         return x if self == PixelRange() else 2 * (x * _each(self.std, x) + _each(self.mean, x)) - 1
 
-    def confined(self, x: Tensor) -> Tensor:
+    def clamp(self, x: Tensor) -> Tensor:
         return self._from_unit(self.decode(x).clamp(-1, 1))
 
-    def compact(self, x: Tensor) -> Tensor:
+    def to_stored(self, x: Tensor) -> Tensor:
         return to_bytes(self.decode(x))
 
-    def viewed(self, stored: Images) -> Images:
+    def as_points(self, stored: Images) -> Images:
         return replace(stored, convert=self.encode)
 
     def _from_unit(self, x: Tensor) -> Tensor:

@@ -21,9 +21,9 @@ _LARGEST = 2**29  # bytes
 def readings(member: Member) -> Iterator[Rows]:
     """The ways to cut it into cells. Which is right shows in whether they name the images."""
     if member.suffix == ".npy":
-        yield [[label] for label in arrays.array_of(member).column()]
+        yield [[label] for label in arrays.array_of(member).read_column()]
         return
-    require(member.suffix not in (".xlsx", ".xls", ".ods"), f"{member.shown} is a workbook: save it as CSV.")
+    require(member.suffix not in (".xlsx", ".xls", ".ods"), f"{member.display_name} is a workbook: save it as CSV.")
     text = _text(member)
     if member.suffix in (".json", ".jsonl", ".ndjson"):
         yield _json_rows(_json(text, member))
@@ -39,7 +39,7 @@ def readings(member: Member) -> Iterator[Rows]:
 def _text(member: Member) -> str:
     with member.open() as file:
         content = file.read(_LARGEST + 1)
-    require(len(content) <= _LARGEST, f"{member.shown} is too large for a table of labels: set data.labels.")
+    require(len(content) <= _LARGEST, f"{member.display_name} is too large for a table of labels: set data.labels.")
     try:
         return content.decode(json.detect_encoding(content)).lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeDecodeError:
@@ -63,7 +63,9 @@ def _json(text: str, member: Member) -> Any:
             return [json.loads(line) for line in text.split("\n") if line.strip()]
         except ValueError as line:
             cause = brief(whole if member.suffix == ".json" else line)
-            raise UserError(f"{member.shown} is not valid JSON ({cause}): correct it, or set data.labels.") from line
+            raise UserError(
+                f"{member.display_name} is not valid JSON ({cause}): correct it, or set data.labels."
+            ) from line
 
 
 def _json_rows(value: Any) -> Rows:

@@ -49,7 +49,7 @@ def cached_classifier(images: Images, classes: int, steps: int, cache: Cache, de
         atomic.write_tensors(folder / "weights.pt", _train(images, classes, steps, device).state_dict())
 
     key = {"images": images.digest, "classes": classes, "steps": steps}
-    entry = ranks.first(lambda: cache.fetch("classifiers", key, build))
+    entry = ranks.first(lambda: cache.get_or_build("classifiers", key, build))
     classifier = Classifier(images.shape, classes)
     classifier.load_state_dict(torch.load(entry / "weights.pt", map_location="cpu", weights_only=True))
     return classifier.requires_grad_(False).eval().to(device)

@@ -39,7 +39,7 @@ def _two_nearest(pixels: Tensor, images: Images, device: torch.device) -> Tensor
 
     x = thumbnails(pixels)
     nearest = x.new_full((len(x), 2), torch.inf)
-    for batch in images.batches(1000):
+    for batch in images.iter_batches(1000):
         for rows, _, _, distances in tiles(x, thumbnails(batch)):
             nearest[rows] = torch.cat([nearest[rows], distances], 1).topk(2, largest=False).values
     return nearest.clamp(min=1e-12).sqrt().cpu()

@@ -29,14 +29,14 @@ class Extractor:
     digest: str
     network: Callable[[Tensor], Tensor]
     device: torch.device
-    speed: Speed = EXACT
+    precision: Speed = EXACT
     is_fid: bool = False
 
     @torch.no_grad()
     def __call__(self, pixels: Tensor) -> Tensor:
         # Enlarged images make large activations, and a CPU is faster while they fit its cache.
         size = 16 if self.device.type == "cpu" and self.name != "classifier" else len(pixels)
-        with full_precision(), self.speed.autocast(self.device):
+        with full_precision(), self.precision.autocast(self.device):
             return torch.cat([self.network(part.to(self.device)).float().cpu() for part in pixels.split(size)])
 
 
@@ -44,7 +44,7 @@ class Extractor:
 class Options:
     inception_weights: str | None
     device: torch.device
-    speed: Speed
+    precision: Speed
 
 
 def check_name(name: str) -> None:
@@ -76,7 +76,7 @@ def _from_hub(name: str, load: Callable[[], _Parts], options: Options) -> Extrac
         ) from error
     digest = weights_digest(model.state_dict())
     model.eval().to(options.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    return Extractor(name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), options.device, options.speed)
+    return Extractor(name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), options.device, options.precision)
 
 
 def _rgb(pixels: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class Gaussian:
     covariance: Tensor
 
     @classmethod
-    def of(cls, features: Tensor, device: torch.device) -> "Gaussian":
+    def fit(cls, features: Tensor, device: torch.device) -> "Gaussian":
         mean = torch.stack([block.sum(0) for block in blocks(features, device)]).sum(0) / len(features)
         covariance = mean.new_zeros(len(mean), len(mean))
         for block in blocks(features, device):

@@ -60,10 +60,10 @@ class Judge:
     cache: Cache
     batch_size: int
     device: torch.device
-    kept: int = PREVIEW  # images of each field
+    preview_size: int = PREVIEW  # images of each field
     _references: dict[tuple[str, str], Reference] = field(default_factory=dict, init=False)
 
-    def samples(self, velocity: Field, draw: Draw) -> Iterable[Tensor]:
+    def iter_samples(self, velocity: Field, draw: Draw) -> Iterable[Tensor]:
         """This rank's share of the samples, in batches of points."""
         mine = ranks.share(range(draw.count))
         batches = sample_batches(
@@ -74,11 +74,11 @@ class Judge:
             require(x.isfinite().all(), "Sampling gave NaN or infinite pixels: try trainer.precision=32.")
             yield x
 
-    def pixels(self, x: Tensor) -> Tensor:
+    def to_pixels(self, x: Tensor) -> Tensor:
         return to_bytes(self.space.decode(x))
 
     @torch.no_grad()
-    def generate(
+    def sample_and_extract(
         self,
         velocity: Field,
         draw: Draw,
@@ -90,15 +90,15 @@ class Judge:
         preview: list[Tensor] = []
         chances: list[Tensor] = []
         counted = Counted(velocity)
-        for x in self.samples(counted, draw):
+        for x in self.iter_samples(counted, draw):
             for name, extract in of_points.items():
                 features[name].append(extract(x).cpu())
             if not names:  # decoding latents is costly
                 continue
-            pixels = self.pixels(x)
+            pixels = self.to_pixels(x)
             for name in names:
                 features[name].append(self.extractors[name](pixels))
-            if sum(map(len, preview)) < self.kept:
+            if sum(map(len, preview)) < self.preview_size:
                 preview.append(pixels.cpu())
             if self.classifier and draw.labels is not None:
                 chances.append(self.classifier(pixels).softmax(1).cpu())
@@ -108,23 +108,23 @@ class Judge:
             accuracy = float((chance.argmax(1) == draw.labels).double().mean())
             confidence = float(chance.gather(1, draw.labels[:, None]).double().mean())
         joined = {name: join(parts) for name, parts in features.items()}
-        calls = round(sum(ranks.gather(counted.spent)) / draw.count)
+        calls = round(sum(ranks.gather(counted.total_calls)) / draw.count)
         return Generated(
-            joined, join(preview)[: self.kept].clone() if names else torch.empty(0), accuracy, confidence, calls
+            joined, join(preview)[: self.preview_size].clone() if names else torch.empty(0), accuracy, confidence, calls
         )
 
-    def reference(self, name: str, images: Images) -> Reference:
+    def load_reference(self, name: str, images: Images) -> Reference:
         """Real images' features, from the cache. torch-fidelity's own cache is keyed by names alone."""
         extractor = self.extractors[name]
 
         def build(folder: Path) -> None:
             log.info("Extracting %s features of %d real images", name, len(images))
-            features = torch.cat([extractor(pixels) for pixels in images.batches(self.batch_size)])
+            features = torch.cat([extractor(pixels) for pixels in images.iter_batches(self.batch_size)])
             atomic.write_tensors(folder / "features.pt", features)
 
         if (name, images.digest) not in self._references:
-            key = {"images": images.digest, "features": [name, extractor.digest, extractor.speed.precision]}
-            entry = ranks.first(lambda: self.cache.fetch("features", key, build))
+            key = {"images": images.digest, "features": [name, extractor.digest, extractor.precision.dtype_name]}
+            entry = ranks.first(lambda: self.cache.get_or_build("features", key, build))
             features = torch.load(entry / "features.pt", weights_only=True)
             self._references[name, images.digest] = Reference(features, self.device)
         return self._references[name, images.digest]

@@ -30,19 +30,19 @@ class Reference:
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        return Gaussian.of(self.features, self.device)
+        return Gaussian.fit(self.features, self.device)
 
-    def fd(self, features: Tensor) -> float:
+    def compute_fd(self, features: Tensor) -> float:
         return self._transport(features).fd
 
-    def estimate(self, features: Tensor, labels: Tensor | None) -> Estimate:
+    def estimate_fd(self, features: Tensor, labels: Tensor | None) -> Estimate:
         """The samples' labels are fixed and not drawn, so their influence is centred within each."""
         transport = self._transport(features)
         with full_precision():
             own, theirs = transport.influence(features), transport.influence(self.features, of_reference=True)
         return Estimate(transport.fd, centred(own, labels), centred(theirs, None))
 
-    def scores(self, features: Tensor, kid_subsets: int) -> dict[str, Any]:
+    def compute_kid_precision_recall(self, features: Tensor, kid_subsets: int) -> dict[str, Any]:
         """All but FD. They read the same inner products, which are nearly all of their cost."""
         x, y = features.to(self.device), self.features.to(self.device)
         if max(len(x), len(y)) <= _FEW:
@@ -62,7 +62,7 @@ class Reference:
         return {"kid": kid, "precision": float(precise.float().mean()), "recall": float(recalled.float().mean())}
 
     def _transport(self, features: Tensor) -> Transport:
-        return Transport(Gaussian.of(features, self.device), self.gaussian)
+        return Transport(Gaussian.fit(features, self.device), self.gaussian)
 
 
 def _subsets(samples: int, reference: int, size: int, count: int) -> tuple[Tensor, Tensor]:

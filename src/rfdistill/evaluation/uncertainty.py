@@ -34,11 +34,11 @@ class Estimate:
         return math.hypot(self.noise_stderr, self.reference_stderr)
 
     @property
-    def clearly_negative(self) -> bool:
+    def is_significantly_negative(self) -> bool:
         return self.value < -NOISE * self.stderr
 
     @property
-    def clearly_positive(self) -> bool:
+    def is_significantly_positive(self) -> bool:
         return self.value > NOISE * self.stderr
 
 

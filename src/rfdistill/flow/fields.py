@@ -101,12 +101,12 @@ class Counted:
     """`spent` adds up the network calls of every image that passes."""
 
     field: Field
-    spent: int = 0
+    total_calls: int = 0
 
     @property
     def calls(self) -> int:
         return self.field.calls
 
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        self.spent += len(x) * self.calls
+        self.total_calls += len(x) * self.calls
         return self.field(x, t, labels)

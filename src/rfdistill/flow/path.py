@@ -27,11 +27,11 @@ class Interpolant:
     labels: Tensor | None = None
 
     @classmethod
-    def between(cls, x0: Tensor, x1: Tensor, t: Tensor, labels: Tensor | None = None) -> "Interpolant":
+    def from_endpoints(cls, x0: Tensor, x1: Tensor, t: Tensor, labels: Tensor | None = None) -> "Interpolant":
         u = x1 - x0
         return cls(x0 + per_row(t, u) * u, t, u, labels)
 
-    def parts(self, count: int) -> list["Interpolant"]:
+    def split(self, count: int) -> list["Interpolant"]:
         labels = [None] * count if self.labels is None else self.labels.tensor_split(count)
         parts = zip(*(whole.tensor_split(count) for whole in (self.x, self.t, self.u)), labels, strict=True)
         return [Interpolant(*part) for part in parts]

@@ -28,11 +28,11 @@ class Sampling:
         at_least("guidance", self.guidance, 0)
 
     def __str__(self) -> str:
-        name, *extras = self.way.split(", ")
+        name, *extras = self.sampler_label.split(", ")
         return ", ".join([f"{self.nfe} {name} step{'s' * (self.nfe > 1)}", *extras])
 
     @property
-    def way(self) -> str:
+    def sampler_label(self) -> str:
         """All but the number of steps."""
         extras = [f"{name} {value:g}" for name in ("shift", "guidance") if (value := getattr(self, name)) != 1]
         return ", ".join([self.sampler.capitalize() if self.sampler in ("euler", "heun") else self.sampler, *extras])
@@ -51,12 +51,12 @@ class Sampling:
         """How often an image calls a plain network. An adaptive sampler calls it more."""
         return self.nfe * (SAMPLERS[self.sampler].calls or 1) * (1 if self.guidance == 1 else 2)
 
-    def guided(self, field: Field) -> Field:
+    def apply_guidance(self, field: Field) -> Field:
         return field if self.guidance == 1 else Guided(field, self.guidance)
 
     @torch.no_grad()
     def run(self, field: Field, noise: Tensor, labels: Tensor | None = None) -> Tensor:
-        guided = self.guided(field)
+        guided = self.apply_guidance(field)
         return SAMPLERS[self.sampler].integrate(
             lambda x, t: guided(x, x.new_full((len(x),), t), labels), noise, self.times
         )

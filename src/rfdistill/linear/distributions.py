@@ -24,7 +24,7 @@ def _uniform(count: int, random: torch.Generator) -> Tensor:
 def interpolants(sampler: Sampler, count: int, key: keys.Key) -> Interpolant:
     random = keys.generator(key)
     data = sampler(count, random)
-    return Interpolant.between(normal(count, data.shape[1], random), data, _uniform(count, random))
+    return Interpolant.from_endpoints(normal(count, data.shape[1], random), data, _uniform(count, random))
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class SelfDistilledRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 raise ValueError(f"y_val has {u.shape[1]} targets and y has {teacher.shape[1]}: give the same.")
             moments = RiskMoments(resolution=RESOLUTION)
             moments.add(u, phi @ teacher, phi @ (teacher + direction), torch.zeros(len(u)))
-            risk = moments.result().overall
+            risk = moments.compute().overall
         return self._mix(teacher, direction, risk, flat=targets.ndim == 1)
 
     def fit_statistics(self, training: Statistics, validation: Statistics | None = None) -> Self:

@@ -18,19 +18,21 @@ _ROWS_AT_ONCE = 16_384  # bounds a convolution's patches, which are nine times i
 @torch.no_grad()
 def layer_statistics(network: Network, head: Head, batches: Iterable[Interpolant]) -> Statistics:
     """Streamed, and summed over ranks. The risk of some coefficients is that of the network which holds them."""
-    coefficients = head.coefficients(network)
+    coefficients = head.get_coefficients(network)
     total = Statistics.of(*(coefficients.new_zeros(0, size) for size in coefficients.shape))
-    images = max(1, _ROWS_AT_ONCE // len(head.used))
+    images = max(1, _ROWS_AT_ONCE // len(head.used_rows))
     inputs: list[Tensor] = []
     with full_precision():
         for batch in (batch for batch in batches if len(batch.x)):
-            with head.layer(network).register_forward_pre_hook(lambda _, arguments: inputs.append(arguments[0])):
+            with head.get_layer(network).register_forward_pre_hook(lambda _, arguments: inputs.append(arguments[0])):
                 network(batch.x, batch.t, batch.labels)
             # The velocity is a·(output − b), so its error is that of a·output against u + a·b.
-            factor, origin = network.convention.factors(batch.x, batch.t)
+            factor, origin = network.convention.velocity_factors(batch.x, batch.t)
             factors = (factor * torch.ones_like(batch.x)).flatten(1)[:, :1, None]
             targets = batch.u if origin is None else batch.u + factor * origin
             for hidden, a, u in zip(*(part.split(images) for part in (inputs.pop(), factors, targets)), strict=True):
-                total += Statistics.of((a * head.rows(network, hidden)).flatten(0, 1), head.arranged(u).flatten(0, 1))
+                total += Statistics.of(
+                    (a * head.to_features(network, hidden)).flatten(0, 1), head.to_targets(u).flatten(0, 1)
+                )
     sums = (ranks.total(part) for part in (total.gram, total.cross, total.energy))
     return Statistics(sum(ranks.gather(total.rows)), *sums)

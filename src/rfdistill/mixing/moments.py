@@ -88,7 +88,7 @@ class RiskMoments:
                 v, v_pd = (field(batch.x, batch.t, batch.labels) for field in (teacher, student))
             self.add(batch.u, v, v_pd, batch.t)
 
-    def result(self, total: Callable[[Tensor], Tensor] = ranks.total) -> Mixing:
+    def compute(self, total: Callable[[Tensor], Tensor] = ranks.total) -> Mixing:
         """`total` sums over ranks."""
         sums, products = total(self._sums.clone()), total(self._products.clone())
         overall = self._quadratic(sums.sum(0))

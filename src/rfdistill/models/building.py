@@ -44,7 +44,7 @@ class Factory:
     arguments: dict[str, Any]
 
     @classmethod
-    def of(cls, network: Any, arguments: dict[str, Any], key: str) -> "Factory":
+    def resolve(cls, network: Any, arguments: dict[str, Any], key: str) -> "Factory":
         """From a name, a class or function, or a module to copy."""
         if isinstance(network, nn.Module):
             return cls(lambda: copy.deepcopy(network), {})

@@ -38,7 +38,7 @@ class Call:
         return f"[{','.join(self.arguments)}]"
 
     @property
-    def conditional(self) -> bool:
+    def is_conditional(self) -> bool:
         return any(_value(argument) in _SHAPES["y"] for argument in self.arguments)
 
     def __call__(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
@@ -155,7 +155,7 @@ def _runs(call: Call, module: nn.Module, shape: tuple[int, ...], errors: list[st
         errors.append(f"as {call} ({type(error).__name__}: {brief(error)})")
         return False
     # An untrained network may give the same output for every label, but it still looks them up.
-    ignores = call.conditional and first.equal(second) and (tables.capacity or 1) == 1
+    ignores = call.is_conditional and first.equal(second) and (tables.capacity or 1) == 1
     if ignores:
         errors.append(f"as {call} (it ignores its labels)")
     return not ignores

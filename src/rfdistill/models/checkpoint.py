@@ -29,8 +29,8 @@ class CheckpointForm(PlainForm):
 
     factory: Factory
     file: str
-    archive: Archive
-    placement: Placement
+    content: Archive
+    location: Placement
     companion: Path | None
 
     @property
@@ -40,19 +40,19 @@ class CheckpointForm(PlainForm):
     def build(self) -> nn.Module:
         return self.factory()
 
-    def deliver(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
-        tree = self.placement.written(self.archive.tree, module.state_dict())
-        replace(self.archive, tree=tree).write(folder / self.file)
+    def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
+        tree = self.location.with_weights(self.content.tree, module.state_dict())
+        replace(self.content, tree=tree).write(folder / self.file)
         if self.companion:
             shutil.copyfile(self.companion, folder / self.companion.name)
-        return ".", {**self.record(), "file": self.file, "place": self.placement.name}
+        return ".", {**self.manifest_fields(), "file": self.file, "place": self.location.name}
 
-    def deliver_part(self, module: nn.Module, folder: Path) -> dict[str, Any]:
-        return self.deliver(module, folder)[1]
+    def export_component(self, module: nn.Module, folder: Path) -> dict[str, Any]:
+        return self.export(module, folder)[1]
 
-    def delivered(self, module: nn.Module) -> nn.Module:
+    def round_as_exported(self, module: nn.Module) -> nn.Module:
         rounded = copy.deepcopy(module)
-        rounded.load_state_dict(self.placement.read(self.placement.written(self.archive.tree, module.state_dict())))
+        rounded.load_state_dict(self.location.read(self.location.with_weights(self.content.tree, module.state_dict())))
         return rounded
 
 
@@ -61,7 +61,7 @@ def read_checkpoint(path: Path, source: Source, manifest: Mapping[str, Any]) -> 
     assert source.network is not None
     file = _file(path, manifest)
     given = manifest.get("args", {}) if source.args is None else source.args
-    factory = Factory.of(source.network, read_arguments(given, file.parent), source.key)
+    factory = Factory.resolve(source.network, read_arguments(given, file.parent), source.key)
     archive = read_archive(file)
     with torch.random.fork_rng(devices=[]):
         module = factory()
@@ -88,10 +88,10 @@ def _file(path: Path, manifest: Mapping[str, Any]) -> Path:
 
 
 def _announce(file: Path, placement: Placement) -> None:
-    kind = "the EMA weights" if placement.is_average else "the weights"
+    kind = "the EMA weights" if placement.is_ema else "the weights"
     place = "" if placement.name == "root" else f" in {placement.name}"
     others = f" (teacher.weights can name {', '.join(placement.others)} instead)" * bool(placement.others)
     log.info("Taking %s%s of %s%s.", kind, place, file.name, others)
     averages = [other.name for other in file.parent.glob(f"*{file.suffix}") if "ema" in other.stem.lower().split("_")]
-    if averages and file.name not in averages and not placement.is_average:
+    if averages and file.name not in averages and not placement.is_ema:
         log.warning("%s lies beside it, and an EMA usually samples better: teacher.path can name that.", averages[0])

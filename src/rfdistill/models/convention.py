@@ -31,20 +31,20 @@ class Convention:
     latent_scale: float | None = None
 
     @classmethod
-    def parse(cls, record: Mapping[str, Any]) -> "Convention":
+    def from_record(cls, record: Mapping[str, Any]) -> "Convention":
         return cls(**stated(record))
 
     @property
     def sign(self) -> int:
         return 1 if self.name == "noise_to_data" else -1
 
-    def timestep(self, t: Tensor) -> Tensor:
+    def to_timestep(self, t: Tensor) -> Tensor:
         if self.prediction == "noise":  # at t = 0 the noise is the input, and says nothing of the data
             t = t.clamp(min=self.min_gap)
         # A float tensor: a diffusers U-Net would truncate a Python float to an integer.
         return (t if self.sign > 0 else 1 - t) * self.time_scale
 
-    def factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
+    def velocity_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
         """(a, b), such that the velocity is a·(output − b)."""
         if self.prediction == "data":
             return 1 / per_row(1 - t, x).clamp(min=self.min_gap), x
@@ -52,11 +52,11 @@ class Convention:
             return -1 / per_row(t, x).clamp(min=self.min_gap), x
         return self.sign if self.prediction == "velocity" else -self.sign, None
 
-    def velocity(self, output: Tensor, x: Tensor, t: Tensor) -> Tensor:
-        factor, origin = self.factors(x, t)
+    def to_velocity(self, output: Tensor, x: Tensor, t: Tensor) -> Tensor:
+        factor, origin = self.velocity_factors(x, t)
         return factor * (output if origin is None else output - origin)
 
-    def own_labels(self, labels: Tensor | None, x: Tensor) -> Tensor | None:
+    def to_model_labels(self, labels: Tensor | None, x: Tensor) -> Tensor | None:
         """Our labels count the classes from 0, with −1, or no labels at all, for no class."""
         if not isinstance(self.null_class, int):
             require(labels is not None or self.null_class == OMITTED, "This model has no null class: give labels.")
@@ -65,14 +65,14 @@ class Convention:
             return torch.full((len(x),), self.null_class, device=x.device)
         return torch.where(labels < 0, self.null_class, labels + (labels >= self.null_class))
 
-    def record(self) -> dict[str, Any]:
+    def to_record(self) -> dict[str, Any]:
         values = {own.name: getattr(self, own.name) for own in fields(self)}
-        return {"convention": values.pop("name"), **values, "pixels": self.pixels.record()}
+        return {"convention": values.pop("name"), **values, "pixels": self.pixels.to_record()}
 
-    def key(self) -> dict[str, Any]:
+    def digest_fields(self) -> dict[str, Any]:
         """For digests. A field at its default is left out, so that those of format version 1 stay as they are."""
-        default = Convention().record()
-        others = {name: value for name, value in self.record().items() if value != default[name]}
+        default = Convention().to_record()
+        others = {name: value for name, value in self.to_record().items() if value != default[name]}
         others.pop("convention", None)
         return {"name": self.name, "time_scale": self.time_scale, **others}
 
@@ -82,7 +82,7 @@ def stated(record: Mapping[str, Any]) -> dict[str, Any]:
     parsers: dict[str, Any] = {"time_scale": float, "pixels": PixelRange.parse}
     return {
         "name" if key == "convention" else key: parsers.get(key, lambda value: value)(record[key])
-        for key in Convention().record()
+        for key in Convention().to_record()
         if record.get(key) is not None
     }
 

@@ -42,10 +42,10 @@ class DiffusersForm(Form):
     kind: Any
     config: dict[str, Any]
     saved: _Saved | None = None
-    is_known = True
+    is_builtin = True
 
     @classmethod
-    def of(cls, model: Any, saved: _Saved | None = None) -> "DiffusersForm":
+    def from_model(cls, model: Any, saved: _Saved | None = None) -> "DiffusersForm":
         """With the constructor's arguments, and nothing that diffusers or another tool noted beside them."""
         known = inspect.signature(type(model).__init__).parameters
         return cls(type(model), {key: value for key, value in model.config.items() if key in known}, saved)
@@ -55,7 +55,7 @@ class DiffusersForm(Form):
         return self.kind is diffusers.UNet2DModel
 
     @property
-    def conditional(self) -> bool:
+    def is_conditional(self) -> bool:
         if self._is_unet:
             return bool(self.config["num_class_embeds"] or self.config["class_embed_type"])
         return self.config["num_embeds_ada_norm"] > 1
@@ -64,12 +64,12 @@ class DiffusersForm(Form):
     def architecture(self) -> dict[str, Any]:
         return self.config
 
-    def made_for(self) -> tuple[int | None, list[int] | None]:
+    def expected_input(self) -> tuple[int | None, list[int] | None]:
         size = self.config["sample_size"]
         return self.config["in_channels"], [size, size] if isinstance(size, int) else size and list(size)
 
-    def fitted(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> Form:
-        config, (channels, size) = self.config, self.made_for()
+    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> Form:
+        config, (channels, size) = self.config, self.expected_input()
         require(
             config["out_channels"] in (None, channels, *[2 * config["in_channels"]] * (not self._is_unet)),
             f"The teacher maps {channels} channels to {config['out_channels']}, so it is no flow: use a flow model.",
@@ -93,7 +93,7 @@ class DiffusersForm(Form):
             )
         return self
 
-    def label_capacity(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
+    def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
         return self.config["num_class_embeds"] if self._is_unet else self.config["num_embeds_ada_norm"] + 1
 
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
@@ -105,15 +105,15 @@ class DiffusersForm(Form):
     def build(self) -> nn.Module:
         return self.kind(**self.config)
 
-    def keep(self, module: nn.Module, folder: Path) -> None:
+    def save(self, module: nn.Module, folder: Path) -> None:
         self._write(module.state_dict(), folder)
 
-    def restore(self, folder: Path) -> nn.Module:
+    def load(self, folder: Path) -> nn.Module:
         return read_folder(folder)[0]
 
-    def deliver(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
+    def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
         if (saved := self.saved) is None:
-            self.keep(module, folder)
+            self.save(module, folder)
             return ".", {}
         place = saved.folder.relative_to(saved.root)
         pipelines.copy_others(saved.root, saved.folder, folder)
@@ -123,7 +123,7 @@ class DiffusersForm(Form):
             atomic.write_json(config, read_json(config) | saved.noted)
         return place.as_posix(), {}
 
-    def delivered(self, module: nn.Module) -> nn.Module:
+    def round_as_exported(self, module: nn.Module) -> nn.Module:
         rounded = copy.deepcopy(module)
         rounded.load_state_dict(self._rounded(module))
         return rounded
@@ -166,9 +166,9 @@ def read_folder(root: Path, part: str | None = None) -> tuple[nn.Module, Form]:
     safetensors = files[0].suffix == ".safetensors"
     model = load_strictly(getattr(diffusers, name), folder, variant=variant or None, use_safetensors=safetensors)
     dtypes = {key: value.dtype for file in files for key, value in load_state_dict(str(file)).items()}
-    known = DiffusersForm.of(model).config
+    known = DiffusersForm.from_model(model).config
     noted = {key: value for key, value in config.items() if key not in known and not key.startswith("_")}
-    return model, DiffusersForm.of(model, _Saved(root, folder, variant or None, safetensors, dtypes, noted))
+    return model, DiffusersForm.from_model(model, _Saved(root, folder, variant or None, safetensors, dtypes, noted))
 
 
 def read_config(folder: Path) -> dict[str, Any]:

@@ -66,14 +66,14 @@ class FlowModel:
         guidance: float | None = None,
     ) -> Tensor:
         """uint8 images `[n, C, H, W]`. `labels` is repeated to length n; by default it is every class."""
-        model = self.sampled_with(nfe, sampler, shift, guidance)
+        model = self.with_sampling(nfe, sampler, shift, guidance)
         return torch.cat(list(model.stream(n, None, labels, seed, batch_size)))
 
     @property
     def sampling(self) -> Sampling:
         return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
 
-    def sampled_with(
+    def with_sampling(
         self, nfe: int | None, sampler: str | None = None, shift: float | None = None, guidance: float | None = None
     ) -> "FlowModel":
         """What is None stays as it is."""
@@ -88,11 +88,13 @@ class FlowModel:
             log.warning("This model was made for %s, and may do worse with %s.", self.sampling, changed.sampling)
         return changed
 
+    sampled_with = with_sampling  # its name in release 6885456
+
     def stream(
         self, n: int, nfe: int | None, labels: Sequence[int] | None, seed: int, batch_size: int, start: int = 0
     ) -> Iterator[Tensor]:
         """As `sample`, one batch at a time, from image number `start`."""
-        sampling, shape, y = self.sampled_with(nfe).sampling, self.point_shape or self.shape, self.labels(n, labels)
+        sampling, shape, y = self.with_sampling(nfe).sampling, self.point_shape or self.shape, self.labels(n, labels)
         batches = sample_batches(
             self.field, (seed, "sample"), range(start, n), shape, sampling, y, batch_size, self.device
         )
@@ -138,10 +140,12 @@ def load_model(
     speed = EXACT if manifest.get("sampler") == "dopri5" else speed
     own = {key: value for key, value in manifest.items() if key != "weights"}
     fields = {
-        name: folders.load(folder / name, Source(network, args, key="network"), own).at(speed).placed(device)
+        name: folders.load(folder / name, Source(network, args, key="network"), own)
+        .with_precision(speed)
+        .to_device(device)
         for name in manifest["weights"]
     }
-    convention = Convention.parse(manifest)
+    convention = Convention.from_record(manifest)
     vae = Autoencoder.load(str(folder / "vae"), device) if convention.latent_scale else None
     channels, height, width = manifest["shape"]
     return FlowModel(
@@ -166,7 +170,7 @@ class Description:
     sampling: Sampling
     tuned: bool = False
 
-    def record(self) -> dict[str, Any]:
+    def to_record(self) -> dict[str, Any]:
         values = asdict(self)
         return values.pop("sampling") | values
 
@@ -185,16 +189,16 @@ def export(
     single = None if others or varying else _scaled(network, weight, description.point_shape)
     with atomic.folder(folder) as temporary:
         if single is not None:
-            place, record = network.form.deliver(single, temporary)
+            place, record = network.adapter.export(single, temporary)
             weights = {place: [1.0]}
             pipelines.set_shift(temporary, description.sampling.shift)
         else:
             for name in weights:
-                record = networks[name].form.deliver_part(networks[name].module, temporary / name)
+                record = networks[name].adapter.export_component(networks[name].module, temporary / name)
                 folders.write_manifest(temporary / name, networks[name], record)
         if vae and not (temporary / "vae").exists():
             vae.save(temporary / "vae")
-        folders.write_manifest(temporary, network, {**record, "weights": weights, **description.record()})
+        folders.write_manifest(temporary, network, {**record, "weights": weights, **description.to_record()})
         atomic.write_text(temporary / "README.md", card)
 
 
@@ -202,4 +206,4 @@ def _scaled(network: Network, factor: float, shape: tuple[int, ...]) -> nn.Modul
     if factor == 1:
         return network.module
     head = find_head(network, shape) if network.convention.prediction.endswith("velocity") else None
-    return head.replaced(network, factor * head.coefficients(network)).module if head else None
+    return head.with_coefficients(network, factor * head.get_coefficients(network)).module if head else None

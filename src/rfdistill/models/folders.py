@@ -19,17 +19,17 @@ MANIFEST = "rfdistill.json"
 
 def save(network: Network, folder: Path) -> None:
     with atomic.folder(folder) as temporary:
-        network.form.keep(network.module, temporary)
-        write_manifest(temporary, network, network.form.record())
+        network.adapter.save(network.module, temporary)
+        write_manifest(temporary, network, network.adapter.manifest_fields())
 
 
 def write_manifest(folder: Path, network: Network, more: Mapping[str, Any]) -> None:
-    atomic.write_json(folder / MANIFEST, {"format_version": FORMAT_VERSION, **network.convention.record(), **more})
+    atomic.write_json(folder / MANIFEST, {"format_version": FORMAT_VERSION, **network.convention.to_record(), **more})
 
 
 def restore(folder: Path, like: Network) -> Network:
     """What `save` wrote of a network of the same kind as `like`."""
-    return like.holding(like.form.restore(folder)).frozen()
+    return like.with_module(like.adapter.load(folder)).freeze()
 
 
 def manifest_of(path: Path) -> dict[str, Any]:
@@ -64,4 +64,4 @@ def load(path: Path, source: Source | None = None, manifest: Mapping[str, Any] |
         )
         place = next(iter(manifest.get("weights", ())), ".")
         module, form = read_folder(path, source.weights or (None if place == "." else place))
-    return Network(module, form, Convention.parse(manifest)).frozen()
+    return Network(module, form, Convention.from_record(manifest)).freeze()

@@ -22,21 +22,21 @@ class Head:
     """
 
     name: str
-    used: Tensor
+    used_rows: Tensor
     channels: Tensor
     places: Tensor
 
-    def layer(self, network: Network) -> nn.Module:
+    def get_layer(self, network: Network) -> nn.Module:
         return network.module.get_submodule(self.name)
 
-    def coefficients(self, network: Network) -> Tensor:
+    def get_coefficients(self, network: Network) -> Tensor:
         """`[features, channels]`, with the bias last."""
-        return _matrix(self.layer(network))[:, self.channels]
+        return _matrix(self.get_layer(network))[:, self.channels]
 
     @torch.no_grad()
-    def replaced(self, network: Network, coefficients: Tensor) -> Network:
+    def with_coefficients(self, network: Network, coefficients: Tensor) -> Network:
         changed = network.clone()
-        layer = self.layer(changed)
+        layer = self.get_layer(changed)
         weight, bias = _weights(layer)
         values = coefficients.T.to(weight)
         weight[self.channels] = values[:, : weight[0].numel()].reshape(-1, *weight.shape[1:])
@@ -44,11 +44,11 @@ class Head:
             bias[self.channels] = values[:, -1]
         return changed
 
-    def rows(self, network: Network, hidden: Tensor) -> Tensor:
+    def to_features(self, network: Network, hidden: Tensor) -> Tensor:
         """The layer's input → `[B, rows, features]`."""
-        return _rows(self.layer(network), hidden)[:, self.used]
+        return _rows(self.get_layer(network), hidden)[:, self.used_rows]
 
-    def arranged(self, images: Tensor) -> Tensor:
+    def to_targets(self, images: Tensor) -> Tensor:
         """Anything of the output's shape → `[B, rows, channels]`."""
         return images.flatten(1)[:, self.places]
 
@@ -56,7 +56,7 @@ class Head:
 @torch.no_grad()
 def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
     """None if the output is anything but one linear layer's or convolution's, rearranged."""
-    network, device = network.exact(), network.device
+    network, device = network.in_float32(), network.device
     x = torch.randn(1, *shape, generator=torch.Generator().manual_seed(0)).to(device)
     arguments = x, x.new_full((1,), 0.5), torch.zeros(1, dtype=torch.long, device=device)
     calls: list[tuple[str, nn.Module, Tensor, Tensor]] = []
@@ -66,7 +66,7 @@ def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
         if is_linear(layer)
     ]
     with full_precision():
-        output = network.output(*arguments)
+        output = network.raw_output(*arguments)
     for hook in hooks:
         hook.remove()
     if not calls or [call[0] for call in calls].count(calls[-1][0]) > 1:
@@ -78,7 +78,7 @@ def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
     channels = len(_weights(layer)[0])
     numbered = numbers.reshape(own.shape) if _weights(layer)[0].ndim == 2 else _channels_first(numbers, own)
     with layer.register_forward_hook(lambda *_: numbered.clone()):
-        sources = network.output(*arguments).flatten()
+        sources = network.raw_output(*arguments).flatten()
     if not torch.isin(sources, numbers).all() or len(sources.unique()) < len(sources):
         return None
     used, kept = (sources.long() // channels).unique(), (sources.long() % channels).unique()
@@ -88,8 +88,8 @@ def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
     rows = _rows(layer, hidden)
     if rows.shape[1] * channels != own.numel():
         return None
-    rebuilt = rows[:, used].double() @ head.coefficients(network).double()
-    return head if torch.allclose(rebuilt, head.arranged(output).double(), atol=1e-3, rtol=1e-3) else None
+    rebuilt = rows[:, used].double() @ head.get_coefficients(network).double()
+    return head if torch.allclose(rebuilt, head.to_targets(output).double(), atol=1e-3, rtol=1e-3) else None
 
 
 def _channels_first(numbers: Tensor, like: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def check_count(classes: int, capacity: int | None, null: int | str | None, extr
 
 def settled(trial: Trial, splits: Splits, capacity: int | None, extra: int, reading: Convention) -> Convention:
     """With the null class, if there is one. Stops if the classes fit clearly better in another order."""
-    if not trial.network.conditional:
+    if not trial.network.is_conditional:
         return reading
     assert splits.classes is not None
     classes, given = len(splits.classes), reading.null_class
@@ -72,7 +72,7 @@ def settled(trial: Trial, splits: Splits, capacity: int | None, extra: int, read
 
 
 def _errors(trial: Trial, reading: Convention, labels: Tensor | None) -> Tensor:
-    return trial.errors(reading, trial.times(*_TIMES), labels)
+    return trial.measure_risks(reading, trial.spread_times(*_TIMES), labels)
 
 
 def _first_or_last(trial: Trial, splits: Splits, reading: Convention, trailing: bool) -> Convention:
@@ -118,7 +118,7 @@ def _means_none(trial: Trial, reading: Convention) -> bool | None:
 def _may_overflow(trial: Trial, reading: Convention) -> bool:
     """A label out of range aborts a GPU, so one image is tried on the CPU first."""
     try:
-        Trial(trial.network.clone().cpu(), trial.images[:1], trial.vae).errors(reading, torch.zeros(1), None)
+        Trial(trial.network.clone().cpu(), trial.images[:1], trial.vae).measure_risks(reading, torch.zeros(1), None)
     except Exception as error:
         return "device" not in str(error)  # a network that runs on a GPU only cannot be asked here
     return False
@@ -161,7 +161,7 @@ def _assignment(trial: Trial, splits: Splits, reading: Convention) -> Tensor:
 def _risks(trial: Trial, train: Images, reading: Convention, classes: int) -> Tensor:
     """`[class, label]`."""
     each = max(2, _PAIRS // classes**2)
-    own = Trial(trial.network, train.like(torch.arange(classes).repeat_interleave(each)), trial.vae)
+    own = Trial(trial.network, train.match_labels(torch.arange(classes).repeat_interleave(each)), trial.vae)
     errors = [_errors(own, reading, torch.full((classes * each,), label)) for label in range(classes)]
     return torch.stack(errors, 1).reshape(classes, each, classes).mean(1)
 
@@ -169,8 +169,8 @@ def _risks(trial: Trial, train: Images, reading: Convention, classes: int) -> Te
 def _risks_at_start(trial: Trial, train: Images, reading: Convention, classes: int) -> Tensor:
     """At t = 0, where the network sees nothing of the image, so that one call for each label serves all classes."""
     space, each = space_of(reading, trial.vae), 32
-    chosen = train.like(torch.arange(classes).repeat_interleave(each))
-    means = torch.stack([space.encode(pixels).mean(0) for pixels in chosen.batches(each)])
+    chosen = train.match_labels(torch.arange(classes).repeat_interleave(each))
+    means = torch.stack([space.encode(pixels).mean(0) for pixels in chosen.iter_batches(each)])
     x0 = keys.noise(("labels",), range(1), means.shape[1:]).expand_as(means)
     batch = Interpolant(x0, torch.zeros(classes), x0, torch.from_numpy(np.arange(classes)))
-    return torch.cdist(means.flatten(1), (x0 + trial.velocity(reading, batch)).flatten(1)).square()
+    return torch.cdist(means.flatten(1), (x0 + trial.predict_velocity(reading, batch)).flatten(1)).square()

@@ -44,7 +44,7 @@ def measured(
     """What is `known` is checked, unless we `recorded` it ourselves. `labelled` settles the labels."""
     start, name = Convention(**known), "latent_scale" if trial.vae else "pixels"
     if known == recorded and name in known:
-        _require_flow(trial, start, float(trial.errors(start, trial.times(*_TIMES), trial.labels).mean()))
+        _require_flow(trial, start, float(trial.measure_risks(start, trial.spread_times(*_TIMES), trial.labels).mean()))
         return labelled(start)
     if trial.vae:
         start = replace(start, pixels=known.get("pixels") or _vae_pixels(trial, trial.vae))
@@ -52,7 +52,7 @@ def measured(
     # Each of the three needs the other two to be about right, so all are found roughly before any is judged.
     readings = [_best(_timings(trial, replace(start, **{name: space}), _FEW)) for space in spaces]
     rough = min(readings, key=lambda reading: _misfit(trial, reading, _FEW))
-    _require_flow(trial, rough, float(trial.errors(rough, trial.times(*_TIMES), trial.labels).mean()))
+    _require_flow(trial, rough, float(trial.measure_risks(rough, trial.spread_times(*_TIMES), trial.labels).mean()))
     _require_no_diffusion(trial, rough)
     settled = labelled(rough)
     misfits = {space: _misfit(trial, replace(settled, **{name: space}), IMAGES) for space in spaces}
@@ -60,7 +60,7 @@ def measured(
     timings = _timings(trial, replace(start, null_class=settled.null_class, **{name: space}), IMAGES)
     chosen = _timing(trial, train, timings, known)
     require(
-        trial.output(chosen, trial.batch(chosen, torch.zeros(4), trial.labels)).isfinite().all(),
+        trial.predict_raw(chosen, trial.make_batch(chosen, torch.zeros(4), trial.labels)).isfinite().all(),
         "The teacher is not finite at t = 0, where sampling starts: a Fourier time embedding works only with "
         "teacher.convention=data_to_noise.",
     )
@@ -71,14 +71,14 @@ def measured(
 
 def _timings(trial: Trial, start: Convention, count: int) -> dict[Convention, Tensor]:
     """Each image's risk under each timing. Those near the scale of `start` give way to it."""
-    batch = trial.batch(start, trial.times(*_TIMES)[:count], trial.labels)
+    batch = trial.make_batch(start, trial.spread_times(*_TIMES)[:count], trial.labels)
     scales = [start.time_scale, *(scale for scale in _TIME_SCALES if not 0.5 < scale / start.time_scale < 2)]
     errors = {}
     for name, scale in product(CONVENTIONS, scales):
         told = replace(start, name=name, time_scale=scale, prediction="velocity")
-        output = trial.output(told, batch)
+        output = trial.predict_raw(told, batch)
         for reading in (replace(told, prediction=prediction) for prediction in PREDICTIONS):
-            errors[reading] = squared_errors(reading.velocity(output, batch.x, batch.t), batch)
+            errors[reading] = squared_errors(reading.to_velocity(output, batch.x, batch.t), batch)
     # Hardly any model predicts the velocity against its own time, so that has to be plain to see.
     usual = {r: e for r, e in errors.items() if r.prediction != "negative_velocity" or r.prediction == start.prediction}
     return errors if clearly_below(errors[_best(errors)], errors[_best(usual)], 2 * _ALIKE) else usual
@@ -109,7 +109,9 @@ def _timing(trial: Trial, train: Images, errors: Mapping[Convention, Tensor], kn
     for factor in (0.5, 2) if "time_scale" not in known else ():
         near = replace(chosen, time_scale=factor * chosen.time_scale)
         require(
-            not clearly_below(trial.errors(near, trial.times(*_TIMES), trial.labels), errors[chosen], _ALIKE),
+            not clearly_below(
+                trial.measure_risks(near, trial.spread_times(*_TIMES), trial.labels), errors[chosen], _ALIKE
+            ),
             f"The teacher's time scale is no power of ten: {near.time_scale:g} fits better than {chosen.time_scale:g}. "
             "Set teacher.time_scale to the factor that it was trained with.",
         )
@@ -120,12 +122,12 @@ def _among_alike(trial: Trial, train: Images, alike: list[Convention]) -> Conven
     """A briefly trained network hardly uses its time. The usual scale of its kind stands if more images bear it out."""
     usual = min(alike, key=lambda reading: (abs(reading.time_scale - trial.network.usual_time_scale), -reading.sign))
     more = Trial(trial.network, train[np.arange(_MANY) % len(train)], trial.vae)
-    errors = {reading: more.errors(reading, more.times(*_TIMES), more.labels) for reading in alike}
+    errors = {reading: more.measure_risks(reading, more.spread_times(*_TIMES), more.labels) for reading in alike}
     best = _best(errors)
     chosen = best if clearly_below(errors[best], errors[usual], _ALIKE) else usual
     for other in (reading for reading in alike if reading != chosen):
         same = errors[other].allclose(errors[chosen], rtol=1e-4)  # it makes no use of its time at all
-        by_default = trial.network.form.is_known and chosen == usual == replace(other, time_scale=usual.time_scale)
+        by_default = trial.network.adapter.is_builtin and chosen == usual == replace(other, time_scale=usual.time_scale)
         require(
             same or by_default or clearly_below(errors[chosen], errors[other], 0),
             f"Two readings of the teacher fit alike, with risks {errors[chosen].mean():.3f} and "
@@ -136,9 +138,9 @@ def _among_alike(trial: Trial, train: Images, alike: list[Convention]) -> Conven
 
 def _require_flow(trial: Trial, reading: Convention, risk: float) -> None:
     """Near t = 0 a velocity is −noise plus the mean image, and any flow does better than standing still."""
-    batch = trial.batch(reading, torch.full((len(trial.images),), 0.1), trial.labels)
-    noise = trial.points(reading) - batch.u
-    slope = -float((trial.velocity(reading, batch) * noise).sum() / noise.square().sum())
+    batch = trial.make_batch(reading, torch.full((len(trial.images),), 0.1), trial.labels)
+    noise = trial.encode_images(reading) - batch.u
+    slope = -float((trial.predict_velocity(reading, batch) * noise).sum() / noise.square().sum())
     still = float(batch.u.square().mean())
     require(
         0.2 < slope < 1.5 and risk < 0.9 * still,
@@ -150,16 +152,16 @@ def _require_flow(trial: Trial, reading: Convention, risk: float) -> None:
 
 def _require_no_diffusion(trial: Trial, reading: Convention) -> None:
     """At the same ratio of image to noise, a diffusion model fits better with its own scale and time."""
-    batch = trial.batch(reading, trial.times(0.3, 0.9)[: 2 * _FEW], trial.labels)
+    batch = trial.make_batch(reading, trial.spread_times(0.3, 0.9)[: 2 * _FEW], trial.labels)
     length = (batch.t**2 + (1 - batch.t) ** 2).sqrt()
     kept = batch.t / length  # √ᾱ
     linear = ((0.01 - 79.6 * kept.log()).sqrt() - 0.1) / 19.9  # solves 0.1τ + 9.95τ² = −log ᾱ, DDPM's schedule
-    flow = squared_errors(trial.velocity(reading, batch), batch)
+    flow = squared_errors(trial.predict_velocity(reading, batch), batch)
     for tau, scale in product((linear, kept.acos() * 2 / torch.pi), (1.0, 1000.0)):
         told = replace(reading, name="data_to_noise", time_scale=scale, prediction="velocity")
-        output = trial.output(told, replace(batch, x=batch.x / per_row(length, batch.x), t=1 - tau))
+        output = trial.predict_raw(told, replace(batch, x=batch.x / per_row(length, batch.x), t=1 - tau))
         velocities = (
-            replace(reading, prediction=kind).velocity(output, batch.x, batch.t) for kind in ("noise", "data")
+            replace(reading, prediction=kind).to_velocity(output, batch.x, batch.t) for kind in ("noise", "data")
         )
         require(
             not any(clearly_below(squared_errors(velocity, batch), flow, _CLEARLY) for velocity in velocities),
@@ -174,7 +176,7 @@ def _spaces(trial: Trial, train: Images, given: Any) -> list[Any]:
     if trial.vae:
         usual = [trial.vae.scale, 1.0, 0.18215]
     else:
-        own = PixelRange.standardising(train[:10_000].read()[0])
+        own = PixelRange.from_images(train[:10_000].read()[0])
         usual = [PixelRange(), PixelRange.parse([0, 1]), own, *[_IMAGENET] * (train.shape[0] == 3)]
     spaces = [] if given is None else [given]
     for space in usual:
@@ -192,8 +194,8 @@ def _distance(a: Any, b: Any, channels: int) -> float:
 def _misfit(trial: Trial, reading: Convention, count: int) -> float:
     shares = []
     for time in (0.1, 0.35, 0.6, 0.85):
-        batch = trial.batch(reading, torch.full((min(count, len(trial.images)),), time), trial.labels)
-        v = trial.velocity(reading, batch).double()
+        batch = trial.make_batch(reading, torch.full((min(count, len(trial.images)),), time), trial.labels)
+        v = trial.predict_velocity(reading, batch).double()
         if not v.isfinite().all():
             return float("inf")
         residual = batch.u - v
@@ -238,13 +240,15 @@ def _space(trial: Trial, reading: Convention, name: str, misfits: dict[Any, floa
 
 def _from_samples(trial: Trial, reading: Convention) -> Any:
     """The range in which real images have the mean and deviation of the network's samples."""
-    start = trial.batch(reading, torch.zeros(min(64, len(trial.images))), trial.labels).to(trial.network.device)
-    samples = Sampling(12, "multistep").run(trial.network.read_as(reading), start.x, start.labels).cpu()
+    start = trial.make_batch(reading, torch.zeros(min(64, len(trial.images))), trial.labels).to(trial.network.device)
+    samples = Sampling(12, "multistep").run(trial.network.with_convention(reading), start.x, start.labels).cpu()
     if trial.vae:
-        return round((reading.latent_scale or trial.vae.scale) * float(samples.std() / trial.points(reading).std()), 4)
+        return round(
+            (reading.latent_scale or trial.vae.scale) * float(samples.std() / trial.encode_images(reading).std()), 4
+        )
     real = trial.images.read()[0] / 255
     std = real.std((0, 2, 3)) / samples.std((0, 2, 3))
-    return PixelRange.rounded(real.mean((0, 2, 3)) - std * samples.mean((0, 2, 3)), std.clamp(min=1e-3))
+    return PixelRange.from_moments(real.mean((0, 2, 3)) - std * samples.mean((0, 2, 3)), std.clamp(min=1e-3))
 
 
 def _vae_pixels(trial: Trial, vae: Any) -> PixelRange:

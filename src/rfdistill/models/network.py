@@ -21,11 +21,11 @@ class Form(ABC):
     """One kind of module: how its owner builds, calls and saves it."""
 
     # Known code gives every weight a gradient, and takes any memory layout. A user's own may not.
-    is_known: ClassVar[bool] = False
+    is_builtin: ClassVar[bool] = False
 
     @property
     @abstractmethod
-    def conditional(self) -> bool: ...
+    def is_conditional(self) -> bool: ...
 
     @property
     @abstractmethod
@@ -41,40 +41,40 @@ class Form(ABC):
         """With new weights, from torch's global generator."""
 
     @abstractmethod
-    def keep(self, module: nn.Module, folder: Path) -> None:
+    def save(self, module: nn.Module, folder: Path) -> None:
         """Write it without loss, for a later stage or a restart."""
 
     @abstractmethod
-    def restore(self, folder: Path) -> nn.Module:
+    def load(self, folder: Path) -> nn.Module:
         """What `keep` wrote."""
 
     @abstractmethod
-    def deliver(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
+    def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
         """Write it as it came, so that it can replace the original. Returns its place in `folder`, and its record."""
 
-    def deliver_part(self, module: nn.Module, folder: Path) -> dict[str, Any]:
+    def export_component(self, module: nn.Module, folder: Path) -> dict[str, Any]:
         """As one network of a mixture."""
-        self.keep(module, folder)
-        return self.record()
+        self.save(module, folder)
+        return self.manifest_fields()
 
-    def delivered(self, module: nn.Module) -> nn.Module:
+    def round_as_exported(self, module: nn.Module) -> nn.Module:
         """With the rounding that `deliver` does."""
         return module
 
-    def record(self) -> dict[str, Any]:
+    def manifest_fields(self) -> dict[str, Any]:
         """What a manifest needs to open what `keep` wrote."""
         return {}
 
-    def made_for(self) -> tuple[int | None, list[int] | None]:
+    def expected_input(self) -> tuple[int | None, list[int] | None]:
         """The channels and size of its input, where it says."""
         return None, None
 
     @abstractmethod
-    def fitted(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> "Form":
+    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> "Form":
         """The form that runs on such points. It refuses if there is none."""
 
     @abstractmethod
-    def label_capacity(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
+    def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
         """How many labels it has, if that can be told."""
 
 
@@ -96,25 +96,25 @@ class Network(nn.Module):
     def __init__(self, module: nn.Module, form: Form, convention: Convention, speed: Speed | None = EXACT) -> None:
         """With no `speed`, the caller's autocast holds."""
         super().__init__()
-        self.module, self.form, self.convention, self.speed = module, form, convention, speed
+        self.module, self.adapter, self.convention, self.precision = module, form, convention, speed
         # Some weights, such as a table of positions, are not meant to be trained.
         self._fixed = {name for name, weight in module.named_parameters() if not weight.requires_grad}
 
     def forward(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        return self.convention.velocity(self.output(x, t, labels), x, t)
+        return self.convention.to_velocity(self.raw_output(x, t, labels), x, t)
 
-    def output(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def raw_output(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         """What the module itself predicts."""
-        labels = self.convention.own_labels(labels, x) if self.conditional else None
-        arguments = self.form, self.module, x, self.convention.timestep(t), labels
-        if self.speed is None:
+        labels = self.convention.to_model_labels(labels, x) if self.is_conditional else None
+        arguments = self.adapter, self.module, x, self.convention.to_timestep(t), labels
+        if self.precision is None:
             return _call(*arguments).float()
-        with self.speed.autocast(x.device):
-            return (_compiled_call() if self.speed.compile else _call)(*arguments).float()
+        with self.precision.autocast(x.device):
+            return (_compiled_call() if self.precision.compile else _call)(*arguments).float()
 
     @property
-    def conditional(self) -> bool:
-        return self.form.conditional
+    def is_conditional(self) -> bool:
+        return self.adapter.is_conditional
 
     @property
     def device(self) -> torch.device:
@@ -128,47 +128,49 @@ class Network(nn.Module):
     @property
     def usual_time_scale(self) -> float:
         """diffusers' own models take timesteps up to 1000, and most others take t itself."""
-        return 1000.0 if self.form.is_known else 1.0
+        return 1000.0 if self.adapter.is_builtin else 1.0
 
     @property
     def digest(self) -> str:
-        return digest([self.form.architecture, self.convention.key(), weights_digest(self.module.state_dict())])
+        return digest(
+            [self.adapter.architecture, self.convention.digest_fields(), weights_digest(self.module.state_dict())]
+        )
 
-    def at(self, speed: Speed) -> "Network":
+    def with_precision(self, speed: Speed) -> "Network":
         """The same weights, run another way."""
         return self._like(self.module, self.convention, speed)
 
-    def exact(self) -> "Network":
-        return self.at(EXACT)
+    def in_float32(self) -> "Network":
+        return self.with_precision(EXACT)
 
-    def read_as(self, convention: Convention) -> "Network":
-        return self._like(self.module, convention, self.speed)
+    def with_convention(self, convention: Convention) -> "Network":
+        return self._like(self.module, convention, self.precision)
 
     def clone(self) -> "Network":
-        return self._like(copy.deepcopy(self.module), self.convention, self.speed)
+        return self._like(copy.deepcopy(self.module), self.convention, self.precision)
 
-    def holding(self, module: nn.Module) -> "Network":
+    def with_module(self, module: nn.Module) -> "Network":
         """Another module of the same form, read the same way."""
-        return self._like(module, self.convention, self.speed)
+        return self._like(module, self.convention, self.precision)
 
-    def fitted(self, shape: tuple[int, ...], classes: int) -> "Network":
-        fitted = self.holding(self.module)
-        fitted.form = self.form.fitted(self.module, shape, classes)
+    def bind_input(self, shape: tuple[int, ...], classes: int) -> "Network":
+        fitted = self.with_module(self.module)
+        fitted.adapter = self.adapter.bind_input(self.module, shape, classes)
         return fitted
 
     def _like(self, module: nn.Module, convention: Convention, speed: Speed | None) -> "Network":
-        other = Network(module, self.form, convention, speed)
+        other = Network(module, self.adapter, convention, speed)
         other._fixed, other.training = self._fixed, self.training
         return other
 
-    def reinitialised(self, key: keys.Key) -> "Network":
+    def reinitialize(self, key: keys.Key) -> "Network":
         """The same architecture with new weights, on the same device."""
-        return untrained(self.form, self.convention, key).placed(self.device)
+        return untrained(self.adapter, self.convention, key).to_device(self.device)
 
-    def frozen(self) -> "Network":
+    def freeze(self) -> "Network":
         return self.requires_grad_(False).eval()
 
-    def trainable(self, afresh: bool) -> "Network":
+    def unfreeze(self, afresh: bool) -> "Network":
         """Training `afresh` is the owner's training mode. A fine-tune gets dropout alone.
 
         BatchNorm would otherwise overwrite its statistics, and a network that drops labels itself would learn
@@ -179,22 +181,22 @@ class Network(nn.Module):
         for layer in self.modules():
             layer.training = afresh or isinstance(layer, nn.modules.dropout._DropoutNd)
         # A CPU's float32 backward pass is up to a quarter faster in this layout, unless the images are tiny.
-        if self.form.is_known and self.speed == EXACT and min(self.form.made_for()[1] or [0]) >= 16:
+        if self.adapter.is_builtin and self.precision == EXACT and min(self.adapter.expected_input()[1] or [0]) >= 16:
             self.to(memory_format=torch.channels_last)
         return self
 
-    def placed(self, device: torch.device) -> "Network":
+    def to_device(self, device: torch.device) -> "Network":
         self.to(device)
-        if device.type == "cuda" and self.form.is_known:
+        if device.type == "cuda" and self.adapter.is_builtin:
             self.to(memory_format=torch.channels_last)
         return self
 
-    def averaged(self) -> list[Tensor]:
+    def averaged_tensors(self) -> list[Tensor]:
         """What an average or a step in the weights moves: buffers too, such as BatchNorm's statistics."""
         return [*self.parameters(), *(buffer for buffer in self.buffers() if buffer.is_floating_point())]
 
     @torch.no_grad()
-    def follow(self, other: "Network", decay: float) -> None:
+    def update_ema(self, other: "Network", decay: float) -> None:
         """One step of an exponential moving average of `other`."""
         get_ema_multi_avg_fn(decay)(list(self.parameters()), list(other.parameters()), None)
         for own, theirs in zip(self.buffers(), other.buffers(), strict=True):
@@ -215,6 +217,8 @@ def weight_step(origin: Network, *steps: tuple[float, Network]) -> Network:
     """The network with weights θ + Σ ξ_k(θ_k − θ), for steps (ξ_k, θ_k) from the `origin` θ."""
     stepped = origin.clone()
     for xi, towards in steps:
-        for weight, a, b in zip(stepped.averaged(), origin.averaged(), towards.averaged(), strict=True):
+        for weight, a, b in zip(
+            stepped.averaged_tensors(), origin.averaged_tensors(), towards.averaged_tensors(), strict=True
+        ):
             weight.add_(torch.where(a == b, 0, b - a), alpha=xi)  # an attention mask may hold infinities
     return stepped

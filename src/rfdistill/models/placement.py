@@ -22,21 +22,21 @@ class Placement:
     """`routes` has one for each entry of the module's state dict. `others` are the places that were passed over."""
 
     name: str
-    routes: dict[str, Route]
+    key_paths: dict[str, Route]
     others: tuple[str, ...] = ()
 
     @property
-    def is_average(self) -> bool:
+    def is_ema(self) -> bool:
         return _is_average(self.name)
 
     def read(self, tree: Any) -> dict[str, Tensor]:
-        return {key: _at(tree, route) for key, route in self.routes.items()}
+        return {key: _at(tree, route) for key, route in self.key_paths.items()}
 
-    def written(self, tree: Any, state: Mapping[str, Tensor]) -> Any:
+    def with_weights(self, tree: Any, state: Mapping[str, Tensor]) -> Any:
         """A copy of `tree` with `state` in these places, in the number formats that they had."""
         # The containers alone, so that a tensor which two places share stays as it is in the other.
         tree = _containers(tree)
-        for key, route in self.routes.items():
+        for key, route in self.key_paths.items():
             old = _at(tree, route)
             new = state[key].detach().to("cpu", old.dtype, copy=True).contiguous()
             if new.float().equal(old.float()):  # float64 has more digits than we worked with

@@ -25,28 +25,32 @@ class PlainForm(Form):
     """`template` is such a module. Until the form is `fitted`, `way` is only what the user said, if anything."""
 
     template: nn.Module
-    way: Call
+    call_spec: Call
 
     @property
-    def conditional(self) -> bool:
-        return self.way.conditional
+    def is_conditional(self) -> bool:
+        return self.call_spec.is_conditional
 
     @property
     def architecture(self) -> dict[str, Any]:
-        return {"class": type(self.template).__name__, "call": list(self.way.arguments), "onehot": self.way.width}
+        return {
+            "class": type(self.template).__name__,
+            "call": list(self.call_spec.arguments),
+            "onehot": self.call_spec.width,
+        }
 
-    def record(self) -> dict[str, Any]:
+    def manifest_fields(self) -> dict[str, Any]:
         return {**self.architecture, "file": WEIGHTS}
 
-    def fitted(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> Form:
-        way = calling.work_out(module, shape, self.way.width or classes, self.way.arguments)
-        return replace(self, way=way)
+    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> Form:
+        way = calling.work_out(module, shape, self.call_spec.width or classes, self.call_spec.arguments)
+        return replace(self, call_spec=way)
 
-    def label_capacity(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
-        return calling.label_capacity(self.way, module, shape)
+    def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
+        return calling.label_capacity(self.call_spec, module, shape)
 
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
-        return self.way(module, x, time, labels)
+        return self.call_spec(module, x, time, labels)
 
     def build(self) -> nn.Module:
         """Without its constructor: by each layer's own rule where it has one, else at the scale of the old weights."""
@@ -60,17 +64,17 @@ class PlainForm(Form):
                         nn.init.normal_(weight, std=float(weight.detach().square().mean().sqrt()))
         return module
 
-    def keep(self, module: nn.Module, folder: Path) -> None:
+    def save(self, module: nn.Module, folder: Path) -> None:
         atomic.write_tensors(folder / WEIGHTS, {name: value.cpu() for name, value in module.state_dict().items()})
 
-    def restore(self, folder: Path) -> nn.Module:
+    def load(self, folder: Path) -> nn.Module:
         module = copy.deepcopy(self.template)
         module.load_state_dict(torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True))
         return module
 
-    def deliver(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
-        self.keep(module, folder)
-        return ".", self.record()
+    def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
+        self.save(module, folder)
+        return ".", self.manifest_fields()
 
 
 def as_network(module: nn.Module) -> Network:
@@ -87,5 +91,5 @@ def adopted(module: nn.Module, call: Sequence[str] | None) -> Network:
     if not any(weight.requires_grad for weight in own.parameters()):  # an EMA copy, frozen as a whole
         own.requires_grad_(True)
     known = type(own).__name__ in pipelines.NETWORKS and type(own).__module__.startswith("diffusers.") and not call
-    form = DiffusersForm.of(own) if known else PlainForm(copy.deepcopy(own), Call(tuple(call or ())))
-    return Network(own, form, Convention()).frozen()
+    form = DiffusersForm.from_model(own) if known else PlainForm(copy.deepcopy(own), Call(tuple(call or ())))
+    return Network(own, form, Convention()).freeze()

@@ -44,36 +44,36 @@ class Trial:
     def labels(self) -> Tensor | None:
         return self.images.read()[1]
 
-    def times(self, low: float, high: float) -> Tensor:
+    def spread_times(self, low: float, high: float) -> Tensor:
         """Spread evenly, in an order that any first few images cover too."""
         return low + (high - low) * (torch.arange(len(self.images)) * 0.618034 % 1)
 
-    def points(self, convention: Convention) -> Tensor:
+    def encode_images(self, convention: Convention) -> Tensor:
         key = convention.pixels, convention.latent_scale
         if key not in self._points:
             self._points[key] = space_of(convention, self.vae).encode(self.images.read()[0])
         return self._points[key]
 
-    def batch(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Interpolant:
+    def make_batch(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Interpolant:
         """Of as many images as there are times."""
-        x1 = self.points(convention)[: len(t)]
+        x1 = self.encode_images(convention)[: len(t)]
         x0 = keys.noise(("check",), range(len(t)), x1.shape[1:])
-        return Interpolant.between(x0, x1, t, None if labels is None else labels[: len(t)])
+        return Interpolant.from_endpoints(x0, x1, t, None if labels is None else labels[: len(t)])
 
     @torch.no_grad()
-    def output(self, convention: Convention, batch: Interpolant) -> Tensor:
-        network = self.network.exact().read_as(convention)
-        parts = (part.to(network.device) for part in batch.parts(-(-len(batch.x) // _BATCH)))
+    def predict_raw(self, convention: Convention, batch: Interpolant) -> Tensor:
+        network = self.network.in_float32().with_convention(convention)
+        parts = (part.to(network.device) for part in batch.split(-(-len(batch.x) // _BATCH)))
         with full_precision():
-            return torch.cat([network.output(part.x, part.t, part.labels).cpu() for part in parts])
+            return torch.cat([network.raw_output(part.x, part.t, part.labels).cpu() for part in parts])
 
-    def velocity(self, convention: Convention, batch: Interpolant) -> Tensor:
-        return convention.velocity(self.output(convention, batch), batch.x, batch.t)
+    def predict_velocity(self, convention: Convention, batch: Interpolant) -> Tensor:
+        return convention.to_velocity(self.predict_raw(convention, batch), batch.x, batch.t)
 
-    def errors(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Tensor:
+    def measure_risks(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Tensor:
         """Each image's risk."""
-        batch = self.batch(convention, t, labels)
-        return squared_errors(self.velocity(convention, batch), batch)
+        batch = self.make_batch(convention, t, labels)
+        return squared_errors(self.predict_velocity(convention, batch), batch)
 
 
 def squared_errors(velocity: Tensor, batch: Interpolant) -> Tensor:

@@ -17,7 +17,7 @@ from rfdistill.models.network import Network, untrained
 def build(config: Mapping[str, Any], convention: Convention, key: keys.Key) -> Network:
     try:
         with torch.device("meta"):
-            form = DiffusersForm.of(UNet2DModel(**config))
+            form = DiffusersForm.from_model(UNet2DModel(**config))
     except (TypeError, ValueError, IndexError) as error:
         raise UserError(f"network is no valid UNet2DModel ({brief(error)}): correct it.") from error
     return untrained(form, convention, key)
@@ -30,8 +30,8 @@ def for_images(
     channels, height, width = shape
     size = height if height == width else [height, width]
     sizes = {"sample_size": size, "in_channels": channels, "out_channels": channels}
-    built = build({**network, **sizes, "num_class_embeds": labels}, convention, key).frozen()
-    built.form.fitted(built.module, shape, labels or 0)
+    built = build({**network, **sizes, "num_class_embeds": labels}, convention, key).freeze()
+    built.adapter.bind_input(built.module, shape, labels or 0)
     try:
         output = built(torch.zeros(2, *shape), torch.zeros(2), torch.zeros(2, dtype=torch.long))
     except (RuntimeError, ValueError, TypeError) as error:

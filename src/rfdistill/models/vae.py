@@ -58,13 +58,13 @@ class Autoencoder:
     def digest(self) -> str:
         return weights_digest(self.model.state_dict())
 
-    def image_of(self, size: list[int] | None) -> tuple[int, list[int] | None]:
+    def image_shape_for(self, size: list[int] | None) -> tuple[int, list[int] | None]:
         """The channels and size of the images whose latents have `size`."""
         factor = 2 ** (len(self.model.config.block_out_channels) - 1)
         return self.model.config.in_channels, size and [side * factor for side in size]
 
     def save(self, folder: Path) -> None:
-        DiffusersForm.of(self.model).keep(self.model, folder)
+        DiffusersForm.from_model(self.model).save(self.model, folder)
 
     @torch.no_grad()
     def encode(self, pixels: Tensor, first: int = 0) -> Tensor:
@@ -83,31 +83,31 @@ class Autoencoder:
             images = [self.model.decode(z).sample for z in (x / self.scale * spread + centre).split(_BATCH)]
         return self.pixels.decode(torch.cat(images))
 
-    def confined(self, x: Tensor) -> Tensor:
+    def clamp(self, x: Tensor) -> Tensor:
         return x
 
-    def compact(self, x: Tensor) -> Tensor:
+    def to_stored(self, x: Tensor) -> Tensor:
         return x
 
-    def viewed(self, stored: Images) -> Images:
+    def as_points(self, stored: Images) -> Images:
         return replace(stored, convert=Tensor.float)
 
-    def encoded(self, images: Images, flips: bool, cache: Cache) -> Images:
+    def encode_to_cache(self, images: Images, flips: bool, cache: Cache) -> Images:
         """Once, into the cache. A mirrored image's latents are not its mirrored latents, so `flips` keeps both."""
 
         def build(folder: Path) -> None:
             log.info("Encoding %d images", len(images))
             shape = (1 + flips, len(images), *self.encode(images[:1].read()[0]).shape[1:])
             latents = np.lib.format.open_memmap(folder / "latents.npy", "w+", np.float32, shape)
-            for start, pixels in zip(range(0, len(images), _BATCH), images.batches(_BATCH), strict=True):
+            for start, pixels in zip(range(0, len(images), _BATCH), images.iter_batches(_BATCH), strict=True):
                 for side, view in enumerate([pixels, pixels.flip(-1)][: 1 + flips]):
                     latents[side, start : start + _BATCH] = self.encode(view, start).numpy()
             latents.flush()
 
-        key = {"images": images.digest, "vae": [self.digest, self.scale, self.pixels.record()], "flips": flips}
-        latents = np.load(ranks.first(lambda: cache.fetch("latents", key, build)) / "latents.npy", mmap_mode="r")
+        key = {"images": images.digest, "vae": [self.digest, self.scale, self.pixels.to_record()], "flips": flips}
+        latents = np.load(ranks.first(lambda: cache.get_or_build("latents", key, build)) / "latents.npy", mmap_mode="r")
         labels = None if images.labels is None else images.labels[images.rows]
-        return replace(self.viewed(Images.whole(latents[0], labels)), mirrored=latents[1] if flips else None)
+        return replace(self.as_points(Images.from_arrays(latents[0], labels)), mirrored=latents[1] if flips else None)
 
     def _normalisation(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
         config = self.model.config

@@ -40,16 +40,16 @@ def model_card(results: Results) -> str:
     teacher, sampling = results.protocol.teacher, results.headline_rows()[results.exported].sampling
     known = teacher.network in ("UNet2DModel", "DiTTransformer2DModel")
     use = _USE.format("" if known else f', network="path/to/file.py:{teacher.network}"')
-    settings = [[key, str(value)] for key, value in flatten(results.protocol.stored()).items()]
+    settings = [[key, str(value)] for key, value in flatten(results.protocol.to_json_dict()).items()]
     sections = [
         _FRONT_MATTER.format("diffusers" if known else "pytorch"),
         f"# {markdown_text(title(results))}",
         f"This is the method `{results.exported}`. {markdown_text(verdict(results))}",
         f"## Use\n\nSample it with {sampling}. {_reading(teacher)}\n\n{use}",
         "## Scores",
-        *(table.markdown() for table in score_tables(results)),
+        *(table.to_markdown() for table in score_tables(results)),
         *map(markdown_text, results.warnings),
         "## Protocol",
-        Table("How the model was made and scored", ["key", "value"], settings).markdown(),
+        Table("How the model was made and scored", ["key", "value"], settings).to_markdown(),
     ]
     return "\n\n".join(section.strip() for section in sections) + "\n"

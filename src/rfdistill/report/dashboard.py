@@ -18,7 +18,7 @@ def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
             tracker.log("over_xi", point.xi, {"risk": point.risk})
         for part in mixing.by_time:
             tracker.log("over_time", part.t, {name: column(part, name) for name in ("xi", "R", "R_pd", "R_sd")})
-        tracker.summary({name: column(mixing, name) for name in ("xi", "xi_stderr")})
+        tracker.log_summary({name: column(mixing, name) for name in ("xi", "xi_stderr")})
     setting = {
         key: column(results.headline, key) for key in ("features", "samples", "against", "sampler", "shift", "guidance")
     }
@@ -26,11 +26,11 @@ def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
         tracker.log("over_nfe", nfe, {f"fd_{row.method}": row.fd for row in rows})
     for method, row in results.headline_rows().items():
         scores = ("risk", "fd", "kid", "precision", "recall", "accuracy")
-        tracker.summary({"fd/floor": row.fd_floor, **{f"{name}/{method}": column(row, name) for name in scores}})
-    tracker.summary({"verdict": verdict(results), **{f"headline/{k}": v for k, v in results.headline}})
-    tracker.table("results", [row.columns() for row in results.rows])
-    tracker.image("samples", folder / "figures" / "samples.png")
-    tracker.model(folder / "model")
+        tracker.log_summary({"fd/floor": row.fd_floor, **{f"{name}/{method}": column(row, name) for name in scores}})
+    tracker.log_summary({"verdict": verdict(results), **{f"headline/{k}": v for k, v in results.headline}})
+    tracker.log_table("results", [row.to_columns() for row in results.rows])
+    tracker.log_image("samples", folder / "figures" / "samples.png")
+    tracker.log_model(folder / "model")
 
 
 def workspace(entity: str, project: str) -> Any:

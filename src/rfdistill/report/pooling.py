@@ -35,7 +35,7 @@ class Group:
                 "run": name,
                 "protocol": self.name,
                 "seed": results.protocol.seeds["run"],
-                **row.columns(),
+                **row.to_columns(),
                 "stderr": row.stderr,
             }
             | {"xi_stderr": results.mixing.xi_stderr if results.mixing and row.method == "sd" else None}

@@ -55,8 +55,8 @@ def write(folder: Path, results: Results, previews: Mapping[str, np.ndarray], re
     parts: list[Part] = [first, _LEGEND, Picture("samples", caption, sample_rows(previews)), strip, *figures]
     notes = [*results.warnings, *results.protocol.data.notes]
     tables = [*others, *detail_tables(results)]
-    Page(title(results), verdict(results), [*parts, *tables], results.protocol.stored(), notes).write(folder)
-    atomic.write_text(folder / "results.csv", to_csv([row.columns() for row in results.rows]))
+    Page(title(results), verdict(results), [*parts, *tables], results.protocol.to_json_dict(), notes).write(folder)
+    atomic.write_text(folder / "results.csv", to_csv([row.to_columns() for row in results.rows]))
 
 
 def _column(rows: Sequence[object], key: str) -> list[float]:
@@ -88,11 +88,11 @@ def _mixing_figures(mixing: MixingDetails) -> list[Figure]:
 def _cost_figure(results: Results) -> Figure:
     panels = []
     for rows in grouped(results.rows, *YARDSTICK).values():
-        first, several = rows[0], len({row.sampling.way for row in rows}) > 1
+        first, several = rows[0], len({row.sampling.sampler_label for row in rows}) > 1
         # With several samplers, a line for every method would hide them.
         shown = [row for row in rows if not several or row.method in ("teacher", results.exported)]
         points = [
-            row.columns() | {"stderr": row.stderr, "line": row.method + f", {row.sampling.way}" * several}
+            row.to_columns() | {"stderr": row.stderr, "line": row.method + f", {row.sampling.sampler_label}" * several}
             for row in shown
         ]
         for key, label in (("nfe", "steps (NFE)"), ("network_calls", "network calls an image")):
@@ -106,14 +106,16 @@ def _calls_figure(results: Results, improve: ImproveDetails) -> Figure:
     for name in dict.fromkeys([results.headline.features, *(improve.judges or ())]):
         first = results.headline_rows(name)["teacher"]
         rows = where(results.rows, **{key: column(first, key) for key in (*YARDSTICK, "guidance")})
-        rows = [row for row in rows if row.method != "teacher" or row.sampling.way == first.sampling.way]
+        rows = [
+            row for row in rows if row.method != "teacher" or row.sampling.sampler_label == first.sampling.sampler_label
+        ]
         # The first of each number of calls: a later one is from evaluate, with a sampler that it was not made for.
         points = [
             same[0]
             for same in grouped([*rows, *where(improve.curve or (), features=name)], "method", "network_calls").values()
         ]
         series = [
-            replace(line, label=f"teacher, {first.sampling.way}" if line.name == "teacher" else None)
+            replace(line, label=f"teacher, {first.sampling.sampler_label}" if line.name == "teacher" else None)
             for line in curves(points, "network_calls", "fd", error="stderr")
         ]
         series = [replace(line, kind="mark") if len(line.x) == 1 else line for line in series]

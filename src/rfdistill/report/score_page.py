@@ -42,7 +42,7 @@ def write(folder: Path, results: SampleResults, previews: Mapping[str, np.ndarra
     parts = [*(_table({row.method: row}) for row in results.rows)]
     picture = Picture("samples", "The first samples as they were read, and real images.", sample_rows(previews))
     title = f"rfdistill score: {results.protocol.samples['name']}"
-    Page(title, _verdict(results), [*parts, picture], results.protocol.stored(), results.warnings).write(folder)
+    Page(title, _verdict(results), [*parts, picture], results.protocol.to_json_dict(), results.warnings).write(folder)
     atomic.write_text(folder / "results.csv", to_csv([row.model_dump() for row in results.rows]))
 
 

@@ -198,4 +198,4 @@ def page(results: StudyResults) -> Page:
         f"± and bars are standard deviations over {len(protocol.seeds)} seeds. The paper states few of its sizes "
         "and none of its mixture's means or widths: those under Protocol are our choices."
     )
-    return Page(f"rfdistill linear: {name}", verdict, [note, *parts], protocol.stored())
+    return Page(f"rfdistill linear: {name}", verdict, [note, *parts], protocol.to_json_dict())

@@ -36,9 +36,9 @@ def write_report(root: Path, out: Path) -> list[str]:
     for group in groups:
         label = f"{group.name} ({', '.join(f'{k}={group.protocol.get(k)}' for k in differing)}): " * bool(differing)
         example = next(iter(group.runs.values()))
-        exported, by_calls = example.exported, example.setting != SETTING
+        exported, by_calls = example.exported, example.setting_columns != SETTING
         beside = [row for results in group.runs.values() for row in results.rows]
-        for rows in sorted(grouped(group.rows, *example.setting).values(), key=lambda rows: -rows[0]["nfe"]):
+        for rows in sorted(grouped(group.rows, *example.setting_columns).values(), key=lambda rows: -rows[0]["nfe"]):
             rows = _one_sampler_each(rows)
             tables.append(_table(label + setting_title(Row(**rows[0]), beside, by_calls), rows, exported))
             figures.append(_figure(f"over_scale_{len(tables)}", tables[-1].title, rows, exported))
@@ -54,8 +54,8 @@ def write_report(root: Path, out: Path) -> list[str]:
     Page(f"rfdistill report: {root.resolve().name}", conclusion, page_parts, protocol, warnings).write(out)
     atomic.write_text(out / "table.csv", to_csv(summary))
     atomic.write_text(out / "rows.csv", to_csv([*(row for group in groups for row in group.rows), *theirs]))
-    atomic.write_text(out / "table.md", "\n".join(table.markdown() for table in tables))
-    atomic.write_text(out / "table.tex", "\n".join(table.latex() for table in tables))
+    atomic.write_text(out / "table.md", "\n".join(table.to_markdown() for table in tables))
+    atomic.write_text(out / "table.tex", "\n".join(table.to_latex() for table in tables))
     show_tables(tables, conclusion, out)
     return warnings
 

@@ -26,14 +26,14 @@ class Table:
     header: list[str]
     cells: list[list[str]]
 
-    def markdown(self) -> str:
+    def to_markdown(self) -> str:
         def line(cells: Sequence[str]) -> str:
             return "| " + " | ".join(map(markdown_text, cells)) + " |"
 
         lines = [line(self.header), "|---" + "|--:" * (len(self.header) - 1) + "|", *map(line, self.cells)]
         return "\n".join([markdown_text(self.title), "", *lines, ""])
 
-    def latex(self) -> str:
+    def to_latex(self) -> str:
         def text(value: str) -> str:
             return re.sub("|".join(map(re.escape, _LATEX)), lambda match: _LATEX[match[0]], value)
 
@@ -98,7 +98,7 @@ def yardstick_title(row: Scores) -> str:
 def score_tables(results: Results) -> list[Table]:
     """One for each setting, the headline's first."""
     first = results.headline_rows()["teacher"]
-    groups = sorted(grouped(results.rows, *results.setting).values(), key=lambda rows: first not in rows)
+    groups = sorted(grouped(results.rows, *results.setting_columns).values(), key=lambda rows: first not in rows)
     return [_score_table(rows, results) for rows in groups]
 
 
@@ -106,7 +106,7 @@ def _score_table(rows: list[Row], results: Results) -> Table:
     first = rows[0]
     (floor,) = where(results.floors, **{key: column(first, key) for key in YARDSTICK})
     plain = ["kid", "precision", "recall", *(["accuracy"] if first.accuracy is not None else [])]
-    by_calls = results.setting != SETTING
+    by_calls = results.setting_columns != SETTING
 
     def line(row: Row) -> list[str]:
         change = (row.fd_vs_best, row.fd_vs_best_stderr) if by_calls else (row.fd_change, row.change_stderr)

@@ -44,7 +44,7 @@ class Results(Details):
     warnings: list[str]
 
     @property
-    def setting(self) -> tuple[str, ...]:
+    def setting_columns(self) -> tuple[str, ...]:
         """Rows that agree in these belong in one table. `improve` compares samplers at equal calls."""
         return (*YARDSTICK, "network_calls", "guidance") if self.improve and self.improve.judges else SETTING
 
@@ -52,7 +52,7 @@ class Results(Details):
         """Method → its row in the headline's setting, or in the same with other `features`."""
         wanted = {**self.headline.model_dump(), "features": features or self.headline.features}
         teachers = where(self.rows, method="teacher", **wanted)
-        rows = where(self.rows, **{key: column(teachers[0], key) for key in self.setting}) if teachers else []
+        rows = where(self.rows, **{key: column(teachers[0], key) for key in self.setting_columns}) if teachers else []
         # A method's first row is the run's own, and any other is from evaluate.
         return {method: own[0] for (method,), own in grouped(rows, "method").items()} | {
             t.method: t for t in teachers[:1]
@@ -94,7 +94,7 @@ def read_study(folder: Path) -> StudyResults:
 
 def write_results(folder: Path, results: Results | SampleResults | StudyResults) -> None:
     """This marks the run as finished, so it comes last."""
-    atomic.write_json(folder / RESULTS, results.stored())
+    atomic.write_json(folder / RESULTS, results.to_json_dict())
 
 
 def _finished(folder: Path) -> dict[str, Any]:

@@ -10,6 +10,6 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="allow")
 
-    def stored(self) -> dict[str, Any]:
+    def to_json_dict(self) -> dict[str, Any]:
         """Without the defaults that were filled in, so that an earlier release's record is written as it was read."""
         return self.model_dump(mode="json", exclude_unset=True)

@@ -85,6 +85,6 @@ class Row(SampleRow):
     def sampling(self) -> Sampling:
         return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
 
-    def columns(self) -> dict[str, object]:
+    def to_columns(self) -> dict[str, object]:
         """Every field, the method first."""
         return {"method": self.method, **self.model_dump()}

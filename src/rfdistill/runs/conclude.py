@@ -26,7 +26,7 @@ Afterwards = Callable[[Scoring, Results], Results]  # adds what a command finds 
 
 def conclude(run: Run, stages: Callable[[], Outcome], afterwards: Afterwards | None = None) -> None:
     """`stages` are the command's own, and are passed over if an earlier start finished them."""
-    outcome = run.directory.stage(OUTCOME, Outcome, stages)
+    outcome = run.directory.run_stage(OUTCOME, Outcome, stages)
     publish(run, outcome, _skeleton(run, outcome), True, afterwards)
 
 
@@ -35,19 +35,19 @@ def publish(
 ) -> None:
     """Add the rows of today's settings to the `earlier` results."""
     settings, inputs = run.settings, run.inputs
-    labels = run.draws.noise("test", settings.eval.samples, inputs.samplings[0]).labels
+    labels = run.streams.sample_request("test", settings.eval.samples, inputs.samplings[0]).labels
     yardstick = Yardstick(
-        inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.judge, run.directory
+        inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.evaluator, run.directory
     )
-    scoring = Scoring(outcome.methods, yardstick, run.networks, run.draws)
-    rows = scoring.rows(inputs.samplings, settings.eval.sampler is None, settings.scale, settings.mixing.points)
-    chosen = not {"eval.samples", "eval.reference"}.isdisjoint(run.keys)
-    cautions = tuple(dict.fromkeys([*earlier.protocol.cautions, *yardstick.cautions()]))
+    scoring = Scoring(outcome.methods, yardstick, run.networks, run.streams)
+    rows = scoring.score_rows(inputs.samplings, settings.eval.sampler is None, settings.scale, settings.mixing.points)
+    chosen = not {"eval.samples", "eval.reference"}.isdisjoint(run.typed_keys)
+    cautions = tuple(dict.fromkeys([*earlier.protocol.cautions, *yardstick.size_warnings()]))
     added = {
         "protocol": earlier.protocol.model_copy(update={"cautions": cautions}),
         "rows": merged(earlier.rows, rows, "method", *SETTING),
         "floors": merged(earlier.floors, yardstick.floors, *YARDSTICK),
-        "warnings": list(dict.fromkeys([*earlier.warnings, *yardstick.warnings(chosen)])),
+        "warnings": list(dict.fromkeys([*earlier.warnings, *yardstick.all_warnings(chosen)])),
     }
     results = earlier.model_copy(update=added)
     results = afterwards(scoring, results) if afterwards else results
@@ -55,17 +55,17 @@ def publish(
     def write() -> None:
         out, shown = run.directory.path, results.headline_rows()
         if exporting:
-            classes = inputs.splits.classes if inputs.teacher.conditional else None
+            classes = inputs.splits.classes if inputs.teacher.is_conditional else None
             description = Description(
                 inputs.splits.train.shape,
-                inputs.points.train.shape,
+                inputs.encoded_splits.train.shape,
                 classes,
                 shown[outcome.exported].sampling,
                 outcome.tuned,
             )
             weights, text = outcome.exported_method.weights, card.model_card(results)
-            export(out / "model", weights, scoring.stored, description, text, inputs.vae)
-        previews = {name: images.numpy() for name, images in scoring.previews(shown).items()}
+            export(out / "model", weights, scoring.loaded_networks, description, text, inputs.vae)
+        previews = {name: images.numpy() for name, images in scoring.load_previews(shown).items()}
         run_page.write(out, results, previews, _by_class(inputs.splits))
         write_results(out, results)
         dashboard.log_results(run.tracker, results, out)
@@ -98,5 +98,5 @@ def _skeleton(run: Run, outcome: Outcome) -> Results:
         rows=[],
         floors=[],
         warnings=[],
-        **{"mixing": None, **outcome.details.stored()},
+        **{"mixing": None, **outcome.details.to_json_dict()},
     )

@@ -31,29 +31,29 @@ class RunDirectory:
     path: Path
     id: str
 
-    def has(self, path: Path) -> bool:
+    def has_file(self, path: Path) -> bool:
         return ranks.first(path.exists)
 
     @property
-    def finished(self) -> bool:
-        return self.has(self.path / RESULTS)
+    def is_finished(self) -> bool:
+        return self.has_file(self.path / RESULTS)
 
-    def network(self, name: str) -> Path:
+    def network_path(self, name: str) -> Path:
         return self.path / "teacher" if name == "teacher" else self.path / "checkpoints" / name
 
-    def checkpoint(self, name: str) -> Path:
+    def checkpoint_path(self, name: str) -> Path:
         return self.path / "checkpoints" / f"{name}.ckpt"
 
-    def recall(self, name: str, kind: type[T]) -> T | None:
+    def load_stage(self, name: str, kind: type[T]) -> T | None:
         """The record of a finished stage."""
         path = self.stage_file(name)
         record = ranks.first(lambda: read_json(path) if path.exists() else None)
         return None if record is None else TypeAdapter(kind).validate_python(record)
 
-    def stage(self, name: str, kind: type[T], compute: Callable[[], T]) -> T:
+    def run_stage(self, name: str, kind: type[T], compute: Callable[[], T]) -> T:
         """`compute()` on every rank, unless an earlier start of this run has its record."""
         signals.check()
-        if (known := self.recall(name, kind)) is not None:
+        if (known := self.load_stage(name, kind)) is not None:
             return known
         record = TypeAdapter(kind).dump_python(compute(), mode="json", exclude_unset=True)
         ranks.first(lambda: atomic.write_json(self.stage_file(name), record))

@@ -26,14 +26,16 @@ class Draws:
     device: torch.device
 
     @classmethod
-    def of(cls, settings: Experiment, inputs: Inputs, device: torch.device) -> "Draws":
+    def from_settings(cls, settings: Experiment, inputs: Inputs, device: torch.device) -> "Draws":
         sizes = settings.trainer.batch_size, settings.eval.batch_size
         teacher, dropout = inputs.teacher, settings.teacher.label_dropout
         if dropout is None:  # a student has to learn the teacher's null class too, or guidance would drift
             dropout = 0.1 if isinstance(teacher.convention.null_class, int) else 0.0
-        return cls(inputs.points, settings.seed, teacher.conditional, settings.data.flips, dropout, *sizes, device)
+        return cls(
+            inputs.encoded_splits, settings.seed, teacher.is_conditional, settings.data.flips, dropout, *sizes, device
+        )
 
-    def stream(
+    def training_stream(
         self, name: str, images: Images | None = None, batch_size: int | None = None, period: int | None = None
     ) -> TrainingStream:
         """Training triples. Streams of one name hold the same triples."""
@@ -41,12 +43,12 @@ class Draws:
         size = batch_size or self.training_batch
         return TrainingStream(images, (self.seed, name), size, self.flips, period, self.label_dropout)
 
-    def interpolants(self, split: str, points: int, grid: int | None = None) -> FixedPass:
+    def evaluation_pass(self, split: str, points: int, grid: int | None = None) -> FixedPass:
         images = (self.splits.labelled_test if split == "test" else None) or getattr(self.splits, split)
         key = self.seed, split, "risk"
-        return FixedPass.of_about(points, images, key, self.evaluation_batch, self.device, grid)
+        return FixedPass.from_point_count(points, images, key, self.evaluation_batch, self.device, grid)
 
-    def noise(self, name: str, count: int, sampling: Sampling) -> Draw:
+    def sample_request(self, name: str, count: int, sampling: Sampling) -> Draw:
         """Noise that no draw of another name shares, with labels in the training proportions."""
         labels = self.splits.train.label_sequence(count) if self.conditional else None
         return Draw((self.seed, name, "samples"), count, sampling, labels)

@@ -40,7 +40,7 @@ class Inputs:
 
     splits: Splits
     teacher: Network
-    loaded: bool
+    is_teacher_loaded: bool
     space: Space
     flips: bool
     samplings: list[Sampling]
@@ -54,12 +54,12 @@ class Inputs:
         return self.space if isinstance(self.space, Autoencoder) else None
 
     @cached_property
-    def points(self) -> Splits:
+    def encoded_splits(self) -> Splits:
         """The images as the network sees them."""
         vae, train = self.vae, self.splits.train
         if vae is None:
-            return self.splits.mapped(self.space.viewed)
-        return self.splits.mapped(lambda images: vae.encoded(images, self.flips and images is train, self.cache))
+            return self.splits.map(self.space.as_points)
+        return self.splits.map(lambda images: vae.encode_to_cache(images, self.flips and images is train, self.cache))
 
 
 def _default_features(splits: Splits) -> list[str]:
@@ -73,11 +73,11 @@ def load_inputs(
     dtype = choose_dtype(settings.trainer.precision, device)
     announce(device, dtype)
     given = settings.teacher
-    model = model or Model.at(Path(given.path).expanduser() if given.path else None, given, device)
+    model = model or Model.load(Path(given.path).expanduser() if given.path else None, given, device)
     samplings = _samplings(settings.eval, model.shift)
 
     cache = Cache(Path(settings.cache).expanduser())
-    splits = load_splits(model.wanted(settings.data), cache)
+    splits = load_splits(model.resolve_data_settings(settings.data), cache)
     if warning := reference_warning(splits, settings.eval):
         log.warning("%s", warning)
     loaded = model.network is not None
@@ -96,7 +96,9 @@ def load_inputs(
     options = extractors.Options(settings.eval.inception_weights, device, Speed(dtype))
     pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
     space, flips = space_of(teacher.convention, model.vae), settings.data.flips
-    return Inputs(splits, teacher.placed(device), loaded, space, flips, samplings, features, pretrained, cache, dtype)
+    return Inputs(
+        splits, teacher.to_device(device), loaded, space, flips, samplings, features, pretrained, cache, dtype
+    )
 
 
 def _samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sampling]:
@@ -124,9 +126,9 @@ def feature_names(settings: Experiment, splits: Splits) -> list[str]:
 
 
 def judge_for(inputs: Inputs, settings: EvalSettings, device: torch.device) -> Judge:
-    classifying = inputs.teacher.conditional or "classifier" in inputs.features
+    classifying = inputs.teacher.is_conditional or "classifier" in inputs.features
     judge = make_judge(inputs.splits, inputs.pretrained, classifying, settings, inputs.cache, device)
-    return replace(judge, shape=inputs.points.train.shape, space=inputs.space)
+    return replace(judge, shape=inputs.encoded_splits.train.shape, space=inputs.space)
 
 
 def make_judge(

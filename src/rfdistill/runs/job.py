@@ -19,10 +19,10 @@ class Job:
     config: dict[str, Any]
     out: Path
     sweep: str | None = None
-    keys: tuple[str, ...] = ()
+    typed_keys: tuple[str, ...] = ()
 
     @contextmanager
-    def tracked(self, settings: LoggerSettings, run_id: str) -> Iterator[Tracker]:
+    def open_tracker(self, settings: LoggerSettings, run_id: str) -> Iterator[Tracker]:
         """Rank 0's tracker, closed whatever happens, so that a sweep's next job cannot write into it."""
         from rfdistill.runtime import ranks  # torch: not before the settings have passed
 

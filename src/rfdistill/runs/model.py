@@ -28,12 +28,12 @@ class Model:
     """As it was found, before the data is known. `recorded` is its manifest, and `shift` its scheduler's."""
 
     network: Network | None = None
-    recorded: dict[str, Any] | None = None
+    manifest: dict[str, Any] | None = None
     vae: Autoencoder | None = None
     shift: float | None = None
 
     @classmethod
-    def at(cls, path: Path | None, given: TeacherSettings, device: torch.device) -> "Model":
+    def load(cls, path: Path | None, given: TeacherSettings, device: torch.device) -> "Model":
         if path is None:
             return cls(vae=Autoencoder.load(given.vae, device) if given.vae else None)
         network, recorded = folders.load(path, given.source), folders.manifest_of(path)
@@ -43,15 +43,15 @@ class Model:
             f"{path} is a model of latents: give its autoencoder in teacher.vae.",
         )
         autoencoder = Autoencoder.load(str(vae), device) if vae else None
-        return cls(network.placed(device), recorded, autoencoder, pipelines.scheduler_shift(path))
+        return cls(network.to_device(device), recorded, autoencoder, pipelines.scheduler_shift(path))
 
-    def wanted(self, data: DataSettings) -> DataSettings:
+    def resolve_data_settings(self, data: DataSettings) -> DataSettings:
         """With the channels and size that the model was made for, where the user's images can take any."""
-        channels, size = self.network.form.made_for() if self.network else (None, None)
+        channels, size = self.network.adapter.expected_input() if self.network else (None, None)
         if self.vae:
-            channels, size = self.vae.image_of(size)
-        if "shape" in (self.recorded or {}):
-            channels, *size = (self.recorded or {})["shape"]
+            channels, size = self.vae.image_shape_for(size)
+        if "shape" in (self.manifest or {}):
+            channels, *size = (self.manifest or {})["shape"]
         require(
             channels in (None, 1, 3),
             f"The teacher takes {channels} channels, so it is no model of pixels: give its autoencoder in teacher.vae.",
@@ -64,18 +64,18 @@ class Model:
 def read_teacher(model: Model, given: TeacherSettings, splits: Splits, checked: bool) -> Network:
     """Unless it is `checked` already, what the settings leave open is measured, and the rest is tested."""
     assert model.network is not None
-    recorded = stated(model.recorded or {})
+    recorded = stated(model.manifest or {})
     known = recorded if checked else recorded | stated(asdict(given))
     shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
-    network = model.network.fitted(shape, classes)
-    if "call" in network.form.record() and not (model.recorded or given.call):
-        log.info("Calling it as teacher.call=[%s].", ",".join(network.form.record()["call"]))
+    network = model.network.bind_input(shape, classes)
+    if "call" in network.adapter.manifest_fields() and not (model.manifest or given.call):
+        log.info("Calling it as teacher.call=[%s].", ",".join(network.adapter.manifest_fields()["call"]))
     capacity = None
-    if network.conditional:
-        capacity = network.form.label_capacity(network.module, shape)
+    if network.is_conditional:
+        capacity = network.adapter.count_labels(network.module, shape)
         labels.check_count(classes, capacity, known.get("null_class"), given.extra_classes, given.check and not checked)
     require(
-        network.conditional or "null_class" not in known,
+        network.is_conditional or "null_class" not in known,
         "teacher.null_class is set, and the teacher takes no labels: unset it.",
     )
     if given.check and not checked:
@@ -87,12 +87,12 @@ def read_teacher(model: Model, given: TeacherSettings, splits: Splits, checked: 
         assumed = [key for key in ("name", "time_scale", "prediction", "pixels") if key not in known]
         if assumed and not checked:
             log.info("Assuming, unchecked: %s.", " ".join(setting(key, getattr(convention, key)) for key in assumed))
-    return network.read_as(_completed(convention, model, given))
+    return network.with_convention(_completed(convention, model, given))
 
 
 def untrained_teacher(model: Model, settings: Experiment, splits: Splits) -> Network:
     given = settings.teacher
-    convention, count = _completed(Convention.parse(asdict(given)), model, given), None
+    convention, count = _completed(Convention.from_record(asdict(given)), model, given), None
     if splits.classes and given.conditional:
         count = len(splits.classes) + given.extra_classes + bool(given.label_dropout)
     require(
@@ -130,7 +130,7 @@ def _point_shape(model: Model, splits: Splits, convention: Convention) -> tuple[
         "teacher.pixels has three channels, and the images are gray: give one mean and one std, or data.channels=3.",
     )
     require(
-        model.vae is None or model.vae.image_of(None)[0] == channels,
+        model.vae is None or model.vae.image_shape_for(None)[0] == channels,
         f"The autoencoder does not take images of {channels} channels: use its own data, or data=folder.",
     )
     return tuple(space_of(convention, model.vae).encode(splits.train[:1].read()[0]).shape[1:])

@@ -20,33 +20,35 @@ from rfdistill.training.steps import Stream
 class Networks:
     """All are `like` the teacher in form and convention."""
 
-    like: Network
+    template: Network
     directory: RunDirectory
-    fitter: Fitter
+    trainer: Fitter
     dtype: torch.dtype
 
-    def speed(self, images: int) -> Speed:
+    def choose_precision(self, images: int) -> Speed:
         """For a network that will see `images` images."""
-        return Speed(self.dtype, choose_compile(self.fitter.settings.compile, self.fitter.device, images))
+        return Speed(self.dtype, choose_compile(self.trainer.settings.compile, self.trainer.device, images))
 
     def has(self, name: str) -> bool:
-        return self.directory.has(self.directory.network(name))
+        return self.directory.has_file(self.directory.network_path(name))
 
-    def stored(self, name: str) -> Network:
-        return folders.restore(self.directory.network(name), self.like).placed(self.fitter.device)
+    def load(self, name: str) -> Network:
+        return folders.restore(self.directory.network_path(name), self.template).to_device(self.trainer.device)
 
-    def obtain(self, name: str, make: Callable[[], Network]) -> Network:
+    def load_or_create(self, name: str, make: Callable[[], Network]) -> Network:
         """The network `name`, from `make()` unless it is there already."""
         signals.check()
         if not self.has(name):
             made = make()
-            ranks.first(lambda: folders.save(made, self.directory.network(name)))
-        ranks.first(lambda: checkpoints.discard(self.directory.checkpoint(name)))
+            ranks.first(lambda: folders.save(made, self.directory.network_path(name)))
+        ranks.first(lambda: checkpoints.discard(self.directory.checkpoint_path(name)))
         # Read back, so that a run which goes straight on and one which resumes hold the same thing.
-        return self.stored(name)
+        return self.load(name)
 
-    def trained(
+    def load_or_train(
         self, name: str, module: Callable[[], Learner], stream: Stream, validation: Validation | None = None
     ) -> Network:
-        checkpoint = self.directory.checkpoint(name)
-        return self.obtain(name, lambda: self.fitter.fit(name, module(), stream, checkpoint, validation=validation))
+        checkpoint = self.directory.checkpoint_path(name)
+        return self.load_or_create(
+            name, lambda: self.trainer.fit(name, module(), stream, checkpoint, validation=validation)
+        )

@@ -41,11 +41,11 @@ class Run:
     directory: RunDirectory
     tracker: Tracker
     device: torch.device
-    keys: tuple[str, ...] = ()  # the settings that the user typed
+    typed_keys: tuple[str, ...] = ()  # the settings that the user typed
 
     @cached_property
-    def draws(self) -> Draws:
-        return Draws.of(self.settings, self.inputs, self.device)
+    def streams(self) -> Draws:
+        return Draws.from_settings(self.settings, self.inputs, self.device)
 
     @cached_property
     def networks(self) -> Networks:
@@ -55,10 +55,12 @@ class Run:
         return Networks(self.inputs.teacher, self.directory, fitter, self.inputs.dtype)
 
     @cached_property
-    def judge(self) -> Judge:
+    def evaluator(self) -> Judge:
         judge = judge_for(self.inputs, self.settings.eval, self.device)
         if self.settings.improve:  # enough to tell whether they copy training images, in 30 MB
-            judge.kept = max(judge.kept, min(1000, 30_000_000 // math.prod(self.inputs.splits.train.shape)))
+            judge.preview_size = max(
+                judge.preview_size, min(1000, 30_000_000 // math.prod(self.inputs.splits.train.shape))
+            )
         return judge
 
 
@@ -89,20 +91,20 @@ def take_part(
     if check:
         check(settings, inputs)
     with directory.opened(job, protocol.identity(job.command, settings, inputs)) as folder:
-        if folder.finished:
+        if folder.is_finished:
             log.info("%s holds this run, finished, and is left as it is. Set another out to repeat it.", job.out)
             ranks.first(lambda: terminal.show(read_results(job.out), job.out))
         else:
-            with job.tracked(settings.logger, folder.id) as tracker:
-                recipe(Run(job.command, settings, inputs, folder, tracker, device, job.keys))
+            with job.open_tracker(settings.logger, folder.id) as tracker:
+                recipe(Run(job.command, settings, inputs, folder, tracker, device, job.typed_keys))
 
 
 @contextmanager
 def reopened(
     job: Job, settings: Experiment, inputs: Inputs, identity: Mapping[str, Any], device: torch.device
 ) -> Iterator[Run]:
-    with directory.opened(job, identity) as folder, job.tracked(settings.logger, folder.id) as tracker:
-        yield Run(job.command, settings, inputs, folder, tracker, device, job.keys)
+    with directory.opened(job, identity) as folder, job.open_tracker(settings.logger, folder.id) as tracker:
+        yield Run(job.command, settings, inputs, folder, tracker, device, job.typed_keys)
 
 
 def _check_batches(settings: Experiment) -> None:

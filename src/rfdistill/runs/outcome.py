@@ -19,7 +19,7 @@ class Method(Record):
     xi: float | None = None
     sampling: Sampling | None = None
 
-    def sampled(self, asked: Sampling, free: bool) -> Sampling:
+    def resolve_sampling(self, asked: Sampling, free: bool) -> Sampling:
         """Its own sampler with the calls of `asked`, if the sampler is `free` or is all that the method is."""
         if self.sampling is None or asked.adaptive or not (free or self.name == BEST_SAMPLER):
             return asked

@@ -41,14 +41,14 @@ _PACKAGES = ("torch", "torchvision", "lightning", "diffusers", "torch-fidelity",
 def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, Any]:
     """Two starts with the same identity are one run."""
     unused = [] if command == "run" else ["student"]
-    if inputs.loaded:
+    if inputs.is_teacher_loaded:
         unused += ["network", *TRAINING]
     ignored = tuple(f"{key}." for key in (*_OPERATIONAL, *unused))
     values = {key: value for key, value in flatten(asdict(settings)).items() if not f"{key}.".startswith(ignored)}
     return {
         **values,
-        "data (content)": inputs.splits.record()["digest"],
-        "teacher.path (content)": inputs.teacher.digest if inputs.loaded else None,
+        "data (content)": inputs.splits.to_record()["digest"],
+        "teacher.path (content)": inputs.teacher.digest if inputs.is_teacher_loaded else None,
         "teacher.vae (content)": inputs.vae and inputs.vae.digest,
         "eval.features (weights)": {name: extractor.digest for name, extractor in inputs.pretrained.items()},
     }
@@ -57,14 +57,14 @@ def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, An
 def shared(settings: Experiment, splits: Splits, dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
     """What the protocols of our own samples and of anybody's have in common."""
     reference, risk = reference_images(splits, settings.eval), "labelled_test" if splits.labelled_test else "test"
-    record = {**splits.record(), "notes": splits.notes, "depth": splits.depth, "test_risk_from": risk}
+    record = {**splits.to_record(), "notes": splits.notes, "depth": splits.depth, "test_risk_from": risk}
     return {
         "data": DataProtocol(name=settings.data.name, **record),
         "reference": ReferenceProtocol(split=settings.eval.against, images=len(reference), digest=reference.digest),
         "uncertainty": "by the delta method, for fixed networks: fd_stderr and fd_change_stderr over the sampling "
         "noise, and the other standard errors, which ± shows, over the choice of reference images too",
         "metrics": "precision and recall use three neighbours in the row's own features, where papers use VGG-16",
-        "precision": {"networks": hardware.Speed(dtype).precision, "risk": "float32, summed in float64"},
+        "precision": {"networks": hardware.Speed(dtype).dtype_name, "risk": "float32, summed in float64"},
         "versions": hardware.versions(*_PACKAGES),
         "hardware": {"device": hardware.describe(device), "ranks": ranks.size()},
     }
@@ -75,13 +75,13 @@ def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.d
     return Protocol(
         **shared(settings, inputs.splits, inputs.dtype, device),
         teacher=TeacherProtocol(
-            origin="loaded" if inputs.loaded else "trained",
+            origin="loaded" if inputs.is_teacher_loaded else "trained",
             parameters=sum(weight.numel() for weight in teacher.parameters()),
-            conditional=teacher.conditional,
+            conditional=teacher.is_conditional,
             network=type(teacher.module).__name__,
-            **teacher.convention.record(),
+            **teacher.convention.to_record(),
         ),
-        sampler=f"{inputs.samplings[0].way} on t = i/K, rounded to 8 bits; all methods share their noise and labels",
+        sampler=f"{inputs.samplings[0].sampler_label} on t = i/K, rounded to 8 bits; all methods share their noise and labels",
         ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",
         selection="every choice is made on validation images; scores use other noise, and "
         + ("test images" if settings.eval.against == "test" else "the training images, validation ones included"),

@@ -56,21 +56,21 @@ class Scoring:
     """Scores are kept under the weights that made them, so a method that equals another is sampled once."""
 
     methods: list[Method]
-    yardstick: Yardstick
+    reference_set: Yardstick
     networks: Networks
-    draws: Draws
+    streams: Draws
 
     @cached_property
-    def stored(self) -> dict[str, Network]:
-        return {name: self.networks.stored(name) for name in sorted({n for m in self.methods for n in m.weights})}
+    def loaded_networks(self) -> dict[str, Network]:
+        return {name: self.networks.load(name) for name in sorted({n for m in self.methods for n in m.weights})}
 
-    def rows(self, samplings: list[Sampling], free: bool, scale: float, points: int) -> list[Row]:
+    def score_rows(self, samplings: list[Sampling], free: bool, scale: float, points: int) -> list[Row]:
         """If the sampler is `free`, a method that was made for one keeps it. Risks come from `points` interpolants."""
-        risk = self.networks.directory.stage(RISKS, dict[str, float], partial(self._risks, points))
-        floors, rows = {floor.features: floor.fd for floor in self.yardstick.floors}, []
+        risk = self.networks.directory.run_stage(RISKS, dict[str, float], partial(self._risks, points))
+        floors, rows = {floor.features: floor.fd for floor in self.reference_set.floors}, []
         for asked in sorted(samplings, key=lambda sampling: sampling.nfe):
-            used = {method.name: method.sampled(asked, free) for method in self.methods}
-            scores = {method.name: self.scores(method, used[method.name]) for method in self.methods}
+            used = {method.name: method.resolve_sampling(asked, free) for method in self.methods}
+            scores = {method.name: self.score_method(method, used[method.name]) for method in self.methods}
             rows += [
                 Row(
                     method=method.name,
@@ -81,63 +81,67 @@ class Scoring:
                     risk=risk[method.name],
                     **_compared(method.name, {other: by_features[name] for other, by_features in scores.items()}),
                     fd_floor=floors[name],
-                    **self.yardstick.fields(name),
+                    **self.reference_set.row_fields(name),
                 )
-                for name in self.yardstick.features
+                for name in self.reference_set.features
                 for method in self.methods
             ]
         return rows
 
-    def previews(self, shown: dict[str, Row]) -> dict[str, Tensor]:
+    def load_previews(self, shown: dict[str, Row]) -> dict[str, Tensor]:
         """The first images of each method's row in `shown`, from the same noise, then some real ones."""
-        previews = {m.name: self.samples(m.name, shown[m.name].sampling)[:PREVIEW] for m in self.methods}
-        return previews | {"real": self.yardstick.real(len(previews["teacher"])).read()[0]}
+        previews = {m.name: self.load_samples(m.name, shown[m.name].sampling)[:PREVIEW] for m in self.methods}
+        return previews | {"real": self.reference_set.floor_images(len(previews["teacher"])).read()[0]}
 
-    def samples(self, name: str, sampling: Sampling) -> Tensor:
+    def load_samples(self, name: str, sampling: Sampling) -> Tensor:
         """Those that were kept of a method that has been scored."""
         method = next(method for method in self.methods if method.name == name)
         return torch.load(self._preview_file(method, sampling), weights_only=True)
 
     def _risks(self, points: int) -> dict[str, float]:
-        shared = {name: Remembered(network) for name, network in self.stored.items()}
+        shared = {name: Remembered(network) for name, network in self.loaded_networks.items()}
         fields = {method.name: Combination(method.weights, shared) for method in self.methods}
-        return risks(fields, self.draws.interpolants("test", points))
+        return risks(fields, self.streams.evaluation_pass("test", points))
 
     def _preview_file(self, method: Method, sampling: Sampling) -> Path:
         return self.networks.directory.stage_file(f"previews/{digest([method.weights, _key(sampling)])}", "pt")
 
-    def scores(self, method: Method, sampling: Sampling) -> dict[str, Measured]:
+    def score_method(self, method: Method, sampling: Sampling) -> dict[str, Measured]:
         """By features. One pass of sampling serves all the extractors that lack a score."""
-        yardstick, directory = self.yardstick, self.networks.directory
+        yardstick, directory = self.reference_set, self.networks.directory
         stages = {
-            name: f"scores/{digest([method.weights, _key(sampling), yardstick.samples, name, yardstick.key(name)])}"
+            name: f"scores/{digest([method.weights, _key(sampling), yardstick.samples, name, yardstick.stage_key(name)])}"
             for name in yardstick.features
         }
-        missing = [name for name, stage in stages.items() if not directory.has(directory.stage_file(stage))]
-        draw = self.draws.noise("test", yardstick.samples, sampling)
+        missing = [name for name, stage in stages.items() if not directory.has_file(directory.stage_file(stage))]
+        draw = self.streams.sample_request("test", yardstick.samples, sampling)
         # An adaptive sampler would take rounding for error.
-        speed = EXACT if sampling.adaptive or not missing else self.networks.speed(draw.count * sampling.calls)
+        speed = (
+            EXACT if sampling.adaptive or not missing else self.networks.choose_precision(draw.count * sampling.calls)
+        )
 
         @cache
         def generated() -> Generated:
             log.info("Sampling %s: %d images at %s", method.name, draw.count, sampling)
-            field = Combination(method.weights, {name: network.at(speed) for name, network in self.stored.items()})
-            made = yardstick.judge.generate(field, draw, missing)
-            if not directory.has(preview := self._preview_file(method, sampling)):
+            field = Combination(
+                method.weights, {name: network.with_precision(speed) for name, network in self.loaded_networks.items()}
+            )
+            made = yardstick.evaluator.sample_and_extract(field, draw, missing)
+            if not directory.has_file(preview := self._preview_file(method, sampling)):
                 ranks.first(lambda: atomic.write_tensors(preview, made.preview))
             return made
 
         def score(name: str) -> Measured:
-            made, reference = generated(), yardstick.reference(name)
+            made, reference = generated(), yardstick.load_features(name)
 
             def measure() -> Measured:
-                estimate = reference.estimate(made.features[name], draw.labels)
+                estimate = reference.estimate_fd(made.features[name], draw.labels)
                 return Measured(
                     fd=estimate.value,
-                    **reference.scores(made.features[name], yardstick.settings.kid_subsets),
+                    **reference.compute_kid_precision_recall(made.features[name], yardstick.settings.kid_subsets),
                     accuracy=made.accuracy,
                     confidence=made.confidence,
-                    dtype=speed.precision,
+                    dtype=speed.dtype_name,
                     network_calls=made.calls,
                     influence=estimate.samples.tolist(),
                     reference_influence=estimate.reference.tolist(),
@@ -145,7 +149,7 @@ class Scoring:
 
             return ranks.first(measure)
 
-        return {name: directory.stage(stage, Measured, partial(score, name)) for name, stage in stages.items()}
+        return {name: directory.run_stage(stage, Measured, partial(score, name)) for name, stage in stages.items()}
 
 
 def _key(sampling: Sampling) -> object:

@@ -30,37 +30,38 @@ class _EarlySnapshot(StepCallback):
         super().__init__(module)
         self._folder = folder
 
-    def after(self, step: int) -> None:
+    def on_optimizer_step(self, step: int) -> None:
         if step == max(1, self.module.recipe.steps // 4):
             ranks.first(lambda: folders.save(self.module.field, self._folder))
 
 
 def obtain_teacher(inputs: Inputs, recipe: TeacherSettings, stream: TrainingStream, networks: Networks) -> Network:
     start = inputs.teacher
-    return networks.obtain(
-        "teacher", lambda: start if inputs.loaded else _trained(start, recipe, stream, networks, inputs.cache)
+    return networks.load_or_create(
+        "teacher",
+        lambda: start if inputs.is_teacher_loaded else _trained(start, recipe, stream, networks, inputs.cache),
     )
 
 
 def _trained(
     start: Network, recipe: TeacherSettings, stream: TrainingStream, networks: Networks, cache: Cache
 ) -> Network:
-    fitter, built = networks.fitter, False
+    fitter, built = networks.trainer, False
 
     def build(folder: Path) -> None:
         nonlocal built
         built = True
-        speed = networks.speed(recipe.steps * stream.batch_size)
-        module = FlowModule(start.at(speed).clone(), seed=stream.key, **recipe.options())
+        speed = networks.choose_precision(recipe.steps * stream.batch_size)
+        module = FlowModule(start.with_precision(speed).clone(), seed=stream.key, **recipe.as_kwargs())
         early = _EarlySnapshot(module, folder / EARLY)
         trained = fitter.fit("teacher", module, stream, folder / "teacher.ckpt", [early])
         ranks.first(lambda: folders.save(trained, folder / "teacher"))
 
     key = {
         "images": stream.images.digest,
-        "network": start.form.architecture,
-        **start.convention.key(),
-        **{name: value for name, value in recipe.options().items() if value != "adam"},  # as in format version 1
+        "network": start.adapter.architecture,
+        **start.convention.digest_fields(),
+        **{name: value for name, value in recipe.as_kwargs().items() if value != "adam"},  # as in format version 1
         **({"zero_init": True} if recipe.zero_init else {}),
         "seed": stream.key[0],
         "batch_size": stream.batch_size,
@@ -74,11 +75,11 @@ def _trained(
     precision = fitter.settings.precision
     dtypes = [networks.dtype, *((torch.bfloat16, torch.float16, torch.float32) if precision == "auto" else ())]
     keys = [*([key | {"dtype": precision}] if precision == "auto" else []), *(key | {"dtype": str(d)} for d in dtypes)]
-    entry = cache.fetch(
-        "teachers", ranks.first(lambda: next((k for k in keys if cache.begun("teachers", k)), keys[0])), build
+    entry = cache.get_or_build(
+        "teachers", ranks.first(lambda: next((k for k in keys if cache.has_entry("teachers", k)), keys[0])), build
     )
     if not built:
         log.info("Reusing the teacher in %s", entry)
     if ranks.first((entry / EARLY).exists):
-        ranks.first(lambda: atomic.copy_folder(entry / EARLY, networks.directory.network(EARLY)))
+        ranks.first(lambda: atomic.copy_folder(entry / EARLY, networks.directory.network_path(EARLY)))
     return folders.load(entry / "teacher")

@@ -35,62 +35,62 @@ class Yardstick:
     features: list[str]
     samples: int
     labels: Tensor | None
-    judge: Judge
+    evaluator: Judge
     directory: RunDirectory
 
     @cached_property
     def _images(self) -> Images:
         return reference_images(self.splits, self.settings)
 
-    def reference(self, name: str) -> Reference:
-        return self.judge.reference(name, self._images)
+    def load_features(self, name: str) -> Reference:
+        return self.evaluator.load_reference(name, self._images)
 
-    def fields(self, name: str) -> dict[str, Any]:
+    def row_fields(self, name: str) -> dict[str, Any]:
         """Those of a row."""
         return {"features": name, "samples": self.samples, "against": self.settings.against, **self._own(name)}
 
-    def key(self, name: str) -> dict[str, Any]:
+    def stage_key(self, name: str) -> dict[str, Any]:
         """For the names of stages. Those against test images are as in format version 1."""
         return self._own(name) | ({} if self.settings.against == "test" else {"against": self.settings.against})
 
     def _own(self, name: str) -> dict[str, Any]:
-        extractor = self.judge.extractors[name]
+        extractor = self.evaluator.extractors[name]
         return {"reference": len(self._images), "features_digest": extractor.digest, "is_fid": extractor.is_fid}
 
-    def real(self, count: int) -> Images:
+    def floor_images(self, count: int) -> Images:
         """Images from outside the reference, with the samples' labels: chance in the labels alone would raise FD."""
         if self.settings.against == "train":  # there are seldom enough of these to choose from
             return self.splits.test[:count]
         train, count = self.splits.train, min(count, len(self.splits.train))
-        return train[:count] if self.labels is None else train.like(self.labels[:count])
+        return train[:count] if self.labels is None else train.match_labels(self.labels[:count])
 
     @cached_property
     def floors(self) -> list[Floor]:
         """As many real images as there are samples, against the same reference."""
-        images = self.real(self.samples)
+        images = self.floor_images(self.samples)
 
         def floor(name: str) -> Floor:
-            features, reference = self.judge.reference(name, images).features, self.reference(name)
-            scores = ranks.first(lambda: reference.scores(features, self.settings.kid_subsets))
-            fd = ranks.first(lambda: reference.fd(features))
-            return Floor(images=len(images), fd=fd, **scores, **self.fields(name))
+            features, reference = self.evaluator.load_reference(name, images).features, self.load_features(name)
+            scores = ranks.first(lambda: reference.compute_kid_precision_recall(features, self.settings.kid_subsets))
+            fd = ranks.first(lambda: reference.compute_fd(features))
+            return Floor(images=len(images), fd=fd, **scores, **self.row_fields(name))
 
-        names = {name: f"floors/{digest([name, self.samples, self.key(name)])}" for name in self.features}
-        return [self.directory.stage(stage, Floor, partial(floor, name)) for name, stage in names.items()]
+        names = {name: f"floors/{digest([name, self.samples, self.stage_key(name)])}" for name in self.features}
+        return [self.directory.run_stage(stage, Floor, partial(floor, name)) for name, stage in names.items()]
 
-    def cautions(self) -> list[str]:
+    def size_warnings(self) -> list[str]:
         """On the sizes. They are part of the protocol, and warnings too where the user chose those."""
         found = []
         for floor in self.floors:
-            if warning := bias_warning(self.samples, *self.reference(floor.features).features.shape):
+            if warning := bias_warning(self.samples, *self.load_features(floor.features).features.shape):
                 found.append(f"{floor.features}: {warning}")
             if floor.images < self.samples:
                 kind = "training" if self.settings.against == "test" else "test"
                 found.append(f"The floor for {self.samples} samples has only the {floor.images} {kind} images.")
         return list(dict.fromkeys(found))
 
-    def warnings(self, sizes_chosen: bool) -> list[str]:
-        found = [*self.cautions() * sizes_chosen, reference_warning(self.splits, self.settings)]
+    def all_warnings(self, sizes_chosen: bool) -> list[str]:
+        found = [*self.size_warnings() * sizes_chosen, reference_warning(self.splits, self.settings)]
         if any(floor.features == "inception" and not floor.is_fid for floor in self.floors):
             found.append("eval.inception_weights is not the FID weights file, so these scores are no FID.")
         return [warning for warning in found if warning]

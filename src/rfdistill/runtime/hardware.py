@@ -30,7 +30,7 @@ class Speed:
     compile: bool = False
 
     @property
-    def precision(self) -> str:
+    def dtype_name(self) -> str:
         return str(self.dtype).removeprefix("torch.")
 
     def autocast(self, device: torch.device) -> torch.autocast:
@@ -105,7 +105,7 @@ def announce(device: torch.device, dtype: torch.dtype) -> None:
         "Running on %s (%s) in %s, with %d rank%s.",
         device.type,
         describe(device),
-        Speed(dtype).precision,
+        Speed(dtype).dtype_name,
         count,
         "s" * (count > 1),
     )

@@ -18,7 +18,7 @@ class Recipe:
     ema: float
     optimizer: str = "adam"
 
-    def options(self) -> dict[str, Any]:
+    def as_kwargs(self) -> dict[str, Any]:
         """As `FlowModule` takes them, without what a subclass adds."""
         return {field.name: getattr(self, field.name) for field in fields(Recipe)}
 

@@ -27,11 +27,11 @@ class Cache:
     def _entry(self, kind: str, key: Mapping[str, Any]) -> Path:
         return self.root / kind / digest([_VERSION, key])
 
-    def begun(self, kind: str, key: Mapping[str, Any]) -> bool:
+    def has_entry(self, kind: str, key: Mapping[str, Any]) -> bool:
         entry = self._entry(kind, key)
         return entry.exists() or entry.with_suffix(".partial").exists()
 
-    def fetch(self, kind: str, key: Mapping[str, Any], build: Callable[[Path], object]) -> Path:
+    def get_or_build(self, kind: str, key: Mapping[str, Any], build: Callable[[Path], object]) -> Path:
         """The entry for `key`. If there is none, or it is damaged, `build` fills a folder first.
 
         That folder keeps what an interrupted builder left in it, so `build` can resume from a `*.ckpt`.

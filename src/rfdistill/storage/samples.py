@@ -21,22 +21,22 @@ class PngSink:
     encode: Callable[[np.ndarray], bytes]
 
     @property
-    def taken(self) -> bool:
+    def has_samples(self) -> bool:
         return any(self.path.glob("*.png"))
 
-    def present(self, claimed: int) -> int:
+    def count_written(self, claimed: int) -> int:
         return next((index for index in range(claimed) if not self._file(index).exists()), claimed)
 
     def add(self, start: int, images: np.ndarray) -> None:
         for index, image in enumerate(images, start):
             atomic.write_bytes(self._file(index), self.encode(image))
 
-    def first(self, count: int) -> list[np.ndarray]:
+    def read_first(self, count: int) -> list[np.ndarray]:
         return [np.atleast_3d(np.asarray(Image.open(self._file(index)))).transpose(2, 0, 1) for index in range(count)]
 
     def finish(self) -> None: ...
 
-    def tidy(self) -> None: ...
+    def clean_up(self) -> None: ...
 
     def _file(self, index: int) -> Path:
         return self.path / f"{index:06d}.png"
@@ -52,7 +52,7 @@ class NpzSink:
     labels: Tensor | None
 
     @property
-    def taken(self) -> bool:
+    def has_samples(self) -> bool:
         return self.path.exists()
 
     @property
@@ -63,7 +63,7 @@ class NpzSink:
     def _row(self) -> tuple[int, ...]:
         return *self.shape[1:], 3
 
-    def present(self, claimed: int) -> int:
+    def count_written(self, claimed: int) -> int:
         return min(claimed, self._rows.stat().st_size // int(np.prod(self._row)) if self._rows.exists() else 0)
 
     def add(self, start: int, images: np.ndarray) -> None:
@@ -73,7 +73,7 @@ class NpzSink:
             file.flush()
             os.fsync(file.fileno())
 
-    def first(self, count: int) -> list[np.ndarray]:
+    def read_first(self, count: int) -> list[np.ndarray]:
         return list(np.memmap(self._rows, np.uint8, "r", shape=(count, *self._row)).transpose(0, 3, 1, 2))
 
     def finish(self) -> None:
@@ -86,5 +86,5 @@ class NpzSink:
                 with archive.open("arr_1.npy", "w") as array:
                     npy.write_array(array, self.labels.numpy())
 
-    def tidy(self) -> None:
+    def clean_up(self) -> None:
         self._rows.unlink()

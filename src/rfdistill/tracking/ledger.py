@@ -12,7 +12,7 @@ class Ledger:
     def __len__(self) -> int:
         return len(self._entries)
 
-    def is_new(self, stage: str, step: float, names: Iterable[str]) -> bool:
+    def add_if_new(self, stage: str, step: float, names: Iterable[str]) -> bool:
         """True once for each of these."""
         entry = f"{stage} {step} {min(names, default='')}"
         if entry in self._entries:

@@ -14,13 +14,13 @@ class Tracker:
     def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
         """Record `stage/name` for each value, on the axis `stage/step`."""
 
-    def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None: ...
+    def log_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None: ...
 
-    def image(self, name: str, path: Path) -> None: ...
+    def log_image(self, name: str, path: Path) -> None: ...
 
-    def summary(self, values: Mapping[str, Any]) -> None: ...
+    def log_summary(self, values: Mapping[str, Any]) -> None: ...
 
-    def model(self, folder: Path) -> None: ...
+    def log_model(self, folder: Path) -> None: ...
 
     def close(self, ending: str) -> None:
         """`ending` is finished, interrupted or failed."""
@@ -33,7 +33,7 @@ class CsvTracker(Tracker):
         self._path, self._ledger = folder / "metrics.csv", Ledger(folder / "stages" / "logged-csv.txt")
 
     def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
-        if not self._ledger.is_new(stage, step, values):
+        if not self._ledger.add_if_new(stage, step, values):
             return
         with self._path.open("a", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)

@@ -108,7 +108,7 @@ class WandbTracker(Tracker):
                 self._stages.add(stage)
                 self._run.define_metric(f"{stage}/*", step_metric=f"{stage}/step")
             known = {name: value for name, value in values.items() if value is not None}
-            if self._ledger.is_new(stage, step, known):
+            if self._ledger.add_if_new(stage, step, known):
                 self._log({f"{stage}/{name}": value for name, value in {"step": step, **known}.items()})
 
     def _log(self, values: Mapping[str, Any]) -> None:
@@ -116,23 +116,23 @@ class WandbTracker(Tracker):
         self._run.log(values, step=max(len(self._ledger) - 1, self._run.step), commit=True)
 
     def _log_media(self, name: str, value: Any) -> None:
-        self._ledger.is_new(name, len(self._ledger), [])
+        self._ledger.add_if_new(name, len(self._ledger), [])
         self._log({name: value})
 
-    def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    def log_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         with self._guarded():
             columns = list(rows[0])
             self._log_media(name, wandb.Table(columns, [[row.get(key) for key in columns] for row in rows]))
 
-    def image(self, name: str, path: Path) -> None:
+    def log_image(self, name: str, path: Path) -> None:
         with self._guarded():
             self._log_media(name, wandb.Image(str(path)))
 
-    def summary(self, values: Mapping[str, Any]) -> None:
+    def log_summary(self, values: Mapping[str, Any]) -> None:
         with self._guarded():
             self._run.summary.update({name: value for name, value in values.items() if value is not None})
 
-    def model(self, folder: Path) -> None:
+    def log_model(self, folder: Path) -> None:
         if self._settings.log_model:
             with self._guarded():
                 artifact = wandb.Artifact(f"model-{self._run.id}", type="model")

@@ -88,7 +88,7 @@ class Checkpointing(StepCallback):
         super().on_train_start(trainer, pl_module)
         signals.claim()
 
-    def after(self, step: int) -> None:
+    def on_optimizer_step(self, step: int) -> None:
         # The ranks vote, so that all save and stop after the same step.
         number = signals.pending()
         stopping, due = ranks.any_of(number is not None, time.monotonic() - self._saved_at >= self._seconds)

@@ -26,7 +26,7 @@ class Extensions:
     profiler: str | None = None
     folder: Path = Path()
 
-    def built(self, validates: bool) -> list[Callback]:
+    def build_callbacks(self, validates: bool) -> list[Callback]:
         """Those that can work in a stage: one that monitors a validation metric needs a stage that `validates`."""
         known = (None, *_TRAINING, *(_VALIDATION if validates else ()))
         return [callback for callback in self._all().values() if getattr(callback, "monitor", None) in known]
@@ -41,7 +41,7 @@ class Extensions:
                 f"callbacks.{name} monitors a metric that this command never logs: use one of {', '.join(known)}.",
             )
 
-    def options(self, stage: str, callbacks: list[Callback]) -> dict[str, Any]:
+    def trainer_options(self, stage: str, callbacks: list[Callback]) -> dict[str, Any]:
         """For the `Trainer` that gets these `callbacks`."""
         profiles = self.folder / "profiles"
         return {

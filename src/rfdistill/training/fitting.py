@@ -81,9 +81,9 @@ class Fitter:
                 own += [search, MixingLog(module, stage, search, self.tracker)]
             else:
                 validation = None
-            theirs = self.extensions.built(validation is not None)
+            theirs = self.extensions.build_callbacks(validation is not None)
             saving = checkpoints.Checkpointing(module, stage, checkpoint, self.settings.checkpoint_seconds)
-            trainer = self.trainer(
+            trainer = self.build_trainer(
                 module.network,
                 max_epochs=1,
                 gradient_clip_val=self.settings.clip,
@@ -92,18 +92,18 @@ class Fitter:
                 val_check_interval=interval * parts if validation else None,
                 log_every_n_steps=self.settings.log_every,
                 callbacks=[*own, *theirs, saving],
-                **self.extensions.options(stage, theirs),
+                **self.extensions.trainer_options(stage, theirs),
             )
             with signals.deferred():
                 trainer.fit(module, Steps(stream, steps, parts), validation.batches if validation else None)
             if module.step < module.recipe.steps:
                 log.info("A callback ended the %s at step %d.", stage, module.step)
         checkpoints.require_finite(module, stage)
-        return module.to(self.device).field.placed(self.device)  # Lightning leaves modules on the CPU
+        return module.to(self.device).field.to_device(self.device)  # Lightning leaves modules on the CPU
 
-    def trainer(self, network: Network, **options: Any) -> Trainer:
-        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.form.is_known)
-        kind, half = self.device.type, network.speed and network.speed.dtype == torch.float16
+    def build_trainer(self, network: Network, **options: Any) -> Trainer:
+        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.adapter.is_builtin)
+        kind, half = self.device.type, network.precision and network.precision.dtype == torch.float16
         return Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.type == "cuda" else 1,

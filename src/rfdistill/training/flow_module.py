@@ -47,7 +47,7 @@ class FlowModule(Learner):
         key = seed if isinstance(seed, tuple) else (torch.initial_seed() if seed is None else seed,)
         afresh = teacher is None if afresh is None else afresh
         if isinstance(teacher, nn.Module) and not isinstance(teacher, Network):
-            teacher = as_network(teacher).clone().frozen()
+            teacher = as_network(teacher).clone().freeze()
         super().__init__(as_network(network), Recipe(steps, lr, warmup, decay, ema, optimizer), key, afresh)
         self._teachers: dict[str, Field] = {} if teacher is None else {"teacher": teacher}
         self.scale, self.xi = scale, xi
@@ -58,14 +58,16 @@ class FlowModule(Learner):
         require(self._teachers, "This FlowModule has no teacher, so there is no ξ: pass teacher=… to it.")
         fields = {**self._teachers, "student": self.field}
         if exact:
-            fields = {name: field.exact() if isinstance(field, Network) else field for name, field in fields.items()}
+            fields = {
+                name: field.in_float32() if isinstance(field, Network) else field for name, field in fields.items()
+            }
         return Combination(mix({"teacher": [self.scale]}, {"student": [self.student_scale]}, xi), fields)
 
     def loss(self, batch: Any) -> Tensor:
         if not isinstance(batch, Interpolant):
             images, labels = images_and_labels(batch)
             t = torch.rand(len(images), device=images.device)
-            batch = Interpolant.between(torch.randn_like(images), images, t, labels)
+            batch = Interpolant.from_endpoints(torch.randn_like(images), images, t, labels)
         output = self.network(batch.x, batch.t, batch.labels)
         if self._teachers:
             with torch.no_grad():

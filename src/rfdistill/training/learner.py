@@ -36,8 +36,8 @@ class Learner(LightningModule, ABC):
 
     def __init__(self, network: Network, recipe: Recipe, key: keys.Key, afresh: bool = False) -> None:
         super().__init__()
-        self.field = network.clone().frozen()
-        self.network = network.trainable(afresh)
+        self.field = network.clone().freeze()
+        self.network = network.unfreeze(afresh)
         self.recipe, self.key = recipe, key
         self.step = 0
         self._part = 0  # of a step that accumulates over several batches
@@ -73,7 +73,7 @@ class Learner(LightningModule, ABC):
         for group in optimizer.param_groups:
             group["lr"] = learning_rate(self.recipe, self.step)
         super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
-        self.field.follow(self.network, ema_decay(self.recipe, self.step))
+        self.field.update_ema(self.network, ema_decay(self.recipe, self.step))
         self.step, self._part = self.step + 1, 0
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

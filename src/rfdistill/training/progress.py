@@ -35,7 +35,7 @@ class Progress(StepCallback):
         self._losses.append(outputs["loss"].detach() * trainer.accumulate_grad_batches)  # Lightning has divided it
         super().on_train_batch_end(trainer, pl_module, outputs, *args)
 
-    def after(self, step: int) -> None:
+    def on_optimizer_step(self, step: int) -> None:
         recipe = self.module.recipe
         self._bar.update()
         if step % self._every and step < recipe.steps:
@@ -69,4 +69,4 @@ class MixingLog(Callback):
         for part in record["by_time"]:
             values |= {f"{name}_at_t={part['t']:.3f}": part[name] for name in ("xi", "R_sd")}
         self._tracker.log(self._stage, self._module.step, values)
-        self._tracker.table("risk_curves", record["curve"])
+        self._tracker.log_table("risk_curves", record["curve"])

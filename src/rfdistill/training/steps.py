@@ -10,7 +10,7 @@ from rfdistill.training.learner import Learner
 
 
 class Batch(Protocol):
-    def parts(self, count: int) -> Iterable[Any]: ...
+    def split(self, count: int) -> Iterable[Any]: ...
 
 
 class Stream(Protocol):
@@ -31,7 +31,7 @@ class Steps:
         return len(self.steps) * self.parts
 
     def __iter__(self) -> Iterator[Any]:
-        return (part for step in self.steps for part in self.stream.batch(step).parts(self.parts))
+        return (part for step in self.steps for part in self.stream.batch(step).split(self.parts))
 
 
 class StepCallback(Callback):
@@ -41,7 +41,7 @@ class StepCallback(Callback):
         self.module = module
         self._step = module.step
 
-    def after(self, step: int) -> None:
+    def on_optimizer_step(self, step: int) -> None:
         raise NotImplementedError
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -50,4 +50,4 @@ class StepCallback(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any) -> None:
         if self.module.step != self._step:
             self._step = self.module.step
-            self.after(self._step)
+            self.on_optimizer_step(self._step)

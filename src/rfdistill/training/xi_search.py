@@ -75,7 +75,9 @@ class XiSearch(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
             return
-        self.mixing = self._moments.result(lambda sums: trainer.strategy.reduce(sums.to(pl_module.device), None, "sum"))
+        self.mixing = self._moments.compute(
+            lambda sums: trainer.strategy.reduce(sums.to(pl_module.device), None, "sum")
+        )
         curve = self.mixing.overall
         self._xi.fill_(curve.xi)
         values = {"xi": curve.xi, "xi_stderr": self.mixing.xi_stderr or 0.0, "risk": curve.at(curve.xi)}
@@ -94,4 +96,4 @@ class XiSearch(Callback):
         t = ((torch.arange(self._draws) + offsets) / self._draws).flatten()
         rows = torch.arange(len(places), device=images.device).repeat_interleave(self._draws)
         x1 = images[rows].float()
-        return Interpolant.between(x0.to(x1), x1, t.to(x1), None if labels is None else labels[rows])
+        return Interpolant.from_endpoints(x0.to(x1), x1, t.to(x1), None if labels is None else labels[rows])

@@ -27,14 +27,14 @@ _LABEL_NAME = re.compile(r"(?<![a-z])(y|labels?|targets?|class(es)?)(?![a-z])", 
 @dataclass(frozen=True)
 class Array:
     name: str
-    shown: str
+    display_name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     fortran: bool
     open: Callable[[], IO[bytes]]
 
     @classmethod
-    def at(cls, name: str, shown: str, opener: Callable[[], IO[bytes]]) -> "Array":
+    def from_opener(cls, name: str, shown: str, opener: Callable[[], IO[bytes]]) -> "Array":
         with _readable(shown), opener() as file:
             shape, fortran, dtype = _header(file)
         return cls(name, shown, shape, dtype, fortran, opener)
@@ -46,22 +46,22 @@ class Array:
             len(self.shape) == 2 and (self.shape[1] == 1 or bool(_LABEL_NAME.search(self.name)))
         )
 
-    def chunks(self) -> Iterator[np.ndarray]:
-        require(not self.dtype.hasobject, f"{self.shown} holds pickled objects: save plain numbers or text.")
+    def iter_chunks(self) -> Iterator[np.ndarray]:
+        require(not self.dtype.hasobject, f"{self.display_name} holds pickled objects: save plain numbers or text.")
         row = max(1, math.prod(self.shape[1:]) * self.dtype.itemsize)
         step = max(1, self.shape[0] if self.fortran else _CHUNK // row)
-        with _readable(self.shown), self.open() as file:
+        with _readable(self.display_name), self.open() as file:
             _header(file)
             for start in range(0, self.shape[0], step):
                 count = min(step, self.shape[0] - start)
                 values = np.frombuffer(file.read(count * row), self.dtype)
                 yield values.reshape((count, *self.shape[1:]), order="F" if self.fortran else "C")
 
-    def column(self) -> list[str]:
-        values = np.concatenate(list(self.chunks())).reshape(self.shape[0], -1)
+    def read_column(self) -> list[str]:
+        values = np.concatenate(list(self.iter_chunks())).reshape(self.shape[0], -1)
         if values.shape[1] > 1:
             hot = ((values == 0) | (values == 1)).all() and (values.sum(1) == 1).all()
-            require(hot, f"{self.shown} has several labels for an image: give one, or set data.labels=none.")
+            require(hot, f"{self.display_name} has several labels for an image: give one, or set data.labels=none.")
             values = values.argmax(1)
         return values.ravel().astype(str).tolist()
 
@@ -79,7 +79,7 @@ def _readable(shown: str) -> Iterator[None]:
 
 
 def array_of(member: Member) -> Array:
-    return Array.at(member.name.stem, member.shown, member.open)
+    return Array.from_opener(member.name.stem, member.display_name, member.open)
 
 
 def names_labels(member: Member) -> bool:
@@ -92,14 +92,16 @@ def read(member: Member, reading: Reading, beside: Mapping[PurePosixPath, list[A
         if not (array := array_of(member)).is_column:
             yield from _records(array, beside.get(member.name.parent, []), None, reading)
         return
-    with member.open() as file, _readable(member.shown), zipfile.ZipFile(file) as archive:
+    with member.open() as file, _readable(member.display_name), zipfile.ZipFile(file) as archive:
         names = {name.removesuffix(".npy"): partial(archive.open, name) for name in archive.namelist()}
-        arrays = [Array.at(name, f"{name} in {member.shown}", opener) for name, opener in names.items()]
+        arrays = [Array.from_opener(name, f"{name} in {member.display_name}", opener) for name, opener in names.items()]
         images = [array for array in arrays if len(array.shape) > 2] or [a for a in arrays if len(a.shape) == 2][:1]
-        require(images, f"{member.shown} holds no array of images: save one of shape [N, H, W, C] or [N, C, H, W].")
+        require(
+            images, f"{member.display_name} holds no array of images: save one of shape [N, H, W, C] or [N, C, H, W]."
+        )
         require(
             len({split_in(array.name) for array in images}) == len(images),
-            f"{member.shown} holds several arrays of images ({', '.join(array.name for array in images)}): "
+            f"{member.display_name} holds several arrays of images ({', '.join(array.name for array in images)}): "
             "keep one, or name them after their splits, as x_train and x_test.",
         )
         for array in images:
@@ -109,11 +111,13 @@ def read(member: Member, reading: Reading, beside: Mapping[PurePosixPath, list[A
 
 
 def _records(array: Array, columns: list[Array], split: str | None, reading: Reading) -> Iterator[Record]:
-    require(array.dtype.kind in "buif", f"{array.shown} holds no plain numbers: save bytes or floats of one shape.")
-    reading.spend(math.prod(array.shape) * array.dtype.itemsize, array.shown)
+    require(
+        array.dtype.kind in "buif", f"{array.display_name} holds no plain numbers: save bytes or floats of one shape."
+    )
+    reading.count_bytes(math.prod(array.shape) * array.dtype.itemsize, array.display_name)
     single, first = _axes(array, reading.channels)
     *_, height, width = sorted(array.shape[not single :])
-    reading.check_size(height, width, array.shown)
+    reading.check_size(height, width, array.display_name)
     own = split_in(array.name)
     fitting = [
         other for other in columns if not single and other.shape[0] == array.shape[0] and split_in(other.name) == own
@@ -123,19 +127,23 @@ def _records(array: Array, columns: list[Array], split: str | None, reading: Rea
         other for other in fitting if re.findall(r"\d+", other.name) == re.findall(r"\d+", array.name)
     ] or fitting
     told = {
-        (match[0] if (match := _LABEL_NAME.search(o.name)) and len(fitting) == 1 else o.name): o.column()
+        (match[0] if (match := _LABEL_NAME.search(o.name)) and len(fitting) == 1 else o.name): o.read_column()
         for o in fitting
     }
-    rows = [np.concatenate(list(array.chunks()))] if single else (row for chunk in array.chunks() for row in chunk)
+    rows = (
+        [np.concatenate(list(array.iter_chunks()))]
+        if single
+        else (row for chunk in array.iter_chunks() for row in chunk)
+    )
     kind = array.dtype.name if array.dtype.name in ("uint8", "uint16") else "other"
     for index, row in enumerate(rows):
         image = row[..., None] if row.ndim == 2 else row.transpose(1, 2, 0) if first else row
         yield Record(
-            f"{array.shown}, row {index}",
+            f"{array.display_name}, row {index}",
             (image.shape[0], image.shape[1]),
             kind,
             image.shape[2] == 1,
-            partial(_on_white, image, array.shown),
+            partial(_on_white, image, array.display_name),
             columns={name: values[index] for name, values in told.items()},
             split=own or split,
         )
@@ -148,7 +156,7 @@ def _axes(array: Array, channels: int | None) -> tuple[bool, bool]:
         len(shape) in (3, 4)
         or (len(shape) == 2 and max(shape) <= 4 * min(shape) and math.isqrt(shape[1]) ** 2 != shape[1])
         or (len(shape) == 2 and shape[0] == shape[1]),
-        f"{array.shown} has the shape {list(shape)}: reshape it to [N, H, W], [N, H, W, C] or [N, C, H, W].",
+        f"{array.display_name} has the shape {list(shape)}: reshape it to [N, H, W], [N, H, W, C] or [N, C, H, W].",
     )
     if len(shape) < 4:
         last = len(shape) == 3 and shape[2] in (1, 3)
@@ -158,11 +166,12 @@ def _axes(array: Array, channels: int | None) -> tuple[bool, bool]:
     if first and last and shape[1] != shape[3]:
         first, last = (size == channels if channels else size != 4 for size in (shape[1], shape[3]))
     require(
-        first or last, f"{array.shown} has the shape {list(shape)}, with no axis of 1, 3 or 4 channels: reshape it."
+        first or last,
+        f"{array.display_name} has the shape {list(shape)}, with no axis of 1, 3 or 4 channels: reshape it.",
     )
     require(
         first != last or shape[1] == shape[3] == 1,
-        f"{array.shown} has the shape {list(shape)}, whose channels may be first or last: set data.channels, or "
+        f"{array.display_name} has the shape {list(shape)}, whose channels may be first or last: set data.channels, or "
         "save it as images.",
     )
     return False, first

@@ -32,24 +32,28 @@ def read(member: Member, reading: Reading) -> Iterator[Record]:
             images = [name for name in images if name in ("image", "img")] or images
             require(
                 len(images) == 1,
-                f"{member.shown} needs one column of images, and has {len(images)} among {', '.join(schema.names)}: "
+                f"{member.display_name} needs one column of images, and has {len(images)} among {', '.join(schema.names)}: "
                 "keep one, or save a table of labels as CSV.",
             )
-            reading.spend(sum(file.metadata.row_group(group).total_byte_size for group in groups), member.shown)
+            reading.count_bytes(
+                sum(file.metadata.row_group(group).total_byte_size for group in groups), member.display_name
+            )
             reading.names |= _class_names(schema.metadata or {})
             others = [
                 column.name for column in schema if not (pa.types.is_nested(column.type) or holds_bytes(column.type))
             ]
             rows = (row for batch in file.iter_batches(_ROWS, columns=[*images, *others]) for row in batch.to_pylist())
             for index, row in enumerate(rows):
-                shown, cell = f"{member.shown}, row {index}", row.pop(images[0])
+                shown, cell = f"{member.display_name}, row {index}", row.pop(images[0])
                 content = cell.get("bytes", b"") if isinstance(cell, dict) else cell
                 require(content, f"{shown} holds no image, only its path at most: export the set with its images.")
                 columns = {name: "" if value is None else str(value) for name, value in row.items()}
                 for record in pictures.pages(io.BytesIO(content), shown, reading):
                     yield replace(record, columns=columns, split=split_in(member.name.stem))
     except (pa.ArrowException, OSError) as error:
-        raise UserError(f"{member.shown} is not a whole Parquet file ({brief(error)}): download it again.") from error
+        raise UserError(
+            f"{member.display_name} is not a whole Parquet file ({brief(error)}): download it again."
+        ) from error
 
 
 def _class_names(metadata: dict[bytes, bytes]) -> dict[str, list[str]]:

@@ -27,7 +27,7 @@ def suffixes() -> frozenset[str]:
 
 def read(member: Member, reading: Reading) -> Iterator[Record]:
     with member.open() as file:
-        yield from pages(file, member.shown, reading)
+        yield from pages(file, member.display_name, reading)
 
 
 def pages(file: IO[bytes], shown: str, reading: Reading) -> Iterator[Record]:

@@ -15,7 +15,7 @@ class Member:
     """A file in a folder or an archive. `name` is its place in the data set, and `shown` how messages call it."""
 
     name: PurePosixPath
-    shown: str
+    display_name: str
     open: Callable[[], IO[bytes]]
     digest: Callable[[], str]
 
@@ -32,7 +32,7 @@ class Record:
     `columns` are what its container says of it, such as a label, and `split` is where its container puts it.
     """
 
-    shown: str
+    display_name: str
     size: tuple[int, int]
     kind: str
     gray: bool
@@ -54,7 +54,7 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     names: dict[str, list[str]] = field(default_factory=dict)  # of the numbers in a column, where a container has them
 
-    def spend(self, size: int, shown: str) -> None:
+    def count_bytes(self, size: int, shown: str) -> None:
         self.spent += size
         require(
             self.spent <= self.max_bytes,

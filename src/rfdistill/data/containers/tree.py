@@ -82,7 +82,7 @@ def _archive(path: Path, under: tuple[str, ...], reading: Reading, held: ExitSta
     try:
         entries = (_zip if path.suffix.lower() == ".zip" else _tar)(path, reading, held)
         for text, size, opener in entries:
-            reading.spend(size, str(path))
+            reading.count_bytes(size, str(path))
             if not any(map(_is_clutter, (name := _normal(text)).parts)):
                 shown = f"{name} in {path}"
                 yield Member(PurePosixPath(*under, name), shown, partial(_opened, opener, size, shown), digest)

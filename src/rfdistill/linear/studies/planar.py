@@ -107,7 +107,7 @@ class TimeDependentStudy(Study):
         for index in range(self.bins):
             random, count = keys.generator((*key, index)), self.held_out // self.bins
             t = (index + torch.rand(count, generator=random, dtype=torch.float64)) / self.bins
-            batch = Interpolant.between(normal(count, 2, random), sampler(count, random), t)
+            batch = Interpolant.from_endpoints(normal(count, 2, random), sampler(count, random), t)
             slices.append(Statistics.of(features(batch.x, batch.t), batch.u))
         return slices
 
