@@ -8,21 +8,21 @@ from support.theirs import seeded
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from rfdistill.correction.matching import MatchingModule
-from rfdistill.correction.own_features import OwnFeatures, Statistics
+from rfdistill.correction.own_features import LayerStatistics, OwnFeatures
 from rfdistill.correction.spans import SpanModule
 from rfdistill.data.space import PixelRange
-from rfdistill.flow.fields import Combination
+from rfdistill.flow.fields import WeightedSum
 from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.mixing.moments import RiskMoments
 from rfdistill.models.convention import Convention
-from rfdistill.models.network import weight_step
+from rfdistill.models.network import extrapolate_weights
 from rfdistill.models.plain import as_network
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.flow_module import FlowModule
 
 GPU = torch.device("cuda:0")
-RECIPE = Recipe(2, 1e-3, 0, 0.0, 0.9)
+RECIPE = TrainingRecipe(2, 1e-3, 0, 0.0, 0.9)
 GUIDED = Sampling(3, "multistep", 1.5, 2.0)
 PIXELS = PixelRange((0.4, 0.5, 0.6), (0.2, 0.3, 0.4))
 
@@ -84,13 +84,13 @@ def test_teachers_and_students(teacher):
     step(FlowModule(teacher.clone(), scale=0.5))
     step(student := FlowModule(teacher.clone(), teacher, 0.5, xi=-2.0))
     RiskMoments(4).observe(student.mixture(0.0, exact=True), student.mixture(1.0, exact=True), batch())
-    assert weight_step(teacher, (0.5, student.field)).device == GPU
+    assert extrapolate_weights(teacher, (0.5, student.field)).device == GPU
 
 
 @whole_steps
 def test_spans_and_matching(teacher):
     step(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
-    statistics = Statistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
+    statistics = LayerStatistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
     width = statistics(batch().x).shape[1]
     own = OwnFeatures(
         statistics,
@@ -104,7 +104,7 @@ def test_spans_and_matching(teacher):
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])
 @whole_steps
 def test_sampling_a_mixture_that_varies_in_time(teacher, sampler):
-    field = Combination({"a": [1.0, 2.0], "b": [-1.0]}, {"a": teacher, "b": teacher})
+    field = WeightedSum({"a": [1.0, 2.0], "b": [-1.0]}, {"a": teacher, "b": teacher})
     sampling, labels = Sampling(2, sampler, guidance=2.0), torch.zeros(3, dtype=torch.long)
     (x,) = sample_batches(field, (0,), range(3), (1, 8, 8), sampling, labels, 4, GPU)
     assert PIXELS.to_stored(x.expand(-1, 3, -1, -1)).device == GPU

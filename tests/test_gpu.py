@@ -5,7 +5,7 @@ import torch
 from support.commands import BRIEF, IMPROVE, SHARED, SMALL, by_method, complete, loaded, results, rfdistill
 
 from rfdistill import load_model
-from rfdistill.evaluation.metrics import Reference
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.flow import keys
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")]
@@ -39,8 +39,8 @@ def test_samples_agree(finished, sampler):
 
 
 def test_scores_agree():
-    a, b = (keys.noise((seed,), range(1500), (64,)) * (1 + seed / 10) for seed in range(2))
-    cpu, gpu = (Reference(b, torch.device(device)) for device in ("cpu", "cuda"))
+    a, b = (keys.draw_noise((seed,), range(1500), (64,)) * (1 + seed / 10) for seed in range(2))
+    cpu, gpu = (ReferenceFeatures(b, torch.device(device)) for device in ("cpu", "cuda"))
     assert gpu.compute_fd(a) == pytest.approx(cpu.compute_fd(a)) and gpu.compute_kid_precision_recall(
         a, 2
     ) == pytest.approx(cpu.compute_kid_precision_recall(a, 2), abs=1e-3)

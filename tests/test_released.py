@@ -17,7 +17,7 @@ from rfdistill.lightning import FlowModule, XiSearch
 from rfdistill.linear import SelfDistilledRidge
 from rfdistill.mixing.moments import RiskMoments
 from rfdistill.results.files import Results, SampleResults, StudyResults
-from rfdistill.results.selection import flatten
+from rfdistill.results.selection import flatten_config
 
 RELEASED = yaml.safe_load((ROOT / "tests/stored/released.yaml").read_text())
 
@@ -26,7 +26,9 @@ RELEASED = yaml.safe_load((ROOT / "tests/stored/released.yaml").read_text())
 def test_commands_and_their_keys(command, capsys):
     rfdistill(command, "--cfg", "job")
     shared = RELEASED["shared keys"].split() if command in ("run", "train", "improve", "probe", "score") else []
-    assert {*shared, *RELEASED["commands"][command].split()} <= flatten(yaml.safe_load(capsys.readouterr().out)).keys()
+    assert {*shared, *RELEASED["commands"][command].split()} <= flatten_config(
+        yaml.safe_load(capsys.readouterr().out)
+    ).keys()
 
 
 def test_presets():

@@ -20,9 +20,9 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"no benchmark is called {', '.join(unknown)}: choose from {', '.join(NAMES)}")
-    console.configure()
+    console.configure_console()
     device = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")
-    print(f"{hardware.describe(device)}; torch {torch.__version__}. Ratios are median [lowest, highest].")
+    print(f"{hardware.describe_device(device)}; torch {torch.__version__}. Ratios are median [lowest, highest].")
     compiling = options.compile or device.type == "cuda"
     bench = Bench(device, options.repeats, options.long_repeats, compiling)
     for name in options.names or NAMES:

@@ -17,10 +17,10 @@ from torch import nn
 from torchcfm.conditional_flow_matching import ConditionalFlowMatcher, ExactOptimalTransportConditionalFlowMatcher
 from torchcfm.models.unet import UNetModel
 
-from rfdistill.data.images import to_unit
+from rfdistill.data.images import normalize_pixels
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.plain import as_network
-from rfdistill.runtime.hardware import prepare
+from rfdistill.runtime.hardware import tune_process
 from scripts.bench.harness import Bench
 from scripts.bench.teacher import trained
 
@@ -62,7 +62,7 @@ def _ours(bench: Bench, seed: int) -> Curve:
 
 
 def _theirs(name: str, limit: float, seed: int, bench: Bench) -> Curve:
-    prepare(bench.device)
+    tune_process(bench.device)
     torch.manual_seed(seed)
     np.random.seed(seed)  # its transport plan draws from NumPy
     model = _Peer().to(bench.device)
@@ -72,7 +72,7 @@ def _theirs(name: str, limit: float, seed: int, bench: Bench) -> Curve:
     def train() -> None:
         for _ in range(100 if bench.cuda else 2):
             rows = torch.randint(len(pixels), (128,), device=bench.device)
-            x1 = to_unit(pixels[rows])
+            x1 = normalize_pixels(pixels[rows])
             t, x, u, y = _interpolants(torch.randn_like(x1), x1, labels[rows], PEERS[name])
             optimizer.zero_grad()
             with speed.autocast(bench.device):

@@ -16,21 +16,21 @@ from typing import TypeVar
 
 import torch
 
-from rfdistill.cli.composing import composed
-from rfdistill.cli.convert import typed
+from rfdistill.cli.composing import compose_config
+from rfdistill.cli.convert import to_settings
 from rfdistill.data.batches import TrainingStream
-from rfdistill.evaluation.judge import Judge
-from rfdistill.flow.fields import Field
+from rfdistill.evaluation.judge import Evaluator
+from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
-from rfdistill.mixing.moments import risks
-from rfdistill.runs.draws import Draws
-from rfdistill.runs.inputs import Inputs, judge_for, load_inputs
+from rfdistill.mixing.moments import measure_risks
+from rfdistill.runs.draws import DataStreams
+from rfdistill.runs.inputs import RunInputs, build_evaluator, load_inputs
 from rfdistill.runtime import console
-from rfdistill.runtime.hardware import Speed, choose_dtype
-from rfdistill.settings.experiment import Experiment
+from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype
+from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.tracking.tracker import Tracker
-from rfdistill.training.fitting import Fitter
-from rfdistill.training.learner import Learner
+from rfdistill.training.fitting import StageTrainer
+from rfdistill.training.learner import TrainingModule
 
 T = TypeVar("T")
 
@@ -65,26 +65,26 @@ class Bench:
     compiling: bool
 
     @cached_property
-    def settings(self) -> Experiment:
-        return typed(Experiment, composed("run", ["experiment=fashion_mnist_cpu"], {}, {}))
+    def settings(self) -> ExperimentSettings:
+        return to_settings(ExperimentSettings, compose_config("run", ["experiment=fashion_mnist_cpu"], {}, {}))
 
     @cached_property
-    def inputs(self) -> Inputs:
+    def inputs(self) -> RunInputs:
         logging.getLogger("rfdistill").setLevel(logging.WARNING)
         return load_inputs(self.settings, self.device)
 
     @cached_property
-    def draws(self) -> Draws:
-        return Draws.from_settings(self.settings, self.inputs, self.device)
+    def draws(self) -> DataStreams:
+        return DataStreams.from_settings(self.settings, self.inputs, self.device)
 
     @cached_property
-    def judge(self) -> Judge:
-        return judge_for(self.inputs, self.settings.eval, self.device)
+    def judge(self) -> Evaluator:
+        return build_evaluator(self.inputs, self.settings.eval, self.device)
 
-    def risk(self, velocity: Field) -> float:
-        return risks({"field": velocity}, self.draws.evaluation_pass("validation", 2000))["field"]
+    def risk(self, velocity: VelocityField) -> float:
+        return measure_risks({"field": velocity}, self.draws.evaluation_pass("validation", 2000))["field"]
 
-    def fd(self, velocity: Field, sampling: Sampling) -> float:
+    def fd(self, velocity: VelocityField, sampling: Sampling) -> float:
         """Feature-FD against the validation images, of 1,000 samples."""
         samples = self.judge.sample_and_extract(
             velocity, self.draws.sample_request("search", 1000, sampling), ["classifier"]
@@ -98,18 +98,20 @@ class Bench:
         return self.device.type == "cuda"
 
     @property
-    def fitter(self) -> Fitter:
-        return Fitter(self.settings.trainer, self.device, Tracker())
+    def fitter(self) -> StageTrainer:
+        return StageTrainer(self.settings.trainer, self.device, Tracker())
 
-    def fit(self, module: Learner, stream: TrainingStream) -> None:
+    def fit(self, module: TrainingModule, stream: TrainingStream) -> None:
         with TemporaryDirectory() as folder:
             self.fitter.fit("teacher", module, stream, Path(folder) / "teacher.ckpt")
 
     @property
-    def speeds(self) -> dict[str, Speed]:
+    def speeds(self) -> dict[str, PrecisionConfig]:
         """What the presets choose here, and the same compiled."""
         dtype = choose_dtype(self.settings.trainer.precision, self.device)
-        return {"tuned": Speed(dtype)} | ({"tuned and compiled": Speed(dtype, True)} if self.compiling else {})
+        return {"tuned": PrecisionConfig(dtype)} | (
+            {"tuned and compiled": PrecisionConfig(dtype, True)} if self.compiling else {}
+        )
 
     def race(self, sides: Mapping[str, "Side"]) -> dict[str, Timing]:
         """Each side in turn, in alternating order, after one untimed call each."""
@@ -153,7 +155,7 @@ _turn: Callable[[], tuple[float, float]]  # in a side's process
 
 def _process() -> ProcessPoolExecutor:
     """One for each side, so that neither its memory nor its process-wide settings are another's."""
-    return ProcessPoolExecutor(1, get_context("spawn"), console.configure)
+    return ProcessPoolExecutor(1, get_context("spawn"), console.configure_console)
 
 
 def _set_up(bench: Bench, side: Side) -> None:

@@ -10,7 +10,7 @@ from diffusers import UNet2DModel
 
 from rfdistill import load_model
 from rfdistill.results.files import RESULTS, read_results
-from rfdistill.runtime.hardware import prepare
+from rfdistill.runtime.hardware import tune_process
 from scripts.bench.harness import Bench, Work, report
 from scripts.bench.sampling import scheduler_loop, sizes
 
@@ -22,7 +22,7 @@ def _teacher(steps: int, bench: Bench) -> Work:
 
 
 def _export(bench: Bench) -> Work:
-    prepare(bench.device)
+    tune_process(bench.device)
     count, size = sizes(bench)
     return partial(load_model(RUN, device=bench.device).sample, count, batch_size=size)
 

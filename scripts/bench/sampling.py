@@ -6,7 +6,7 @@ import torch
 from diffusers import FlowMatchEulerDiscreteScheduler
 
 from rfdistill import FlowModel
-from rfdistill.runtime.hardware import Speed, prepare
+from rfdistill.runtime.hardware import PrecisionConfig, tune_process
 from scripts.bench.harness import Bench, Work, report
 
 STEPS = 16
@@ -32,9 +32,9 @@ def scheduler_loop(unet: torch.nn.Module | None, steps: int, bench: Bench) -> Wo
     return sample
 
 
-def _ours(speed: Speed, bench: Bench) -> Work:
+def _ours(speed: PrecisionConfig, bench: Bench) -> Work:
     (count, size), splits = sizes(bench), bench.inputs.splits
-    prepare(bench.device)
+    tune_process(bench.device)
     model = FlowModel(
         bench.inputs.teacher.with_precision(speed), splits.train.shape, splits.classes, STEPS, bench.device
     )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch_fidelity import metric_fid, metric_kid, metric_prc
 
-from rfdistill.evaluation.metrics import Reference
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.flow import keys
 from scripts.bench.harness import Bench, Timing, report
 
@@ -15,8 +15,10 @@ ROWS, DIMENSIONS, SUBSETS = 10_000, 2048, 100
 
 def _features(name: str, rows: int = ROWS) -> Tensor:
     """Positive and correlated, with a falling spectrum, as Inception's are."""
-    mixing = torch.randn(256, DIMENSIONS, generator=keys.generator(("mixing",))) / torch.arange(1, 257)[:, None] ** 0.8
-    random, features = keys.generator((name,)), torch.empty(rows, DIMENSIONS)
+    mixing = (
+        torch.randn(256, DIMENSIONS, generator=keys.make_generator(("mixing",))) / torch.arange(1, 257)[:, None] ** 0.8
+    )
+    random, features = keys.make_generator((name,)), torch.empty(rows, DIMENSIONS)
     for block in features.split(2000):
         noise = 0.05 * torch.randn(block.shape, generator=random)
         block.copy_(
@@ -46,7 +48,7 @@ def _fidelity(bench: Bench) -> tuple[dict[str, float], float, float]:
 
 
 def _ours(rows: int, repeats: int, bench: Bench) -> tuple[dict[str, float], list[tuple[float, float]]]:
-    samples, reference, found = _features("samples", rows), Reference(_features("real", rows), bench.device), {}
+    samples, reference, found = _features("samples", rows), ReferenceFeatures(_features("real", rows), bench.device), {}
 
     def row() -> None:
         found.update(

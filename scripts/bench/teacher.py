@@ -7,12 +7,12 @@ import torch
 
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.unet import zero_last_layers
-from rfdistill.runtime.hardware import prepare
-from rfdistill.settings.recipe import Recipe
+from rfdistill.runtime.hardware import tune_process
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.flow_module import FlowModule
 from scripts.bench.harness import Bench, Timing, report
 
-ADAM, ADAM_BATCH = Recipe(3000, 2e-3, 100, 0.5, 0.995), 64
+ADAM, ADAM_BATCH = TrainingRecipe(3000, 2e-3, 100, 0.5, 0.995), 64
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Trained:
     fd: float
 
 
-def _train(recipe: Recipe, batch_size: int, seed: int, sampling: Sampling, bench: Bench) -> Trained:
-    prepare(bench.device)
+def _train(recipe: TrainingRecipe, batch_size: int, seed: int, sampling: Sampling, bench: Bench) -> Trained:
+    tune_process(bench.device)
     start = bench.inputs.teacher.reinitialize((seed, "teacher")).with_precision(bench.speeds["tuned"])
     if recipe != ADAM and bench.settings.teacher.zero_init:
         zero_last_layers(start)

@@ -7,8 +7,8 @@ import torch
 from torch.nn.functional import mse_loss
 
 from rfdistill.data.batches import TrainingStream
-from rfdistill.runtime.hardware import EXACT, Speed, prepare
-from rfdistill.settings.recipe import Recipe
+from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, tune_process
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.flow_module import FlowModule
 from scripts.bench.harness import Bench, Work, report
 
@@ -40,13 +40,13 @@ def _bare(bench: Bench) -> Work:
     return train
 
 
-def _ours(tuned: Speed | None, bench: Bench) -> Work:
-    (steps, size), start = _sizes(bench), bench.inputs.teacher.with_precision(tuned or EXACT)
+def _ours(tuned: PrecisionConfig | None, bench: Bench) -> Work:
+    (steps, size), start = _sizes(bench), bench.inputs.teacher.with_precision(tuned or FLOAT32)
     if tuned:
-        prepare(bench.device)
+        tune_process(bench.device)
 
     def train() -> None:  # the trainer's start-up is timed too
-        module = FlowModule(start.clone(), seed=0, **Recipe(steps, 1e-3, 0, 0.0, 0.995).as_kwargs())
+        module = FlowModule(start.clone(), seed=0, **TrainingRecipe(steps, 1e-3, 0, 0.0, 0.995).as_kwargs())
         bench.fit(module, TrainingStream(bench.inputs.splits.train, (0,), size))
 
     return train
@@ -57,5 +57,5 @@ def run(bench: Bench) -> None:
     timings = bench.race({"bare": _bare, **{name: partial(_ours, speed) for name, speed in speeds.items()}})
     steps, size = _sizes(bench)
     for name, speed in speeds.items():
-        title = f"Training, bare loop / ours {name} ({(speed or EXACT).dtype_name}), {steps * size} images"
+        title = f"Training, bare loop / ours {name} ({(speed or FLOAT32).dtype_name}), {steps * size} images"
         report(title, timings["bare"], timings[name])

@@ -4,9 +4,9 @@ from functools import partial
 
 import torch
 
-from rfdistill.data.batches import FixedPass
-from rfdistill.flow.fields import Combination
-from rfdistill.mixing.moments import risks
+from rfdistill.data.batches import EvaluationPass
+from rfdistill.flow.fields import WeightedSum
+from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.network import Network
 from rfdistill.training.flow_module import FlowModule
 from rfdistill.training.xi_search import XiSearch
@@ -17,9 +17,9 @@ def _count(bench: Bench) -> int:
     return 5000 if bench.cuda else 100
 
 
-def _problem(bench: Bench) -> tuple[Network, Network, FixedPass]:
+def _problem(bench: Bench) -> tuple[Network, Network, EvaluationPass]:
     teacher, images = bench.inputs.teacher, bench.inputs.splits.validation[: _count(bench)]
-    return teacher, teacher.reinitialize((1,)).freeze(), FixedPass(images, (0,), 1, 100, bench.device)
+    return teacher, teacher.reinitialize((1,)).freeze(), EvaluationPass(images, (0,), 1, 100, bench.device)
 
 
 def _callback(bench: Bench) -> Work:
@@ -34,8 +34,8 @@ def _one_by_one(bench: Bench) -> Work:
 
     def evaluate() -> None:
         for xi in torch.linspace(-5, 3, 41).tolist():
-            mixture = Combination({"teacher": [1 - xi], "student": [xi]}, {"teacher": teacher, "student": student})
-            risks({"mixture": mixture}, validation)
+            mixture = WeightedSum({"teacher": [1 - xi], "student": [xi]}, {"teacher": teacher, "student": student})
+            measure_risks({"mixture": mixture}, validation)
 
     return evaluate
 

@@ -11,22 +11,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from rfdistill.cli.composing import composed
-from rfdistill.cli.convert import typed
+from rfdistill.cli.composing import compose_config
+from rfdistill.cli.convert import to_settings
 from rfdistill.commands import improve as command
 from rfdistill.data.in_memory import write_images
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models import folders, plain
-from rfdistill.report.verdict import verdict
+from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import read_results
-from rfdistill.results.selection import flatten
+from rfdistill.results.selection import flatten_config
 from rfdistill.runs.job import Job
-from rfdistill.runs.model import Model
-from rfdistill.runs.opening import take_part
+from rfdistill.runs.model import LoadedModel
+from rfdistill.runs.opening import execute_run
 from rfdistill.runtime import console
-from rfdistill.runtime.devices import wants_cuda
-from rfdistill.settings.experiment import Experiment
+from rfdistill.runtime.devices import should_use_cuda
+from rfdistill.settings.experiment import ExperimentSettings
 
 
 @dataclass(frozen=True)
@@ -58,32 +58,38 @@ def improve(
     and the same call continues it.
     """
     require(isinstance(network, nn.Module), f"network is a {type(network).__name__}: give the nn.Module itself.")
-    with TemporaryDirectory() as scratch, console.configured(), torch.random.fork_rng(devices=[]):
+    with TemporaryDirectory() as scratch, console.temporary_logging(), torch.random.fork_rng(devices=[]):
         folder = Path(scratch, "run") if out is None else Path(out).expanduser()
         own: dict[str, Any] = {"eval.nfe": nfe, "out": str(folder), "teacher.path": "memory"}
-        values = composed(
+        values = compose_config(
             "improve", ["data=folder", "logger=csv"], own, settings | _data(images, labels, settings, Path(scratch))
         )
         values["teacher"]["path"] = None  # it was set so that settings of training are refused
         given, values["teacher"]["call"] = values["teacher"]["call"], None
         if out is None and "cache" not in settings:
             values["cache"] = str(Path(scratch, "cache"))
-        chosen = typed(Experiment, values)
+        chosen = to_settings(ExperimentSettings, values)
         require((chosen.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more.")
         device = _device(network, chosen.trainer.accelerator)
-        teacher = plain.adopted(network, given).to_device(device)
-        model = Model(teacher, {}, Model.load(None, chosen.teacher, device).vae)
-        job = Job("improve", values, folder, typed_keys=tuple(flatten(settings)))
+        teacher = plain.copy_as_network(network, given).to_device(device)
+        model = LoadedModel(teacher, {}, LoadedModel.load(None, chosen.teacher, device).vae)
+        job = Job("improve", values, folder, typed_keys=tuple(flatten_config(settings)))
         with torch.enable_grad():
-            take_part(job, chosen, command.recipe, command.check, device, model)
+            execute_run(job, chosen, command.recipe, command.check, device, model)
 
         results, improved = read_results(folder), copy.deepcopy(network)
         assert results.improve is not None
         if results.improve.accepted:
-            improved.load_state_dict(folders.restore(folder / "checkpoints" / "improved", teacher).module.state_dict())
+            improved.load_state_dict(
+                folders.restore_network(folder / "checkpoints" / "improved", teacher).module.state_dict()
+            )
         rows = results.to_json_dict()["rows"]
         return Improvement(
-            improved, results.improve.accepted, rows, results.headline_rows()["improved"].sampling, verdict(results)
+            improved,
+            results.improve.accepted,
+            rows,
+            results.headline_rows()["improved"].sampling,
+            describe_results(results),
         )
 
 
@@ -99,6 +105,6 @@ def _device(network: nn.Module, accelerator: str) -> torch.device:
     own = next(network.parameters()).device
     return (
         (own if own.type == "cuda" else torch.device("cuda", 0))
-        if wants_cuda(accelerator, "accelerator")
+        if should_use_cuda(accelerator, "accelerator")
         else torch.device("cpu")
     )

@@ -10,7 +10,7 @@ def require(condition: object, message: str) -> None:
         raise UserError(message)
 
 
-def brief(error: BaseException) -> str:
+def summarize_error(error: BaseException) -> str:
     """A library's error, short enough to quote inside one of our messages."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__

@@ -10,13 +10,13 @@ from lightning import Trainer
 from support.commands import refusal, rfdistill
 
 from rfdistill.cli import overrides, spelling
-from rfdistill.cli.convert import resolved, typed
+from rfdistill.cli.convert import resolve_config, to_settings
 from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
 from rfdistill.cli.main import COMMANDS
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention
 from rfdistill.runtime import devices
-from rfdistill.settings.experiment import Experiment
+from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.training.flow_module import FlowModule
 
 PRESETS = ["digits", "fashion_mnist", "cifar10", "fashion_mnist_cpu", "cifar10_cpu"]
@@ -25,7 +25,7 @@ PRESETS = ["digits", "fashion_mnist", "cifar10", "fashion_mnist_cpu", "cifar10_c
 def settings(command, *arguments):
     register_resolvers(command, "", arguments)
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return typed(Experiment, resolved(compose(command, list(arguments))))
+        return to_settings(ExperimentSettings, resolve_config(compose(command, list(arguments))))
 
 
 @pytest.mark.parametrize("command", ["run", "train", "improve", "probe"])
@@ -74,7 +74,7 @@ def test_the_published_protocol_wins_over_an_experiments(command):
     ],
 )
 def test_ordinary_spellings(typed, key, value):
-    given = [spelling.respelt("run", word, False) for word in spelling.split_flags(typed.split())[1]]
+    given = [spelling.normalize_override("run", word, False) for word in spelling.split_flags(typed.split())[1]]
     assert attrgetter(key)(settings("run", *given)) == value
 
 
@@ -124,7 +124,7 @@ def test_a_mistake_in_a_users_preset_gets_one_line(text, tmp_path, capsys):
 @pytest.mark.parametrize(("preset", "shape"), [("cifar10", (3, 32, 32)), ("fashion_mnist", (1, 28, 28))])
 def test_the_gpu_presets_build_and_take_a_step(preset, shape):
     composed = settings("run", f"experiment={preset}")
-    start = unet.for_images(composed.network, shape, None, Convention(), (0,))
+    start = unet.build_unet_for_images(composed.network, shape, None, Convention(), (0,))
     module = FlowModule(start.clone(), **composed.teacher.as_kwargs())
     Trainer(max_steps=1, barebones=True).fit(module, torch.utils.data.DataLoader(torch.ones(2, *shape), 2))
     assert module.network.digest != start.digest
@@ -251,16 +251,16 @@ def test_a_job_that_was_given_a_gpu_names_the_old_driver(capsys, monkeypatch):
     monkeypatch.setenv("SLURM_JOB_GPUS", "0")
     line = refusal(capsys, "run")
     assert "SLURM_JOB_GPUS=0" in line and "driver on your system is too old" in line
-    assert not devices.wants_cuda("cpu")
+    assert not devices.should_use_cuda("cpu")
 
 
 @pytest.mark.parametrize("path", ["runs/scale=0.5,seed=1", "/my photos/été (2)", "l'été", "2024", "a\\b"])
 def test_paths_need_no_hydra_quoting(path):
-    assert settings("run", spelling.respelt("run", f"out={path}", False)).out == path
+    assert settings("run", spelling.normalize_override("run", f"out={path}", False)).out == path
 
 
 def test_jobs_are_named_by_what_is_swept():
-    swept = overrides.swept_keys(["scale=0.5,0.6", "eval.nfe=[2,4]", "seed=range(2)"])
+    swept = overrides.find_swept_keys(["scale=0.5,0.6", "eval.nfe=[2,4]", "seed=range(2)"])
     assert overrides.job_name(["scale=0.5", "eval.nfe=[2,4]", "seed=1"], swept) == "scale=0.5,seed=1"
     names = {overrides.job_name([f"teacher.path={path}"], ["teacher.path"]) for path in ("../a/b", "../a_b")}
     assert len(names) == 2 and not any("/" in name for name in names)

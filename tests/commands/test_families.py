@@ -204,7 +204,11 @@ def exported(family, folder, vae):
     manifest = json.loads((folder / "run/model/rfdistill.json").read_text())
     config = yaml.safe_load((folder / "run/config.yaml").read_text())
     model = load_model(folder / "run", network=config["teacher"]["network"])
-    points = keys.noise((0,), range(3), manifest["point_shape"]), torch.tensor([0.1, 0.5, 0.8]), torch.tensor([0, 4, 9])
+    points = (
+        keys.draw_noise((0,), range(3), manifest["point_shape"]),
+        torch.tensor([0.1, 0.5, 0.8]),
+        torch.tensor([0, 4, 9]),
+    )
     return folder / "run/model" / file, points, model.field(*points)
 
 

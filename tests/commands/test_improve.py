@@ -30,7 +30,7 @@ from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models import folders
 from rfdistill.models.convention import Convention
-from rfdistill.models.network import weight_step
+from rfdistill.models.network import extrapolate_weights
 
 ALONE = [*IMPROVE, "improve.control=false", "improve.curve=[]"]
 
@@ -51,7 +51,7 @@ def sampling(row):
 def assert_teacher_is_returned(finished, out):
     rows = by_method(out)
     assert rows["improved"] == rows["best_sampler"] | {"method": "improved"}
-    assert folders.load(out / "model").digest == folders.load(finished / "teacher").digest
+    assert folders.load_network(out / "model").digest == folders.load_network(finished / "teacher").digest
     assert load_model(out).sampling == sampling(rows["best_sampler"])
     assert "exported unchanged" in (out / "model/README.md").read_text()
 
@@ -105,7 +105,7 @@ def test_a_direction_that_cannot_help_gets_the_teacher_back(improve, finished, t
 
 def test_a_correction_that_only_looked_good_fails_its_confirmation(improve, finished, tmp_path, monkeypatch):
     def lucky(bench, start, asked, passes):
-        worse = weight_step(start.network, (0.1, start.network.reinitialize((1,))))
+        worse = extrapolate_weights(start.network, (0.1, start.network.reinitialize((1,))))
         return Candidate("lucky", worse, start.sampling, Estimate(0.0, start.score.samples, start.score.reference))
 
     monkeypatch.setitem(plan.CORRECTIONS, "matching", plan.Correction(lucky, 1.0))
@@ -218,4 +218,4 @@ def test_a_pipeline_in_diffusers_convention_comes_back_as_one_and_a_time_is_a_bu
     rfdistill(*command)
     assert "should take about 20 s" in capsys.readouterr().err
     assert isinstance(DDPMPipeline.from_pretrained(tmp_path / "run/model").unet, UNet2DModel)
-    assert folders.load(tmp_path / "run/model").convention == Convention("data_to_noise", 100)
+    assert folders.load_network(tmp_path / "run/model").convention == Convention("data_to_noise", 100)

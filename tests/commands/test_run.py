@@ -8,7 +8,7 @@ from support.samples import digit_folder, network
 
 from rfdistill.models import folders
 from rfdistill.models import network as interface
-from rfdistill.storage.locks import sole_writer
+from rfdistill.storage.locks import lock_for_writing
 
 METHODS = ["teacher", "pd", "sd_clipped", "sd", "sd_time", "sd_student", "finetune", "rescaled"]
 
@@ -73,7 +73,7 @@ def test_a_folder_of_the_users_is_not_taken_over(tmp_path, capsys):
 
 
 def test_a_second_writer_is_refused(tmp_path, capsys):
-    with sole_writer(tmp_path):
+    with lock_for_writing(tmp_path):
         assert "Another process is writing" in refusal(capsys, "run", f"out={tmp_path}")
 
 
@@ -81,7 +81,7 @@ def test_a_student_that_cannot_move_returns_the_teacher(finished, tmp_path, caps
     rfdistill("run", *loaded(finished, *BRIEF), "scale=1", "student.lr=1e-12", f"out={tmp_path}")
     assert "no direction to move in" in capsys.readouterr().out
     assert by_method(tmp_path)["sd"] == by_method(tmp_path)["teacher"] | {"method": "sd"}
-    assert folders.load(tmp_path / "model").digest == folders.load(finished / "teacher").digest
+    assert folders.load_network(tmp_path / "model").digest == folders.load_network(finished / "teacher").digest
 
 
 @pytest.mark.slow
@@ -90,7 +90,10 @@ def test_student_settings_change_the_student_and_not_the_teacher(finished, tmp_p
     for index, setting in enumerate(["seed=0", "student.interpolants=fresh", "student.init=scratch", "mixing.grid=2"]):
         rfdistill("run", *BRIEF, setting, f"out={tmp_path}/{index}")
         found.append(results(tmp_path / str(index))["mixing"]["xi"])
-        assert folders.load(tmp_path / f"{index}/teacher").digest == folders.load(finished / "teacher").digest
+        assert (
+            folders.load_network(tmp_path / f"{index}/teacher").digest
+            == folders.load_network(finished / "teacher").digest
+        )
     assert len(set(found)) == 4
 
 

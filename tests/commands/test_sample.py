@@ -6,7 +6,7 @@ from PIL import Image
 from support.commands import by_method, refusal, results, rfdistill
 
 from rfdistill import load_model
-from rfdistill.data.images import to_bytes
+from rfdistill.data.images import quantize_pixels
 from rfdistill.models.exported import FlowModel
 
 SCORING = ["eval.classifier_steps=60", "eval.kid_subsets=2", "trainer.precision=32", "logger=csv"]
@@ -64,8 +64,8 @@ def test_score_gives_a_runs_own_samples_the_runs_own_row(finished, tmp_path):
     from rfdistill.storage.cache import Cache
 
     model, labels = load_model(finished), load_splits(data_settings(), Cache(tmp_path)).train.label_sequence(40)
-    samples = to_bytes(
-        model.sampling.run(model.field, keys.noise((0, "test", "samples"), range(40), model.shape), labels)
+    samples = quantize_pixels(
+        model.sampling.run(model.field, keys.draw_noise((0, "test", "samples"), range(40), model.shape), labels)
     )
     np.save(tmp_path / "samples.npy", samples.numpy())
     rfdistill("score", f"samples={tmp_path}/samples.npy", *SCORING, "calls=8", f"out={tmp_path}/runs/theirs")

@@ -7,8 +7,8 @@ from support.samples import network
 from support.theirs import UNIT, seeded
 
 from rfdistill.correction import matching
-from rfdistill.correction.own_features import OwnFeatures, Statistics, principal_components
-from rfdistill.correction.rates import sensitivity
+from rfdistill.correction.own_features import LayerStatistics, OwnFeatures, fit_principal_components
+from rfdistill.correction.rates import measure_lr_sensitivity
 from rfdistill.correction.spans import mean_velocity
 from rfdistill.data.space import PixelRange
 from rfdistill.flow import keys
@@ -17,12 +17,12 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.linear.distributions import Gaussian
 from rfdistill.models.plain import as_network
 
-NOISE = keys.noise((0,), range(6), (1, 8, 8))
+NOISE = keys.draw_noise((0,), range(6), (1, 8, 8))
 LABELS = torch.arange(6)
 
 
 def test_near_the_real_moments_the_gradient_of_fd_is_that_of_the_textbook_formula():
-    noise, variances = keys.noise((0,), range(40), (6,)).double(), torch.tensor([0.5, 1, 3.0]).double()
+    noise, variances = keys.draw_noise((0,), range(40), (6,)).double(), torch.tensor([0.5, 1, 3.0]).double()
     matched = torch.linalg.qr(noise[:, :3] - noise[:, :3].mean(0)).Q * (40 * variances).sqrt()
     features = matched + 0.01 * noise[:, 3:]
 
@@ -59,7 +59,7 @@ def test_leaping_samples_exactly_and_its_gradient_is_right_on_average(sampling):
     whole = SAMPLERS[sampling.sampler].integrate(
         lambda x, t: field(x, torch.full((6,), t), LABELS), NOISE, sampling.times
     )
-    drawn = [matching.leaping(field, NOISE, LABELS, sampling, (seed,)) for seed in range(60)]
+    drawn = [matching.sample_with_sparse_backprop(field, NOISE, LABELS, sampling, (seed,)) for seed in range(60)]
     assert drawn[0].equal(sampling.run(field, NOISE, LABELS))
     exact, mean = gradient(whole), torch.stack([gradient(samples) for samples in drawn]).mean(0)
     assert (mean - exact).norm() < (1e-5 if sampling.calls == 4 else 0.1) * exact.norm()
@@ -71,7 +71,9 @@ def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_steps():
         with torch.autograd.graph.saved_tensors_hooks(
             lambda value: sizes.append(value.numel()) or value, lambda value: value
         ):
-            matching.leaping(network().unfreeze(False), NOISE, LABELS, Sampling(steps, "multistep"), (0,))
+            matching.sample_with_sparse_backprop(
+                network().unfreeze(False), NOISE, LABELS, Sampling(steps, "multistep"), (0,)
+            )
         return sum(sizes)
 
     assert kept(64) < 1.01 * kept(4)
@@ -83,8 +85,8 @@ def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_steps():
 @pytest.mark.parametrize("count", [60, 900])
 def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(make, count):
     teacher = make().with_convention(network().convention).freeze()
-    statistics = Statistics.from_teacher(teacher, PixelRange(), (1, 8, 8))
-    own = OwnFeatures(statistics, **principal_components(statistics, UNIT[:count].split(100)))
+    statistics = LayerStatistics.from_teacher(teacher, PixelRange(), (1, 8, 8))
+    own = OwnFeatures(statistics, **fit_principal_components(statistics, UNIT[:count].split(100)))
     features = own(UNIT[:count]).double()
     assert features.mean(0).abs().max() < 1e-3 and not any("time" in name for name in statistics.layers)
     torch.testing.assert_close(features.T.cov(), own.variances.diag(), atol=2e-3, rtol=1e-3)
@@ -92,5 +94,7 @@ def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(make
 
 def test_a_network_that_a_step_moves_further_gets_a_lower_rate():
     batch = Interpolant.from_endpoints(NOISE, UNIT[:6], torch.linspace(0.1, 0.9, 6), LABELS)
-    narrow, wide = (sensitivity(as_network(seeded(owners.Core, width)), "adam", batch) for width in (16, 1024))
+    narrow, wide = (
+        measure_lr_sensitivity(as_network(seeded(owners.Core, width)), "adam", batch) for width in (16, 1024)
+    )
     assert wide > 5 * narrow

@@ -4,10 +4,10 @@ import pytest
 import torch
 from support.samples import data_settings
 
-from rfdistill.correction.verdict import confirmation
+from rfdistill.correction.verdict import confirm_gain
 from rfdistill.data.sources import load_splits
-from rfdistill.evaluation.copying import closeness
-from rfdistill.evaluation.metrics import Reference
+from rfdistill.evaluation.copying import measure_copying
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.flow import keys
 from rfdistill.storage.cache import Cache
 
@@ -16,14 +16,14 @@ SPREADS = torch.linspace(0.5, 2, DIMENSION, dtype=torch.float64)
 
 
 def cloud(key, count):
-    return torch.randn(count, DIMENSION, generator=keys.generator(key), dtype=torch.float64) * SPREADS
+    return torch.randn(count, DIMENSION, generator=keys.make_generator(key), dtype=torch.float64) * SPREADS
 
 
 def verdicts(before, after, trials, images=135):
     """Two models, each a shift of the truth, on common noise. The reference is drawn anew each time."""
     for seed in range(trials):
-        reference, noise = Reference(cloud((seed, "real"), images)), cloud((seed, "noise"), 1000)
-        yield confirmation(
+        reference, noise = ReferenceFeatures(cloud((seed, "real"), images)), cloud((seed, "noise"), 1000)
+        yield confirm_gain(
             *({"a": reference.estimate_fd(noise + shift, None)} for shift in (before, after)), 2 * images
         )
 
@@ -51,12 +51,12 @@ def test_a_real_gain_is_accepted_once_there_are_as_many_images_as_it_asks_for():
 
 
 def test_a_gain_that_one_judge_clearly_pays_for_is_refused():
-    reference, noise = Reference(cloud(("real",), 2000)), cloud(("noise",), 2000)
+    reference, noise = ReferenceFeatures(cloud(("real",), 2000)), cloud(("noise",), 2000)
     before, after = (
         {name: reference.estimate_fd(noise + along(0, shift), None) for name, shift in shifts.items()}
         for shifts in ({"a": 3, "b": 1}, {"a": 0.5, "b": 1.5})
     )
-    found = confirmation(before, after, 4000)
+    found = confirm_gain(before, after, 4000)
     expected = math.sqrt(after["a"].value * after["b"].value / (before["a"].value * before["b"].value))
     assert found.gain == pytest.approx(expected) and found.gain < 0.5 and not found.accepted
 
@@ -64,12 +64,12 @@ def test_a_gain_that_one_judge_clearly_pays_for_is_refused():
 def test_copies_are_found_and_blur_is_not_taken_for_them(tmp_path):
     splits = load_splits(data_settings(), Cache(tmp_path))
     fresh, seen = splits.validation.read()[0], splits.train[:270].read()[0]
-    jitter = torch.randint(-9, 10, seen.shape, generator=keys.generator((0,)))
+    jitter = torch.randint(-9, 10, seen.shape, generator=keys.make_generator((0,)))
     samples = {
         "fresh": fresh,
         "copies": (seen + jitter).clamp(0, 255).byte(),
         "blurred": (fresh / 2 + fresh.float().mean(0) / 2).byte(),
     }
-    found = closeness(samples, splits.train, splits.test, torch.device("cpu"))
+    found = measure_copying(samples, splits.train, splits.test, torch.device("cpu"))
     assert found["fresh"].distance == pytest.approx(1, abs=0.05) and found["copies"].distance < 0.2
     assert found["copies"].share == 1 and max(found[name].share for name in ("fresh", "blurred")) < 0.09

@@ -3,14 +3,14 @@ import pytest
 import torch
 from support.samples import data_settings
 
-from rfdistill.data.batches import FixedPass, TrainingStream
-from rfdistill.data.images import Images, to_bytes, to_unit
+from rfdistill.data.batches import EvaluationPass, TrainingStream
+from rfdistill.data.images import ImageSet, normalize_pixels, quantize_pixels
 from rfdistill.data.sources import load_splits
 from rfdistill.errors import UserError
 from rfdistill.runtime import ranks
 from rfdistill.storage.cache import Cache
 
-IMAGES = Images.from_arrays(np.arange(23 * 4, dtype=np.uint8).reshape(23, 1, 2, 2), np.arange(23))
+IMAGES = ImageSet.from_arrays(np.arange(23 * 4, dtype=np.uint8).reshape(23, 1, 2, 2), np.arange(23))
 CPU = torch.device("cpu")
 
 
@@ -68,7 +68,7 @@ def test_a_failed_download_names_the_fix(tmp_path, monkeypatch):
 
 def test_every_byte_survives_the_trip_through_unit_range():
     pixels = torch.arange(256).byte()
-    assert torch.equal(to_bytes(to_unit(pixels)), pixels)
+    assert torch.equal(quantize_pixels(normalize_pixels(pixels)), pixels)
 
 
 def test_a_student_sees_its_teachers_triples_and_an_epoch_sees_every_image():
@@ -89,7 +89,7 @@ def test_ranks_together_draw_the_batch_of_one_process(monkeypatch):
 
 def test_a_pass_counts_each_image_once_on_any_number_of_ranks(monkeypatch):
     def rows():
-        batches = list(FixedPass(IMAGES, (0,), 2, 4, CPU))
+        batches = list(EvaluationPass(IMAGES, (0,), 2, 4, CPU))
         return len(batches), [tuple(row.flatten().tolist()) for batch in batches for row in batch.x]
 
     alone, shares = rows()[1], []
@@ -102,9 +102,14 @@ def test_a_pass_counts_each_image_once_on_any_number_of_ranks(monkeypatch):
 
 
 def test_a_grid_pass_uses_the_samplers_times():
-    assert set(torch.cat([b.t for b in FixedPass(IMAGES, (0,), 4, 8, CPU, grid=4)]).tolist()) == {0, 0.25, 0.5, 0.75}
+    assert set(torch.cat([b.t for b in EvaluationPass(IMAGES, (0,), 4, 8, CPU, grid=4)]).tolist()) == {
+        0,
+        0.25,
+        0.5,
+        0.75,
+    }
 
 
 def test_sampled_labels_follow_the_training_proportions():
-    images = Images.from_arrays(np.zeros((8, 1, 1, 1), np.uint8), np.array([0, 0, 0, 0, 0, 0, 1, 1]))
+    images = ImageSet.from_arrays(np.zeros((8, 1, 1, 1), np.uint8), np.array([0, 0, 0, 0, 0, 0, 1, 1]))
     assert images.label_sequence(100).bincount().tolist() == [75, 25]

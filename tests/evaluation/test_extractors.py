@@ -8,16 +8,16 @@ from support.commands import SHARED, refusal, results, rfdistill
 from torch_fidelity import feature_extractor_inceptionv3 as inception
 
 from rfdistill.errors import UserError
-from rfdistill.evaluation.extractors import DINOV2, Options, load_pretrained
-from rfdistill.evaluation.metrics import Reference
+from rfdistill.evaluation.extractors import DINOV2, ExtractorOptions, load_pretrained
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.flow import keys
-from rfdistill.runtime.hardware import EXACT
+from rfdistill.runtime.hardware import FLOAT32
 
 CPU = torch.device("cpu")
 
 
 def pixels(seed, count=6, channels=1):
-    return torch.randint(0, 256, (count, channels, 28, 28), generator=keys.generator((seed,)), dtype=torch.uint8)
+    return torch.randint(0, 256, (count, channels, 28, 28), generator=keys.make_generator((seed,)), dtype=torch.uint8)
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def random_weights(tmp_path_factory):
         model = inception.FeatureExtractorInceptionV3("inception-v3-compat", ["2048"])
     for index, layer in enumerate(model.modules()):
         if isinstance(layer, torch.nn.Conv2d):  # the default scale would collapse the features
-            torch.nn.init.kaiming_normal_(layer.weight, generator=keys.generator((index,)))
+            torch.nn.init.kaiming_normal_(layer.weight, generator=keys.make_generator((index,)))
     path = tmp_path_factory.mktemp("inception") / "random.pth"
     torch.save(model.state_dict(), path)
     return path
@@ -48,8 +48,8 @@ class AsRgb(torch.utils.data.Dataset):
 @pytest.mark.slow
 def test_the_inception_path_agrees_with_torch_fidelity(random_weights):
     generated, real = pixels(0), pixels(1) // 4 * 3
-    extractor = load_pretrained("inception", Options(str(random_weights), CPU, EXACT))
-    reference, features = Reference(extractor(real)), extractor(generated)
+    extractor = load_pretrained("inception", ExtractorOptions(str(random_weights), CPU, FLOAT32))
+    reference, features = ReferenceFeatures(extractor(real)), extractor(generated)
     ours = {"fd": reference.compute_fd(features), **reference.compute_kid_precision_recall(features, kid_subsets=3)}
     theirs = torch_fidelity.calculate_metrics(
         input1=AsRgb(generated),
@@ -85,7 +85,7 @@ def test_a_weights_file_is_never_unpickled_freely(tmp_path):
 
     torch.save({"weight": MakesFolder()}, tmp_path / "weights.pth")
     with pytest.raises(UserError, match="not a plain state dict"):
-        load_pretrained("inception", Options(str(tmp_path / "weights.pth"), CPU, EXACT))
+        load_pretrained("inception", ExtractorOptions(str(tmp_path / "weights.pth"), CPU, FLOAT32))
     assert not (tmp_path / "unpickled").exists()
 
 
@@ -105,7 +105,7 @@ def test_timm_features_use_timms_own_preprocessing(channels):
     images, model = pixels(0, 2, channels), timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
     theirs = model(torch.stack([transform(image) for image in as_pil(images)]))
-    assert_near(load_pretrained("timm/resnet18.a1_in1k", Options(None, CPU, EXACT))(images), theirs)
+    assert_near(load_pretrained("timm/resnet18.a1_in1k", ExtractorOptions(None, CPU, FLOAT32))(images), theirs)
 
 
 @pytest.mark.slow
@@ -115,4 +115,4 @@ def test_dinov2_features_use_its_own_preprocessing():
     images = pixels(0, 2)
     inputs = AutoImageProcessor.from_pretrained(DINOV2)(as_pil(images), return_tensors="pt")
     theirs = AutoModel.from_pretrained(DINOV2)(**inputs).pooler_output
-    assert_near(load_pretrained("dinov2", Options(None, CPU, EXACT))(images), theirs)
+    assert_near(load_pretrained("dinov2", ExtractorOptions(None, CPU, FLOAT32))(images), theirs)

@@ -7,30 +7,30 @@ import torch
 from torch_fidelity import metric_fid, metric_kid, metric_prc
 
 from rfdistill.evaluation import metrics
-from rfdistill.evaluation.metrics import Reference, bias_warning
+from rfdistill.evaluation.metrics import ReferenceFeatures, bias_warning
 from rfdistill.flow import keys
 
 
 def cloud(seed, count, dimension):
-    return torch.randn(count, dimension, generator=keys.generator((seed,)), dtype=torch.float64)
+    return torch.randn(count, dimension, generator=keys.make_generator((seed,)), dtype=torch.float64)
 
 
 def test_fd_is_the_textbook_formula():
     a, b = cloud(0, 200, 6) * 2 + 1, cloud(1, 300, 6) @ cloud(2, 6, 6)
     A, B = np.cov(a.T), np.cov(b.T)
     expected = float((a.mean(0) - b.mean(0)).square().sum()) + np.trace(A + B - 2 * scipy.linalg.sqrtm(A @ B).real)
-    assert Reference(b).compute_fd(a) == pytest.approx(expected)
+    assert ReferenceFeatures(b).compute_fd(a) == pytest.approx(expected)
 
 
 def test_precision_and_recall_are_the_right_way_round():
-    scores = Reference(cloud(0, 300, 2)).compute_kid_precision_recall(0.1 * cloud(1, 300, 2), kid_subsets=2)
+    scores = ReferenceFeatures(cloud(0, 300, 2)).compute_kid_precision_recall(0.1 * cloud(1, 300, 2), kid_subsets=2)
     assert scores["precision"] > 0.9 > 0.2 > scores["recall"]
 
 
 @pytest.mark.parametrize(("count", "dimension", "shift"), [(400, 16, 0.3), (400, 16, 0.05), (60, 100, 0.3)])
 def test_standard_errors_match_repeated_noise_seeds(count, dimension, shift):
     centres, labels = 2 * cloud("centres", 4, dimension), torch.arange(count) % 4
-    reference = Reference((centres.repeat(500, 1) + cloud("real", 2000, dimension)).relu())
+    reference = ReferenceFeatures((centres.repeat(500, 1) + cloud("real", 2000, dimension)).relu())
     values, stated = [], []
     for seed in range(100):
         noise = cloud(seed, count, dimension)
@@ -45,7 +45,7 @@ def test_standard_errors_match_repeated_noise_seeds(count, dimension, shift):
 
 @pytest.mark.parametrize("features", [cloud(0, 37, 512), cloud(0, 4, 512), torch.zeros(37, 512)])
 def test_few_or_identical_samples_give_real_numbers_and_a_warning(features):
-    reference = Reference(cloud(1, 50, 512).float())
+    reference = ReferenceFeatures(cloud(1, 50, 512).float())
     scores = reference.compute_kid_precision_recall(features.float(), kid_subsets=2)
     estimate = reference.estimate_fd(features, torch.arange(len(features)) % 10)
     scores |= {"fd": estimate.value, "stderr": estimate.stderr}
@@ -72,16 +72,20 @@ def test_every_score_is_torch_fidelitys(count, dimension, monkeypatch):
         "kid": kid["kernel_inception_distance_mean"],
         **{name: coverage[name] for name in ("precision", "recall")},
     }
-    assert {"fd": Reference(b).compute_fd(a), **Reference(b).compute_kid_precision_recall(a, 3)} == pytest.approx(
-        theirs, rel=1e-6
-    )
+    assert {
+        "fd": ReferenceFeatures(b).compute_fd(a),
+        **ReferenceFeatures(b).compute_kid_precision_recall(a, 3),
+    } == pytest.approx(theirs, rel=1e-6)
 
 
 def test_influences_are_the_derivatives_of_fd():
     a, b = cloud(0, 4000, 3) * 2 + 1, cloud(1, 4000, 3) @ cloud(2, 3, 3)
-    estimate = Reference(b).estimate_fd(a, None)
+    estimate = ReferenceFeatures(b).estimate_fd(a, None)
     without = [
-        [Reference(b).compute_fd(a[torch.arange(4000) != i]), Reference(b[torch.arange(4000) != i]).compute_fd(a)]
+        [
+            ReferenceFeatures(b).compute_fd(a[torch.arange(4000) != i]),
+            ReferenceFeatures(b[torch.arange(4000) != i]).compute_fd(a),
+        ]
         for i in range(5)
     ]
     influences = torch.stack([estimate.samples[:5], estimate.reference[:5]], 1)

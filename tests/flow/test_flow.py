@@ -7,23 +7,25 @@ from hypothesis import strategies as st
 from support.samples import network
 
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Combination, Counted, Remembered, mix
+from rfdistill.flow.fields import CachedField, CallCounter, WeightedSum, mix_weights
 from rfdistill.flow.path import Interpolant, time_bin
-from rfdistill.flow.sampling import Sampling, euler, sample_batches
+from rfdistill.flow.sampling import Sampling, sample_batches, sample_euler
 from rfdistill.linear.distributions import Gaussian
 
 
 def test_euler_converges_at_first_order_to_a_known_flow():
-    noise = torch.randn(50, 2, dtype=torch.float64, generator=keys.generator((0,)))
+    noise = torch.randn(50, 2, dtype=torch.float64, generator=keys.make_generator((0,)))
     variances = torch.tensor([4.0, 0.25], dtype=torch.float64)
-    errors = [(euler(Gaussian(variances), noise, steps) - noise * variances.sqrt()).abs().max() for steps in (200, 400)]
+    errors = [
+        (sample_euler(Gaussian(variances), noise, steps) - noise * variances.sqrt()).abs().max() for steps in (200, 400)
+    ]
     assert errors[1] < 0.03
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.02)
 
 
 @given(st.integers(1, 30))
 def test_euler_uses_the_left_end_of_each_step(steps):
-    end = euler(lambda x, t, labels: t[:, None] * x, torch.ones(1, 1, dtype=torch.float64), steps)
+    end = sample_euler(lambda x, t, labels: t[:, None] * x, torch.ones(1, 1, dtype=torch.float64), steps)
     assert end.item() == pytest.approx(math.prod(1 + i / steps**2 for i in range(steps)))
 
 
@@ -50,25 +52,25 @@ def test_a_sample_does_not_depend_on_its_batch():
 @pytest.mark.parametrize(("xi", "calls"), [(0.0, 1), (1.0, 1), (-2.5, 2), ([-1.0, 0.5], 2), ([0.0, 0.0], 1)])
 def test_a_mixture_is_its_formula_and_costs_what_a_counter_sees(xi, calls):
     fields, seen = {"teacher": network(0), "student": network(1)}, []
-    x, t, labels = keys.noise((0,), range(2), (1, 8, 8)), torch.tensor([0.2, 0.7]), torch.tensor([3, 4])
+    x, t, labels = keys.draw_noise((0,), range(2), (1, 8, 8)), torch.tensor([0.2, 0.7]), torch.tensor([3, 4])
     v, v_pd = 0.5 * fields["teacher"](x, t, labels), 0.25 * fields["student"](x, t, labels)
     for field in fields.values():
         field.module.register_forward_hook(lambda *_: seen.append(1))
-    mixture = Combination(mix({"teacher": [0.5]}, {"student": [0.25]}, xi), fields)
+    mixture = WeightedSum(mix_weights({"teacher": [0.5]}, {"student": [0.25]}, xi), fields)
     torch.testing.assert_close(mixture(x, t, labels), v + torch.tensor(xi).reshape(-1, 1, 1, 1) * (v_pd - v))
     assert mixture.calls == len(seen) == calls
 
 
 def test_a_remembered_field_is_called_once_for_each_batch():
     seen = []
-    field = Remembered(lambda x, t, labels: seen.append(1) or 2 * x)
+    field = CachedField(lambda x, t, labels: seen.append(1) or 2 * x)
     a, b = torch.ones(1), torch.zeros(1)
     assert [field(x, None, None).item() for x in (a, a, b)] == [2, 2, 0]
     assert len(seen) == 2
 
 
 VARIANCES = torch.tensor([4.0, 0.25], dtype=torch.float64)
-NOISE = keys.noise((0,), range(50), (2,)).double()
+NOISE = keys.draw_noise((0,), range(50), (2,)).double()
 
 
 def error(sampling):
@@ -109,6 +111,6 @@ def test_guidance_is_its_formula_and_planned_calls_are_the_counted_ones(sampler)
         return torch.full_like(x, 1.0 if labels is None else 3.0)
 
     field.calls = 1
-    counted, sampling = Counted(field), Sampling(3, sampler, guidance=2.5)
+    counted, sampling = CallCounter(field), Sampling(3, sampler, guidance=2.5)
     assert sampling.run(counted, torch.zeros(4, 1), torch.arange(4)).flatten().tolist() == pytest.approx([6.0] * 4)
     assert counted.total_calls == 4 * sampling.calls

@@ -10,14 +10,14 @@ from support.samples import network
 
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
-from rfdistill.flow.sampling import euler
+from rfdistill.flow.sampling import sample_euler
 from rfdistill.linear import distances, gaussian
-from rfdistill.linear.distributions import Gaussian, GaussianMixture, interpolants, normal
+from rfdistill.linear.distributions import Gaussian, GaussianMixture, draw_interpolants, normal
 from rfdistill.linear.features import LinearField, exact_gaussian, legendre, mixture_oracle, random_features
-from rfdistill.linear.layer import layer_statistics
+from rfdistill.linear.layer import collect_layer_statistics
 from rfdistill.linear.ridge import RidgePath
-from rfdistill.linear.studies.base import fit
-from rfdistill.mixing.moments import risks
+from rfdistill.linear.studies.base import fit_ridge_path
+from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.head import find_head
 
 TARGET = Gaussian(torch.tensor([0.3, 1.0, 4.0], dtype=torch.float64))
@@ -26,7 +26,7 @@ FEATURES = legendre(2)
 
 
 def learned(seed, lam):
-    return fit(TARGET.sample, FEATURES, 60, (seed,)).coefficients(lam)
+    return fit_ridge_path(TARGET.sample, FEATURES, 60, (seed,)).coefficients(lam)
 
 
 @pytest.mark.parametrize(
@@ -34,10 +34,10 @@ def learned(seed, lam):
     [(TARGET, exact_gaussian(TARGET), torch.eye(3)), (MIXTURE, mixture_oracle(MIXTURE), torch.eye(2).repeat(4, 1))],
 )
 def test_exact_velocities_are_the_conditional_means_and_transport_noise_to_data(target, features, best):
-    coefficients = fit(target.sample, features, 200_000, (0,)).coefficients(1e-9)[0]
+    coefficients = fit_ridge_path(target.sample, features, 200_000, (0,)).coefficients(1e-9)[0]
     torch.testing.assert_close(coefficients, best.double(), atol=0.03, rtol=0)
-    real = target.sample(4000, keys.generator((1,)))
-    points = euler(target, normal(*real.shape, keys.generator((2,))), 100)
+    real = target.sample(4000, keys.make_generator((1,)))
+    points = sample_euler(target, normal(*real.shape, keys.make_generator((2,))), 100)
     assert distances.sliced_w2_squared(points[:, :2], real[:, :2]) < 0.05
 
 
@@ -47,7 +47,7 @@ def test_the_irreducible_risk_of_the_papers_gaussian_is_pi():
 
 
 def test_feature_maps_are_normalised():
-    batch = interpolants(TARGET.sample, 100_000, (0,))
+    batch = draw_interpolants(TARGET.sample, 100_000, (0,))
     basis = legendre(5)(torch.ones(100_000, 1, dtype=torch.float64), batch.t)
     torch.testing.assert_close(basis.T @ basis / len(basis), torch.eye(6).double(), atol=0.03, rtol=0)
     phi = random_features(3, 20_000, 2.0, (0,))(batch.x[:2], batch.t[:2])
@@ -57,15 +57,15 @@ def test_feature_maps_are_normalised():
 
 def test_exact_errors_match_simulation():
     teacher, direction = learned(0, 1.0)
-    field, batch = LinearField(FEATURES, teacher - direction), interpolants(TARGET.sample, 200_000, (1,))
+    field, batch = LinearField(FEATURES, teacher - direction), draw_interpolants(TARGET.sample, 200_000, (1,))
     simulated = (field(batch.x, batch.t) - TARGET(batch.x, batch.t)).square().sum(1).mean().item()
     assert gaussian.excess_risk(TARGET, field) == pytest.approx(simulated, rel=0.03)
-    assert 3 * gaussian.population(TARGET, FEATURES).quadratic(teacher, direction).at(-1) == pytest.approx(
+    assert 3 * gaussian.population_statistics(TARGET, FEATURES).quadratic(teacher, direction).at(-1) == pytest.approx(
         simulated, rel=0.03
     )
 
-    field, random = LinearField(FEATURES, teacher), keys.generator((2,))
-    points, real = euler(field, normal(40_000, 3, random), 50), TARGET.sample(40_000, random)
+    field, random = LinearField(FEATURES, teacher), keys.make_generator((2,))
+    points, real = sample_euler(field, normal(40_000, 3, random), 50), TARGET.sample(40_000, random)
     empirical = ot.gaussian.empirical_bures_wasserstein_distance(points.numpy(), real.numpy()) ** 2
     assert gaussian.w2_squared(TARGET, gaussian.terminal_covariance(TARGET, field, 50)) == pytest.approx(
         empirical, rel=0.06
@@ -85,8 +85,8 @@ def test_terminal_errors_match_the_closed_form_for_a_diagonal_field(drift):
 @given(st.integers(0, 999), st.floats(0.01, 20), st.integers(1, 16))
 def test_each_bound_is_above_its_error_and_falls_by_its_gain(seed, lam, steps):
     teacher, direction = learned(seed, lam)
-    overall = gaussian.population(TARGET, FEATURES).quadratic(teacher, direction)
-    on_grid = gaussian.gridwise(TARGET, FEATURES, teacher, direction, steps)
+    overall = gaussian.population_statistics(TARGET, FEATURES).quadratic(teacher, direction)
+    on_grid = gaussian.gridwise_risk(TARGET, FEATURES, teacher, direction, steps)
     v, v_sd, v_grid = (LinearField(FEATURES, teacher + xi * direction) for xi in (0, overall.xi, on_grid.xi))
     L = gaussian.lipschitz(TARGET, v, v_sd, v_grid)
     continuous = [gaussian.continuous_bound(TARGET, field, L) for field in (v, v_sd)]
@@ -109,7 +109,7 @@ def test_straightness_matches_finite_differences_of_the_exact_path():
 
 
 def test_distances_of_clouds_with_known_answers():
-    cloud = normal(500, 2, keys.generator((0,)))
+    cloud = normal(500, 2, keys.make_generator((0,)))
     assert distances.sliced_w2_squared(cloud + torch.tensor([3.0, 4.0]), cloud) == pytest.approx(25 / 2)
     assert distances.mmd_squared(torch.zeros(1, 2), torch.ones(1, 2)) == pytest.approx(2 - 2 / math.e)
     assert distances.mode_mass_error(MIXTURE.means[[0, 0, 1, 2]], MIXTURE.means) == 0.25
@@ -119,15 +119,15 @@ def test_distances_of_clouds_with_known_answers():
 @pytest.mark.parametrize(("convention", "channels"), [("noise_to_data", 1), ("data_to_noise", 3)])
 def test_a_last_layers_statistics_predict_the_risk_of_the_network_it_is_written_into(convention, channels):
     field = network(shape=(channels, 8, 8), classes=None, convention=convention)
-    x0, x1 = (keys.noise((seed,), range(6), (channels, 8, 8)) for seed in (0, 1))
+    x0, x1 = (keys.draw_noise((seed,), range(6), (channels, 8, 8)) for seed in (0, 1))
     batches = [
         Interpolant.from_endpoints(x0[part], x1[part], torch.linspace(0, 1, 6)[part])
         for part in (slice(4), slice(4, 6))
     ]
     head = find_head(field, x0.shape[1:])
-    statistics = layer_statistics(field, head, batches)
+    statistics = collect_layer_statistics(field, head, batches)
     teacher, direction = RidgePath.from_statistics(statistics).coefficients(0.1)
-    real = risks({"original": field, "probed": head.with_coefficients(field, teacher - 2 * direction)}, batches)
+    real = measure_risks({"original": field, "probed": head.with_coefficients(field, teacher - 2 * direction)}, batches)
     assert statistics.risk(head.get_coefficients(field).double()) == pytest.approx(real["original"], rel=1e-5)
     assert statistics.quadratic(teacher, direction).at(-2) == pytest.approx(real["probed"], rel=1e-5)
 
@@ -136,7 +136,7 @@ def test_a_last_layers_statistics_predict_the_risk_of_the_network_it_is_written_
 def test_sliced_distance_is_that_of_pot(counts):
     import ot
 
-    a, b = (keys.noise((index,), range(count), (2,)).double() + index for index, count in enumerate(counts))
+    a, b = (keys.draw_noise((index,), range(count), (2,)).double() + index for index, count in enumerate(counts))
     angles = torch.arange(32, dtype=torch.float64) * torch.pi / 32
     theirs = ot.sliced_wasserstein_distance(
         a.numpy(), b.numpy(), projections=torch.stack([angles.cos(), angles.sin()]).numpy()

@@ -3,7 +3,7 @@ from statistics import fmean
 import pytest
 from support.commands import refusal, results, rfdistill
 
-from rfdistill.results.selection import grouped, where
+from rfdistill.results.selection import filter_rows, group_rows
 
 
 @pytest.fixture
@@ -18,7 +18,8 @@ def study(tmp_path):
 
 def means(rows, key="risk", **values):
     return {
-        name: fmean(row[key] for row in group) for (name,), group in grouped(where(rows, **values), "method").items()
+        name: fmean(row[key] for row in group)
+        for (name,), group in group_rows(filter_rows(rows, **values), "method").items()
     }
 
 
@@ -30,7 +31,7 @@ def test_gaussian_reproduces_the_paper(study):
 
 
 def test_anisotropic_obeys_the_sign_rule_on_both_sides(study):
-    rows = where(study("anisotropic", "seeds=2"), part="sign")
+    rows = filter_rows(study("anisotropic", "seeds=2"), part="sign")
     assert {(row["xi"] > 0, row["slope"] > 0) for row in rows} == {(True, False), (False, True)}
 
 
@@ -42,13 +43,13 @@ def test_mixture_recovers_the_modes(study):
 
 
 def test_phase_changes_sign_at_the_teachers_best_penalty(study):
-    rows = where(study("phase", "seeds=1", "study.ratios=[0.2,1.0,2.0]"), part="boundary")
+    rows = filter_rows(study("phase", "seeds=1", "study.ratios=[0.2,1.0,2.0]"), part="boundary")
     assert [row["sign_change"] for row in rows] == pytest.approx([row["best_lam"] for row in rows], rel=1e-3)
 
 
 def test_td_affine_is_no_worse_than_uniform(study):
     rows = study("time_dependent", "seeds=1", "study.lam_count=2", "study.generated=100")
-    for group in grouped(where(rows, part="path", lam=2.0), "target").values():
+    for group in group_rows(filter_rows(rows, part="path", lam=2.0), "target").values():
         risk = means(group)
         assert risk["sd_time"] <= risk["sd"] < risk["teacher"]
 

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 from rfdistill.flow import keys
 from rfdistill.mixing.moments import RiskMoments
-from rfdistill.mixing.quadratic import Quadratic, extra_gain, pooled
+from rfdistill.mixing.quadratic import Quadratic, pool_quadratics, time_varying_gain
 
 
 def triples(seed, rows=60):
-    random = keys.generator((seed,))
+    random = keys.make_generator((seed,))
     return *torch.randn(3, rows, 5, generator=random), torch.rand(rows, generator=random)
 
 
@@ -36,7 +36,7 @@ def test_standard_errors_match_repeated_draws_when_an_images_rows_are_correlated
     fits = []
     for seed in range(300):
         u, v, v_pd, t = triples(seed, rows=400)
-        shared = torch.randn(100, 1, generator=keys.generator((seed, "image"))).repeat_interleave(4, 0)
+        shared = torch.randn(100, 1, generator=keys.make_generator((seed, "image"))).repeat_interleave(4, 0)
         fits.append(measured(u + (shared - 2) * (v_pd - v) + v, v, v_pd, t, draws=4))
     for estimates, stated in (
         ([fit.overall.xi for fit in fits], [fit.xi_stderr for fit in fits]),
@@ -64,5 +64,5 @@ def test_the_extra_gain_is_a_weighted_variance_of_xi(parts):
     slices = [Quadratic(100.0, A, D) for A, D in parts]
     A, D = torch.tensor(parts, dtype=torch.float64).T
     weights, xi = D / D.sum(), A / D
-    assert extra_gain(slices) == pytest.approx((D.mean() * weights @ (xi - weights @ xi) ** 2).item(), abs=1e-9)
-    assert pooled(slices).xi == pytest.approx((A.sum() / D.sum()).item(), abs=1e-9)
+    assert time_varying_gain(slices) == pytest.approx((D.mean() * weights @ (xi - weights @ xi) ** 2).item(), abs=1e-9)
+    assert pool_quadratics(slices).xi == pytest.approx((A.sum() / D.sum()).item(), abs=1e-9)

@@ -14,9 +14,9 @@ from rfdistill.errors import UserError
 from rfdistill.models import folders
 from rfdistill.models.head import find_head
 from rfdistill.models.plain import as_network
-from rfdistill.settings.teacher import Source
+from rfdistill.settings.teacher import NetworkSource
 
-SOURCE = Source(f"{OWNERS}:Normalised", {"width": 4})
+SOURCE = NetworkSource(f"{OWNERS}:Normalised", {"width": 4})
 
 
 def module(seed):
@@ -80,7 +80,7 @@ def test_the_average_comes_in_and_is_replaced_in_the_same_layout(tmp_path, layou
     plain, ema, new = map(module, range(3))
     saved = (LAYOUTS | PARAMETERS_ONLY)[layout](plain, ema)
     torch.save(saved, tmp_path / "step_9.pt")
-    network = folders.load(tmp_path / "step_9.pt", SOURCE)
+    network = folders.load_network(tmp_path / "step_9.pt", SOURCE)
     close = {"atol": 2e-3 * (layout == "half"), "rtol": 0}
     torch.testing.assert_close(list(network.parameters()), list(ema.parameters()), **close)
     statistics = (plain if layout in PARAMETERS_ONLY else ema).down[1].running_mean
@@ -89,14 +89,14 @@ def test_the_average_comes_in_and_is_replaced_in_the_same_layout(tmp_path, layou
     network.adapter.export(new, tmp_path / "model")
     written = torch.load(tmp_path / "model/step_9.pt", weights_only=False)
     assert outline(written) == outline(saved) and not any(key.startswith("opt") for key in written)
-    again = folders.load(tmp_path / "model/step_9.pt", SOURCE).module.state_dict()
+    again = folders.load_network(tmp_path / "model/step_9.pt", SOURCE).module.state_dict()
     torch.testing.assert_close(again, network.adapter.round_as_exported(new).state_dict(), atol=0, rtol=0)
     torch.testing.assert_close(again, new.state_dict(), **close)
 
 
 def test_safetensors_come_back_as_safetensors_and_another_place_can_be_named(tmp_path):
     save_file(under("net.", module(0)) | under("ema.", module(1)), tmp_path / "net.safetensors", {"epoch": "9"})
-    network = folders.load(tmp_path / "net.safetensors", Source(SOURCE.network, SOURCE.args, "net"))
+    network = folders.load_network(tmp_path / "net.safetensors", NetworkSource(SOURCE.network, SOURCE.args, "net"))
     network.adapter.export(module(2), tmp_path / "model")
     written = load_file(tmp_path / "model/net.safetensors")
     assert network.module.out.bias.equal(module(0).out.bias)
@@ -125,33 +125,36 @@ def test_a_checkpoint_that_does_not_fit_is_named(tmp_path, monkeypatch, saved, m
     monkeypatch.chdir(tmp_path)
     torch.save(saved(), "net.pt")
     with pytest.raises(UserError, match=message):
-        folders.load(tmp_path / "net.pt", SOURCE)
+        folders.load_network(tmp_path / "net.pt", SOURCE)
     assert not (tmp_path / "unpickled").exists()
 
 
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        (Source(), "name the class or function"),
-        (Source("nowhere.py:Net"), "there is no file"),
-        (Source(f"{OWNERS}:Net"), "has no Net. Use one of Core"),
-        (Source("no_such_package:Net"), "importing no_such_package failed"),
-        (Source(f"{OWNERS}:Core", {"depth": 2}), "unexpected keyword argument 'depth'"),
-        (Source(f"{OWNERS}:digits"), "not a network"),
-        (Source(SOURCE.network, SOURCE.args, "ema"), "use one of root"),
+        (NetworkSource(), "name the class or function"),
+        (NetworkSource("nowhere.py:Net"), "there is no file"),
+        (NetworkSource(f"{OWNERS}:Net"), "has no Net. Use one of Core"),
+        (NetworkSource("no_such_package:Net"), "importing no_such_package failed"),
+        (NetworkSource(f"{OWNERS}:Core", {"depth": 2}), "unexpected keyword argument 'depth'"),
+        (NetworkSource(f"{OWNERS}:digits"), "not a network"),
+        (NetworkSource(SOURCE.network, SOURCE.args, "ema"), "use one of root"),
     ],
 )
 def test_code_that_does_not_fit_is_named(tmp_path, source, message):
     torch.save(module(0).state_dict(), tmp_path / "net.pt")
     with pytest.raises(UserError, match=message):
-        folders.load(tmp_path / "net.pt", source)
+        folders.load_network(tmp_path / "net.pt", source)
 
 
 @pytest.mark.parametrize("text", ["width: 4\n", "\ufeff# mine\r\nwidth: 4\r\n", '{"width": 4}'])
 def test_arguments_come_from_a_file(tmp_path, text):
     torch.save(module(0).state_dict(), tmp_path / "net.pt")
     (tmp_path / "args.yaml").write_text(text)
-    assert folders.load(tmp_path / "net.pt", Source(SOURCE.network, str(tmp_path / "args.yaml"))).width == 10
+    assert (
+        folders.load_network(tmp_path / "net.pt", NetworkSource(SOURCE.network, str(tmp_path / "args.yaml"))).width
+        == 10
+    )
 
 
 class Ending(torch.nn.Module):

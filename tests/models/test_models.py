@@ -18,12 +18,12 @@ from rfdistill.flow import keys
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models import folders
 from rfdistill.models.convention import Convention
-from rfdistill.models.exported import Description, export
-from rfdistill.models.network import weight_step
+from rfdistill.models.exported import ExportInfo, export_model
+from rfdistill.models.network import extrapolate_weights
 
 CPU = torch.device("cpu")
 WEIGHTS = "diffusion_pytorch_model.safetensors"
-DESCRIPTION = Description((1, 8, 8), (1, 8, 8), list("0123456789"), Sampling(4, shift=3.0))
+DESCRIPTION = ExportInfo((1, 8, 8), (1, 8, 8), list("0123456789"), Sampling(4, shift=3.0))
 
 PLAIN_DIFFUSERS = """
 import sys, torch
@@ -43,22 +43,22 @@ torch.save(x, sys.argv[2])
 def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
     attention = {"add_attention": True, "down_block_types": ["DownBlock2D", "AttnDownBlock2D"]}
     DDPMPipeline(network(**attention).module, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
-    field = folders.load(tmp_path / "mine").with_convention(Convention("data_to_noise"))
-    export(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card")
-    torch.save(keys.noise((0, "sample"), range(5), (1, 8, 8)), tmp_path / "x.pt")
+    field = folders.load_network(tmp_path / "mine").with_convention(Convention("data_to_noise"))
+    export_model(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card")
+    torch.save(keys.draw_noise((0, "sample"), range(5), (1, 8, 8)), tmp_path / "x.pt")
     subprocess.run([sys.executable, "-c", PLAIN_DIFFUSERS, tmp_path / "model", tmp_path / "x.pt"], check=True)
     theirs = ((torch.load(tmp_path / "x.pt") + 1) * 127.5).clamp(0, 255)
     assert (rfdistill.load_model(tmp_path / "model").sample(5) - theirs).abs().max() < 0.51
-    assert folders.load(tmp_path / "model").convention == Convention("data_to_noise")
+    assert folders.load_network(tmp_path / "model").convention == Convention("data_to_noise")
     assert str(tmp_path) not in (tmp_path / "model/unet/config.json").read_text()
 
 
 @pytest.mark.parametrize("weights", [{"a": [0.7]}, {"a": [1.5], "b": [-0.5]}, {"a": [1.0, 2.0], "b": [0.0, -1.0]}])
 def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
     networks = {"a": network(0), "b": network(1)}
-    export(tmp_path / "model", weights, networks, DESCRIPTION, "card")
+    export_model(tmp_path / "model", weights, networks, DESCRIPTION, "card")
     model = rfdistill.load_model(tmp_path / "model")
-    arguments = keys.noise((0,), range(2), (1, 8, 8)), torch.full((2,), 0.9), torch.arange(2)
+    arguments = keys.draw_noise((0,), range(2), (1, 8, 8)), torch.full((2,), 0.9), torch.arange(2)
     expected = sum(values[-1] * networks[name](*arguments) for name, values in weights.items())
     torch.testing.assert_close(model.field(*arguments), expected)
     assert model.field.calls == len(weights)
@@ -71,7 +71,7 @@ def test_fractions_of_a_timestep_are_not_truncated():
 
 def test_a_weight_step_extrapolates():
     a, b, c = (network(seed) for seed in range(3))
-    weights = [field.module.conv_out.weight for field in (weight_step(a, (0.5, b), (-2.0, c)), a, b, c)]
+    weights = [field.module.conv_out.weight for field in (extrapolate_weights(a, (0.5, b), (-2.0, c)), a, b, c)]
     torch.testing.assert_close(weights[0], 2.5 * weights[1] + 0.5 * weights[2] - 2 * weights[3])
 
 
@@ -79,7 +79,7 @@ def test_a_weight_step_extrapolates():
 def test_other_ways_of_saving_load_the_same_model(tmp_path, options):
     field = network()
     field.module.save_pretrained(tmp_path, **options)
-    assert folders.load(tmp_path).digest == field.digest
+    assert folders.load_network(tmp_path).digest == field.digest
 
 
 def edit_config(folder, **changes):
@@ -89,8 +89,8 @@ def edit_config(folder, **changes):
 def test_a_key_from_another_tool_is_passed_over(tmp_path):
     network().module.save_pretrained(tmp_path / "theirs")
     edit_config(tmp_path / "theirs", trained_by="me")
-    folders.save(folders.load(tmp_path / "theirs"), tmp_path / "ours")
-    assert folders.load(tmp_path / "ours").digest == network().digest
+    folders.save_network(folders.load_network(tmp_path / "theirs"), tmp_path / "ours")
+    assert folders.load_network(tmp_path / "ours").digest == network().digest
 
 
 def drop_a_weight(folder):
@@ -124,7 +124,7 @@ def test_a_bad_model_folder_is_named(tmp_path, spoil, message):
     network().module.save_pretrained(tmp_path / "model")
     spoil(tmp_path / "model")
     with pytest.raises(UserError, match=message):
-        folders.load(tmp_path / "model")
+        folders.load_network(tmp_path / "model")
     assert not (tmp_path / "model/unpickled").exists()
 
 
@@ -132,9 +132,9 @@ def test_a_model_saved_by_another_program_loads():
     folder = ROOT.parent / "shared/data/fashion-teacher"
     if not folder.exists():
         pytest.skip("the Fashion-MNIST teacher is not beside this checkout")
-    x, labels = keys.noise((0,), range(2), (1, 28, 28)), torch.arange(2)
+    x, labels = keys.draw_noise((0,), range(2), (1, 28, 28)), torch.arange(2)
     theirs = UNet2DModel.from_pretrained(folder)(x, torch.full((2,), 500.0), labels).sample.detach()
-    np.testing.assert_allclose(folders.load(folder)(x, torch.full((2,), 0.5), labels), theirs, atol=1e-5)
+    np.testing.assert_allclose(folders.load_network(folder)(x, torch.full((2,), 0.5), labels), theirs, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -148,9 +148,9 @@ def test_an_accelerate_checkpoint_comes_back_with_its_ema_replaced(tmp_path, opt
     average.module.register_to_config(decay=0.99)
     average.module.half().save_pretrained(tmp_path / "checkpoint-9/unet_ema", **options)
     (tmp_path / "checkpoint-9/optimizer.bin").touch()
-    found = folders.load(tmp_path / "checkpoint-9")
+    found = folders.load_network(tmp_path / "checkpoint-9")
     assert found.module.conv_in.bias.equal(average.module.conv_in.bias.float())
-    export(tmp_path / "model", {"a": [1.0]}, {"a": found.with_module(new.module)}, DESCRIPTION, "card")
+    export_model(tmp_path / "model", {"a": [1.0]}, {"a": found.with_module(new.module)}, DESCRIPTION, "card")
     assert {path.name for path in (tmp_path / "model").iterdir()} == {"unet", "unet_ema", "README.md", "rfdistill.json"}
     path = tmp_path / f"model/unet_ema/diffusion_pytorch_model.{file}"
     assert (torch.load if file == "bin" else load_file)(path)["conv_in.bias"].equal(new.module.conv_in.bias.half())

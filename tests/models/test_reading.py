@@ -11,7 +11,7 @@ from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError
 from rfdistill.models import labels
 from rfdistill.models.convention import Convention
-from rfdistill.runs.model import Model, read_teacher
+from rfdistill.runs.model import LoadedModel, resolve_teacher
 from rfdistill.storage.cache import Cache
 
 CPU = torch.device("cpu")
@@ -29,7 +29,7 @@ def read(tmp_path, digits):
             torch.save(module.state_dict(), path)
             given["network"] = f"{OWNERS}:{name}"
         settings = teacher_settings(path=str(path), **given)
-        return read_teacher(Model.load(path, settings, CPU), settings, digits, checked=False)
+        return resolve_teacher(LoadedModel.load(path, settings, CPU), settings, digits, checked=False)
 
     return read
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 from support.commands import refusal, results, rfdistill
 
-from rfdistill.report.tables import Table, number, to_csv
+from rfdistill.report.tables import Table, format_number, to_csv
 
 ODD_NAME = "=1+1 <img src=x onerror=alert(1)> 50%_é"
 
@@ -89,7 +89,7 @@ def test_text_stays_text():
     [(None, None, "–"), (725.3, 4.2, "725 ± 4"), (-2.857, 0.004, "-2.857 ± 0.004"), (0.2134, None, "0.213")],
 )
 def test_numbers(value, spread, text):
-    assert number(value, spread) == text
+    assert format_number(value, spread) == text
 
 
 @pytest.fixture(scope="module")

@@ -143,7 +143,7 @@ def test_a_task_whose_fellows_never_come_can_be_stopped_and_gives_up(tmp_path):
 def test_a_teacher_goes_on_when_the_hardwares_number_format_changes(tmp_path, monkeypatch, capsys):
     command = ["train", *SHARED, "teacher.steps=4", "trainer.precision=auto", "eval.nfe=1", f"cache={tmp_path}/cache"]
     for has_bf16 in (True, False):
-        monkeypatch.setattr("rfdistill.runtime.hardware.native_bf16", lambda device, answer=has_bf16: answer)
+        monkeypatch.setattr("rfdistill.runtime.hardware.has_native_bf16", lambda device, answer=has_bf16: answer)
         rfdistill(*command, f"out={tmp_path}/{has_bf16}")
     said = capsys.readouterr().err
     assert "in bfloat16, with 1 rank" in said and "in float32" in said and said.count("Training the teacher") == 1

@@ -8,7 +8,7 @@ from rfdistill.errors import UserError
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import read_versioned
-from rfdistill.storage.locks import sole_writer, waiting_lock
+from rfdistill.storage.locks import lock_for_writing, wait_for_lock
 
 
 def test_a_write_that_runs_out_of_room_leaves_the_previous_file_whole(tmp_path):
@@ -27,7 +27,7 @@ def test_a_write_that_runs_out_of_room_leaves_the_previous_file_whole(tmp_path):
 
 def test_a_failed_folder_leaves_the_previous_one(tmp_path):
     atomic.write_text(tmp_path / "model/a", "old")
-    with pytest.raises(RuntimeError), atomic.folder(tmp_path / "model") as folder:
+    with pytest.raises(RuntimeError), atomic.create_folder(tmp_path / "model") as folder:
         (folder / "a").write_text("new")
         raise RuntimeError
     assert (tmp_path / "model/a").read_text() == "old"
@@ -74,7 +74,7 @@ def test_an_entry_that_cannot_be_read_just_now_is_left_alone(tmp_path, monkeypat
     assert (entry / "value").read_text() == "value"
 
 
-@pytest.mark.parametrize("lock", [sole_writer, lambda folder: waiting_lock(folder / "a.lock")])
+@pytest.mark.parametrize("lock", [lock_for_writing, lambda folder: wait_for_lock(folder / "a.lock")])
 def test_without_flock_a_job_stops_and_takes_no_lock_that_would_outlive_it(tmp_path, monkeypatch, lock):
     def missing(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")

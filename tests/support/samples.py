@@ -21,7 +21,7 @@ NETWORK = {
 
 def network(seed=0, shape=(1, 8, 8), classes=10, convention="noise_to_data", **changes):
     sizes = {"sample_size": shape[1], "in_channels": shape[0], "out_channels": shape[0], "num_class_embeds": classes}
-    return unet.build(NETWORK | sizes | changes, Convention(convention), (seed,)).freeze()
+    return unet.build_unet(NETWORK | sizes | changes, Convention(convention), (seed,)).freeze()
 
 
 def data_settings(name="digits", root=None, **changes):

@@ -12,9 +12,9 @@ import yaml
 from support.commands import BRIEF, SHARED, SIZES, complete, results, rfdistill
 from support.offline_wandb import read_runs
 
-from rfdistill.report.dashboard import workspace
+from rfdistill.report.dashboard import build_workspace
 from rfdistill.settings.experiment import LoggerSettings
-from rfdistill.tracking.wandb_tracker import RunLabel, open_wandb
+from rfdistill.tracking.wandb_tracker import WandbRunInfo, open_wandb
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def names_in(panel):
 
 
 def test_every_panel_shows_something_that_was_logged(sweep):
-    run, board = sweep[1]["student.lr=0.001"], workspace("entity", "project")
+    run, board = sweep[1]["student.lr=0.001"], build_workspace("entity", "project")
     logged = {key for row in run.history for key in row} | run.summary.keys() | run.config.keys()
     panels = [panel for section in board.sections for panel in section.panels]
     assert len(panels) > 10 and board._to_model().spec
@@ -155,7 +155,7 @@ def test_the_upload_of_a_model_ends_before_the_jobs_time_limit(left, wait, monke
         monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + left))
     waits = []
     monkeypatch.setattr(wandb.Artifact, "wait", lambda self, timeout: waits.append(timeout))
-    tracker = open_wandb(LoggerSettings("wandb", log_model=True), RunLabel("a", "a", None, "run"), {}, tmp_path)
+    tracker = open_wandb(LoggerSettings("wandb", log_model=True), WandbRunInfo("a", "a", None, "run"), {}, tmp_path)
     tracker._online, closing = True, tracker._run.settings.finish_timeout
     (tmp_path / "model").mkdir()
     tracker.log_model(tmp_path / "model")

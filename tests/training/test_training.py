@@ -7,26 +7,26 @@ import torch
 from support.commands import snapshot
 from support.samples import data_settings, network
 
-from rfdistill.data.batches import FixedPass, TrainingStream
+from rfdistill.data.batches import EvaluationPass, TrainingStream
 from rfdistill.data.sources import load_splits
 from rfdistill.errors import UserError
-from rfdistill.flow.fields import Combination
-from rfdistill.mixing.moments import risks
+from rfdistill.flow.fields import WeightedSum
+from rfdistill.mixing.moments import measure_risks
 from rfdistill.runtime import hardware
-from rfdistill.runtime.hardware import Speed
+from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.settings.experiment import TrainerSettings
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.storage import formats
 from rfdistill.storage.cache import Cache
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training import checkpoints
-from rfdistill.training.fitting import Fitter
+from rfdistill.training.fitting import StageTrainer
 from rfdistill.training.flow_module import FlowModule
 from rfdistill.training.xi_search import XiSearch
 
 CPU = torch.device("cpu")
-RECIPE = Recipe(steps=6, lr=1e-2, warmup=2, decay=0.5, ema=0.3)
-FITTER = Fitter(TrainerSettings(8, 0.5, "cpu", None, None, "32", False, 0.0, 2), CPU, Tracker())
+RECIPE = TrainingRecipe(steps=6, lr=1e-2, warmup=2, decay=0.5, ema=0.3)
+FITTER = StageTrainer(TrainerSettings(8, 0.5, "cpu", None, None, "32", False, 0.0, 2), CPU, Tracker())
 
 
 def learner(*arguments, **options):
@@ -35,7 +35,7 @@ def learner(*arguments, **options):
 
 def through(targets):
     """A teacher whose outputs are `targets(x)`."""
-    return Combination({"a": [1.0]}, {"a": lambda x, t, labels: targets(x)})
+    return WeightedSum({"a": [1.0]}, {"a": lambda x, t, labels: targets(x)})
 
 
 @pytest.fixture
@@ -75,10 +75,10 @@ def test_lightning_trains_as_a_plain_loop_would_and_leaves_the_teacher_alone(str
 @pytest.mark.parametrize(
     "speed",
     [
-        Speed(),
-        Speed(torch.bfloat16),
-        Speed(torch.float16),
-        pytest.param(Speed(torch.bfloat16, compile=True), marks=pytest.mark.slow),
+        PrecisionConfig(),
+        PrecisionConfig(torch.bfloat16),
+        PrecisionConfig(torch.float16),
+        pytest.param(PrecisionConfig(torch.bfloat16, compile=True), marks=pytest.mark.slow),
     ],
 )
 def test_a_restart_is_exact_with_dropout_and_on_the_fast_paths(stream, tmp_path, speed):
@@ -102,7 +102,7 @@ def test_a_damaged_checkpoint_is_kept_and_the_one_before_it_goes_on(stream, tmp_
     straight = FITTER.fit("teacher", learner(network()), stream, tmp_path / "a.ckpt")
     (tmp_path / "a.ckpt").write_bytes(b"not a checkpoint")
     module = learner(network())
-    checkpoints.resume(module, tmp_path / "a.ckpt")
+    checkpoints.resume_from_checkpoint(module, tmp_path / "a.ckpt")
     assert module.step == 5 and (tmp_path / "a.damaged-1").read_bytes() == b"not a checkpoint"
     assert FITTER.fit("teacher", learner(network()), stream, tmp_path / "a.ckpt").digest == straight.digest
 
@@ -119,7 +119,7 @@ def test_a_fault_of_the_disk_is_no_damage(stream, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "read_bytes", flaky), patch.setattr(formats, "_PAUSES", (0, 0))
-        checkpoints.resume(module := learner(network()), tmp_path / "a.ckpt")
+        checkpoints.resume_from_checkpoint(module := learner(network()), tmp_path / "a.ckpt")
         faults[0] = 9
         with pytest.raises(OSError, match="Stale"):
             FITTER.fit("teacher", learner(network()), stream, tmp_path / "a.ckpt")
@@ -129,7 +129,10 @@ def test_a_fault_of_the_disk_is_no_damage(stream, tmp_path, monkeypatch):
 def test_float16_scales_its_loss_and_trains_as_float32_does(stream, tmp_path):
     half, full = (
         FITTER.fit(
-            "teacher", learner(network().with_precision(Speed(dtype))), stream, tmp_path / f"{dtype.itemsize}.ckpt"
+            "teacher",
+            learner(network().with_precision(PrecisionConfig(dtype))),
+            stream,
+            tmp_path / f"{dtype.itemsize}.ckpt",
         )
         for dtype in (torch.float16, torch.float32)
     )
@@ -153,11 +156,13 @@ def test_a_nan_loss_stops_training_and_is_never_saved(stream, tmp_path):
 
 def test_the_callback_gives_the_risk_of_every_mixture_in_one_pass(splits):
     fields = {"teacher": network(0), "student": network(1)}
-    validation = FixedPass(splits.validation[:21], (0,), 2, 16, CPU)
+    validation = EvaluationPass(splits.validation[:21], (0,), 2, 16, CPU)
     callback = XiSearch(bins=3, draws=2)
     module = learner(fields["student"].clone(), fields["teacher"])
     FITTER.build_trainer(module.network, callbacks=[callback]).validate(module, validation, verbose=False)
-    direct = risks({xi: Combination({"teacher": [1 - xi], "student": [xi]}, fields) for xi in (-3, 0, 0.5)}, validation)
+    direct = measure_risks(
+        {xi: WeightedSum({"teacher": [1 - xi], "student": [xi]}, fields) for xi in (-3, 0, 0.5)}, validation
+    )
     assert {xi: callback.mixing.overall.at(xi) for xi in direct} == pytest.approx(direct, rel=1e-6)
     assert callback.mixing.images == 21
 

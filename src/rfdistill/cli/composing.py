@@ -8,16 +8,16 @@ from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
 
-from rfdistill.cli.convert import as_user_errors, resolved
-from rfdistill.cli.effects import ask_for_directions, idle
+from rfdistill.cli.convert import as_user_errors, resolve_config
+from rfdistill.cli.effects import enable_directions, find_unused_settings
 from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
 from rfdistill.errors import require
-from rfdistill.results.selection import flatten
+from rfdistill.results.selection import flatten_config
 
 _SECTIONS = ("data", "teacher", "mixing", "trainer", "eval", "improve")
 
 
-def composed(
+def compose_config(
     command: str, presets: Sequence[str], fixed: Mapping[str, Any], keywords: Mapping[str, Any]
 ) -> dict[str, Any]:
     """`fixed` has dotted keys. A keyword may also be the last part of one, or a section with a mapping."""
@@ -31,7 +31,7 @@ def composed(
     finally:
         GlobalHydra.instance().hydra = theirs
 
-    known = list(flatten(OmegaConf.to_container(config)))  # type: ignore[arg-type]
+    known = list(flatten_config(OmegaConf.to_container(config)))  # type: ignore[arg-type]
     given: dict[str, Any] = {}
     for name, value in keywords.items():
         if name in _SECTIONS and isinstance(value, Mapping):
@@ -42,9 +42,9 @@ def composed(
         for key, value in {**fixed, **given}.items():
             plain = str(value) if isinstance(value, PathLike) else list(value) if isinstance(value, tuple) else value
             OmegaConf.update(config, key, plain, force_add=True)
-    values = resolved(config)
-    ask_for_directions(values, list(given))
-    messages = idle(command, list(given), values)
+    values = resolve_config(config)
+    enable_directions(values, list(given))
+    messages = find_unused_settings(command, list(given), values)
     require(not messages, "".join(messages[:1]))
     return values
 

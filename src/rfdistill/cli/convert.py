@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 
-from rfdistill.errors import UserError, brief, require
+from rfdistill.errors import UserError, require, summarize_error
 
 T = TypeVar("T")
 
@@ -27,9 +27,9 @@ _LISTS = (
     "probe.lams",
     "labels",
 )
-PATHS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights", "samples")
+PATH_KEYS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights", "samples")
 NETWORK_CLASS = "network_class"  # what Hydra is told for the `network` of sample
-HEADER_UNSEEN = (
+MISSING_PACKAGE_HEADER = (
     "The experiment file must start with the line '# @package _global_': "
     "add it, and remove any byte-order mark or --- before it."
 )
@@ -54,7 +54,9 @@ def as_user_errors() -> Iterator[None]:
     except MissingMandatoryValue as error:
         raise UserError(f"{error.full_key} is not set: add {error.full_key}=… to the command.") from error
     except OmegaConfBaseException as error:
-        raise UserError(f"{error.full_key or 'A setting'} is not valid ({brief(error)}): correct it.") from error
+        raise UserError(
+            f"{error.full_key or 'A setting'} is not valid ({summarize_error(error)}): correct it."
+        ) from error
     except (
         TypeError,
         ValueError,
@@ -64,13 +66,15 @@ def as_user_errors() -> Iterator[None]:
         AssertionError,
         RecursionError,
     ) as error:
-        raise UserError(f"A setting has the wrong form ({brief(error)}): compare yours with --cfg job.") from error
+        raise UserError(
+            f"A setting has the wrong form ({summarize_error(error)}): compare yours with --cfg job."
+        ) from error
 
 
 @as_user_errors()
-def resolved(config: DictConfig) -> dict[str, Any]:
+def resolve_config(config: DictConfig) -> dict[str, Any]:
     """Plain values, with a single value where a list belongs wrapped in one, and paths made absolute."""
-    require("experiment" not in config, HEADER_UNSEEN)
+    require("experiment" not in config, MISSING_PACKAGE_HEADER)
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     for section in ("data", "teacher", "student", "mixing", "trainer", "eval", "logger"):
         require(
@@ -82,13 +86,13 @@ def resolved(config: DictConfig) -> dict[str, Any]:
     _apply_family(values)
     for holder in (values.get("teacher") or values, values.get("data") or {}):
         _anchor(holder)
-    for key in (*_LISTS, *PATHS):
+    for key in (*_LISTS, *PATH_KEYS):
         section, _, name = key.rpartition(".")
         holder = values.get(section) if section else values
         if isinstance(holder, dict) and (value := holder.get(name)) is not None:
             if str(value).lower() in _OFF and key != "cache":
                 holder[name] = None
-            elif key in PATHS:  # so that `evaluate` finds them from any folder
+            elif key in PATH_KEYS:  # so that `evaluate` finds them from any folder
                 holder[name] = str(Path(str(value)).expanduser().absolute())
             elif not isinstance(value, list):
                 holder[name] = [value]
@@ -124,7 +128,7 @@ def _anchor(holder: dict[str, Any]) -> None:
 
 
 @as_user_errors()
-def typed(kind: type[T], values: dict[str, Any]) -> T:
+def to_settings(kind: type[T], values: dict[str, Any]) -> T:
     return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), _respelt(kind, values, ""))))
 
 

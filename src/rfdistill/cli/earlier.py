@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from rfdistill.errors import require
-from rfdistill.results.selection import flatten
+from rfdistill.results.selection import flatten_config
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _UNRECORDED = {"teacher.zero_init": False}
 _FIXED = (".optimizer", ".zero_init")  # a run cannot change these, and nothing else would notice
 
 
-def choices_then(folder: Path) -> dict[str, Any]:
+def find_old_defaults(folder: Path) -> dict[str, Any]:
     """What the release that began this run did where there is now a choice. Empty if that is this release."""
     from rfdistill.results.files import RUN_MANIFEST
     from rfdistill.storage.formats import read_versioned
@@ -39,11 +39,11 @@ def choices_then(folder: Path) -> dict[str, Any]:
     return (_VERSION_1 if manifest["format_version"] == 1 else {}) | (unrecorded if "teacher.steps" in recorded else {})
 
 
-def as_begun(folder: Path, then: dict[str, Any], values: dict[str, Any], typed: Sequence[str]) -> None:
+def restore_old_defaults(folder: Path, then: dict[str, Any], values: dict[str, Any], typed: Sequence[str]) -> None:
     """Change `values` in place, but for the keys that the user `typed`."""
-    stored = flatten(yaml.safe_load((folder / "config.yaml").read_bytes()))
+    stored = flatten_config(yaml.safe_load((folder / "config.yaml").read_bytes()))
     kept = {key: value for key, value in stored.items() if key.startswith(_KEPT) and key not in _PLACES}
-    now, changed = flatten(values), []
+    now, changed = flatten_config(values), []
     for key, value in (kept | then).items():
         require(
             key not in then or key not in typed or not key.endswith(_FIXED) or now.get(key) == value,

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rfdistill.settings.improve import DIRECTIONS
-from rfdistill.settings.teacher import TRAINING
+from rfdistill.settings.teacher import TRAINING_KEYS
 
 Rule = tuple[tuple[str, ...], str]  # keys, with all that lies under them, and what they would need
 
-_RECIPE = (*TRAINING, "teacher.conditional")
+_RECIPE = (*TRAINING_KEYS, "teacher.conditional")
 _TRAINING = (
     "trainer.batch_size",
     "trainer.accumulate",
@@ -19,7 +19,7 @@ _TRAINING = (
 _EXPERIMENTS = ("run", "train", "improve", "probe", "score")
 
 
-def idle(command: str, typed: Sequence[str], values: dict[str, Any]) -> list[str]:
+def find_unused_settings(command: str, typed: Sequence[str], values: dict[str, Any]) -> list[str]:
     """A message for each of the `typed` keys that is."""
     return [
         f"{key} has no effect {reason}."
@@ -29,7 +29,7 @@ def idle(command: str, typed: Sequence[str], values: dict[str, Any]) -> list[str
     ]
 
 
-def ask_for_directions(values: dict[str, Any], typed: Sequence[str]) -> None:
+def enable_directions(values: dict[str, Any], typed: Sequence[str]) -> None:
     """They run when any of their settings is given, which would otherwise have no effect."""
     own = tuple(f"improve.{key}" for key in ("short", "self_sample", "fold", "search_trials", "own_samples"))
     if isinstance(values.get("improve"), dict) and any(key.startswith(own) for key in typed):

@@ -18,8 +18,8 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from rfdistill.cli import overrides, slurm, spelling
-from rfdistill.cli.convert import HEADER_UNSEEN, as_user_errors
-from rfdistill.errors import UserError, brief, require
+from rfdistill.cli.convert import MISSING_PACKAGE_HEADER, as_user_errors
+from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.runtime import console
 
 log = logging.getLogger(__name__)
@@ -41,24 +41,24 @@ def register_resolvers(command: str, description: str, arguments: Sequence[str])
 def run_command(command: str, description: str, arguments: Sequence[str]) -> None:
     flags, given = spelling.split_flags(arguments)
     sweeping = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in given
-    given = [spelling.respelt(command, override, sweeping) for override in given]
+    given = [spelling.normalize_override(command, override, sweeping) for override in given]
     register_resolvers(command, description, given)
-    keys = [overrides.key_of(override) for override in given]
+    keys = [overrides.override_key(override) for override in given]
     failures: list[Exception] = []
     with _readable_errors(command, failures), _as_if_called_with([*given, *flags]):
-        swept = overrides.swept_keys(given)
+        swept = overrides.find_swept_keys(given)
 
         def job(config: DictConfig) -> None:
-            from rfdistill.cli.commands import execute
+            from rfdistill.cli.commands import execute_command
 
-            console.configure()  # a Slurm job starts here
+            console.configure_console()  # a Slurm job starts here
             own = HydraConfig.get()
             typed: Any = OmegaConf.to_container(own.overrides.task)  # with their ${…} left as text
             name = overrides.job_name(typed, swept)
             try:
                 with as_user_errors():
                     name = _placed(config, own, keys, name)
-                execute(command, config, keys, name)
+                execute_command(command, config, keys, name)
             except Exception as error:
                 failures.append(error)
                 if own.mode == RunMode.RUN:
@@ -120,13 +120,15 @@ def _readable_errors(command: str, failures: list[Exception]) -> Iterator[None]:
         raise UserError(f"Cannot read {error.override!r}: write key=value, and quote text as key=\"'a b'\".") from error
     except (HydraException, OmegaConfBaseException) as error:
         if re.search(r"Could not override '[\w/]+@experiment\.", str(error)):
-            raise UserError(HEADER_UNSEEN) from error
+            raise UserError(MISSING_PACKAGE_HEADER) from error
         if unknown := re.match(r"Could not override '(.+?)'\.\s+To append", str(error)):
             raise UserError(f"{unknown[1]} is no setting of {command}: check its spelling; {advice}") from error
         if str(error).startswith("Ambiguous value"):
-            raise UserError(f"{brief(error)}: add -m to sweep over the values, or write a list as [a,b].") from error
-        cause = f" ({brief(error.__cause__)})" if error.__cause__ else ""
-        raise UserError(f"{brief(error)}{cause}: {advice}") from error
+            raise UserError(
+                f"{summarize_error(error)}: add -m to sweep over the values, or write a list as [a,b]."
+            ) from error
+        cause = f" ({summarize_error(error.__cause__)})" if error.__cause__ else ""
+        raise UserError(f"{summarize_error(error)}{cause}: {advice}") from error
     except (YAMLError, UnicodeDecodeError) as error:
         raise UserError(f"A config file is not YAML in UTF-8 ({error}): correct it, or save it as UTF-8.") from error
     except Exception as error:
@@ -134,8 +136,10 @@ def _readable_errors(command: str, failures: list[Exception]) -> Iterator[None]:
             raise
         if type(error).__module__.startswith("submitit") or "srun" in str(error):
             raise UserError(
-                f"Slurm did not run every job ({brief(error)}): check the hydra.launcher settings, and the logs in "
+                f"Slurm did not run every job ({summarize_error(error)}): check the hydra.launcher settings, and the logs in "
                 "the .submitit folder of out. The same command continues what is unfinished."
             ) from error
         # No job has raised it, so it is from composing the config, where Hydra and OmegaConf raise many kinds.
-        raise UserError(f"The config cannot be composed ({type(error).__name__}: {brief(error)}): {advice}") from error
+        raise UserError(
+            f"The config cannot be composed ({type(error).__name__}: {summarize_error(error)}): {advice}"
+        ) from error

@@ -45,14 +45,14 @@ def main(argv: Sequence[str] | None = None) -> None:
         if arguments[0].startswith("-")
         else 0
     )
-    console.configure()
+    console.configure_console()
     if command in ("-h", "--help", "help", "--version"):
         print(version("rfdistill") if command == "--version" else _usage())
         return
     if command not in COMMANDS:
         _fail(f"{command!r} is no command: use one of {', '.join(COMMANDS)}.", 2)
     try:
-        with signals.watched():
+        with signals.handle_signals():
             from rfdistill.cli.hydra_app import run_command
 
             run_command(command, COMMANDS[command], arguments)

@@ -16,11 +16,11 @@ def _mark(network: str) -> Path:
     return home / "rfdistill" / "named" / sha256(os.fsencode(meant)).hexdigest()[:32]
 
 
-def note_named(network: str) -> None:
+def mark_trusted(network: str) -> None:
     with suppress(OSError, RuntimeError):  # without a home to write to, evaluate asks for the name again
         _mark(network).parent.mkdir(parents=True, exist_ok=True)
         _mark(network).touch()
 
 
-def was_named(network: str) -> bool:
+def is_trusted(network: str) -> bool:
     return _mark(network).exists()

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 
-def key_of(override: str) -> str:
+def override_key(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
-def swept_keys(overrides: Sequence[str]) -> list[str]:
+def find_swept_keys(overrides: Sequence[str]) -> list[str]:
     parsed = OverridesParser.create().parse_overrides(list(overrides))
     return [override.key_or_group for override in parsed if override.is_sweep_override()]
 
@@ -25,6 +25,6 @@ def default_out(command: str, overrides: Sequence[str]) -> str:
 
 def job_name(overrides: Sequence[str], swept: Sequence[str]) -> str:
     """A sweep job's folder, as in `scale=0.55,seed=1`. Empty when only `out`, or nothing, is swept."""
-    name = ",".join(item for item in overrides if key_of(item) in set(swept) - {"out"})
+    name = ",".join(item for item in overrides if override_key(item) in set(swept) - {"out"})
     safe = re.sub(r"[^\w=,.+-]+", "_", name)[-120:]
     return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"

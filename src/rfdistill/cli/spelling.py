@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from rfdistill.cli.convert import NETWORK_CLASS, PATHS
+from rfdistill.cli.convert import NETWORK_CLASS, PATH_KEYS
 from rfdistill.errors import UserError, require
 
 _SWITCHES = (
@@ -26,7 +26,7 @@ _VALUED = ("-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-cn", "--c
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _TEXT = (
     *("out", "run", "runs", "model", "samples", "teacher.network", "teacher.vae", f"++{NETWORK_CLASS}"),
-    *("data.labels", "data.label_column", *PATHS),
+    *("data.labels", "data.label_column", *PATH_KEYS),
 )
 _OPEN = ("teacher.args", "args", "teacher.pixels")  # no config can list their keys beforehand
 _OFF = ("false", "off", "none", "null", "no", "0", "disabled")
@@ -73,7 +73,7 @@ def split_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     return flags, overrides
 
 
-def respelt(command: str, override: str, sweeping: bool) -> str:
+def normalize_override(command: str, override: str, sweeping: bool) -> str:
     key, equals, value = override.partition("=")
     if key in ("logger", "~logger") and (not equals or value.lower() in _OFF):
         return "logger=none"

@@ -5,83 +5,83 @@ from functools import partial
 from pathlib import Path
 
 from rfdistill.correction import plan, verdict
-from rfdistill.correction.budget import Budget, measure_pace, minutes, paced
-from rfdistill.correction.control import trained_on
-from rfdistill.correction.curve import teacher_curve
+from rfdistill.correction.budget import Budget, format_duration, measure_image_times, plan_budget
+from rfdistill.correction.control import train_control
+from rfdistill.correction.curve import score_teacher_curve
 from rfdistill.correction.free_sampler import search_samplers
-from rfdistill.correction.own_features import OWN
-from rfdistill.correction.workbench import Candidate, Workbench
+from rfdistill.correction.own_features import OWN_FEATURES
+from rfdistill.correction.workbench import Candidate, SearchContext
 from rfdistill.errors import require
-from rfdistill.evaluation.copying import closeness
+from rfdistill.evaluation.copying import measure_copying
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models import folders
 from rfdistill.models.network import Network
-from rfdistill.results.details import Confirmation, Cost, Details, ImproveDetails
+from rfdistill.results.details import CommandDetails, Confirmation, ImproveDetails, StageCost
 from rfdistill.results.files import RUN_MANIFEST, Results
-from rfdistill.results.selection import grouped
-from rfdistill.runs.conclude import conclude
-from rfdistill.runs.inputs import Inputs
+from rfdistill.results.selection import group_rows
+from rfdistill.runs.conclude import finish_run
+from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
-from rfdistill.runs.migrations import name_improve_records
-from rfdistill.runs.opening import Run, start
-from rfdistill.runs.outcome import BEST_SAMPLER, Outcome, alone
-from rfdistill.runs.scoring import Scoring
-from rfdistill.runs.teacher import EARLY, obtain_teacher
+from rfdistill.runs.migrations import migrate_improve_records
+from rfdistill.runs.opening import Run, launch_run
+from rfdistill.runs.outcome import BEST_SAMPLER, Outcome, single_network_method
+from rfdistill.runs.scoring import Scorer
+from rfdistill.runs.teacher import EARLY_SNAPSHOT, load_or_train_teacher
 from rfdistill.runtime import ranks
-from rfdistill.settings.experiment import Experiment
+from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.settings.improve import ImproveSettings
 
 log = logging.getLogger(__name__)
 
 
-def main(job: Job, settings: Experiment) -> None:
-    start(job, settings, recipe, check)
+def main(job: Job, settings: ExperimentSettings) -> None:
+    launch_run(job, settings, recipe, check)
 
 
-def check(settings: Experiment, inputs: Inputs) -> None:
+def check(settings: ExperimentSettings, inputs: RunInputs) -> None:
     own, asked = _own(settings), inputs.samplings[0]
     require(
         len(settings.eval.sampler or ()) < 2 and not asked.adaptive,
         "improve makes a model for one sampler with a fixed number of calls: leave eval.sampler unset, or give one "
         "that is not dopri5. rfdistill evaluate scores others afterwards.",
     )
-    names = plan.chosen(own, asked, settings.eval.sampler is None)
+    names = plan.select_corrections(own, asked, settings.eval.sampler is None)
     if passes := own.passes_or_seconds[0]:
-        plan.check(own, Budget.from_passes(own, asked.calls, passes), asked, names)
+        plan.check_budget(own, Budget.from_passes(own, asked.calls, passes), asked, names)
     if (early := _given_early(settings, inputs)) is not None:
         require(
             early.is_conditional == inputs.teacher.is_conditional,
             "Only one of improve.early and the teacher takes labels: give an earlier checkpoint of that teacher.",
         )
     require(
-        early is not None or not inputs.is_teacher_loaded or own.directions != [EARLY],
+        early is not None or not inputs.is_teacher_loaded or own.directions != [EARLY_SNAPSHOT],
         "The only direction is early, and there is no early checkpoint: set improve.early=PATH.",
     )
-    if len(inputs.splits.validation) < 2 * verdict.FEWEST and not own.earlier:
+    if len(inputs.splits.validation) < 2 * verdict.MIN_CONFIRM_IMAGES and not own.earlier:
         log.warning(
             "No gain can be confirmed on %d validation images: that takes %d or more, and a small gain far more. "
             "Add images, or raise data.validation.",
-            *(len(inputs.splits.validation), 2 * verdict.FEWEST),
+            *(len(inputs.splits.validation), 2 * verdict.MIN_CONFIRM_IMAGES),
         )
 
 
 def recipe(run: Run) -> None:
-    ranks.first(lambda: name_improve_records(run.directory.path / "stages"))
-    conclude(run, partial(_improve, run), partial(_with_copying_and_curve, run))
+    ranks.run_on_rank_zero(lambda: migrate_improve_records(run.directory.path / "stages"))
+    finish_run(run, partial(_improve, run), partial(_with_copying_and_curve, run))
 
 
 def _improve(run: Run) -> Outcome:
     settings, own, asked = run.settings, _own(run.settings), run.inputs.samplings[0]
     free = settings.eval.sampler is None
-    obtain_teacher(run.inputs, settings.teacher, run.streams.training_stream("teacher"), run.networks)
-    names = plan.chosen(own, asked, free)
+    load_or_train_teacher(run.inputs, settings.teacher, run.streams.training_stream("teacher"), run.networks)
+    names = plan.select_corrections(own, asked, free)
     if "directions" in names and (early := _given_early(settings, run.inputs)) is not None:
-        run.networks.load_or_create(EARLY, lambda: early)
+        run.networks.load_or_create(EARLY_SNAPSHOT, lambda: early)
     bench = _bench(run, names)
     judges = [name for name in run.inputs.features if name != bench.features] or run.inputs.features
     log.info(
         "Budget: %s forward passes for %s, which should take about %s.%s",
-        *(f"{bench.budget.passes:,}", ", ".join(names), minutes(bench.budget.seconds)),
+        *(f"{bench.budget.passes:,}", ", ".join(names), format_duration(bench.budget.seconds)),
         " The control takes as long again, and then comes the scoring." if own.control else " Then comes the scoring.",
     )
 
@@ -98,7 +98,7 @@ def _improve(run: Run) -> Outcome:
     best = current = teacher
     for index, name in enumerate(names):
         correction = plan.CORRECTIONS[name]
-        left = bench.budget.passes - bench.spent_passes - plan.reserved(bench.budget, asked, len(names) - index)
+        left = bench.budget.passes - bench.spent_passes - plan.reserved_passes(bench.budget, asked, len(names) - index)
         current = correction.correct(
             bench, current, asked, round(left * (correction.share if names[index + 1 :] else 1))
         )
@@ -113,13 +113,15 @@ def _improve(run: Run) -> Outcome:
     if accepted:
         run.networks.load_or_create("improved", lambda: network)
     methods = [
-        alone("teacher"),
-        alone(BEST_SAMPLER, "teacher", sampling=samplers.best),
-        alone("improved", sampling=best.sampling) if accepted else alone("improved", "teacher", sampling=baseline),
+        single_network_method("teacher"),
+        single_network_method(BEST_SAMPLER, "teacher", sampling=samplers.best),
+        single_network_method("improved", sampling=best.sampling)
+        if accepted
+        else single_network_method("improved", "teacher", sampling=baseline),
     ]
     if own.control:
-        trained_on(bench, "finetune")
-        methods.append(alone("finetune", sampling=baseline))
+        train_control(bench, "finetune")
+        methods.append(single_network_method("finetune", sampling=baseline))
 
     details = ImproveDetails(
         features=bench.features,
@@ -129,8 +131,10 @@ def _improve(run: Run) -> Outcome:
         confirmation=confirmation,
         trials=bench.trials,
         costs=[
-            Cost(stage=stage, passes=sum(bill.passes for bill in bills), seconds=sum(bill.seconds for bill in bills))
-            for (stage,), bills in grouped(bench.costs, "stage").items()
+            StageCost(
+                stage=stage, passes=sum(bill.passes for bill in bills), seconds=sum(bill.seconds for bill in bills)
+            )
+            for (stage,), bills in group_rows(bench.costs, "stage").items()
         ],
         budget=bench.budget.passes,
         corrections=names,
@@ -138,15 +142,15 @@ def _improve(run: Run) -> Outcome:
         sampler_fixed=not free,
         samplers=samplers.to_trials(),
     )
-    return Outcome(methods=methods, exported="improved", details=Details(improve=details), tuned=accepted)
+    return Outcome(methods=methods, exported="improved", details=CommandDetails(improve=details), tuned=accepted)
 
 
-def _own(settings: Experiment) -> ImproveSettings:
+def _own(settings: ExperimentSettings) -> ImproveSettings:
     assert settings.improve is not None
     return settings.improve
 
 
-def _bench(run: Run, names: list[str]) -> Workbench:
+def _bench(run: Run, names: list[str]) -> SearchContext:
     own, asked, teacher = _own(run.settings), run.inputs.samplings[0], run.networks.load("teacher")
 
     def budget() -> Budget:
@@ -155,25 +159,27 @@ def _bench(run: Run, names: list[str]) -> Workbench:
             .batch(0)
             .split(run.settings.trainer.accumulate)[0]
         )
-        pace = measure_pace(
+        pace = measure_image_times(
             teacher.with_precision(run.networks.choose_precision(0)),
             batch.to(run.device),
             run.evaluator,
             run.inputs.features,
         )
-        found = paced(own, asked.calls, plan.passes_for(own, asked, names), ranks.first(lambda: pace))
-        plan.check(own, found, asked, names)
+        found = plan_budget(
+            own, asked.calls, plan.total_passes(own, asked, names), ranks.run_on_rank_zero(lambda: pace)
+        )
+        plan.check_budget(own, found, asked, names)
         return found
 
-    features = own.features or (run.inputs.features[0] if own.earlier else OWN)
+    features = own.features or (run.inputs.features[0] if own.earlier else OWN_FEATURES)
     stored = run.directory.run_stage("budget", Budget, budget)  # so that a time means the same passes after a restart
-    return Workbench(
+    return SearchContext(
         own, stored, teacher, features, run.networks, run.streams, run.evaluator, run.inputs.splits.validation
     )
 
 
 def _confirm(
-    bench: Workbench, baseline: Sampling, network: Network, sampling: Sampling, judges: list[str]
+    bench: SearchContext, baseline: Sampling, network: Network, sampling: Sampling, judges: list[str]
 ) -> Confirmation:
     before, after = (
         bench.estimate_fds(
@@ -185,7 +191,7 @@ def _confirm(
         )
         for field, way in ((bench.teacher.with_precision(bench.precision), baseline), (network, sampling))
     )
-    found = verdict.confirmation(before, after, len(bench.validation_images))
+    found = verdict.confirm_gain(before, after, len(bench.validation_images))
     log.info(
         "On %d other validation images, FD is %.2f ± %.2f of the teacher's.",
         found.images,
@@ -195,34 +201,34 @@ def _confirm(
     return found
 
 
-def _with_copying_and_curve(run: Run, scoring: Scoring, results: Results) -> Results:
+def _with_copying_and_curve(run: Run, scoring: Scorer, results: Results) -> Results:
     """What needs the test samples: how near they lie to training images, and the teacher at other numbers of calls."""
     details, asked, splits = results.improve, run.inputs.samplings[0], run.inputs.splits
     assert details is not None
     if details.judges is None:  # an earlier release finished its stages
         return results
     shown = results.headline_rows()
-    samples = ranks.first(
+    samples = ranks.run_on_rank_zero(
         lambda: {name: scoring.load_samples(name, shown[name].sampling) for name in (BEST_SAMPLER, "improved")}
     )
-    copying = ranks.first(lambda: closeness(samples, splits.train, splits.test, run.device))
+    copying = ranks.run_on_rank_zero(lambda: measure_copying(samples, splits.train, splits.test, run.device))
 
     wanted = _own(run.settings).curve
     if wanted is None:
         wanted = [2 * asked.calls if asked.nfe <= 8 else asked.calls // 2]
-    curve = teacher_curve(_bench(run, []), scoring, asked, wanted, details.judges, shown["improved"].sampling)
+    curve = score_teacher_curve(_bench(run, []), scoring, asked, wanted, details.judges, shown["improved"].sampling)
     return results.model_copy(update={"improve": details.model_copy(update={"copying": copying, "curve": curve})})
 
 
-def _given_early(settings: Experiment, inputs: Inputs) -> Network | None:
+def _given_early(settings: ExperimentSettings, inputs: RunInputs) -> Network | None:
     """`improve.early`, or else the snapshot in the run directory that `teacher.path` points into."""
     path, teacher = _own(settings).early, inputs.teacher
     if path is None and settings.teacher.path is not None:
         folder = Path(settings.teacher.path)
-        snapshot = folder.parent / "checkpoints" / EARLY
+        snapshot = folder.parent / "checkpoints" / EARLY_SNAPSHOT
         if folder.name == "teacher" and (folder.parent / RUN_MANIFEST).exists() and snapshot.exists():
             path = str(snapshot)
     if path is None:
         return None
-    early = folders.load(Path(path), settings.teacher.source).with_convention(teacher.convention)
+    early = folders.load_network(Path(path), settings.teacher.source).with_convention(teacher.convention)
     return early.bind_input(inputs.encoded_splits.train.shape, len(inputs.splits.classes or ()))

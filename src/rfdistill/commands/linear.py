@@ -8,13 +8,13 @@ import torch
 from rfdistill.linear.studies import STUDIES, Study
 from rfdistill.report import studies, terminal
 from rfdistill.report.tables import Table, to_csv
-from rfdistill.results.files import StudyResults, read_study, write_results
+from rfdistill.results.files import StudyResults, read_study_results, write_results
 from rfdistill.results.protocol import StudyProtocol
-from rfdistill.results.selection import flatten
+from rfdistill.results.selection import flatten_config
 from rfdistill.runs import directory
 from rfdistill.runs.job import Job
 from rfdistill.runtime import hardware
-from rfdistill.settings.checks import one_of
+from rfdistill.settings.checks import check_one_of
 from rfdistill.settings.commands import LinearSettings
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION
@@ -23,20 +23,20 @@ log = logging.getLogger(__name__)
 
 
 def study_class(name: str) -> type[Study]:
-    one_of("study.name", name, STUDIES)
+    check_one_of("study.name", name, STUDIES)
     return STUDIES[name]
 
 
 def main(job: Job, settings: LinearSettings, study: Study) -> None:
-    identity = {"seed": settings.seed, "seeds": settings.seeds, **flatten(asdict(study), "study.")}
-    with directory.opened(job, identity) as run:
+    identity = {"seed": settings.seed, "seeds": settings.seeds, **flatten_config(asdict(study), "study.")}
+    with directory.open_run_directory(job, identity) as run:
         if run.is_finished:
             log.info("%s holds this study, finished, and is left as it is.", job.out)
-            page = studies.page(read_study(job.out))
+            page = studies.build_study_page(read_study_results(job.out))
         else:
             with job.open_tracker(settings.logger, run.id) as tracker:
                 results = _results(settings, study)
-                page = studies.page(results)
+                page = studies.build_study_page(results)
                 page.write(job.out)
                 atomic.write_text(job.out / "results.csv", to_csv(results.rows))
                 write_results(job.out, results)
@@ -44,7 +44,7 @@ def main(job: Job, settings: LinearSettings, study: Study) -> None:
                 tracker.log_table("results", results.rows)
                 for figure in sorted((job.out / "figures").glob("*.png")):
                     tracker.log_image(figure.stem, figure)
-    terminal.show_tables([part for part in page.parts if isinstance(part, Table)], page.verdict, job.out)
+    terminal.print_tables([part for part in page.parts if isinstance(part, Table)], page.verdict, job.out)
 
 
 def _results(settings: LinearSettings, study: Study) -> StudyResults:
@@ -55,8 +55,8 @@ def _results(settings: LinearSettings, study: Study) -> StudyResults:
         study=asdict(study),
         seeds=seeds,
         precision="float64",
-        versions=hardware.versions("torch"),
-        hardware=hardware.describe(torch.device("cpu")),
+        versions=hardware.package_versions("torch"),
+        hardware=hardware.describe_device(torch.device("cpu")),
     )
     return StudyResults(
         format_version=FORMAT_VERSION,

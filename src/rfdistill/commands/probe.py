@@ -5,23 +5,23 @@ from functools import partial
 
 import torch
 
-from rfdistill.data.batches import FixedPass
+from rfdistill.data.batches import EvaluationPass
 from rfdistill.errors import UserError
-from rfdistill.linear.layer import layer_statistics
+from rfdistill.linear.layer import collect_layer_statistics
 from rfdistill.linear.ridge import RidgePath
 from rfdistill.mixing.moments import RiskMoments
-from rfdistill.models.head import Head, find_head
+from rfdistill.models.head import LinearHead, find_head
 from rfdistill.models.network import Network
-from rfdistill.results.details import Details, PathPoint, ProbeDetails, ProbeFit
-from rfdistill.results.selection import where
-from rfdistill.runs.conclude import conclude
-from rfdistill.runs.inputs import Inputs
+from rfdistill.results.details import CommandDetails, PathPoint, ProbeDetails, ProbeFit
+from rfdistill.results.selection import filter_rows
+from rfdistill.runs.conclude import finish_run
+from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
-from rfdistill.runs.opening import Run, start
-from rfdistill.runs.outcome import Outcome, alone
-from rfdistill.runs.scoring import RISKS
-from rfdistill.runs.teacher import obtain_teacher
-from rfdistill.settings.experiment import Experiment, ProbeSettings
+from rfdistill.runs.opening import Run, launch_run
+from rfdistill.runs.outcome import Outcome, single_network_method
+from rfdistill.runs.scoring import RISK_STAGE
+from rfdistill.runs.teacher import load_or_train_teacher
+from rfdistill.settings.experiment import ExperimentSettings, ProbeSettings
 from rfdistill.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)
@@ -31,22 +31,24 @@ class _Solution(ProbeFit):
     coefficients: list[list[float]]  # times the sign of the convention
 
 
-def main(job: Job, settings: Experiment) -> None:
-    start(job, settings, _recipe, _check)
+def main(job: Job, settings: ExperimentSettings) -> None:
+    launch_run(job, settings, _recipe, _check)
 
 
-def _check(settings: Experiment, inputs: Inputs) -> None:
+def _check(settings: ExperimentSettings, inputs: RunInputs) -> None:
     _head(inputs.teacher, inputs.encoded_splits.train.shape)
 
 
 def _recipe(run: Run) -> None:
-    conclude(run, partial(_probe, run))
+    finish_run(run, partial(_probe, run))
 
 
 def _probe(run: Run) -> Outcome:
     settings, points = run.settings.probe, run.settings.mixing.points
     assert settings is not None
-    teacher = obtain_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
+    teacher = load_or_train_teacher(
+        run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks
+    )
     head = _head(teacher, run.streams.splits.train.shape)
 
     sizes = {"train": settings.images, "validation": points, "test": points}
@@ -61,14 +63,14 @@ def _probe(run: Run) -> Outcome:
     change = moments.compute()
     before, after = change.overall.R, change.overall.at(1)
     # These are the rows' risks too, so scoring need not repeat the pass.
-    run.directory.run_stage(RISKS, dict[str, float], lambda: {"teacher": before, "probe": after})
+    run.directory.run_stage(RISK_STAGE, dict[str, float], lambda: {"teacher": before, "probe": after})
     found = fit.model_dump(exclude={"coefficients"})
     details = ProbeDetails(**found, risk_change=after - before, risk_change_stderr=change.change_stderr)
-    methods = [alone("teacher"), alone("probe", xi=fit.xi)]
-    return Outcome(methods=methods, exported="probe", details=Details(probe=details))
+    methods = [single_network_method("teacher"), single_network_method("probe", xi=fit.xi)]
+    return Outcome(methods=methods, exported="probe", details=CommandDetails(probe=details))
 
 
-def _head(teacher: Network, shape: tuple[int, ...]) -> Head:
+def _head(teacher: Network, shape: tuple[int, ...]) -> LinearHead:
     if head := find_head(teacher, shape):
         return head
     raise UserError(
@@ -78,10 +80,10 @@ def _head(teacher: Network, shape: tuple[int, ...]) -> Head:
 
 
 def _solve(
-    teacher: Network, head: Head, passes: dict[str, FixedPass], settings: ProbeSettings, tracker: Tracker
+    teacher: Network, head: LinearHead, passes: dict[str, EvaluationPass], settings: ProbeSettings, tracker: Tracker
 ) -> _Solution:
     log.info("Fitting the last layer, %s, on %d images", head.name, settings.images)
-    train, validation, test = (layer_statistics(teacher, head, batches) for batches in passes.values())
+    train, validation, test = (collect_layer_statistics(teacher, head, batches) for batches in passes.values())
     path, points = RidgePath.from_statistics(train), []
     for lam in sorted({*settings.lams, *filter(None, [settings.lam])}):
         pair = path.coefficients(lam)
@@ -92,8 +94,8 @@ def _solve(
             for name, xi in xis.items()
         ]
         tracker.log("over_lambda", lam, {name: tested.at(xi) for name, xi in xis.items()})
-    candidates = where(points, method="sd" if settings.xi == "validation" else "sd_gcv")
-    candidates = where(candidates, lam=settings.lam) if settings.lam else candidates
+    candidates = filter_rows(points, method="sd" if settings.xi == "validation" else "sd_gcv")
+    candidates = filter_rows(candidates, lam=settings.lam) if settings.lam else candidates
     chosen = min(candidates, key=lambda point: point.validation_risk)
     ridge, direction = path.coefficients(chosen.lam)
     return _Solution(

@@ -8,20 +8,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from rfdistill.data.batches import FixedPass, TrainingStream
-from rfdistill.flow.fields import Combination, Field, Remembered, mix
+from rfdistill.data.batches import EvaluationPass, TrainingStream
+from rfdistill.flow.fields import CachedField, VelocityField, WeightedSum, mix_weights
 from rfdistill.mixing.moments import RiskMoments
-from rfdistill.mixing.quadratic import clipped
+from rfdistill.mixing.quadratic import clip_xi
 from rfdistill.models.network import Network
-from rfdistill.results.details import Details, MixingDetails
-from rfdistill.runs.conclude import conclude
+from rfdistill.results.details import CommandDetails, MixingDetails
+from rfdistill.runs.conclude import finish_run
 from rfdistill.runs.job import Job
-from rfdistill.runs.networks import Networks
-from rfdistill.runs.opening import Run, start
+from rfdistill.runs.networks import NetworkStore
+from rfdistill.runs.opening import Run, launch_run
 from rfdistill.runs.outcome import Method, Outcome
-from rfdistill.runs.teacher import obtain_teacher
-from rfdistill.settings.checks import one_of
-from rfdistill.settings.experiment import Experiment, MixingSettings, StudentSettings
+from rfdistill.runs.teacher import load_or_train_teacher
+from rfdistill.settings.checks import check_one_of
+from rfdistill.settings.experiment import ExperimentSettings, MixingSettings, StudentSettings
 from rfdistill.training.fitting import Validation
 from rfdistill.training.flow_module import FlowModule
 
@@ -31,19 +31,19 @@ METHODS = ("teacher", "pd", "sd_clipped", "sd", "sd_time", "sd_student", "finetu
 _ALWAYS = ("teacher", "sd", "rescaled")
 
 
-def main(job: Job, settings: Experiment) -> None:
+def main(job: Job, settings: ExperimentSettings) -> None:
     for name in settings.eval.methods or ():
-        one_of("eval.methods", name, METHODS)
-    start(job, settings, _recipe)
+        check_one_of("eval.methods", name, METHODS)
+    launch_run(job, settings, _recipe)
 
 
 def _recipe(run: Run) -> None:
-    conclude(run, partial(_distil, run))
+    finish_run(run, partial(_distil, run))
 
 
 def _distil(run: Run) -> Outcome:
     settings, draws, a = run.settings, run.streams, run.settings.scale
-    base = obtain_teacher(run.inputs, settings.teacher, draws.training_stream("teacher"), run.networks)
+    base = load_or_train_teacher(run.inputs, settings.teacher, draws.training_stream("teacher"), run.networks)
 
     fixed = draws.training_stream("teacher", period=None if run.inputs.is_teacher_loaded else settings.teacher.steps)
     stream = fixed if settings.student.interpolants == "fixed" else draws.training_stream("student")
@@ -53,18 +53,18 @@ def _distil(run: Run) -> Outcome:
     student = students.distilled("student", 1.0, Validation(checks, mixing.checks, mixing.bins))
 
     v, pd = {"teacher": [a]}, {"student": [settings.student.scale]}
-    fields = Combination(v, {"teacher": base}), Combination(pd, {"student": student})
+    fields = WeightedSum(v, {"teacher": base}), WeightedSum(pd, {"student": student})
     validation = draws.evaluation_pass("validation", mixing.points, mixing.grid)
-    details = run.directory.run_stage("mixing", Details, partial(_measure, *fields, validation, mixing))
+    details = run.directory.run_stage("mixing", CommandDetails, partial(_measure, *fields, validation, mixing))
     assert details.mixing is not None and details.rescale is not None
     xi = _announced(details.mixing)
 
     methods = [
         Method(name="teacher", weights=v, xi=0.0),
         Method(name="pd", weights=pd, xi=1.0),
-        Method(name="sd_clipped", weights=mix(v, pd, clipped(xi)), xi=clipped(xi)),
-        Method(name="sd", weights=mix(v, pd, xi), xi=xi),
-        Method(name="sd_time", weights=mix(v, pd, details.mixing.xi_by_time)),
+        Method(name="sd_clipped", weights=mix_weights(v, pd, clip_xi(xi)), xi=clip_xi(xi)),
+        Method(name="sd", weights=mix_weights(v, pd, xi), xi=xi),
+        Method(name="sd_time", weights=mix_weights(v, pd, details.mixing.xi_by_time)),
         Method(name="sd_student", weights={"sd_student": pd["student"]}, xi=xi),
         Method(name="finetune", weights={"finetune": [a]}),
         Method(name="rescaled", weights={"teacher": [details.rescale * a]}),
@@ -85,7 +85,7 @@ class _Students:
     scale: float
     settings: StudentSettings
     stream: TrainingStream
-    networks: Networks
+    networks: NetworkStore
 
     def distilled(self, name: str, xi: float, validation: Validation | None = None) -> Network:
         """On the targets (1 − ξ)u + ξ·v."""
@@ -114,15 +114,17 @@ class _Students:
         return module
 
 
-def _measure(teacher: Field, pd: Field, validation: FixedPass, settings: MixingSettings) -> Details:
+def _measure(
+    teacher: VelocityField, pd: VelocityField, validation: EvaluationPass, settings: MixingSettings
+) -> CommandDetails:
     """ξ̂, and the scalar c of `rescaled`."""
-    v = Remembered(teacher)
+    v = CachedField(teacher)
     towards_pd, towards_zero = (RiskMoments(settings.bins, validation.draws) for _ in range(2))
     for batch in validation:
         towards_pd.observe(v, pd, batch)
-        towards_zero.observe(v, Combination({}, {}), batch)  # c·v is the mixture with 0, at ξ = 1 − c
+        towards_zero.observe(v, WeightedSum({}, {}), batch)  # c·v is the mixture with 0, at ξ = 1 − c
     mixing = MixingDetails(**towards_pd.compute().record(), grid=settings.grid)
-    return Details(mixing=mixing, rescale=1 - towards_zero.compute().overall.xi)
+    return CommandDetails(mixing=mixing, rescale=1 - towards_zero.compute().overall.xi)
 
 
 def _announced(mixing: MixingDetails) -> float:

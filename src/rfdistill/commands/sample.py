@@ -9,15 +9,15 @@ import numpy as np
 from tqdm import tqdm
 
 from rfdistill.errors import require
-from rfdistill.models.exported import FlowModel, load_model, model_folder
-from rfdistill.report.pictures import png, tile
+from rfdistill.models.exported import FlowModel, find_model_folder, load_model
+from rfdistill.report.pictures import encode_png, make_grid
 from rfdistill.runs.job import Job
 from rfdistill.runtime import hardware
-from rfdistill.runtime.devices import wants_cuda
+from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.settings.commands import SampleSettings
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, digest, file_digest, read_versioned
-from rfdistill.storage.samples import NpzSink, PngSink
+from rfdistill.storage.formats import FORMAT_VERSION, file_digest, json_digest, read_versioned
+from rfdistill.storage.samples import NpzWriter, PngWriter
 
 log = logging.getLogger(__name__)
 
@@ -25,16 +25,20 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 
 
 def main(job: Job, settings: SampleSettings) -> None:
-    device = "cuda" if wants_cuda(settings.accelerator, "accelerator") else "cpu"
+    device = "cuda" if should_use_cuda(settings.accelerator, "accelerator") else "cpu"
     model = load_model(settings.model, device, settings.precision, settings.network, settings.args)
     model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance)
     labels = model.labels(settings.n, settings.labels)
-    hardware.prepare(model.device)
-    hardware.announce(model.device, hardware.choose_dtype(settings.precision, model.device))
+    hardware.tune_process(model.device)
+    hardware.log_device(model.device, hardware.choose_dtype(settings.precision, model.device))
 
     named = job.out.suffix == ".npz"  # the file itself, in a folder that may hold anything
     folder, file = (job.out.parent, job.out) if named else (job.out, job.out / "samples.npz")
-    sink = NpzSink(file, settings.n, model.shape, labels) if named or settings.format == "npz" else PngSink(folder, png)
+    sink = (
+        NpzWriter(file, settings.n, model.shape, labels)
+        if named or settings.format == "npz"
+        else PngWriter(folder, encode_png)
+    )
     progress = folder / f".{file.stem}.progress.json"
     identity = _identity(settings, model)
     start = _started(progress, identity, sink)
@@ -50,7 +54,8 @@ def main(job: Job, settings: SampleSettings) -> None:
                 log.info("  %d of %d images", start, settings.n)
     if settings.grid and not named:
         atomic.write_bytes(
-            folder / "grid.png", png(tile(np.stack(sink.read_first(min(settings.n, _GRID_IMAGES))), _GRID_COLUMNS))
+            folder / "grid.png",
+            encode_png(make_grid(np.stack(sink.read_first(min(settings.n, _GRID_IMAGES))), _GRID_COLUMNS)),
         )
     sink.finish()
     progress.unlink()
@@ -60,12 +65,12 @@ def main(job: Job, settings: SampleSettings) -> None:
 
 def _identity(settings: SampleSettings, model: FlowModel) -> str:
     """Of all that decides the images."""
-    files = sorted(path for path in model_folder(settings.model).rglob("*") if path.is_file())
+    files = sorted(path for path in find_model_folder(settings.model).rglob("*") if path.is_file())
     chosen = [settings.n, settings.labels, settings.seed, settings.format, settings.precision, asdict(model.sampling)]
-    return digest([chosen, [file_digest(path) for path in files]])
+    return json_digest([chosen, [file_digest(path) for path in files]])
 
 
-def _started(progress: Path, identity: str, sink: NpzSink | PngSink) -> int:
+def _started(progress: Path, identity: str, sink: NpzWriter | PngWriter) -> int:
     """How many images an earlier start has written."""
     if not progress.exists():
         require(not sink.has_samples, f"{sink.path} already holds samples: set another out, or remove them.")

@@ -1,17 +1,17 @@
 """`train`: the teacher alone."""
 
-from rfdistill.runs.conclude import conclude
+from rfdistill.runs.conclude import finish_run
 from rfdistill.runs.job import Job
-from rfdistill.runs.opening import Run, start
-from rfdistill.runs.outcome import Outcome, alone
-from rfdistill.runs.teacher import obtain_teacher
-from rfdistill.settings.experiment import Experiment
+from rfdistill.runs.opening import Run, launch_run
+from rfdistill.runs.outcome import Outcome, single_network_method
+from rfdistill.runs.teacher import load_or_train_teacher
+from rfdistill.settings.experiment import ExperimentSettings
 
 
-def main(job: Job, settings: Experiment) -> None:
-    start(job, settings, _recipe)
+def main(job: Job, settings: ExperimentSettings) -> None:
+    launch_run(job, settings, _recipe)
 
 
 def _recipe(run: Run) -> None:
-    obtain_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
-    conclude(run, lambda: Outcome(methods=[alone("teacher")], exported="teacher"))
+    load_or_train_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
+    finish_run(run, lambda: Outcome(methods=[single_network_method("teacher")], exported="teacher"))

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from rfdistill.evaluation.judge import Judge
+from rfdistill.evaluation.judge import Evaluator
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.network import Network
-from rfdistill.results.record import Record
+from rfdistill.results.record import StoredRecord
 from rfdistill.runtime import ranks
 from rfdistill.settings.improve import ImproveSettings
 
@@ -16,7 +16,7 @@ TRAINING_PASSES = 3  # a forward pass, and a backward pass that costs two
 SAMPLER_TRIALS = 10  # at most, in the search for the best sampler
 
 
-class Budget(Record):
+class Budget(StoredRecord):
     """`seconds` is what the `passes` are expected to take. The rest are the sizes that follow from them."""
 
     passes: int
@@ -48,7 +48,7 @@ def default_passes(calls: int) -> int:
     return 103_000 + 18_000 * min(calls, 32)
 
 
-def paced(settings: ImproveSettings, calls: int, passes: int, pace: tuple[float, float]) -> Budget:
+def plan_budget(settings: ImproveSettings, calls: int, passes: int, pace: tuple[float, float]) -> Budget:
     """`passes`, unless the settings give a time. `pace` is the seconds of a pass, and of judging an image."""
     seconds = settings.passes_or_seconds[1]
 
@@ -60,7 +60,9 @@ def paced(settings: ImproveSettings, calls: int, passes: int, pace: tuple[float,
     return Budget.from_passes(settings, calls, passes, expected(passes))
 
 
-def measure_pace(network: Network, batch: Interpolant, judge: Judge, names: Sequence[str]) -> tuple[float, float]:
+def measure_image_times(
+    network: Network, batch: Interpolant, judge: Evaluator, names: Sequence[str]
+) -> tuple[float, float]:
     """Over all ranks, each of which is as fast as this one."""
     learner = network.clone().unfreeze(afresh=False)
     pixels = judge.to_pixels(batch.x)
@@ -72,7 +74,7 @@ def measure_pace(network: Network, batch: Interpolant, judge: Judge, names: Sequ
         for name in names:
             judge.extractors[name](judge.to_pixels(batch.x) if name == names[0] else pixels)
 
-    images = len(batch.x) * ranks.size()
+    images = len(batch.x) * ranks.get_world_size()
     return _seconds(step, 4, network.device) / (TRAINING_PASSES * images), _seconds(judging, 1, network.device) / images
 
 
@@ -87,7 +89,7 @@ def _seconds(work: Callable[[], None], repeats: int, device: torch.device) -> fl
     return sum(times[1:]) / repeats  # the first warms up
 
 
-def minutes(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     return (
         f"{seconds:.0f} s"
         if seconds < 90

@@ -1,23 +1,25 @@
 """The other cheap alternative: go on training the teacher, for all that the corrections have spent."""
 
 from rfdistill.correction.budget import TRAINING_PASSES
-from rfdistill.correction.workbench import Workbench
-from rfdistill.settings.recipe import Recipe
+from rfdistill.correction.workbench import SearchContext
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.flow_module import FlowModule
 
 _MOVE = 0.056  # the rate, as the share by which a first step changes the velocity
 
 
-def trained_on(bench: Workbench, name: str) -> None:
+def train_control(bench: SearchContext, name: str) -> None:
     """With the optimiser that the corrections have, and a rate that is measured as theirs are."""
     stream = bench.streams.training_stream(name)
     each = TRAINING_PASSES * stream.batch_size
     spent = sum(cost.passes for cost in bench.costs if not (bench.settings.earlier and cost.stage == "search sampler"))
     steps = max(1, round(spent / each))
-    recipe = Recipe(steps, _MOVE / bench.lr_sensitivity("muon"), 20, 1.0, 0.99, "muon")
+    recipe = TrainingRecipe(steps, _MOVE / bench.lr_sensitivity("muon"), 20, 1.0, 0.99, "muon")
     if bench.settings.earlier:  # it may be half done
         fold = bench.settings.fold
-        recipe = Recipe(steps, fold.lr * min(1.0, 16 / bench.teacher.width) ** 0.5, fold.warmup, fold.decay, fold.ema)
+        recipe = TrainingRecipe(
+            steps, fold.lr * min(1.0, 16 / bench.teacher.width) ** 0.5, fold.warmup, fold.decay, fold.ema
+        )
 
     def module() -> FlowModule:
         return FlowModule(

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 from rfdistill.correction.free_sampler import search_samplers
-from rfdistill.correction.workbench import Workbench
+from rfdistill.correction.workbench import SearchContext
 from rfdistill.flow.sampling import Sampling
 from rfdistill.results.details import CurveRow
-from rfdistill.runs.outcome import BEST_SAMPLER, alone
-from rfdistill.runs.scoring import Scoring
+from rfdistill.runs.outcome import BEST_SAMPLER, single_network_method
+from rfdistill.runs.scoring import Scorer
 
 
-def teacher_curve(
-    bench: Workbench, scoring: Scoring, asked: Sampling, wanted: Sequence[int], judges: list[str], made_for: Sampling
+def score_teacher_curve(
+    bench: SearchContext, scoring: Scorer, asked: Sampling, wanted: Sequence[int], judges: list[str], made_for: Sampling
 ) -> list[CurveRow]:
     """Euler steps and the best sampler at each of the `wanted` calls, paired with the improved network's samples."""
     improved = scoring.score_method(next(method for method in scoring.methods if method.name == "improved"), made_for)
@@ -32,6 +32,6 @@ def teacher_curve(
                 **asdict(sampling),
             )
             for name, sampling in (("teacher", euler), (BEST_SAMPLER, best))
-            for features, score in scoring.score_method(alone(name, "teacher"), sampling).items()
+            for features, score in scoring.score_method(single_network_method(name, "teacher"), sampling).items()
         ]
     return rows

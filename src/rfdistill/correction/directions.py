@@ -12,19 +12,19 @@ from functools import partial
 import torch
 
 from rfdistill.correction.budget import TRAINING_PASSES, Budget
-from rfdistill.correction.workbench import Candidate, Workbench
-from rfdistill.data.images import Images
-from rfdistill.evaluation.judge import join
+from rfdistill.correction.workbench import Candidate, SearchContext
+from rfdistill.data.images import ImageSet
+from rfdistill.evaluation.judge import gather_batches
 from rfdistill.evaluation.uncertainty import Estimate
-from rfdistill.flow.fields import Combination, Field, Weights
+from rfdistill.flow.fields import FieldWeights, VelocityField, WeightedSum
 from rfdistill.flow.sampling import Sampling
-from rfdistill.mixing.search import best_of, line_search
-from rfdistill.models.network import Network, weight_step
-from rfdistill.results.details import Trial
-from rfdistill.runs.teacher import EARLY
+from rfdistill.mixing.search import best_xi, line_search
+from rfdistill.models.network import Network, extrapolate_weights
+from rfdistill.results.details import SearchTrial
+from rfdistill.runs.teacher import EARLY_SNAPSHOT
 from rfdistill.runtime import ranks
 from rfdistill.settings.improve import DIRECTIONS, ImproveSettings
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.storage import atomic
 from rfdistill.training.flow_module import FlowModule
 
@@ -34,13 +34,13 @@ _WORTH_A_STEP = 0.98  # of the FD. A smaller gain on the search's own noise is l
 _SMALL_NETWORK = 200.0  # the sensitivity up to which the recipes' rates hold as they are
 
 
-def regress(
-    bench: Workbench,
+def fit_student(
+    bench: SearchContext,
     name: str,
     start: Network,
-    recipe: Recipe,
-    towards: Field | None = None,
-    images: Images | None = None,
+    recipe: TrainingRecipe,
+    towards: VelocityField | None = None,
+    images: ImageSet | None = None,
     afresh: bool = False,
 ) -> Network:
     """Fit `start` to the field `towards`, or else to the true velocities of `images`."""
@@ -58,16 +58,20 @@ def regress(
     )
 
 
-def _early(bench: Workbench, teacher: Candidate) -> Network | None:
-    return bench.networks.load(EARLY).with_precision(bench.precision) if bench.networks.has(EARLY) else None
+def _early(bench: SearchContext, teacher: Candidate) -> Network | None:
+    return (
+        bench.networks.load(EARLY_SNAPSHOT).with_precision(bench.precision)
+        if bench.networks.has(EARLY_SNAPSHOT)
+        else None
+    )
 
 
-def _short(bench: Workbench, teacher: Candidate) -> Network:
+def _short(bench: SearchContext, teacher: Candidate) -> Network:
     start = teacher.network.reinitialize((bench.streams.seed, "short"))
-    return regress(bench, "short", start, bench.settings.short, towards=teacher.network, afresh=True)
+    return fit_student(bench, "short", start, bench.settings.short, towards=teacher.network, afresh=True)
 
 
-def _self_sample(bench: Workbench, teacher: Candidate) -> Network:
+def _self_sample(bench: SearchContext, teacher: Candidate) -> Network:
     directory, space = bench.networks.directory, bench.evaluator.space
     draw = bench.streams.sample_request("own", bench.settings.own_samples, teacher.sampling)
     path = directory.stage_file("own_samples", "pt")
@@ -75,13 +79,15 @@ def _self_sample(bench: Workbench, teacher: Candidate) -> Network:
     def generate(record: str) -> None:
         if not directory.has_file(path):
             log.info("Sampling %d images from the teacher", draw.count)
-            samples = join([space.to_stored(x).cpu() for x in bench.evaluator.iter_samples(teacher.network, draw)])
-            ranks.first(lambda: atomic.write_tensors(path, samples))
+            samples = gather_batches(
+                [space.to_stored(x).cpu() for x in bench.evaluator.iter_samples(teacher.network, draw)]
+            )
+            ranks.run_on_rank_zero(lambda: atomic.write_tensors(path, samples))
 
     bench.track_cost("sample the teacher", draw.count * draw.sampling.calls, generate)
     labels = None if draw.labels is None else draw.labels.numpy()
-    images = space.as_points(Images.from_arrays(torch.load(path, weights_only=True).numpy(), labels))
-    return regress(bench, "self_sample", teacher.network, bench.settings.self_sample, images=images)
+    images = space.as_points(ImageSet.from_arrays(torch.load(path, weights_only=True).numpy(), labels))
+    return fit_student(bench, "self_sample", teacher.network, bench.settings.self_sample, images=images)
 
 
 @dataclass(frozen=True)
@@ -91,14 +97,14 @@ class _Direction:
     `in_weights`: the student is so close to the teacher that mixing their weights mixes their outputs.
     """
 
-    student: Callable[[Workbench, Candidate], Network | None]
+    student: Callable[[SearchContext, Candidate], Network | None]
     in_weights: bool = False
 
 
 _DIRECTIONS = {"early": _Direction(_early), "short": _Direction(_short), "self_sample": _Direction(_self_sample, True)}
 
 
-def passes_needed(settings: ImproveSettings, budget: Budget, calls: int) -> int:
+def required_passes(settings: ImproveSettings, budget: Budget, calls: int) -> int:
     """At most: their own recipes set their sizes."""
     names = settings.directions or DIRECTIONS
     mixed = sum(not _DIRECTIONS[name].in_weights for name in set(names))
@@ -112,7 +118,7 @@ def passes_needed(settings: ImproveSettings, budget: Budget, calls: int) -> int:
     return settings.batch_size * (sum(steps.get(name, 0) for name in set(names)) + folding) + sampled
 
 
-def correct(bench: Workbench, start: Candidate, asked: Sampling, passes: int) -> Candidate:
+def search_directions(bench: SearchContext, start: Candidate, asked: Sampling, passes: int) -> Candidate:
     """Search each direction, turn what helps into single networks, and average those."""
     candidates = [*_folded(bench, start), *_stepped(bench, start)]
     if len(candidates) < 2:
@@ -121,12 +127,12 @@ def correct(bench: Workbench, start: Candidate, asked: Sampling, passes: int) ->
     # halves what is peculiar to each, which is also the part least likely to carry over to other features.
     best = min(candidates, key=lambda candidate: candidate.score.value)
     steps = [(1 / len(candidates), candidate.network) for candidate in candidates]
-    mean = bench.score_candidate("average", weight_step(start.network, *steps), start.sampling)
+    mean = bench.score_candidate("average", extrapolate_weights(start.network, *steps), start.sampling)
     noise = best.score.samples - mean.score.samples
     return best if Estimate(best.score.value - mean.score.value, noise, 0 * noise).is_significantly_negative else mean
 
 
-def _students(bench: Workbench, teacher: Candidate, in_weights: bool) -> dict[str, Network]:
+def _students(bench: SearchContext, teacher: Candidate, in_weights: bool) -> dict[str, Network]:
     names = [
         name
         for name in dict.fromkeys(bench.settings.directions or DIRECTIONS)
@@ -136,31 +142,31 @@ def _students(bench: Workbench, teacher: Candidate, in_weights: bool) -> dict[st
 
 
 def _along(
-    bench: Workbench, name: str, at: Callable[[float], Field], sampling: Sampling, start: Estimate
+    bench: SearchContext, name: str, at: Callable[[float], VelocityField], sampling: Sampling, start: Estimate
 ) -> tuple[float, Estimate]:
     """The best ξ for the fields `at(ξ)`, and its score. `start` is the score of `at(0)`."""
     scores = {0.0: start}
-    bench.trials.append(Trial(search=name, xi=0.0, fd=start.value))
+    bench.trials.append(SearchTrial(search=name, xi=0.0, fd=start.value))
 
     def fd(xi: float) -> float:
         if xi not in scores:
             scores[xi] = bench.run_trial(name, at(xi), sampling, xi)
         return scores[xi].value
 
-    best = best_of(line_search(fd, bench.settings.search_trials))
+    best = best_xi(line_search(fd, bench.settings.search_trials))
     xi = bench.xi[name] = best if fd(best) < _WORTH_A_STEP * start.value else 0.0
     return xi, scores[xi]
 
 
-def _folded(bench: Workbench, teacher: Candidate) -> list[Candidate]:
+def _folded(bench: SearchContext, teacher: Candidate) -> list[Candidate]:
     """One network distilled from the best v + Σ ξ_k(v_k − v), if it beats the teacher."""
     students, score = _students(bench, teacher, in_weights=False), teacher.score
     steps: dict[str, float] = {}
 
-    def mixture(name: str | None = None, xi: float = 0.0) -> Field:
+    def mixture(name: str | None = None, xi: float = 0.0) -> VelocityField:
         taken = {**steps, **({name: xi} if name else {})}
-        weights: Weights = {"teacher": [1 - sum(taken.values())], **{k: [step] for k, step in taken.items()}}
-        return Combination(weights, {"teacher": teacher.network, **students})
+        weights: FieldWeights = {"teacher": [1 - sum(taken.values())], **{k: [step] for k, step in taken.items()}}
+        return WeightedSum(weights, {"teacher": teacher.network, **students})
 
     for name in students:
         xi, score = _along(bench, name, partial(mixture, name), teacher.sampling, score)
@@ -168,16 +174,16 @@ def _folded(bench: Workbench, teacher: Candidate) -> list[Candidate]:
             steps[name] = xi
     if not steps:
         return []
-    network = regress(bench, "folded", teacher.network, bench.settings.fold, mixture())
+    network = fit_student(bench, "folded", teacher.network, bench.settings.fold, mixture())
     folded = bench.score_candidate("folded", network, teacher.sampling)
     return [folded] if folded.score.value < teacher.score.value else []
 
 
-def _stepped(bench: Workbench, teacher: Candidate) -> list[Candidate]:
+def _stepped(bench: SearchContext, teacher: Candidate) -> list[Candidate]:
     """The best step in the weights for each direction that has one."""
 
     def step(student: Network, xi: float) -> Network:
-        return weight_step(teacher.network, (xi, student))
+        return extrapolate_weights(teacher.network, (xi, student))
 
     candidates = []
     for name, student in _students(bench, teacher, in_weights=True).items():

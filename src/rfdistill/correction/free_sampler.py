@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from statistics import geometric_mean
 
 from rfdistill.correction.budget import SAMPLER_TRIALS
-from rfdistill.correction.workbench import Workbench
+from rfdistill.correction.workbench import SearchContext
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
@@ -17,7 +17,7 @@ _RATIO = 1.5  # between neighbouring shifts
 
 
 @dataclass(frozen=True)
-class Samplers:
+class SamplerScores:
     """The teacher's validation FD for each sampling that was tried, by features."""
 
     scores: dict[Sampling, dict[str, Estimate]]
@@ -41,9 +41,11 @@ class Samplers:
         ]
 
 
-def search_samplers(bench: Workbench, asked: Sampling, judges: list[str], also: list[str], stage: str) -> Samplers:
+def search_samplers(
+    bench: SearchContext, asked: Sampling, judges: list[str], also: list[str], stage: str
+) -> SamplerScores:
     """Every sampler that can use the calls of `asked`, then the best one's shift for as long as that helps."""
-    found, names = Samplers({}, judges), list(dict.fromkeys([*judges, *also]))
+    found, names = SamplerScores({}, judges), list(dict.fromkeys([*judges, *also]))
 
     def attempt(sampling: Sampling) -> None:
         if sampling not in found.scores and len(found.scores) < SAMPLER_TRIALS:

@@ -14,20 +14,20 @@ import torch
 from torch import Tensor
 
 from rfdistill.correction.budget import TRAINING_PASSES
-from rfdistill.correction.own_features import OWN, OwnFeatures
-from rfdistill.correction.workbench import Candidate, Workbench
+from rfdistill.correction.own_features import OWN_FEATURES, OwnFeatures
+from rfdistill.correction.workbench import Candidate, SearchContext
 from rfdistill.data.batches import TrainingStream
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Field
-from rfdistill.flow.path import Interpolant, per_row
+from rfdistill.flow.fields import VelocityField
+from rfdistill.flow.path import Interpolant, broadcast_like
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
 from rfdistill.runtime import ranks
-from rfdistill.settings.recipe import Recipe
-from rfdistill.training.learner import Learner
+from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.training.learner import TrainingModule
 
-LEAPS = 4  # calls that keep their activations
+BACKPROP_CALLS = 4  # calls that keep their activations
 _MOVE = 0.017  # the rate, as the share by which a first step changes the velocity
 _FIRST_SAMPLES = 512
 # Moments that lag make the descent oscillate, so the mean and the optimiser forget quickly. The covariance cannot.
@@ -38,13 +38,15 @@ def _evaluations(sampling: Sampling) -> int:
     return sampling.nfe * (SAMPLERS[sampling.sampler].calls or 1)
 
 
-def leaping(field: Field, noise: Tensor, labels: Tensor | None, sampling: Sampling, key: keys.Key) -> Tensor:
+def sample_with_sparse_backprop(
+    field: VelocityField, noise: Tensor, labels: Tensor | None, sampling: Sampling, key: keys.Key
+) -> Tensor:
     """The samples, exactly, with a gradient whose memory and cost do not grow with the number of steps.
 
     The calls are cut into `LEAPS` runs. One call of each, drawn by `key`, is differentiated, and counts for its run.
     """
-    total, random = _evaluations(sampling), Random(keys.seed_of(key))
-    ends = sorted({total * leap // LEAPS for leap in range(LEAPS + 1)})
+    total, random = _evaluations(sampling), Random(keys.seed_from_key(key))
+    ends = sorted({total * leap // BACKPROP_CALLS for leap in range(BACKPROP_CALLS + 1)})
     weights = {random.randrange(start, end): end - start for start, end in pairwise(ends)}
     guided, calls = sampling.apply_guidance(field), count()
 
@@ -70,16 +72,22 @@ class _Noise:
 
     def batch(self, step: int) -> Interpolant:
         batch = self.stream.batch(step)
-        return replace(batch, x=batch.x - per_row(batch.t, batch.x) * batch.u, t=torch.zeros_like(batch.t))
+        return replace(batch, x=batch.x - broadcast_like(batch.t, batch.x) * batch.u, t=torch.zeros_like(batch.t))
 
 
-class MatchingModule(Learner):
+class MatchingModule(TrainingModule):
     """A step's gradient uses the moments of the steps before it, so ranks and accumulation change nothing."""
 
     momentum = _MOMENTUM
 
     def __init__(
-        self, start: Network, features: OwnFeatures, sampling: Sampling, first: Tensor, recipe: Recipe, key: keys.Key
+        self,
+        start: Network,
+        features: OwnFeatures,
+        sampling: Sampling,
+        first: Tensor,
+        recipe: TrainingRecipe,
+        key: keys.Key,
     ) -> None:
         """`first` are the features of some samples of `start`."""
         super().__init__(start.clone(), recipe, key)
@@ -92,7 +100,9 @@ class MatchingModule(Learner):
         self._seen: list[Tensor] = []
 
     def loss(self, batch: Interpolant) -> Tensor:
-        samples = leaping(self.network, batch.x, batch.labels, self._sampling, (*self.key, "leaps", self.step))
+        samples = sample_with_sparse_backprop(
+            self.network, batch.x, batch.labels, self._sampling, (*self.key, "leaps", self.step)
+        )
         features = self._features(samples)
         self._seen.append(seen := features.detach().double())
         gradient = fd_gradient(seen, self.mean, self.covariance, self._features.variances)
@@ -107,27 +117,31 @@ class MatchingModule(Learner):
         """Add the step's features, of all ranks, to the running moments."""
         seen, self._seen = torch.cat(self._seen), []
         padded = torch.nn.functional.pad(seen, (0, 1), value=1.0)
-        sums = ranks.total(padded.T @ padded).to(seen.device)
+        sums = ranks.all_reduce_sum(padded.T @ padded).to(seen.device)
         n, mean = sums[-1, -1], sums[-1, :-1] / sums[-1, -1]
         self.mean.lerp_(mean, 1 - _MEAN_DECAY)
         self.covariance.lerp_((sums[:-1, :-1] - n * mean.outer(mean)) / (n - 1), 1 - _COVARIANCE_DECAY)
 
 
 def step_passes(sampling: Sampling, batch_size: int) -> int:
-    backward = (TRAINING_PASSES - 1) * min(LEAPS, _evaluations(sampling)) * sampling.calls // _evaluations(sampling)
+    backward = (
+        (TRAINING_PASSES - 1) * min(BACKPROP_CALLS, _evaluations(sampling)) * sampling.calls // _evaluations(sampling)
+    )
     return batch_size * (sampling.calls + backward + TRAINING_PASSES)
 
 
-def correct(bench: Workbench, start: Candidate, asked: Sampling, passes: int) -> Candidate:
+def match_features(bench: SearchContext, start: Candidate, asked: Sampling, passes: int) -> Candidate:
     sampling, own = start.sampling, bench.own_features
     stream = replace(bench.streams.training_stream("matching", batch_size=bench.settings.batch_size), label_dropout=0.0)
     draw = bench.streams.sample_request("moments", min(_FIRST_SAMPLES, 2 * len(own.variances)), sampling)
     first, each = draw.count * (sampling.calls + 1), step_passes(sampling, stream.batch_size)
     steps = max(1, (passes - first) // each)
-    recipe = Recipe(steps, _MOVE / bench.lr_sensitivity("muon"), 5, 1.0, 0.9, "muon")
+    recipe = TrainingRecipe(steps, _MOVE / bench.lr_sensitivity("muon"), 5, 1.0, 0.9, "muon")
 
     def module() -> MatchingModule:
-        features = bench.evaluator.sample_and_extract(start.network, draw, [], {OWN: own}).features[OWN]
+        features = bench.evaluator.sample_and_extract(start.network, draw, [], {OWN_FEATURES: own}).features[
+            OWN_FEATURES
+        ]
         return MatchingModule(start.network, own, sampling, features, recipe, stream.key)
 
     return bench.score_candidate(

@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.space import Space
-from rfdistill.evaluation.frechet import gram
-from rfdistill.models.head import is_linear
+from rfdistill.evaluation.frechet import gram_matrix
+from rfdistill.models.head import is_linear_layer
 from rfdistill.models.network import Network
 from rfdistill.runtime.hardware import full_precision
 
-OWN = "own"
+OWN_FEATURES = "own"
 
 _TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
 _CHANNELS = 1024  # at most, from layers spread over the network's depth
@@ -29,7 +29,7 @@ _WHITENING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
+class LayerStatistics:
     """Each channel's mean, deviation and roughness in some layers of the frozen `network`, and a thumbnail."""
 
     network: Network
@@ -37,9 +37,9 @@ class Statistics:
     layers: list[str]
 
     @classmethod
-    def from_teacher(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "Statistics":
+    def from_teacher(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "LayerStatistics":
         network = teacher.in_float32()
-        every = cls(network, space, [name for name, layer in network.module.named_modules() if is_linear(layer)])
+        every = cls(network, space, [name for name, layer in network.module.named_modules() if is_linear_layer(layer)])
         with torch.enable_grad():
             outputs = every._outputs(torch.zeros(2, *shape, device=network.device, requires_grad=True))
         # Those that see the image. The others hold the time or the label.
@@ -95,7 +95,7 @@ def _roughness(image: Tensor) -> list[Tensor]:
 class OwnFeatures:
     """The principal components of `statistics`. Over real images they have mean 0, and the diagonal `variances`."""
 
-    statistics: Statistics
+    statistics: LayerStatistics
     centre: Tensor
     projection: Tensor
     variances: Tensor
@@ -106,7 +106,7 @@ class OwnFeatures:
 
 
 @torch.no_grad()
-def principal_components(statistics: Statistics, batches: Iterable[Tensor]) -> dict[str, Tensor]:
+def fit_principal_components(statistics: LayerStatistics, batches: Iterable[Tensor]) -> dict[str, Tensor]:
     """The tensors of `OwnFeatures`, from real points."""
     parts = [
         torch.cat(batch)
@@ -117,7 +117,7 @@ def principal_components(statistics: Statistics, batches: Iterable[Tensor]) -> d
     centre, scale = rows.mean(0), torch.cat([own + _FLOOR * own.mean() + 1e-12 for own in variances]).rsqrt()
     standard = (rows - centre) * scale / (len(rows) - 1) ** 0.5
     few = len(rows) < rows.shape[1]
-    values, vectors = torch.linalg.eigh(gram(standard if few else standard.T).double())
+    values, vectors = torch.linalg.eigh(gram_matrix(standard if few else standard.T).double())
     count = max(1, min(_COMPONENTS, len(rows) // 4, int((values > 1e-5 * values[-1]).sum())))
     values, vectors = values[-count:], vectors[:, -count:]
     vectors = standard.T.double() @ vectors / values.sqrt() if few else vectors

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rfdistill.correction import directions, matching, spans
 from rfdistill.correction.budget import SAMPLER_TRIALS, Budget, default_passes
-from rfdistill.correction.workbench import Candidate, Workbench
+from rfdistill.correction.workbench import Candidate, SearchContext
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
 from rfdistill.settings.improve import ImproveSettings
@@ -20,18 +20,18 @@ class Correction:
     `share` is its part of the budget that is left when its turn comes.
     """
 
-    correct: Callable[[Workbench, Candidate, Sampling, int], Candidate]
+    correct: Callable[[SearchContext, Candidate, Sampling, int], Candidate]
     share: float
 
 
 CORRECTIONS = {
-    "directions": Correction(directions.correct, 0.0),  # their own recipes set their sizes
-    "spans": Correction(spans.correct, 0.3),
-    "matching": Correction(matching.correct, 1.0),
+    "directions": Correction(directions.search_directions, 0.0),  # their own recipes set their sizes
+    "spans": Correction(spans.distill_spans, 0.3),
+    "matching": Correction(matching.match_features, 1.0),
 }
 
 
-def chosen(settings: ImproveSettings, asked: Sampling, free: bool) -> list[str]:
+def select_corrections(settings: ImproveSettings, asked: Sampling, free: bool) -> list[str]:
     """In the order in which they run. The sampler is `free` unless the user has fixed it."""
     if settings.earlier:
         return ["directions"]
@@ -49,32 +49,32 @@ def chosen(settings: ImproveSettings, asked: Sampling, free: bool) -> list[str]:
     return [name for name in CORRECTIONS if (name in settings.corrections if settings.corrections else wanted[name])]
 
 
-def passes_for(settings: ImproveSettings, asked: Sampling, names: list[str]) -> int:
+def total_passes(settings: ImproveSettings, asked: Sampling, names: list[str]) -> int:
     """The budget, unless that is a time."""
     given, usual = settings.passes_or_seconds[0], default_passes(asked.calls)
     if given or "directions" not in names:
         return given or usual
     budget = Budget.from_passes(settings, asked.calls, usual)
-    own = directions.passes_needed(settings, budget, asked.calls)
-    return own + (usual if len(names) > 1 else overhead(budget, asked, names))
+    own = directions.required_passes(settings, budget, asked.calls)
+    return own + (usual if len(names) > 1 else overhead_passes(budget, asked, names))
 
 
-def reserved(budget: Budget, asked: Sampling, remaining: int) -> int:
+def reserved_passes(budget: Budget, asked: Sampling, remaining: int) -> int:
     """For the confirmation, and for scoring the `remaining` corrections."""
     return 2 * budget.confirm_samples * asked.calls + remaining * budget.search_samples * (asked.calls + 1)
 
 
-def overhead(budget: Budget, asked: Sampling, names: list[str]) -> int:
-    return reserved(budget, asked, len(names) + SAMPLER_TRIALS) + 3 * budget.real_images // 2
+def overhead_passes(budget: Budget, asked: Sampling, names: list[str]) -> int:
+    return reserved_passes(budget, asked, len(names) + SAMPLER_TRIALS) + 3 * budget.real_images // 2
 
 
-def check(settings: ImproveSettings, budget: Budget, asked: Sampling, names: list[str]) -> None:
+def check_budget(settings: ImproveSettings, budget: Budget, asked: Sampling, names: list[str]) -> None:
     if settings.budget is None:
         return
-    least = overhead(budget, asked, names) + 8 * matching.step_passes(asked, settings.batch_size) * (
+    least = overhead_passes(budget, asked, names) + 8 * matching.step_passes(asked, settings.batch_size) * (
         names != ["directions"]
     )
-    least += directions.passes_needed(settings, budget, asked.calls) * ("directions" in names)
+    least += directions.required_passes(settings, budget, asked.calls) * ("directions" in names)
     require(
         budget.passes >= least,
         f"improve.budget={settings.budget} is {budget.passes:,} forward passes, and {', '.join(names)} at "

@@ -10,7 +10,7 @@ from rfdistill.training.optimizers import OPTIMIZERS
 _SMALL_STEP = 1e-5
 
 
-def sensitivity(network: Network, optimizer: str, batch: Interpolant) -> float:
+def measure_lr_sensitivity(network: Network, optimizer: str, batch: Interpolant) -> float:
     """The velocity's change for each unit of rate in the `optimizer`'s first step, as a share of its size."""
     moved = network.in_float32().clone().unfreeze(afresh=False).eval()
     stepper = OPTIMIZERS[optimizer](moved, _SMALL_STEP, None, False)

@@ -4,26 +4,26 @@ import math
 from collections.abc import Mapping
 from statistics import geometric_mean
 
-from rfdistill.evaluation.uncertainty import Estimate, mean_share
-from rfdistill.results.details import Confirmation, Judged
-from rfdistill.results.rows import NOISE
+from rfdistill.evaluation.uncertainty import Estimate, mean_relative_change
+from rfdistill.results.details import Confirmation, FdChange
+from rfdistill.results.rows import SIGNIFICANT_STDERRS
 
-FEWEST = 30  # images, below which a standard error itself says little
+MIN_CONFIRM_IMAGES = 30  # images, below which a standard error itself says little
 _POWER = 0.84  # further standard errors, at which a real gain is confirmed four times in five
 
 
-def confirmation(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation: int) -> Confirmation:
+def confirm_gain(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation: int) -> Confirmation:
     """The FDs must fall beyond noise, on average as shares, and none may rise so. `validation` counts images."""
     changes = {name: after[name] - before[name] for name in before}
-    overall = mean_share(list(changes.values()), [estimate.value for estimate in before.values()])
+    overall = mean_relative_change(list(changes.values()), [estimate.value for estimate in before.values()])
     first, images = next(iter(before)), len(overall.reference)
     harms = any(change.is_significantly_positive for change in changes.values())
-    accepted = overall.is_significantly_negative and not harms and images >= FEWEST
+    accepted = overall.is_significantly_negative and not harms and images >= MIN_CONFIRM_IMAGES
 
     needed = None
-    if not (accepted or harms) and (overall.value < 0 or images < FEWEST):
-        factor = ((NOISE + _POWER) * overall.stderr / overall.value) ** 2 if overall.value < 0 else 1.0
-        needed = math.ceil(validation * max(factor, FEWEST / images))
+    if not (accepted or harms) and (overall.value < 0 or images < MIN_CONFIRM_IMAGES):
+        factor = ((SIGNIFICANT_STDERRS + _POWER) * overall.stderr / overall.value) ** 2 if overall.value < 0 else 1.0
+        needed = math.ceil(validation * max(factor, MIN_CONFIRM_IMAGES / images))
     return Confirmation(
         teacher_fd=before[first].value,
         fd=after[first].value,
@@ -32,6 +32,6 @@ def confirmation(before: Mapping[str, Estimate], after: Mapping[str, Estimate], 
         images=images,
         gain=geometric_mean(max(after[name].value, 1e-12) / max(before[name].value, 1e-12) for name in before),
         gain_stderr=overall.stderr,
-        judges={n: Judged(before=before[n].value, after=after[n].value, stderr=c.stderr) for n, c in changes.items()},
+        judges={n: FdChange(before=before[n].value, after=after[n].value, stderr=c.stderr) for n, c in changes.items()},
         images_needed=needed,
     )

@@ -9,17 +9,17 @@ import numpy as np
 
 from rfdistill.data import tables
 from rfdistill.data.columns import is_number
-from rfdistill.data.containers.tree import on_disk
-from rfdistill.data.images import Images, Splits
+from rfdistill.data.containers.tree import file_on_disk
+from rfdistill.data.images import ImageSet, Splits
 from rfdistill.errors import require
 
 
-def reordered(splits: Splits, given: list[object] | str) -> Splits:
+def reorder_classes(splits: Splits, given: list[object] | str) -> Splits:
     """`given` has the names in order, or is a file with one on each line. Classes that are numbers can be named so."""
     if isinstance(given, str):
         path = Path(given).expanduser()
         require(path.is_file(), f"data.classes={given} is no file: give one, or a list as in data.classes=[cat,dog].")
-        given = [", ".join(row) for row in next(tables.readings(on_disk(path, path.parent)))]
+        given = [", ".join(row) for row in next(tables.iter_table_parses(file_on_disk(path, path.parent)))]
     names, own = [unicodedata.normalize("NFC", str(name)) for name in given], splits.classes
     require(own, "data.classes is set, and the images have no labels: see data.labels, or unset it.")
     assert own is not None
@@ -39,7 +39,7 @@ def reordered(splits: Splits, given: list[object] | str) -> Splits:
     require(not faults, f"data.classes must name each class once, but {', '.join(faults[:4])}: correct it.")
     new = np.array([places[key(name)] for name in own])
 
-    def relabelled(images: Images) -> Images:
+    def relabelled(images: ImageSet) -> ImageSet:
         return images if images.labels is None else replace(images, labels=new[images.labels])
 
     return replace(splits.map(relabelled), classes=[own[index] for index in new.argsort()])

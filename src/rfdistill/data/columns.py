@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from rfdistill.data.split_names import split_named
+from rfdistill.data.split_names import parse_split_name
 from rfdistill.errors import require
 
 LABEL_NAME = re.compile(
@@ -20,7 +20,7 @@ Columns = Mapping[str, Sequence[str]]
 
 
 @dataclass(frozen=True)
-class Labels:
+class LabelColumn:
     """A class name for each row, or None. `order` is that of the classes, where the table gives one."""
 
     column: str
@@ -28,21 +28,23 @@ class Labels:
     order: list[str] | None = None
 
 
-def split_column(columns: Columns) -> tuple[str, list[str | None]] | None:
+def find_split_column(columns: Columns) -> tuple[str, list[str | None]] | None:
     for name, values in columns.items():
-        known = {value: split_named(value) for value in set(values)}
+        known = {value: parse_split_name(value) for value in set(values)}
         if all(known.values()) and (len(set(known.values())) > 1 or name.lower() in ("split", "set", "subset")):
             return name, [known[value] for value in values]
     return None
 
 
-def labels_in(columns: Columns, wanted: str | None, shown: str, folders: Iterable[str] = ()) -> Labels | None:
+def find_label_column(
+    columns: Columns, wanted: str | None, shown: str, folders: Iterable[str] = ()
+) -> LabelColumn | None:
     """The column `wanted`, or else the only one that can be labels. `folders` are classes that are known already."""
     if wanted is not None:
         name = next((name for name in columns if name.casefold() == wanted.casefold()), None)
         require(name, f"data.label_column={wanted} is no column of {shown}: use one of {', '.join(columns)}.")
-        return Labels(str(name), _cleaned(columns[str(name)]))
-    splits, classes = split_column(columns), set(folders)
+        return LabelColumn(str(name), _cleaned(columns[str(name)]))
+    splits, classes = find_split_column(columns), set(folders)
     found = {name: _cleaned(v) for name, v in columns.items() if any(v) and not (splits and name == splits[0])}
     distinct = {name: set(values) - {None} for name, values in found.items()}
     names = (
@@ -51,17 +53,19 @@ def labels_in(columns: Columns, wanted: str | None, shown: str, folders: Iterabl
         # Captions, sizes and identifiers hardly repeat.
         or [n for n in found if 1 < len(distinct[n]) <= len(found[n]) / 2 and not _INDEX_NAME.fullmatch(n)]
     )
-    if len(names) == 2 and (pair := numbered(*(found[name] for name in names))):  # a number and its name
-        return Labels(" and ".join(names), *pair)
+    if len(names) == 2 and (pair := pair_numbers_with_names(*(found[name] for name in names))):  # a number and its name
+        return LabelColumn(" and ".join(names), *pair)
     require(
         len(names) < 2,
         f"{shown} has several columns that could be the labels: set data.label_column={' or '.join(names[:6])}, "
         "or data.labels=none.",
     )
-    return Labels(names[0], found[names[0]]) if names else None
+    return LabelColumn(names[0], found[names[0]]) if names else None
 
 
-def numbered(a: Sequence[str | None], b: Sequence[str | None]) -> tuple[list[str | None], list[str]] | None:
+def pair_numbers_with_names(
+    a: Sequence[str | None], b: Sequence[str | None]
+) -> tuple[list[str | None], list[str]] | None:
     """If one has a number for each name in the other: the names, and their order."""
     for numbers, names in ((a, b), (b, a)):
         pairs = {(number, name) for number, name in zip(numbers, names, strict=True) if number and name}
@@ -71,7 +75,7 @@ def numbered(a: Sequence[str | None], b: Sequence[str | None]) -> tuple[list[str
     return None
 
 
-def spelt_twice(names: Iterable[str]) -> list[str]:
+def find_near_duplicates(names: Iterable[str]) -> list[str]:
     """Two names that differ only in case, width, unseen characters or a closing mark. Single letters may."""
     first: dict[str, str] = {}
     for name in sorted(names):
@@ -87,7 +91,7 @@ def is_number(text: str) -> bool:
     return text.removeprefix("-").isdecimal()
 
 
-def in_order(names: Iterable[str]) -> list[str]:
+def sort_class_names(names: Iterable[str]) -> list[str]:
     names = set(names)
     numeric = all(map(is_number, names))
     return sorted(names, key=lambda name: (int(name) if numeric else 0, name))

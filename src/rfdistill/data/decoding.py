@@ -12,14 +12,14 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from rfdistill.data.containers import arrays, parquet, pictures
-from rfdistill.data.containers.records import Member, Reading, Record
-from rfdistill.data.depth import BRIGHT, Depth, depths
+from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.depth import BRIGHT, BitDepth, resolve_depths
 from rfdistill.data.images import Shape
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
-from rfdistill.storage.formats import digest, read_json
+from rfdistill.storage.formats import json_digest, read_json
 
 log = logging.getLogger(__name__)
 
@@ -28,16 +28,16 @@ _LARGEST_GUESSED_SIDE = 256
 _EARLIER = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".bmp", ".tif", ".tiff"}
 
 
-def holds_images(member: Member, earlier: bool = False) -> bool:
-    return member.suffix in (_EARLIER if earlier else pictures.suffixes() | arrays.SUFFIXES | parquet.SUFFIXES)
+def holds_images(member: DataFile, earlier: bool = False) -> bool:
+    return member.suffix in (_EARLIER if earlier else pictures.image_suffixes() | arrays.SUFFIXES | parquet.SUFFIXES)
 
 
-def reading_for(settings: DataSettings) -> Reading:
-    return Reading(settings.max_pixels, settings.max_bytes, settings.channels, settings.earlier)
+def new_read_state(settings: DataSettings) -> ReadState:
+    return ReadState(settings.max_pixels, settings.max_bytes, settings.channels, settings.earlier)
 
 
 @dataclass
-class Survey:
+class ImageSurvey:
     """`counts` has the images of each member. `columns` and `splits` have what containers say of each image."""
 
     counts: list[int] = field(default_factory=list)
@@ -51,7 +51,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Decoded:
+class DecodedImages:
     """`folder` is the cache's entry."""
 
     folder: Path
@@ -72,17 +72,17 @@ class Decoded:
 class Decoder:
     """Of `members` that all hold images, or are arrays of their labels."""
 
-    members: list[Member]
+    members: list[DataFile]
     settings: DataSettings
     cache: Cache
 
     @cached_property
     def _key(self) -> dict[str, object]:
-        files = digest([(member.name.as_posix(), member.digest()) for member in self.members])
+        files = json_digest([(member.name.as_posix(), member.digest()) for member in self.members])
         return {"members": files, "earlier": self.settings.earlier}
 
     @cached_property
-    def survey(self) -> Survey:
+    def survey(self) -> ImageSurvey:
         def build(folder: Path) -> None:
             atomic.write_json(folder / "survey.json", asdict(self._survey()))
 
@@ -90,13 +90,15 @@ class Decoder:
         # The channels can decide how an array's axes are read.
         channels = self.settings.channels if any(member.suffix in arrays.SUFFIXES for member in self.members) else None
         entry = self.cache.get_or_build("surveys", {**self._key, "limits": limits, "channels": channels}, build)
-        return Survey(**read_json(entry / "survey.json"))
+        return ImageSurvey(**read_json(entry / "survey.json"))
 
-    def decode(self) -> Decoded:
+    def decode(self) -> DecodedImages:
         survey, settings = self.survey, self.settings
         count, shape = sum(survey.counts), self._shape()
-        found = depths(survey.ranges, settings.bits, settings.range) if not settings.earlier else _earlier_depths()
-        reading_for(settings).count_bytes(count * int(np.prod(shape)), f"At {shape[1]} × {shape[2]}, the data")
+        found = (
+            resolve_depths(survey.ranges, settings.bits, settings.range) if not settings.earlier else _earlier_depths()
+        )
+        new_read_state(settings).count_bytes(count * int(np.prod(shape)), f"At {shape[1]} × {shape[2]}, the data")
         key = {**self._key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in found.items()}}
         entry = self.cache.get_or_build("images", key, lambda folder: self._decode(shape, found, folder))
         notes = list(survey.notes)
@@ -104,23 +106,23 @@ class Decoder:
             notes.append(f"{resized} images are resized and centre-cropped to {shape[1]} × {shape[2]}.")
         if shape[0] == 1 and survey.colour:
             notes.append("Colour images are converted to gray, since one channel is asked for.")
-        return Decoded(entry, shape, count, " and ".join(str(found[kind]) for kind in survey.ranges), notes)
+        return DecodedImages(entry, shape, count, " and ".join(str(found[kind]) for kind in survey.ranges), notes)
 
-    def _records(self, reading: Reading) -> Iterator[tuple[int, Record]]:
-        beside: dict[PurePosixPath, list[arrays.Array]] = defaultdict(list)
+    def _records(self, reading: ReadState) -> Iterator[tuple[int, ImageRecord]]:
+        beside: dict[PurePosixPath, list[arrays.LazyArray]] = defaultdict(list)
         for member in self.members:
-            if member.suffix == ".npy" and (array := arrays.array_of(member)).is_column:
+            if member.suffix == ".npy" and (array := arrays.open_array(member)).is_column:
                 beside[member.name.parent].append(array)
         for index, member in enumerate(self.members):
             if member.suffix in arrays.SUFFIXES:
-                records = arrays.read(member, reading, beside)
+                records = arrays.read_records(member, reading, beside)
             else:
                 records = (parquet if member.suffix in parquet.SUFFIXES else pictures).read(member, reading)
             yield from ((index, record) for record in records)
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> ImageSurvey:
         """It looks at an image's values only while they can still change what it finds."""
-        reading, survey = reading_for(self.settings), Survey([0] * len(self.members))
+        reading, survey = new_read_state(self.settings), ImageSurvey([0] * len(self.members))
         sizes: Counter[tuple[int, int]] = Counter()
         for row, (index, record) in enumerate(self._records(reading)):
             survey.counts[index] += 1
@@ -142,7 +144,7 @@ class Decoder:
         paged = [
             n
             for member, n in zip(self.members, survey.counts, strict=True)
-            if n > 1 and member.suffix in pictures.suffixes()
+            if n > 1 and member.suffix in pictures.image_suffixes()
         ]
         survey.notes += [f"{len(paged)} files of several pages or frames give {sum(paged)} images."] * bool(paged)
         return survey
@@ -164,17 +166,17 @@ class Decoder:
             )
         return channels, height, width
 
-    def _decode(self, shape: Shape, found: dict[str, Depth], folder: Path) -> None:
+    def _decode(self, shape: Shape, found: dict[str, BitDepth], folder: Path) -> None:
         log.info("Decoding %d images", sum(self.survey.counts))
         with (folder / "pixels.bin").open("wb") as output, (folder / "hashes.bin").open("wb") as hashes:
-            for _, record in self._records(reading_for(self.settings)):
+            for _, record in self._records(new_read_state(self.settings)):
                 pixels = _fitted(found[record.kind].to_bytes(record), shape).tobytes()
                 output.write(pixels)
                 hashes.write(hashlib.sha256(pixels).digest()[:HASH_BYTES])
 
 
-def _earlier_depths() -> dict[str, Depth]:
-    return {"uint8": Depth(8), "uint16": Depth(16)}
+def _earlier_depths() -> dict[str, BitDepth]:
+    return {"uint8": BitDepth(8), "uint16": BitDepth(16)}
 
 
 def _fitted(pixels: np.ndarray, shape: Shape) -> np.ndarray:

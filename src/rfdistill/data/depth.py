@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfdistill.data.containers.records import Record
+from rfdistill.data.containers.records import ImageRecord
 from rfdistill.errors import UserError, require
 
 # Images that all stay below these would be nearly black, which is far likelier a matter of bits than of light.
@@ -15,7 +15,7 @@ _OVERSHOOT = 0.2  # a model's float samples leave their range a little
 
 
 @dataclass(frozen=True)
-class Depth:
+class BitDepth:
     """Whole numbers of `bits`, or else any numbers from `black` to `white`."""
 
     bits: int | None = None
@@ -25,7 +25,7 @@ class Depth:
     def __str__(self) -> str:
         return f"{self.bits} bits" if self.bits else f"numbers from {self.black:g} to {self.white:g}"
 
-    def to_bytes(self, record: Record) -> np.ndarray:
+    def to_bytes(self, record: ImageRecord) -> np.ndarray:
         values = record.values()
         if self.bits and values.size:
             require(
@@ -42,7 +42,9 @@ class Depth:
         return 255 - pixels if record.inverted else pixels
 
 
-def depths(ranges: Mapping[str, Sequence[float]], bits: int | None, given: Sequence[float] | None) -> dict[str, Depth]:
+def resolve_depths(
+    ranges: Mapping[str, Sequence[float]], bits: int | None, given: Sequence[float] | None
+) -> dict[str, BitDepth]:
     """For each kind of record, from its least and greatest value. A setting is for the widest kinds there are."""
     wide = ranges.keys() - {"uint8"}
     require(
@@ -52,20 +54,20 @@ def depths(ranges: Mapping[str, Sequence[float]], bits: int | None, given: Seque
     found = {}
     for kind, (low, high) in ranges.items():
         if (given or bits) and (kind in wide or not wide):
-            found[kind] = Depth(None, given[0], given[1]) if given else Depth(bits)
+            found[kind] = BitDepth(None, given[0], given[1]) if given else BitDepth(bits)
         else:
-            found[kind] = Depth(8) if kind == "uint8" and wide else _evident(kind, low, high)
+            found[kind] = BitDepth(8) if kind == "uint8" and wide else _evident(kind, low, high)
     return found
 
 
-def _evident(kind: str, low: float, high: float) -> Depth:
+def _evident(kind: str, low: float, high: float) -> BitDepth:
     if kind == "other":
         if high <= 1 + _OVERSHOOT and low >= -_OVERSHOOT:
-            return Depth(None, 0.0, 1.0)
+            return BitDepth(None, 0.0, 1.0)
         if high <= 1 + _OVERSHOOT and -1 - _OVERSHOOT <= low <= -0.5:
-            return Depth(None, -1.0, 1.0)
+            return BitDepth(None, -1.0, 1.0)
         if low >= 0 and BRIGHT["uint8"] <= high <= 255:
-            return Depth(None, 0.0, 255.0)
+            return BitDepth(None, 0.0, 255.0)
         if not (low >= 0 and 255 < high < 2**16 and float(high).is_integer()):
             raise UserError(
                 f"The images hold numbers from {low:g} to {high:g}, which is no usual range: say which are black and "
@@ -80,4 +82,4 @@ def _evident(kind: str, low: float, high: float) -> Depth:
         f"The images have {whole} bits, but no value above {high:g}, so they would be nearly black: set {other} if "
         f"that is their range, or data.bits={whole} if they are that dark.",
     )
-    return Depth(whole)
+    return BitDepth(whole)

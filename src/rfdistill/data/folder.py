@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from rfdistill.data.containers import arrays
-from rfdistill.data.containers.records import Member
-from rfdistill.data.containers.tree import members_of, on_disk
-from rfdistill.data.decoding import Decoded, Decoder, holds_images, reading_for
-from rfdistill.data.images import Images, Splits, default_share, hold_out
-from rfdistill.data.labelling import Labelling, label
+from rfdistill.data.containers.records import DataFile
+from rfdistill.data.containers.tree import file_on_disk, list_files
+from rfdistill.data.decoding import DecodedImages, Decoder, holds_images, new_read_state
+from rfdistill.data.images import ImageSet, Splits, default_split_size, hold_out
+from rfdistill.data.labelling import LabelAssignment, assign_labels
 from rfdistill.data.split_names import SPLITS, UNUSED
 from rfdistill.errors import UserError, require
 from rfdistill.runtime import ranks
@@ -40,10 +40,10 @@ _CONVERT = {
 }
 
 
-def read_folder(settings: DataSettings, cache: Cache) -> Splits:
+def read_image_splits(settings: DataSettings, cache: Cache) -> Splits:
     if settings.root is None:
         raise UserError("data=folder needs its images: set data.root=PATH.")
-    decoded, found, notes = ranks.first(partial(_read, Path(settings.root).expanduser(), settings, cache))
+    decoded, found, notes = ranks.run_on_rank_zero(partial(_read, Path(settings.root).expanduser(), settings, cache))
     classes = found.classes
     index = {name: number for number, name in enumerate(classes or ())}
     labels = np.array([index.get(name or "", -1) for name in found.names])
@@ -55,7 +55,7 @@ def read_folder(settings: DataSettings, cache: Cache) -> Splits:
 
     pixels = decoded.pixels()
     train, validation, test = (
-        Images(pixels, labels if classes and (labels[rows[name]] >= 0).all() else None, rows[name]) for name in SPLITS
+        ImageSet(pixels, labels if classes and (labels[rows[name]] >= 0).all() else None, rows[name]) for name in SPLITS
     )
     if classes and validation.labels is None:  # ξ needs labels
         if len(test):
@@ -68,23 +68,23 @@ def read_folder(settings: DataSettings, cache: Cache) -> Splits:
     total, labelled_test, own_validation = len(train), None, bool(len(validation))
     rule = f"split folders where present, else a hash of the pixels with data.split_seed={settings.split_seed}"
     if not len(test):
-        train, test = hold_out(train, default_share(total, 0.15, 10_000))
+        train, test = hold_out(train, default_split_size(total, 0.15, 10_000))
     elif classes and test.labels is None:
-        train, labelled_test = hold_out(train, default_share(total, 0.15, 5000))
+        train, labelled_test = hold_out(train, default_split_size(total, 0.15, 5000))
         notes.append(
             f"The {len(test)} test images have no labels. They are the reference of the scores, and test risks come "
             f"from {len(labelled_test)} labelled images that are held out of training."
         )
     if not len(validation):
-        train, validation = hold_out(train, settings.validation or default_share(total, 0.15, 5000))
+        train, validation = hold_out(train, settings.validation or default_split_size(total, 0.15, 5000))
     source = f"{decoded.count:,} images in {settings.root}" + f", with labels from {found.source}" * bool(classes)
     return Splits(train, validation, test, classes, rule, notes, source, decoded.depth, labelled_test, own_validation)
 
 
-def read_all(root: Path, settings: DataSettings, cache: Cache, but: str = "") -> tuple[Images, list[str]]:
+def read_all_images(root: Path, settings: DataSettings, cache: Cache, but: str = "") -> tuple[ImageSet, list[str]]:
     """Every image under `root` in its order, copies too, and what there is to say of them. No file is named `but`."""
 
-    def decode() -> tuple[Decoded, list[str]]:
+    def decode() -> tuple[DecodedImages, list[str]]:
         with _members(root, settings) as (members, others, notes):
             kept = [member for member in members if member.name.name != but or len(members) == 1]
             decoded = _decoder(root, kept, others, settings, cache).decode()
@@ -95,18 +95,18 @@ def read_all(root: Path, settings: DataSettings, cache: Cache, but: str = "") ->
                 *[f"{but} is left out."] * (kept != members),
             ]
 
-    decoded, notes = ranks.first(decode)
-    return Images.from_arrays(decoded.pixels(), None), notes
+    decoded, notes = ranks.run_on_rank_zero(decode)
+    return ImageSet.from_arrays(decoded.pixels(), None), notes
 
 
-def _read(root: Path, settings: DataSettings, cache: Cache) -> tuple[Decoded, Labelling, list[str]]:
+def _read(root: Path, settings: DataSettings, cache: Cache) -> tuple[DecodedImages, LabelAssignment, list[str]]:
     with _members(root, settings) as (members, others, notes):
         decoder = _decoder(root, members, others, settings, cache)
         survey = decoder.survey
         # An array of labels is a member too, but it has no place among the images' folders.
         holders = [member for member, count in zip(members, survey.counts, strict=True) if count]
         counted = replace(survey, counts=list(filter(None, survey.counts)))
-        found = label(holders, [*others, *(set(members) - set(holders))], counted, settings)
+        found = assign_labels(holders, [*others, *(set(members) - set(holders))], counted, settings)
         decoded = decoder.decode()
     passed = _passed_over([file for file in others if file not in found.used])
     found.used = set()  # they cannot go to another rank
@@ -114,18 +114,20 @@ def _read(root: Path, settings: DataSettings, cache: Cache) -> tuple[Decoded, La
 
 
 @contextmanager
-def _members(root: Path, settings: DataSettings) -> Iterator[tuple[list[Member], list[Member], list[str]]]:
+def _members(root: Path, settings: DataSettings) -> Iterator[tuple[list[DataFile], list[DataFile], list[str]]]:
     """Those that hold images, the others, and notes."""
-    reading, wanted = reading_for(settings), partial(holds_images, earlier=settings.earlier)
+    reading, wanted = new_read_state(settings), partial(holds_images, earlier=settings.earlier)
     with ExitStack() as held:
-        every = members_of(root, wanted, reading, held)
+        every = list_files(root, wanted, reading, held)
         if root.suffix == ".npy" and settings.labels is None:  # as images.npy beside labels.npy
-            beside = (on_disk(path, root.parent) for path in sorted(root.parent.glob("*.npy")) if path != root)
-            every += [member for member in beside if arrays.names_labels(member)]
+            beside = (file_on_disk(path, root.parent) for path in sorted(root.parent.glob("*.npy")) if path != root)
+            every += [member for member in beside if arrays.is_label_array(member)]
         yield [m for m in every if wanted(m)], [m for m in every if not wanted(m)], reading.notes
 
 
-def _decoder(root: Path, members: list[Member], others: list[Member], settings: DataSettings, cache: Cache) -> Decoder:
+def _decoder(
+    root: Path, members: list[DataFile], others: list[DataFile], settings: DataSettings, cache: Cache
+) -> Decoder:
     decoder = Decoder(members, settings, cache)
     if not members or not sum(decoder.survey.counts):
         other = next((file.suffix for file in others if file.suffix in _CONVERT), None)
@@ -136,7 +138,7 @@ def _decoder(root: Path, members: list[Member], others: list[Member], settings: 
     return decoder
 
 
-def _passed_over(files: list[Member]) -> list[str]:
+def _passed_over(files: list[DataFile]) -> list[str]:
     counts = Counter(file.suffix or "suffixless" for file in files if file.suffix not in _NO_IMAGES)
     kinds = ", ".join(f"{count} {suffix}" for suffix, count in counts.most_common(6))
     return [f"{counts.total()} files are left out, since they are no images or labels that we read: {kinds}."] * bool(

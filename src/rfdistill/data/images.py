@@ -18,18 +18,18 @@ _PARTS = ("train", "validation", "test", "labelled_test")
 Shape = tuple[int, int, int]  # channels, height, width
 
 
-def to_unit(pixels: Tensor) -> Tensor:
+def normalize_pixels(pixels: Tensor) -> Tensor:
     """uint8 → [−1, 1]."""
     return pixels.float() / 127.5 - 1
 
 
-def to_bytes(x: Tensor) -> Tensor:
+def quantize_pixels(x: Tensor) -> Tensor:
     """[−1, 1] → the uint8 image that a user would save."""
     return ((x + 1) * 127.5).round().clamp(0, 255).to(torch.uint8)
 
 
 @dataclass(frozen=True, eq=False)
-class Images:
+class ImageSet:
     """The `rows` of `pixels` (uint8 `[N, C, H, W]`, perhaps a file mapped into memory) and of `labels`.
 
     `convert` gives the points that a network sees. Latents are stored in place of pixels, with those of the
@@ -39,17 +39,17 @@ class Images:
     pixels: np.ndarray
     labels: np.ndarray | None
     rows: np.ndarray
-    convert: Callable[[Tensor], Tensor] = to_unit
+    convert: Callable[[Tensor], Tensor] = normalize_pixels
     mirrored: np.ndarray | None = None
 
     @classmethod
-    def from_arrays(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "Images":
+    def from_arrays(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "ImageSet":
         return cls(pixels, labels, np.arange(len(pixels)))
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, positions: slice | np.ndarray) -> "Images":
+    def __getitem__(self, positions: slice | np.ndarray) -> "ImageSet":
         return replace(self, rows=self.rows[positions])
 
     @property
@@ -80,7 +80,7 @@ class Images:
             hasher.update(self.labels[self.rows].astype("<i8").tobytes())
         return hasher.hexdigest()[:16]
 
-    def match_labels(self, labels: Tensor) -> "Images":
+    def match_labels(self, labels: Tensor) -> "ImageSet":
         """An image for each of `labels`; different ones while their class has more."""
         assert self.labels is not None
         own = self.labels[self.rows]
@@ -105,15 +105,15 @@ class Splits:
     `source` and `depth` say what was read. If the test images lack labels, `labelled_test` gives the test risk.
     """
 
-    train: Images
-    validation: Images
-    test: Images
+    train: ImageSet
+    validation: ImageSet
+    test: ImageSet
     classes: list[str] | None
     rule: str
     notes: list[str] = field(default_factory=list)
     source: str = ""
     depth: str = "8 bits"
-    labelled_test: Images | None = None
+    labelled_test: ImageSet | None = None
     own_validation: bool = False
 
     def __post_init__(self) -> None:
@@ -129,16 +129,16 @@ class Splits:
         return {name: len(images) for name, images in self._parts.items()}
 
     @property
-    def _parts(self) -> dict[str, Images]:
+    def _parts(self) -> dict[str, ImageSet]:
         return {name: images for name in _PARTS if (images := getattr(self, name)) is not None}
 
     @property
-    def whole_train(self) -> Images:
+    def whole_train(self) -> ImageSet:
         """The training set as its makers give it, with what we held out of it."""
         held_out = [self.labelled_test, None if self.own_validation else self.validation]
         return replace(self.train, rows=np.concatenate([part.rows for part in (self.train, *held_out) if part]))
 
-    def map(self, change: Callable[[Images], Images]) -> "Splits":
+    def map(self, change: Callable[[ImageSet], ImageSet]) -> "Splits":
         changed: dict[str, Any] = {name: change(images) for name, images in self._parts.items()}
         return replace(self, **changed)
 
@@ -165,11 +165,11 @@ class Splits:
         }
 
 
-def hold_out(images: Images, count: int) -> tuple[Images, Images]:
+def hold_out(images: ImageSet, count: int) -> tuple[ImageSet, ImageSet]:
     """The images but for the last `count`, and those."""
     cut = max(len(images) - count, 0)
     return images[:cut], images[cut:]
 
 
-def default_share(total: int, share: float, most: int) -> int:
+def default_split_size(total: int, share: float, most: int) -> int:
     return min(max(round(total * share), MIN_IMAGES), most)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from rfdistill.data import tables
-from rfdistill.data.columns import LABEL_NAME, Labels, labels_in, split_column
-from rfdistill.data.containers.records import Member
-from rfdistill.data.split_names import split_in
+from rfdistill.data.columns import LABEL_NAME, LabelColumn, find_label_column, find_split_column
+from rfdistill.data.containers.records import DataFile
+from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require
 
 _FILE_NAME = re.compile(r"\w*(file|image|img|path|name)[\w ]*", re.IGNORECASE)
@@ -17,20 +17,20 @@ _SAMPLED = 300  # rows, which tell the delimiter and the column of names
 
 
 @dataclass(frozen=True)
-class Table:
+class LabelTable:
     """`members` has the image of each row of `labels` and `splits`. `unmatched` counts rows that name no image."""
 
     shown: str
     members: list[int]
-    labels: Labels | None
+    labels: LabelColumn | None
     splits: list[str | None] | None
     unmatched: int
 
 
-class Finder:
+class ImageFinder:
     """From a file's name as a table spells it to the images that it can mean."""
 
-    def __init__(self, members: Sequence[Member], splits: Sequence[str | None]) -> None:
+    def __init__(self, members: Sequence[DataFile], splits: Sequence[str | None]) -> None:
         self._members, self._splits = members, splits
         self._paths = {member.name.as_posix(): index for index, member in enumerate(members)}
         self._suffixes = {member.suffix for member in members}
@@ -59,16 +59,16 @@ class Finder:
             name = self._members[index].name
             pairs = zip(reversed(name.parent.parts), reversed(path.parent.parts), strict=False)
             folders = sum(a.casefold() == b.casefold() for a, b in pairs)
-            beside = name.is_relative_to(table.parent), self._splits[index] == split_in(table.stem)
+            beside = name.is_relative_to(table.parent), self._splits[index] == find_split_in_name(table.stem)
             return folders, *beside, name.name == path.name, name.stem == path.name
 
         scores = {index: closeness(index) for index in found}
         return [index for index in found if scores[index] == max(scores.values())]
 
 
-def read_table(member: Member, finder: Finder, wanted: str | None, folders: set[str]) -> Table | None:
+def read_table(member: DataFile, finder: ImageFinder, wanted: str | None, folders: set[str]) -> LabelTable | None:
     """None if it names no image."""
-    options = [(*_file_column(rows, member, finder), rows) for rows in tables.readings(member)]
+    options = [(*_file_column(rows, member, finder), rows) for rows in tables.iter_table_parses(member)]
     # A delimiter that is none leaves a row in one cell, which may still end in an image's name.
     score, column, rows = max(
         options, key=lambda option: (option[0][0], len(option[2][-1:] and option[2][-1]) > 1), default=((0,), 0, [])
@@ -89,16 +89,18 @@ def read_table(member: Member, finder: Finder, wanted: str | None, folders: set[
         # A name that stands twice must not hide either column.
         name = names[index] + f" {index + 1}" * (names[index] in columns and bool(names[index]))
         columns[name] = [row[index] for row in matched]
-    splits = split_column(columns)
+    splits = find_split_column(columns)
     unmatched = sum(
         not images and (finder.has_suffix(row[column]) or row[column].isdecimal())
         for row, images in zip(rows, found, strict=True)
     )
-    labels = labels_in(columns, wanted, member.display_name, folders)
-    return Table(member.name.name, [images[0] for images in found if images], labels, splits and splits[1], unmatched)
+    labels = find_label_column(columns, wanted, member.display_name, folders)
+    return LabelTable(
+        member.name.name, [images[0] for images in found if images], labels, splits and splits[1], unmatched
+    )
 
 
-def _file_column(rows: tables.Rows, member: Member, finder: Finder) -> tuple[tuple[int, ...], int]:
+def _file_column(rows: tables.Rows, member: DataFile, finder: ImageFinder) -> tuple[tuple[int, ...], int]:
     """How well the best column names the images, and which it is."""
     sample = rows[:: max(1, len(rows) // _SAMPLED)]
     scores = {}
@@ -125,7 +127,7 @@ def _file_column(rows: tables.Rows, member: Member, finder: Finder) -> tuple[tup
     return scores[best], best
 
 
-def _header(before: tables.Rows, column: int, finder: Finder) -> list[str] | None:
+def _header(before: tables.Rows, column: int, finder: ImageFinder) -> list[str] | None:
     """Among titles, notes and the rows of missing images."""
     rows = [row for row in before if sum(map(bool, row)) > 1 and not finder.has_suffix(row[column])]
     named = [row for row in rows if _FILE_NAME.fullmatch(row[column]) or any(map(LABEL_NAME.fullmatch, row))]
@@ -133,13 +135,13 @@ def _header(before: tables.Rows, column: int, finder: Finder) -> list[str] | Non
     return (named or plain or [None])[-1]  # type: ignore[list-item]
 
 
-def read_list(member: Member, count: int, wanted: str | None) -> Labels:
+def read_list(member: DataFile, count: int, wanted: str | None) -> LabelColumn:
     """A file that has a label for each of `count` images, in their order, and no names."""
-    for rows in tables.readings(member):
+    for rows in tables.iter_table_parses(member):
         if len(rows) - count in (0, 1) and len({len(row) for row in rows}) == 1:
             names = rows[0] if len(rows) > count else [f"column{index + 1}" for index in range(len(rows[0]))]
             columns = {name: [row[index] for row in rows[-count:]] for index, name in enumerate(names)}
-            if labels := labels_in(columns, wanted, member.display_name):
+            if labels := find_label_column(columns, wanted, member.display_name):
                 return labels
     raise UserError(
         f"{member.display_name} names none of the images, and has no label for each of the {count}: check data.labels."

@@ -6,14 +6,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rfdistill.data import tables
-from rfdistill.data.columns import Labels, in_order, is_number, labels_in, numbered, spelt_twice, split_column
+from rfdistill.data.columns import (
+    LabelColumn,
+    find_label_column,
+    find_near_duplicates,
+    find_split_column,
+    is_number,
+    pair_numbers_with_names,
+    sort_class_names,
+)
 from rfdistill.data.containers import pictures
-from rfdistill.data.containers.records import Member
-from rfdistill.data.containers.tree import on_disk
-from rfdistill.data.decoding import Survey
-from rfdistill.data.label_files import Finder, Table, read_list, read_table
-from rfdistill.data.layout import Layout, lay_out, lay_out_as_earlier
-from rfdistill.data.split_names import UNUSED, split_in
+from rfdistill.data.containers.records import DataFile
+from rfdistill.data.containers.tree import file_on_disk
+from rfdistill.data.decoding import ImageSurvey
+from rfdistill.data.label_files import ImageFinder, LabelTable, read_list, read_table
+from rfdistill.data.layout import FolderLayout, infer_layout, lay_out_as_earlier
+from rfdistill.data.split_names import UNUSED, find_split_in_name
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
 
@@ -22,7 +30,7 @@ _WORKBOOKS = (".xlsx", ".xls", ".ods")
 
 
 @dataclass
-class Labelling:
+class LabelAssignment:
     """`splits` and `names` have an entry for each image. `used` are the files that labels came from."""
 
     splits: list[str | None]
@@ -30,22 +38,24 @@ class Labelling:
     source: str = "folders"
     order: list[str] | None = None
     notes: list[str] = field(default_factory=list)
-    used: set[Member] = field(default_factory=set)
+    used: set[DataFile] = field(default_factory=set)
 
     @property
     def classes(self) -> list[str] | None:
         present = {name for name in self.names if name is not None}
         ordered = [name for name in self.order or () if name in present]
-        return (ordered if len(ordered) == len(present) else in_order(present)) if len(present) > 1 else None
+        return (ordered if len(ordered) == len(present) else sort_class_names(present)) if len(present) > 1 else None
 
 
-def label(members: Sequence[Member], others: Sequence[Member], survey: Survey, settings: DataSettings) -> Labelling:
+def assign_labels(
+    members: Sequence[DataFile], others: Sequence[DataFile], survey: ImageSurvey, settings: DataSettings
+) -> LabelAssignment:
     """`members` hold the images of the `survey`, and `others` are the files beside them."""
     owners = [index for index, count in enumerate(survey.counts) for _ in range(count)]
     choice, column = settings.labels, settings.label_column
-    layout = lay_out_as_earlier(members) if settings.earlier else lay_out(members, as_classes=choice == "folders")
+    layout = lay_out_as_earlier(members) if settings.earlier else infer_layout(members, as_classes=choice == "folders")
     splits = [layout.splits[owner] or own for owner, own in zip(owners, survey.splits, strict=True)]
-    found = Labelling(splits, [layout.folders[owner] for owner in owners])
+    found = LabelAssignment(splits, [layout.folders[owner] for owner in owners])
     if settings.earlier:
         return found
     if choice == "none":
@@ -65,36 +75,36 @@ def label(members: Sequence[Member], others: Sequence[Member], survey: Survey, s
     return found
 
 
-def _from_container(found: Labelling, survey: Survey, wanted: str | None) -> None:
+def _from_container(found: LabelAssignment, survey: ImageSurvey, wanted: str | None) -> None:
     if not survey.columns:
         return
-    if (splits := split_column(survey.columns)) and not any(found.splits):
+    if (splits := find_split_column(survey.columns)) and not any(found.splits):
         found.splits = splits[1]
-    if labels := labels_in(survey.columns, wanted, "The data"):
+    if labels := find_label_column(survey.columns, wanted, "The data"):
         names = survey.names.get(labels.column)
         if names:
             known = {str(index): name for index, name in enumerate(names)}
-            labels = Labels(labels.column, [known.get(value or "") for value in labels.values], names)
+            labels = LabelColumn(labels.column, [known.get(value or "") for value in labels.values], names)
         found.names, found.order, found.source = labels.values, labels.order, f"the column {labels.column}"
 
 
 def _from_files(
-    found: Labelling,
-    members: Sequence[Member],
-    others: Sequence[Member],
-    layout: Layout,
+    found: LabelAssignment,
+    members: Sequence[DataFile],
+    others: Sequence[DataFile],
+    layout: FolderLayout,
     owners: list[int],
     settings: DataSettings,
 ) -> None:
     given, wanted = settings.labels, settings.label_column
-    if not any(member.suffix in pictures.suffixes() for member in members):  # rows of arrays have no names
+    if not any(member.suffix in pictures.image_suffixes() for member in members):  # rows of arrays have no names
         if given:
             listed = read_list(file := _named(given, others), len(owners), wanted)
             found.names, found.order, found.source = listed.values, listed.order, file.name.name
             found.used.add(file)
         return
-    finder, folders = Finder(members, layout.splits), {name for name in layout.folders if name}
-    read: dict[Member, Table] = {}
+    finder, folders = ImageFinder(members, layout.splits), {name for name in layout.folders if name}
+    read: dict[DataFile, LabelTable] = {}
     for file in [_named(given, others)] if given else _candidates(others, members):
         try:
             table = read_table(file, finder, wanted, folders)
@@ -117,9 +127,11 @@ def _from_files(
     _merge(found, read, members, owners, explicit=bool(given))
 
 
-def _named(given: str, others: Sequence[Member]) -> Member:
+def _named(given: str, others: Sequence[DataFile]) -> DataFile:
     if (path := Path(given).expanduser()).is_file():
-        return next((file for file in others if file.display_name == str(path)), None) or on_disk(path, path.parent)
+        return next((file for file in others if file.display_name == str(path)), None) or file_on_disk(
+            path, path.parent
+        )
     inside = [file for file in others if f"/{file.name}".endswith(f"/{given}")]
     require(
         len(inside) == 1, f"data.labels={given} is no file, here or in data.root: name one, or use folders or none."
@@ -127,25 +139,31 @@ def _named(given: str, others: Sequence[Member]) -> Member:
     return inside[0]
 
 
-def _candidates(others: Sequence[Member], members: Sequence[Member]) -> list[Member]:
+def _candidates(others: Sequence[DataFile], members: Sequence[DataFile]) -> list[DataFile]:
     captions = {member.name.with_suffix("") for member in members}  # a text beside each image is about that image
     tabular = [file for file in others if file.suffix in (*tables.SUFFIXES, *_WORKBOOKS)]
     return [f for f in tabular if f.name.with_suffix("") not in captions and "submission" not in f.name.stem.lower()]
 
 
-def _sidecars(found: Labelling, members: Sequence[Member], others: Sequence[Member], owners: list[int]) -> None:
+def _sidecars(
+    found: LabelAssignment, members: Sequence[DataFile], others: Sequence[DataFile], owners: list[int]
+) -> None:
     """WebDataset keeps each image's class in a .cls file of the same name."""
     files = {file.name.with_suffix(""): file for file in others if file.suffix == ".cls"}
     if files:
-        texts = {name: next(tables.readings(file))[0][0] for name, file in files.items()}
+        texts = {name: next(tables.iter_table_parses(file))[0][0] for name, file in files.items()}
         found.names, found.source = [texts.get(members[owner].name.with_suffix("")) for owner in owners], ".cls files"
         found.used |= set(files.values())
 
 
 def _merge(
-    found: Labelling, read: dict[Member, Table], members: Sequence[Member], owners: list[int], explicit: bool
+    found: LabelAssignment,
+    read: dict[DataFile, LabelTable],
+    members: Sequence[DataFile],
+    owners: list[int],
+    explicit: bool,
 ) -> None:
-    names: dict[int, tuple[str, Member]] = {}
+    names: dict[int, tuple[str, DataFile]] = {}
     splits: dict[int, str | None] = {}
     for file, table in read.items():
         found.used.add(file)
@@ -153,7 +171,9 @@ def _merge(
         if not (table.labels and any(table.labels.values)):
             found.notes.append(f"{table.shown} has no column of classes.")
         for row, index in enumerate(table.members):
-            splits[index] = table.splits[row] if table.splits else split_in(file.name.stem) or splits.get(index)
+            splits[index] = (
+                table.splits[row] if table.splits else find_split_in_name(file.name.stem) or splits.get(index)
+            )
             if table.labels and (name := table.labels.values[row]) is not None:
                 before, first = names.setdefault(index, (name, file))
                 require(
@@ -169,7 +189,7 @@ def _merge(
     values = [names[owner][0] if owner in names else None for owner in owners]
     both = {(folder, value) for folder, value in zip(found.names, values, strict=True) if folder and value}
     source = f"{', '.join(dict.fromkeys(table.shown for table in labelled))} ({labelled[0].labels.column})"
-    if pair := numbered(values, found.names):  # class folders, which the table numbers
+    if pair := pair_numbers_with_names(values, found.names):  # class folders, which the table numbers
         found.names, found.order = pair
     elif not both or all(folder == value for folder, value in both):
         mixed = {*values} <= {*found.names, None}  # a table for one split, and folders for the others
@@ -185,7 +205,7 @@ def _merge(
     found.order, found.source = found.order or labelled[0].labels.order, source
 
 
-def _check(found: Labelling, files: Sequence[Member]) -> None:
+def _check(found: LabelAssignment, files: Sequence[DataFile]) -> None:
     found.splits = [split or "train" for split in found.splits]
     trained = {name for name, split in zip(found.names, found.splits, strict=True) if split == "train"}
     if "-1" not in trained:  # how Hugging Face marks a test image whose label is withheld
@@ -206,7 +226,7 @@ def _check(found: Labelling, files: Sequence[Member]) -> None:
         f"The classes {sorted(used - trained)[:5]} have no training images: use the same classes in every split.",
     )
     if found.source != "folders":
-        twins = spelt_twice(name for name in used if name)
+        twins = find_near_duplicates(name for name in used if name)
         require(not twins, f"{found.source} has the labels {twins}: spell a class one way.")
         numbers = [name for name in used if is_number(name)]
         words = sorted(used - set(numbers))

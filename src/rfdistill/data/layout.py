@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from rfdistill.data.containers.records import Member
-from rfdistill.data.split_names import split_named
+from rfdistill.data.containers.records import DataFile
+from rfdistill.data.split_names import parse_split_name
 from rfdistill.errors import require
 
 Parts = tuple[str, ...]
@@ -23,7 +23,7 @@ _EARLIER_SPLITS = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class FolderLayout:
     """For each member, or None where its folders do not say. `shards` counts folders that were taken for no class."""
 
     splits: list[str | None]
@@ -31,12 +31,12 @@ class Layout:
     shards: int = 0
 
 
-def lay_out(members: Sequence[Member], as_classes: bool = False) -> Layout:
+def infer_layout(members: Sequence[DataFile], as_classes: bool = False) -> FolderLayout:
     """`as_classes` says that numbered folders are classes, whatever they look like."""
     places = _without_common([member.name.parent.parts for member in members])
     splits: list[str | None] = [None] * len(members)
     if (level := _split_level(members, places)) is not None:
-        splits = [split_named(parts[level]) for parts in places]
+        splits = [parse_split_name(parts[level]) for parts in places]
         places = [parts[:level] + parts[level + 1 :] for parts in places]
     groups: dict[str | None, list[int]] = defaultdict(list)
     for index, split in enumerate(splits):
@@ -53,16 +53,16 @@ def lay_out(members: Sequence[Member], as_classes: bool = False) -> Layout:
         for index, parts in zip(groups[split], own, strict=True):
             folders[index] = parts[0] if parts else None
         classes = classes or {parts[0] for parts in own if parts}
-    return Layout(splits, folders, shards)
+    return FolderLayout(splits, folders, shards)
 
 
-def lay_out_as_earlier(members: Sequence[Member]) -> Layout:
+def lay_out_as_earlier(members: Sequence[DataFile]) -> FolderLayout:
     """As format version 1 read a folder that it accepted."""
     places = _without_common([member.name.parent.parts for member in members])
     splits = [_EARLIER_SPLITS.get(parts[0].lower()) if parts else None for parts in places]
     if all(splits):
-        return Layout(splits, [parts[1] if parts[1:] else None for parts in places])
-    return Layout([None] * len(members), [parts[0] if parts else None for parts in places])
+        return FolderLayout(splits, [parts[1] if parts[1:] else None for parts in places])
+    return FolderLayout([None] * len(members), [parts[0] if parts else None for parts in places])
 
 
 def _without_common(places: list[Parts], classes: frozenset[str] | set[str] = frozenset()) -> list[Parts]:
@@ -72,9 +72,9 @@ def _without_common(places: list[Parts], classes: frozenset[str] | set[str] = fr
     return places
 
 
-def _split_level(members: Sequence[Member], places: list[Parts]) -> int | None:
+def _split_level(members: Sequence[DataFile], places: list[Parts]) -> int | None:
     for level in range(max(map(len, places))):
-        known = {name: split_named(name) for name in {parts[level] for parts in places if len(parts) > level}}
+        known = {name: parse_split_name(name) for name in {parts[level] for parts in places if len(parts) > level}}
         splits = [known[parts[level]] if len(parts) > level else None for parts in places]
         kinds = set(splits)
         if None not in kinds and (level == 0 or len(kinds) > 1):

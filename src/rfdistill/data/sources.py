@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from rfdistill.data.classes import reordered
-from rfdistill.data.folder import read_folder
-from rfdistill.data.images import Images, Splits, hold_out
-from rfdistill.errors import UserError, brief, require
+from rfdistill.data.classes import reorder_classes
+from rfdistill.data.folder import read_image_splits
+from rfdistill.data.images import ImageSet, Splits, hold_out
+from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
 from rfdistill.runtime import ranks
-from rfdistill.settings.checks import one_of
+from rfdistill.settings.checks import check_one_of
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
-from rfdistill.storage.locks import waiting_lock
+from rfdistill.storage.locks import wait_for_lock
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,8 @@ def _digits(settings: DataSettings, cache: Cache) -> Splits:
 
     digits = load_digits()
     pixels = np.round(digits.images * 255 / 16).astype(np.uint8)[:, None]
-    order = torch.randperm(len(pixels), generator=keys.generator((settings.split_seed, "split"))).numpy()
-    rest, test = hold_out(Images(pixels, digits.target, order), 360)
+    order = torch.randperm(len(pixels), generator=keys.make_generator((settings.split_seed, "split"))).numpy()
+    rest, test = hold_out(ImageSet(pixels, digits.target, order), 360)
     train, validation = hold_out(rest, settings.validation or 270)
     rule = f"a permutation with data.split_seed={settings.split_seed}"
     return Splits(train, validation, test, [str(digit) for digit in range(10)], rule, source="scikit-learn's digits")
@@ -45,22 +45,22 @@ def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
         try:
             source(root, train=True), source(root, train=False)
         except _NOT_WHOLE:
-            with waiting_lock(root / f"{name}.lock"):  # the jobs of a sweep start together
+            with wait_for_lock(root / f"{name}.lock"):  # the jobs of a sweep start together
                 source(root, download=True)
 
     try:
-        ranks.first(download)
+        ranks.run_on_rank_zero(download)
         parts = [source(root, train=train) for train in (True, False)]
     except _NOT_WHOLE as error:
         raise UserError(
-            f"{name} is not whole in {root} and could not be downloaded ({brief(error)}): "
+            f"{name} is not whole in {root} and could not be downloaded ({summarize_error(error)}): "
             "set data.root to a folder that holds it, or run once on a machine with internet."
         ) from error
     images = []
     for part in parts:
         pixels = np.asarray(part.data)
         pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
-        images.append(Images.from_arrays(np.ascontiguousarray(pixels), np.asarray(part.targets)))
+        images.append(ImageSet.from_arrays(np.ascontiguousarray(pixels), np.asarray(part.targets)))
     # The files come shuffled. Their tail is what published models most often left out of training.
     train, validation = hold_out(images[0], settings.validation or 5000)
     rule = "the official test set; validation is the end of the official training set"
@@ -71,12 +71,12 @@ SOURCES: dict[str, Callable[[DataSettings, Cache], Splits]] = {
     "digits": _digits,
     "fashion_mnist": partial(_torchvision, "FashionMNIST"),
     "cifar10": partial(_torchvision, "CIFAR10"),
-    "folder": read_folder,
+    "folder": read_image_splits,
 }
 
 
 def load_splits(settings: DataSettings, cache: Cache) -> Splits:
-    one_of("data.name", settings.name, SOURCES)
+    check_one_of("data.name", settings.name, SOURCES)
     splits = SOURCES[settings.name](settings, cache)
     channels, *size = splits.train.shape
     require(
@@ -84,7 +84,7 @@ def load_splits(settings: DataSettings, cache: Cache) -> Splits:
         f"data={settings.name} has {channels} × {size[0]} × {size[1]} images: "
         "data.image_size and data.channels apply to data=folder only, so leave them unset.",
     )
-    splits = splits if settings.classes is None else reordered(splits, settings.classes)
+    splits = splits if settings.classes is None else reorder_classes(splits, settings.classes)
     for line in (*splits.summary(), *splits.notes):
         log.info("%s", line)
     return splits

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from rfdistill.data.images import Images, to_bytes, to_unit
+from rfdistill.data.images import ImageSet, normalize_pixels, quantize_pixels
 from rfdistill.errors import UserError
 
 
@@ -23,7 +23,7 @@ class Space(Protocol):
     def to_stored(self, x: Tensor) -> Tensor:
         """The form in which samples are stored, which `viewed` reads."""
 
-    def as_points(self, stored: Images) -> Images: ...
+    def as_points(self, stored: ImageSet) -> ImageSet: ...
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class PixelRange:
         return str(self.to_record()).replace(" ", "").replace("'", "")
 
     def encode(self, pixels: Tensor) -> Tensor:
-        return self._from_unit(to_unit(pixels))
+        return self._from_unit(normalize_pixels(pixels))
 
     def decode(self, x: Tensor) -> Tensor:
         return x if self == PixelRange() else 2 * (x * _each(self.std, x) + _each(self.mean, x)) - 1
@@ -81,9 +81,9 @@ class PixelRange:
         return self._from_unit(self.decode(x).clamp(-1, 1))
 
     def to_stored(self, x: Tensor) -> Tensor:
-        return to_bytes(self.decode(x))
+        return quantize_pixels(self.decode(x))
 
-    def as_points(self, stored: Images) -> Images:
+    def as_points(self, stored: ImageSet) -> ImageSet:
         return replace(stored, convert=self.encode)
 
     def _from_unit(self, x: Tensor) -> Tensor:

@@ -18,10 +18,10 @@ def _words(name: str) -> str:
     return " ".join(re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
-def split_named(name: str) -> str | None:
+def parse_split_name(name: str) -> str | None:
     """The split that a name means and nothing else: `Training_Set`, but not `train station`.
 
-    >>> [split_named(name) for name in ("seg_train", "val2017", "TestData", "dev", "test tube")]
+    >>> [parse_split_name(name) for name in ("seg_train", "val2017", "TestData", "dev", "test tube")]
     ['train', 'validation', 'test', 'validation', None]
     """
     fitting = (
@@ -30,7 +30,7 @@ def split_named(name: str) -> str | None:
     return next(fitting, None) if len(name) < 40 else None
 
 
-def split_in(name: str) -> str | None:
+def find_split_in_name(name: str) -> str | None:
     """The one split that is among a name's words, as in `cifar_train-00000-of-00002`."""
-    found = {split for split in map(split_named, _words(name).split()) if split in SPLITS}
+    found = {split for split in map(parse_split_name, _words(name).split()) if split in SPLITS}
     return found.pop() if len(found) == 1 else None

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from rfdistill.data.containers import arrays
-from rfdistill.data.containers.records import Member
-from rfdistill.errors import UserError, brief, require
+from rfdistill.data.containers.records import DataFile
+from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson")
 Rows = list[list[str]]
@@ -18,10 +18,10 @@ Rows = list[list[str]]
 _LARGEST = 2**29  # bytes
 
 
-def readings(member: Member) -> Iterator[Rows]:
+def iter_table_parses(member: DataFile) -> Iterator[Rows]:
     """The ways to cut it into cells. Which is right shows in whether they name the images."""
     if member.suffix == ".npy":
-        yield [[label] for label in arrays.array_of(member).read_column()]
+        yield [[label] for label in arrays.open_array(member).read_column()]
         return
     require(member.suffix not in (".xlsx", ".xls", ".ods"), f"{member.display_name} is a workbook: save it as CSV.")
     text = _text(member)
@@ -36,7 +36,7 @@ def readings(member: Member) -> Iterator[Rows]:
         yield [cells for cells in ([_cell(cell) for cell in row] for row in rows) if any(cells)]
 
 
-def _text(member: Member) -> str:
+def _text(member: DataFile) -> str:
     with member.open() as file:
         content = file.read(_LARGEST + 1)
     require(len(content) <= _LARGEST, f"{member.display_name} is too large for a table of labels: set data.labels.")
@@ -55,14 +55,14 @@ def _cell(value: Any) -> str:
     return re.sub(r"""^="(.*)"$|^'(\d+)$""", r"\1\2", text)  # two ways in which spreadsheets keep leading zeros
 
 
-def _json(text: str, member: Member) -> Any:
+def _json(text: str, member: DataFile) -> Any:
     try:
         return json.loads(text)
     except ValueError as whole:
         try:
             return [json.loads(line) for line in text.split("\n") if line.strip()]
         except ValueError as line:
-            cause = brief(whole if member.suffix == ".json" else line)
+            cause = summarize_error(whole if member.suffix == ".json" else line)
             raise UserError(
                 f"{member.display_name} is not valid JSON ({cause}): correct it, or set data.labels."
             ) from line

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rfdistill.data.images import Images, to_unit
+from rfdistill.data.images import ImageSet, normalize_pixels
 from rfdistill.flow import keys
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
@@ -35,34 +35,36 @@ class Classifier(nn.Module):
         self.head = nn.Linear(128, classes)
 
     def features(self, pixels: Tensor) -> Tensor:
-        x = F.adaptive_avg_pool2d(to_unit(pixels), (self._size[0], self._size[1]))
+        x = F.adaptive_avg_pool2d(normalize_pixels(pixels), (self._size[0], self._size[1]))
         return self.body(x.to(memory_format=torch.channels_last))
 
     def forward(self, pixels: Tensor) -> Tensor:
         return self.head(self.features(pixels))
 
 
-def cached_classifier(images: Images, classes: int, steps: int, cache: Cache, device: torch.device) -> Classifier:
+def load_or_train_classifier(
+    images: ImageSet, classes: int, steps: int, cache: Cache, device: torch.device
+) -> Classifier:
     """It does not depend on the run's seed, so that runs which differ in seed share one yardstick."""
 
     def build(folder: Path) -> None:
         atomic.write_tensors(folder / "weights.pt", _train(images, classes, steps, device).state_dict())
 
     key = {"images": images.digest, "classes": classes, "steps": steps}
-    entry = ranks.first(lambda: cache.get_or_build("classifiers", key, build))
+    entry = ranks.run_on_rank_zero(lambda: cache.get_or_build("classifiers", key, build))
     classifier = Classifier(images.shape, classes)
     classifier.load_state_dict(torch.load(entry / "weights.pt", map_location="cpu", weights_only=True))
     return classifier.requires_grad_(False).eval().to(device)
 
 
-def _train(images: Images, classes: int, steps: int, device: torch.device) -> Classifier:
+def _train(images: ImageSet, classes: int, steps: int, device: torch.device) -> Classifier:
     log.info("Training the classifier for %d steps", steps)
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(keys.seed_of(("classifier",)))
+        torch.default_generator.manual_seed(keys.seed_from_key(("classifier",)))
         classifier = Classifier(images.shape, classes).to(device)
     optimizer = torch.optim.Adam(classifier.parameters(), 2e-3)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
-    random = keys.generator(("classifier", "batches"))
+    random = keys.make_generator(("classifier", "batches"))
     for _ in range(steps):
         pixels, labels = images[torch.randint(len(images), (_BATCH,), generator=random).numpy()].read()
         assert labels is not None

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torchvision.transforms import InterpolationMode, v2
 
-from rfdistill.errors import UserError, brief, require
-from rfdistill.runtime.hardware import EXACT, Speed, full_precision
+from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, full_precision
 from rfdistill.storage.formats import file_digest, weights_digest
 
 DINOV2 = "facebook/dinov2-small"
@@ -22,14 +22,14 @@ _Parts = tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]  # weights, pre
 
 
 @dataclass(frozen=True)
-class Extractor:
+class FeatureExtractor:
     """uint8 `[B, C, H, W]` → float32 `[B, features]` on the CPU. `is_fid`: its FD is the FID."""
 
     name: str
     digest: str
     network: Callable[[Tensor], Tensor]
     device: torch.device
-    precision: Speed = EXACT
+    precision: PrecisionConfig = FLOAT32
     is_fid: bool = False
 
     @torch.no_grad()
@@ -41,10 +41,10 @@ class Extractor:
 
 
 @dataclass(frozen=True)
-class Options:
+class ExtractorOptions:
     inception_weights: str | None
     device: torch.device
-    precision: Speed
+    precision: PrecisionConfig
 
 
 def check_name(name: str) -> None:
@@ -55,7 +55,7 @@ def check_name(name: str) -> None:
     )
 
 
-def load_pretrained(name: str, options: Options) -> Extractor:
+def load_pretrained(name: str, options: ExtractorOptions) -> FeatureExtractor:
     if name == "inception":
         return _inception(options)
     model, _, side = name.partition("@")
@@ -63,7 +63,7 @@ def load_pretrained(name: str, options: Options) -> Extractor:
     return _from_hub(name, partial(load, int(side) if side else None), options)
 
 
-def _from_hub(name: str, load: Callable[[], _Parts], options: Options) -> Extractor:
+def _from_hub(name: str, load: Callable[[], _Parts], options: ExtractorOptions) -> FeatureExtractor:
     try:
         model, preprocess, embed = load()
         with torch.no_grad():  # a side that the model cannot take shows here
@@ -71,12 +71,14 @@ def _from_hub(name: str, load: Callable[[], _Parts], options: Options) -> Extrac
             embed(preprocess(torch.zeros(1, 3, 8, 8, dtype=torch.uint8)))
     except Exception as error:  # the hub's clients raise many kinds
         raise UserError(
-            f"The weights for the features {name} could not be loaded ({brief(error)}): "
+            f"The weights for the features {name} could not be loaded ({summarize_error(error)}): "
             "check the name, or load them once on a machine with internet that shares HF_HOME."
         ) from error
     digest = weights_digest(model.state_dict())
     model.eval().to(options.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    return Extractor(name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), options.device, options.precision)
+    return FeatureExtractor(
+        name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), options.device, options.precision
+    )
 
 
 def _rgb(pixels: Tensor) -> Tensor:
@@ -112,7 +114,7 @@ def _dinov2(side: int | None) -> _Parts:
     return model, preprocess, lambda x: model(pixel_values=x).pooler_output
 
 
-def _inception(options: Options) -> Extractor:
+def _inception(options: ExtractorOptions) -> FeatureExtractor:
     """Always in float32, as published FIDs are."""
     from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
@@ -125,12 +127,12 @@ def _inception(options: Options) -> Extractor:
         model = FeatureExtractorInceptionV3("inception-v3-compat", ["2048"], str(path)).to(device)
     except (pickle.UnpicklingError, RuntimeError, EOFError, TypeError, KeyError, IndexError) as error:
         raise UserError(
-            f"{path} is not a plain state dict of torch-fidelity's Inception ({brief(error)}): "
+            f"{path} is not a plain state dict of torch-fidelity's Inception ({summarize_error(error)}): "
             "download weights-inception-2015-12-05-6726825d.pth again."
         ) from error
     digest = file_digest(path)
     is_fid = digest.startswith(_FID_WEIGHTS_SHA256)
-    return Extractor("inception", digest[:16], lambda pixels: model(_rgb(pixels))[0], device, EXACT, is_fid)
+    return FeatureExtractor("inception", digest[:16], lambda pixels: model(_rgb(pixels))[0], device, FLOAT32, is_fid)
 
 
 def _download_inception() -> Path:
@@ -143,7 +145,7 @@ def _download_inception() -> Path:
             torch.hub.download_url_to_file(URL_INCEPTION_V3, str(path), _FID_WEIGHTS_SHA256)
         except (OSError, RuntimeError) as error:
             raise UserError(
-                f"The Inception weights for FID could not be downloaded ({brief(error)}): fetch "
+                f"The Inception weights for FID could not be downloaded ({summarize_error(error)}): fetch "
                 f"{URL_INCEPTION_V3} and set eval.inception_weights=FILE, or use eval.features=[classifier]."
             ) from error
     return path

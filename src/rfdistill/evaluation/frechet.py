@@ -15,11 +15,11 @@ _ROWS = 2000  # at a time, so that memory does not grow with the features in flo
 _RANK = 1e-13  # of the largest eigenvalue: anything less is rounding
 
 
-def blocks(features: Tensor, device: torch.device) -> Iterator[Tensor]:
+def iter_blocks(features: Tensor, device: torch.device) -> Iterator[Tensor]:
     return (block.to(device, torch.float64) for block in features.split(_ROWS))
 
 
-def gram(rows: Tensor, parts: int = 4) -> Tensor:
+def gram_matrix(rows: Tensor, parts: int = 4) -> Tensor:
     """rows·rowsᵀ, for little more than half the work."""
     result = rows.new_empty(len(rows), len(rows))
     step = -(-len(rows) // parts)
@@ -31,16 +31,16 @@ def gram(rows: Tensor, parts: int = 4) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian:
+class FeatureGaussian:
     mean: Tensor
     covariance: Tensor
 
     @classmethod
-    def fit(cls, features: Tensor, device: torch.device) -> "Gaussian":
-        mean = torch.stack([block.sum(0) for block in blocks(features, device)]).sum(0) / len(features)
+    def fit(cls, features: Tensor, device: torch.device) -> "FeatureGaussian":
+        mean = torch.stack([block.sum(0) for block in iter_blocks(features, device)]).sum(0) / len(features)
         covariance = mean.new_zeros(len(mean), len(mean))
-        for block in blocks(features, device):
-            covariance += gram((block - mean).T)
+        for block in iter_blocks(features, device):
+            covariance += gram_matrix((block - mean).T)
         return cls(mean, covariance / (len(features) - 1))
 
     @cached_property
@@ -52,11 +52,11 @@ class Gaussian:
 
 
 @dataclass(frozen=True, eq=False)
-class Transport:
+class GaussianTransport:
     """The cheapest linear map between two Gaussians."""
 
-    samples: Gaussian
-    reference: Gaussian
+    samples: FeatureGaussian
+    reference: FeatureGaussian
 
     @cached_property
     def _spectrum(self) -> tuple[Tensor, Tensor]:
@@ -93,7 +93,7 @@ class Transport:
         own, other = (self.reference, self.samples) if of_reference else (self.samples, self.reference)
         # The one costly product. An error bar needs no more digits than float32 has.
         factor, shift = (self.backward if of_reference else self.forward).float(), own.mean - other.mean
-        centred = (block - own.mean for block in blocks(features, shift.device))
+        centred = (block - own.mean for block in iter_blocks(features, shift.device))
         return torch.cat(
             [2 * c @ shift + c.square().sum(1) - (c.float() @ factor).square().sum(1) for c in centred]
         ).cpu()

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from rfdistill.data.images import Images, to_bytes
+from rfdistill.data.images import ImageSet, quantize_pixels
 from rfdistill.data.space import Space
 from rfdistill.errors import require
 from rfdistill.evaluation.classifier import Classifier
-from rfdistill.evaluation.extractors import Extractor
-from rfdistill.evaluation.metrics import Reference
+from rfdistill.evaluation.extractors import FeatureExtractor
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Counted, Field
+from rfdistill.flow.fields import CallCounter, VelocityField
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
@@ -25,11 +25,11 @@ from rfdistill.storage.cache import Cache
 
 log = logging.getLogger(__name__)
 
-PREVIEW = 20
+PREVIEW_IMAGES = 20
 
 
 @dataclass(frozen=True)
-class Draw:
+class SampleRequest:
     """The noise and labels that all compared fields share."""
 
     key: keys.Key
@@ -39,7 +39,7 @@ class Draw:
 
 
 @dataclass(frozen=True)
-class Generated:
+class SampleFeatures:
     """What is kept of a field's samples: features by extractor, the first few images, and the calls that one took."""
 
     features: dict[str, Tensor]
@@ -50,46 +50,46 @@ class Generated:
 
 
 @dataclass
-class Judge:
+class Evaluator:
     """Samples have `shape` in `space`."""
 
     shape: tuple[int, ...]
     space: Space
-    extractors: dict[str, Extractor]
+    extractors: dict[str, FeatureExtractor]
     classifier: Classifier | None
     cache: Cache
     batch_size: int
     device: torch.device
-    preview_size: int = PREVIEW  # images of each field
-    _references: dict[tuple[str, str], Reference] = field(default_factory=dict, init=False)
+    preview_size: int = PREVIEW_IMAGES  # images of each field
+    _references: dict[tuple[str, str], ReferenceFeatures] = field(default_factory=dict, init=False)
 
-    def iter_samples(self, velocity: Field, draw: Draw) -> Iterable[Tensor]:
+    def iter_samples(self, velocity: VelocityField, draw: SampleRequest) -> Iterable[Tensor]:
         """This rank's share of the samples, in batches of points."""
-        mine = ranks.share(range(draw.count))
+        mine = ranks.shard_range(range(draw.count))
         batches = sample_batches(
             velocity, draw.key, mine, self.shape, draw.sampling, draw.labels, self.batch_size, self.device
         )
-        hidden = ranks.rank() > 0 or not sys.stderr.isatty()
+        hidden = ranks.get_rank() > 0 or not sys.stderr.isatty()
         for x in tqdm(batches, "sampling", -(-len(mine) // self.batch_size), leave=False, disable=hidden):
             require(x.isfinite().all(), "Sampling gave NaN or infinite pixels: try trainer.precision=32.")
             yield x
 
     def to_pixels(self, x: Tensor) -> Tensor:
-        return to_bytes(self.space.decode(x))
+        return quantize_pixels(self.space.decode(x))
 
     @torch.no_grad()
     def sample_and_extract(
         self,
-        velocity: Field,
-        draw: Draw,
+        velocity: VelocityField,
+        draw: SampleRequest,
         names: Sequence[str],
         of_points: Mapping[str, Callable[[Tensor], Tensor]] = {},
-    ) -> Generated:
+    ) -> SampleFeatures:
         """`names` are extractors of images. Those `of_points` take what the network sees."""
         features: dict[str, list[Tensor]] = {name: [] for name in (*names, *of_points)}
         preview: list[Tensor] = []
         chances: list[Tensor] = []
-        counted = Counted(velocity)
+        counted = CallCounter(velocity)
         for x in self.iter_samples(counted, draw):
             for name, extract in of_points.items():
                 features[name].append(extract(x).cpu())
@@ -104,16 +104,20 @@ class Judge:
                 chances.append(self.classifier(pixels).softmax(1).cpu())
         accuracy = confidence = None
         if self.classifier and draw.labels is not None and names:
-            chance = join(chances)
+            chance = gather_batches(chances)
             accuracy = float((chance.argmax(1) == draw.labels).double().mean())
             confidence = float(chance.gather(1, draw.labels[:, None]).double().mean())
-        joined = {name: join(parts) for name, parts in features.items()}
-        calls = round(sum(ranks.gather(counted.total_calls)) / draw.count)
-        return Generated(
-            joined, join(preview)[: self.preview_size].clone() if names else torch.empty(0), accuracy, confidence, calls
+        joined = {name: gather_batches(parts) for name, parts in features.items()}
+        calls = round(sum(ranks.all_gather(counted.total_calls)) / draw.count)
+        return SampleFeatures(
+            joined,
+            gather_batches(preview)[: self.preview_size].clone() if names else torch.empty(0),
+            accuracy,
+            confidence,
+            calls,
         )
 
-    def load_reference(self, name: str, images: Images) -> Reference:
+    def load_reference(self, name: str, images: ImageSet) -> ReferenceFeatures:
         """Real images' features, from the cache. torch-fidelity's own cache is keyed by names alone."""
         extractor = self.extractors[name]
 
@@ -124,12 +128,12 @@ class Judge:
 
         if (name, images.digest) not in self._references:
             key = {"images": images.digest, "features": [name, extractor.digest, extractor.precision.dtype_name]}
-            entry = ranks.first(lambda: self.cache.get_or_build("features", key, build))
+            entry = ranks.run_on_rank_zero(lambda: self.cache.get_or_build("features", key, build))
             features = torch.load(entry / "features.pt", weights_only=True)
-            self._references[name, images.digest] = Reference(features, self.device)
+            self._references[name, images.digest] = ReferenceFeatures(features, self.device)
         return self._references[name, images.digest]
 
 
-def join(parts: list[Tensor]) -> Tensor:
+def gather_batches(parts: list[Tensor]) -> Tensor:
     """Every rank's batches, in the order of their noise."""
-    return torch.cat([part for shares in ranks.gather(parts) for part in shares])
+    return torch.cat([part for shares in ranks.all_gather(parts) for part in shares])

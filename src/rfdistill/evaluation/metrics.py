@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rfdistill.evaluation.frechet import Gaussian, Transport
-from rfdistill.evaluation.uncertainty import Estimate, centred
+from rfdistill.evaluation.frechet import FeatureGaussian, GaussianTransport
+from rfdistill.evaluation.uncertainty import Estimate, center_by_label
 from rfdistill.runtime.hardware import full_precision
 
 KID_SUBSET_SIZE = 1000
@@ -21,7 +21,7 @@ _FEW = 2500  # images, among which float32's rounding does not yet average out o
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class ReferenceFeatures:
     """The features `[N, d]` of real images. What depends on them alone is computed once."""
 
     features: Tensor
@@ -29,8 +29,8 @@ class Reference:
     _within: dict[tuple[int, int], tuple[Tensor, float]] = field(default_factory=dict, init=False)
 
     @cached_property
-    def gaussian(self) -> Gaussian:
-        return Gaussian.fit(self.features, self.device)
+    def gaussian(self) -> FeatureGaussian:
+        return FeatureGaussian.fit(self.features, self.device)
 
     def compute_fd(self, features: Tensor) -> float:
         return self._transport(features).fd
@@ -40,7 +40,7 @@ class Reference:
         transport = self._transport(features)
         with full_precision():
             own, theirs = transport.influence(features), transport.influence(self.features, of_reference=True)
-        return Estimate(transport.fd, centred(own, labels), centred(theirs, None))
+        return Estimate(transport.fd, center_by_label(own, labels), center_by_label(theirs, None))
 
     def compute_kid_precision_recall(self, features: Tensor, kid_subsets: int) -> dict[str, Any]:
         """All but FD. They read the same inner products, which are nearly all of their cost."""
@@ -54,15 +54,15 @@ class Reference:
             if (key := (len(x), kid_subsets)) not in self._within:
                 self._within[key] = _within(y, theirs)
             (radii, within), (their_radii, their_within), across = _within(x, own), self._within[key], 0.0
-            for rows, columns, products, distances in tiles(x, y):
+            for rows, columns, products, distances in iter_distance_tiles(x, y):
                 precise[rows] |= (distances <= their_radii[columns]).any(1)
                 recalled[columns] |= (distances <= radii[rows, None]).any(0)
                 across += float((own[:, rows] @ _kernel(products, x.shape[1]) * theirs[:, columns]).sum())
         kid = ((within + their_within) / (size * (size - 1)) - 2 * across / size**2) / kid_subsets  # the unbiased MMD²
         return {"kid": kid, "precision": float(precise.float().mean()), "recall": float(recalled.float().mean())}
 
-    def _transport(self, features: Tensor) -> Transport:
-        return Transport(Gaussian.fit(features, self.device), self.gaussian)
+    def _transport(self, features: Tensor) -> GaussianTransport:
+        return GaussianTransport(FeatureGaussian.fit(features, self.device), self.gaussian)
 
 
 def _subsets(samples: int, reference: int, size: int, count: int) -> tuple[Tensor, Tensor]:
@@ -79,7 +79,7 @@ def _kernel(products: Tensor, dimensions: int) -> Tensor:
     return products.double().div_(dimensions).add_(1).pow_(3)
 
 
-def tiles(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+def iter_distance_tiles(x: Tensor, y: Tensor | None = None) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
     """Inner products and squared distances. Without `y`, those within `x`, on and above the diagonal."""
     other = x if y is None else y
     lengths, others = (torch.cat([tile.square().sum(1) for tile in part.split(_TILE)]) for part in (x, other))
@@ -99,7 +99,7 @@ def _within(x: Tensor, members: Tensor) -> tuple[Tensor, float]:
         closest = distances.topk(min(_NEIGHBOUR + 1, distances.shape[1]), largest=False).values
         nearest[rows] = torch.cat([nearest[rows], closest], 1).topk(_NEIGHBOUR + 1, largest=False).values
 
-    for rows, columns, products, distances in tiles(x):
+    for rows, columns, products, distances in iter_distance_tiles(x):
         meet(rows, distances)
         kernel = _kernel(products, x.shape[1])
         if rows == columns:

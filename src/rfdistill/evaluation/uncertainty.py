@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rfdistill.results.rows import NOISE
+from rfdistill.results.rows import SIGNIFICANT_STDERRS
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +35,21 @@ class Estimate:
 
     @property
     def is_significantly_negative(self) -> bool:
-        return self.value < -NOISE * self.stderr
+        return self.value < -SIGNIFICANT_STDERRS * self.stderr
 
     @property
     def is_significantly_positive(self) -> bool:
-        return self.value > NOISE * self.stderr
+        return self.value > SIGNIFICANT_STDERRS * self.stderr
 
 
-def mean_share(changes: Sequence[Estimate], sizes: Sequence[float]) -> Estimate:
+def mean_relative_change(changes: Sequence[Estimate], sizes: Sequence[float]) -> Estimate:
     """The mean of `changes`, each as a share of its size."""
     weights = [1 / (max(size, 1e-12) * len(sizes)) for size in sizes]
     parts = [(w * c.value, w * c.samples, w * c.reference) for w, c in zip(weights, changes, strict=True)]
     return Estimate(*(sum(part[1:], part[0]) for part in zip(*parts, strict=True)))
 
 
-def centred(influence: Tensor, labels: Tensor | None) -> Tensor:
+def center_by_label(influence: Tensor, labels: Tensor | None) -> Tensor:
     counts = None if labels is None else torch.bincount(labels)[labels]
     if labels is None or counts is None or counts.min() < 2:
         return influence - influence.mean()

@@ -7,13 +7,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from rfdistill.flow.path import per_row, time_bin
+from rfdistill.flow.path import broadcast_like, time_bin
 
 # Field name → its weight in each of some equal time bins. One entry is a constant weight.
-Weights = dict[str, list[float]]
+FieldWeights = dict[str, list[float]]
 
 
-class Field(Protocol):
+class VelocityField(Protocol):
     """`(x [B, ...], t [B], labels [B] or None) → velocity [B, ...]`, at a cost of `calls` network calls."""
 
     @property
@@ -22,10 +22,10 @@ class Field(Protocol):
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor: ...
 
 
-def mix(teacher: Weights, student: Weights, xi: float | Sequence[float]) -> Weights:
+def mix_weights(teacher: FieldWeights, student: FieldWeights, xi: float | Sequence[float]) -> FieldWeights:
     """The weights of v + ξ(v_pd − v), for constant weights and a ξ that may vary by time bin.
 
-    >>> mix({"teacher": [0.5]}, {"student": [0.5]}, -2.0)
+    >>> mix_weights({"teacher": [0.5]}, {"student": [0.5]}, -2.0)
     {'teacher': [1.5], 'student': [-1.0]}
     """
     xis = list(xi) if isinstance(xi, Sequence) else [xi]
@@ -38,10 +38,10 @@ def mix(teacher: Weights, student: Weights, xi: float | Sequence[float]) -> Weig
     return mixed
 
 
-class Combination:
+class WeightedSum:
     """Σ_k w_k(t)·v_k. A scaled field is the case of one term."""
 
-    def __init__(self, weights: Weights, fields: Mapping[str, Field]) -> None:
+    def __init__(self, weights: FieldWeights, fields: Mapping[str, VelocityField]) -> None:
         self._terms = [(values, fields[name]) for name, values in weights.items()]
         self._tables: dict[tuple[int, torch.device], Tensor] = {}
 
@@ -61,14 +61,14 @@ class Combination:
             return values[0]
         if (index, x.device) not in self._tables:
             self._tables[index, x.device] = x.new_tensor(values)
-        return per_row(self._tables[index, x.device][time_bin(t, len(values))], x)
+        return broadcast_like(self._tables[index, x.device][time_bin(t, len(values))], x)
 
 
 @dataclass
-class Remembered:
+class CachedField:
     """Keeps a field's last output, so that combinations evaluated on one batch share the call."""
 
-    field: Field
+    field: VelocityField
     _last: tuple[Tensor, Tensor] | None = None
 
     @property
@@ -82,10 +82,10 @@ class Remembered:
 
 
 @dataclass(frozen=True)
-class Guided:
+class GuidedField:
     """Classifier-free guidance: v_∅ + scale·(v_label − v_∅). A field that gets no labels gives v_∅."""
 
-    field: Field
+    field: VelocityField
     scale: float
 
     @property
@@ -97,10 +97,10 @@ class Guided:
 
 
 @dataclass
-class Counted:
+class CallCounter:
     """`spent` adds up the network calls of every image that passes."""
 
-    field: Field
+    field: VelocityField
     total_calls: int = 0
 
     @property

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def per_row(values: Tensor, like: Tensor) -> Tensor:
+def broadcast_like(values: Tensor, like: Tensor) -> Tensor:
     """`[B]` reshaped to broadcast against `[B, ...]`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
@@ -29,7 +29,7 @@ class Interpolant:
     @classmethod
     def from_endpoints(cls, x0: Tensor, x1: Tensor, t: Tensor, labels: Tensor | None = None) -> "Interpolant":
         u = x1 - x0
-        return cls(x0 + per_row(t, u) * u, t, u, labels)
+        return cls(x0 + broadcast_like(t, u) * u, t, u, labels)
 
     def split(self, count: int) -> list["Interpolant"]:
         labels = [None] * count if self.labels is None else self.labels.tensor_split(count)

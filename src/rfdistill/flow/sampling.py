@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Field, Guided
+from rfdistill.flow.fields import GuidedField, VelocityField
 from rfdistill.flow.samplers import SAMPLERS
-from rfdistill.settings.checks import at_least, one_of, positive
+from rfdistill.settings.checks import check_at_least, check_one_of, check_positive
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,10 @@ class Sampling:
     guidance: float = 1.0
 
     def __post_init__(self) -> None:
-        at_least("nfe", self.nfe, 1)
-        one_of("sampler", self.sampler, SAMPLERS)
-        positive("shift", self.shift)
-        at_least("guidance", self.guidance, 0)
+        check_at_least("nfe", self.nfe, 1)
+        check_one_of("sampler", self.sampler, SAMPLERS)
+        check_positive("shift", self.shift)
+        check_at_least("guidance", self.guidance, 0)
 
     def __str__(self) -> str:
         name, *extras = self.sampler_label.split(", ")
@@ -51,24 +51,24 @@ class Sampling:
         """How often an image calls a plain network. An adaptive sampler calls it more."""
         return self.nfe * (SAMPLERS[self.sampler].calls or 1) * (1 if self.guidance == 1 else 2)
 
-    def apply_guidance(self, field: Field) -> Field:
-        return field if self.guidance == 1 else Guided(field, self.guidance)
+    def apply_guidance(self, field: VelocityField) -> VelocityField:
+        return field if self.guidance == 1 else GuidedField(field, self.guidance)
 
     @torch.no_grad()
-    def run(self, field: Field, noise: Tensor, labels: Tensor | None = None) -> Tensor:
+    def run(self, field: VelocityField, noise: Tensor, labels: Tensor | None = None) -> Tensor:
         guided = self.apply_guidance(field)
         return SAMPLERS[self.sampler].integrate(
             lambda x, t: guided(x, x.new_full((len(x),), t), labels), noise, self.times
         )
 
 
-def euler(field: Field, noise: Tensor, steps: int, labels: Tensor | None = None) -> Tensor:
+def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Tensor | None = None) -> Tensor:
     """x ← x + v(x, i/K)/K for i = 0 … K−1, from x = `noise`."""
     return Sampling(steps).run(field, noise, labels)
 
 
 def sample_batches(
-    field: Field,
+    field: VelocityField,
     key: keys.Key,
     indices: range,
     shape: tuple[int, ...],
@@ -81,4 +81,4 @@ def sample_batches(
     for start in range(0, len(indices), batch_size):
         batch = indices[start : start + batch_size]
         batch_labels = None if labels is None else labels[batch.start : batch.stop].to(device)
-        yield sampling.run(field, keys.noise(key, batch, shape).to(device), batch_labels)
+        yield sampling.run(field, keys.draw_noise(key, batch, shape).to(device), batch_labels)

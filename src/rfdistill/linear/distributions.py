@@ -10,7 +10,7 @@ from torch import Tensor
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 
-Sampler = Callable[[int, torch.Generator], Tensor]
+DataSampler = Callable[[int, torch.Generator], Tensor]
 
 
 def normal(count: int, dimension: int, random: torch.Generator) -> Tensor:
@@ -21,8 +21,8 @@ def _uniform(count: int, random: torch.Generator) -> Tensor:
     return torch.rand(count, generator=random, dtype=torch.float64)
 
 
-def interpolants(sampler: Sampler, count: int, key: keys.Key) -> Interpolant:
-    random = keys.generator(key)
+def draw_interpolants(sampler: DataSampler, count: int, key: keys.Key) -> Interpolant:
+    random = keys.make_generator(key)
     data = sampler(count, random)
     return Interpolant.from_endpoints(normal(count, data.shape[1], random), data, _uniform(count, random))
 

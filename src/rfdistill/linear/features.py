@@ -48,7 +48,7 @@ def mixture_oracle(target: GaussianMixture) -> FeatureMap:
 
 def random_features(dimension: int, count: int, bandwidth: float, key: keys.Key) -> FeatureMap:
     """Random Fourier features of (x, 4t), each with mean square 1. The 4 gives time the range of space."""
-    random = keys.generator(key)
+    random = keys.make_generator(key)
     frequencies = normal(dimension + 1, count, random) / bandwidth
     phases = 2 * math.pi * torch.rand(count, generator=random, dtype=torch.float64)
 

@@ -11,12 +11,12 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from rfdistill.flow.fields import Field
-from rfdistill.flow.sampling import euler
+from rfdistill.flow.fields import VelocityField
+from rfdistill.flow.sampling import sample_euler
 from rfdistill.linear.distributions import Gaussian
 from rfdistill.linear.features import FeatureMap
 from rfdistill.linear.ridge import Statistics
-from rfdistill.mixing.quadratic import Quadratic, pooled
+from rfdistill.mixing.quadratic import Quadratic, pool_quadratics
 
 _NODES = 48
 
@@ -36,33 +36,35 @@ def _nodes(target: Gaussian, times: Sequence[float] | None) -> tuple[Tensor, Ten
     return x.flatten(0, 1), t.repeat_interleave(d)
 
 
-def population(target: Gaussian, features: FeatureMap, times: Sequence[float] | None = None) -> Statistics:
+def population_statistics(target: Gaussian, features: FeatureMap, times: Sequence[float] | None = None) -> Statistics:
     """Statistics whose `quadratic` is the exact excess risk per coordinate, for features linear in x."""
     x, t = _nodes(target, times)
     return Statistics.of(features(x, t), target(x, t))
 
 
-def excess_risk(target: Gaussian, field: Field, times: Sequence[float] | None = None) -> float:
+def excess_risk(target: Gaussian, field: VelocityField, times: Sequence[float] | None = None) -> float:
     """E|v − v*|²."""
     x, t = _nodes(target, times)
     return float((field(x, t, None) - target(x, t)).square().sum(1).mean())
 
 
-def grid(steps: int) -> list[float]:
+def euler_times(steps: int) -> list[float]:
     return [i / steps for i in range(steps)]
 
 
-def gridwise(target: Gaussian, features: FeatureMap, teacher: Tensor, direction: Tensor, steps: int) -> Quadratic:
+def gridwise_risk(target: Gaussian, features: FeatureMap, teacher: Tensor, direction: Tensor, steps: int) -> Quadratic:
     """The excess risk on the Euler grid. Its ξ is the gridwise coefficient ΣA_i/ΣD_i."""
-    return pooled([population(target, features, [t]).quadratic(teacher, direction) for t in grid(steps)])
+    return pool_quadratics(
+        [population_statistics(target, features, [t]).quadratic(teacher, direction) for t in euler_times(steps)]
+    )
 
 
-def terminal_covariance(target: Gaussian, field: Field, steps: int | None = None) -> Tensor:
+def terminal_covariance(target: Gaussian, field: VelocityField, steps: int | None = None) -> Tensor:
     """Of the samples: from the ODE itself, or from `steps` Euler steps. Both are linear in the noise."""
     d = len(target.variances)
     flow = torch.eye(d, dtype=torch.float64)
     if steps is not None:
-        flow = euler(field, flow, steps)
+        flow = sample_euler(field, flow, steps)
     else:
 
         def derivative(t: float, state: np.ndarray) -> np.ndarray:
@@ -86,7 +88,7 @@ def kl(target: Gaussian, covariance: Tensor) -> float:
     return float((ratios - 1 - ratios.log()).sum() / 2)
 
 
-def lipschitz(target: Gaussian, *fields: Field) -> float:
+def lipschitz(target: Gaussian, *fields: VelocityField) -> float:
     """A common L: the largest |A(t)|₂ on a fine grid."""
     d, t = len(target.variances), torch.linspace(0, 1, 129, dtype=torch.float64)
     x, times = torch.eye(d, dtype=torch.float64).repeat(len(t), 1), t.repeat_interleave(d)
@@ -109,17 +111,21 @@ def euler_constant(L: float) -> float:
     return 6 * math.exp(root) / root
 
 
-def continuous_bound(target: Gaussian, field: Field, L: float) -> float:
+def continuous_bound(target: Gaussian, field: VelocityField, L: float) -> float:
     """On W₂² of the ODE's samples."""
     return continuous_constant(L) * excess_risk(target, field)
 
 
-def euler_bound(target: Gaussian, field: Field, L: float, steps: int) -> float:
+def euler_bound(target: Gaussian, field: VelocityField, L: float, steps: int) -> float:
     """On W₂² of the Euler sampler's samples."""
-    return euler_constant(L) * (straightness(target, steps) / steps**2 + excess_risk(target, field, grid(steps)))
+    return euler_constant(L) * (straightness(target, steps) / steps**2 + excess_risk(target, field, euler_times(steps)))
 
 
 def bound_gain(constant: float, risk: Quadratic, dimension: int) -> float:
     """How far the best ξ lowers a bound: give the integrated `risk` with the continuous constant, or the
     gridwise one with Euler's."""
     return constant * dimension * risk.gain
+
+
+# Their names in release 6885456.
+population, grid, gridwise = population_statistics, euler_times, gridwise_risk

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rfdistill.flow.path import Interpolant
 from rfdistill.linear.ridge import Statistics
-from rfdistill.models.head import Head
+from rfdistill.models.head import LinearHead
 from rfdistill.models.network import Network
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import full_precision
@@ -16,7 +16,7 @@ _ROWS_AT_ONCE = 16_384  # bounds a convolution's patches, which are nine times i
 
 
 @torch.no_grad()
-def layer_statistics(network: Network, head: Head, batches: Iterable[Interpolant]) -> Statistics:
+def collect_layer_statistics(network: Network, head: LinearHead, batches: Iterable[Interpolant]) -> Statistics:
     """Streamed, and summed over ranks. The risk of some coefficients is that of the network which holds them."""
     coefficients = head.get_coefficients(network)
     total = Statistics.of(*(coefficients.new_zeros(0, size) for size in coefficients.shape))
@@ -34,5 +34,5 @@ def layer_statistics(network: Network, head: Head, batches: Iterable[Interpolant
                 total += Statistics.of(
                     (a * head.to_features(network, hidden)).flatten(0, 1), head.to_targets(u).flatten(0, 1)
                 )
-    sums = (ranks.total(part) for part in (total.gram, total.cross, total.energy))
-    return Statistics(sum(ranks.gather(total.rows)), *sums)
+    sums = (ranks.all_reduce_sum(part) for part in (total.gram, total.cross, total.energy))
+    return Statistics(sum(ranks.all_gather(total.rows)), *sums)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rfdistill.flow.fields import Field
+from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.path import Interpolant, time_bin
 from rfdistill.mixing.quadratic import Quadratic
 from rfdistill.runtime import ranks
@@ -15,7 +15,7 @@ from rfdistill.runtime.hardware import full_precision
 
 
 @dataclass(frozen=True)
-class Mixing:
+class RiskCurve:
     """The risk curve overall and in each time bin (None where no point fell).
 
     `change_stderr` is the standard error of R_pd − R, for which both fields saw the same points.
@@ -82,13 +82,13 @@ class RiskMoments:
         self._products = self._products.to(rows.device) + images.T @ images
 
     @torch.no_grad()
-    def observe(self, teacher: Field, student: Field, batch: Interpolant) -> None:
+    def observe(self, teacher: VelocityField, student: VelocityField, batch: Interpolant) -> None:
         if len(batch.x):  # a rank's share of the last batch can be empty
             with full_precision():
                 v, v_pd = (field(batch.x, batch.t, batch.labels) for field in (teacher, student))
             self.add(batch.u, v, v_pd, batch.t)
 
-    def compute(self, total: Callable[[Tensor], Tensor] = ranks.total) -> Mixing:
+    def compute(self, total: Callable[[Tensor], Tensor] = ranks.all_reduce_sum) -> RiskCurve:
         """`total` sums over ranks."""
         sums, products = total(self._sums.clone()), total(self._products.clone())
         overall = self._quadratic(sums.sum(0))
@@ -103,7 +103,7 @@ class RiskMoments:
         # The delta method for a ratio of means.
         xi_stderr = stderr(1, -overall.xi) / overall.D if overall.has_direction and n > 1 else None
         by_time = [self._quadratic(row) if row[0] else None for row in sums]
-        return Mixing(overall, by_time, xi_stderr, stderr(-2, 1), n)
+        return RiskCurve(overall, by_time, xi_stderr, stderr(-2, 1), n)
 
     def _quadratic(self, sums: Tensor) -> Quadratic:
         R, A, D = (sums[1:] / sums[0]).tolist()
@@ -111,7 +111,7 @@ class RiskMoments:
 
 
 @torch.no_grad()
-def risks(fields: Mapping[str, Field], batches: Iterable[Interpolant]) -> dict[str, float]:
+def measure_risks(fields: Mapping[str, VelocityField], batches: Iterable[Interpolant]) -> dict[str, float]:
     """Each field's mean squared error per element, over all ranks."""
     sums = torch.zeros(len(fields) + 1, dtype=torch.float64)
     with full_precision():
@@ -120,5 +120,5 @@ def risks(fields: Mapping[str, Field], batches: Iterable[Interpolant]) -> dict[s
                 outputs = (field(batch.x, batch.t, batch.labels) for field in fields.values())
                 errors = [(batch.u - v).double().square().sum() for v in outputs]
                 sums = sums.to(batch.x.device) + torch.stack([*errors, errors[0].new_tensor(batch.u.numel())])
-    sums = ranks.total(sums)
+    sums = ranks.all_reduce_sum(sums)
     return dict(zip(fields, (sums[:-1] / sums[-1]).tolist(), strict=True))

@@ -40,17 +40,17 @@ class Quadratic:
         return self.R - 2 * xi * self.A + xi**2 * self.D
 
 
-def clipped(xi: float) -> float:
+def clip_xi(xi: float) -> float:
     """The nearest convex mixture of teacher and student."""
     return min(max(xi, 0.0), 1.0)
 
 
-def pooled(slices: Sequence[Quadratic]) -> Quadratic:
+def pool_quadratics(slices: Sequence[Quadratic]) -> Quadratic:
     """The mean of equally weighted time slices. On a sampler's grid, its ξ is ΣA_i/ΣD_i."""
     R, A, D = (fmean(getattr(part, name) for part in slices) for name in "RAD")
     return Quadratic(R, A, D, slices[0].resolution)
 
 
-def extra_gain(slices: Sequence[Quadratic]) -> float:
+def time_varying_gain(slices: Sequence[Quadratic]) -> float:
     """What a ξ for each slice gains over the best shared one."""
-    return fmean(part.gain for part in slices) - pooled(slices).gain
+    return fmean(part.gain for part in slices) - pool_quadratics(slices).gain

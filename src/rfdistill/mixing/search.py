@@ -16,13 +16,13 @@ def line_search(score: Callable[[float], float], trials: int) -> dict[float, flo
     return scores
 
 
-def best_of(scores: dict[float, float]) -> float:
+def best_xi(scores: dict[float, float]) -> float:
     """Of equal scores, the smallest step."""
     return min(scores, key=lambda xi: (scores[xi], abs(xi)))
 
 
 def _next_trial(scores: dict[float, float]) -> float | None:
-    best, tried = best_of(scores), sorted(scores)
+    best, tried = best_xi(scores), sorted(scores)
     if best == 0:
         return next((xi for xi in (FIRST_STEP, round(FIRST_STEP / 3, 2), -FIRST_STEP) if xi not in scores), None)
     if best in (tried[0], tried[-1]):

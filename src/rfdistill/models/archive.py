@@ -19,7 +19,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from rfdistill.errors import UserError, brief, require
+from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.storage import atomic
 
 SUFFIXES = (".pt", ".pth", ".ckpt", ".bin", ".safetensors", ".tar")
@@ -27,7 +27,7 @@ _OPTIMISER = re.compile(r"(\w+_)?opt(im\w*)?(_\w+|\d)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Archive:
+class CheckpointFile:
     """`metadata` is a safetensors file's header, and None for a file that torch wrote."""
 
     tree: Any
@@ -41,7 +41,7 @@ class Archive:
             atomic.write_bytes(path, save(tensors, self.metadata or None))
 
 
-def read_archive(path: Path) -> Archive:
+def read_checkpoint_file(path: Path) -> CheckpointFile:
     """Without the optimiser's state, which is twice the weights' size and belongs to the old ones."""
     with path.open("rb") as file:
         start = file.read(64)
@@ -49,7 +49,9 @@ def read_archive(path: Path) -> Archive:
     try:
         if start[8:9] == b"{":
             with safe_open(path, "pt") as opened:
-                return Archive({name: opened.get_tensor(name) for name in opened.keys()}, opened.metadata() or {})  # noqa: SIM118
+                return CheckpointFile(
+                    {name: opened.get_tensor(name) for name in opened.keys()}, opened.metadata() or {}
+                )  # noqa: SIM118
         with torch.serialization.safe_globals(_plain_data()):
             tree = torch.load(path, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, ValueError, LookupError, SafetensorError, OSError) as error:
@@ -58,9 +60,9 @@ def read_archive(path: Path) -> Archive:
                 f"{path} holds a pickled {found[1]}, and opening that could run code: where you trust the file, "
                 "load it and save the weights alone, with torch.save(model.state_dict(), PATH)."
             ) from error
-        cause = "it is cut short" if start[:2] == b"PK" and not zipfile.is_zipfile(path) else brief(error)
+        cause = "it is cut short" if start[:2] == b"PK" and not zipfile.is_zipfile(path) else summarize_error(error)
         raise UserError(f"{path} is no checkpoint of torch or safetensors ({cause}): copy it again.") from error
-    return Archive(_without_optimiser(tree))
+    return CheckpointFile(_without_optimiser(tree))
 
 
 def _without_optimiser(tree: Any) -> Any:

@@ -14,8 +14,8 @@ from typing import Any
 import yaml
 from torch import nn
 
-from rfdistill.errors import UserError, brief, require
-from rfdistill.runtime.imports import import_named
+from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.runtime.imports import import_object
 
 
 class _Config(dict[str, Any]):
@@ -39,16 +39,16 @@ _Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.construct_yaml
 
 
 @dataclass(frozen=True)
-class Factory:
+class ModuleFactory:
     target: Callable[..., Any]
     arguments: dict[str, Any]
 
     @classmethod
-    def resolve(cls, network: Any, arguments: dict[str, Any], key: str) -> "Factory":
+    def resolve(cls, network: Any, arguments: dict[str, Any], key: str) -> "ModuleFactory":
         """From a name, a class or function, or a module to copy."""
         if isinstance(network, nn.Module):
             return cls(lambda: copy.deepcopy(network), {})
-        target = import_named(network, key) if isinstance(network, str) else network
+        target = import_object(network, key) if isinstance(network, str) else network
         require(
             callable(target) and not isinstance(target, nn.Module),
             f"{key}={network} is no class or function: name one that returns a new network.",
@@ -65,7 +65,7 @@ class Factory:
         except Exception as error:  # a user's code can raise anything
             raise UserError(
                 f"{self.name} cannot be built from teacher.args={self.arguments} ({type(error).__name__}: "
-                f"{brief(error)}): give the arguments that it was trained with, as in teacher.args={{width:32}}."
+                f"{summarize_error(error)}): give the arguments that it was trained with, as in teacher.args={{width:32}}."
             ) from error
         require(
             isinstance(module, nn.Module) and any(True for _ in module.parameters()),

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rfdistill.errors import UserError, brief, require
+from rfdistill.errors import UserError, require, summarize_error
 
 # What is passed, with its other shapes. `t_column` is [B, 1] and `t_image` [B, 1, 1, 1].
 _SHAPES = {"x": ("x", "x_flat"), "t": ("t", "t_column", "t_image"), "y": ("y", "y_onehot")}
@@ -25,7 +25,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True)
-class Call:
+class CallSpec:
     """`arguments` are as in `teacher.call`: `t`, `times:t` for a keyword, `extra.label:y` for an entry of a dict.
 
     `width` is the length of a one-hot label.
@@ -73,7 +73,7 @@ def _value(argument: str) -> str:
     return argument.rpartition(":")[2]
 
 
-def parsed(arguments: Sequence[str]) -> list[str]:
+def parse_call(arguments: Sequence[str]) -> list[str]:
     found = [str(argument).replace("=", ":").strip() for argument in arguments]
     roles = [_value(argument).partition("_")[0] for argument in found]
     known = [*(shape for shapes in _SHAPES.values() for shape in shapes), *_UNLABELLED]
@@ -84,11 +84,13 @@ def parsed(arguments: Sequence[str]) -> list[str]:
     return found
 
 
-def work_out(module: nn.Module, shape: tuple[int, ...], classes: int, given: Sequence[str] | None = None) -> Call:
+def detect_call(
+    module: nn.Module, shape: tuple[int, ...], classes: int, given: Sequence[str] | None = None
+) -> CallSpec:
     """From `given`, or else the signature. The shapes are the first that run. `classes` is 0 without labels."""
     errors: list[str] = []
     working = []
-    for order in [parsed(given)] if given else _orders(module):
+    for order in [parse_call(given)] if given else _orders(module):
         calls = (call for call in _variants(order, classes, exact=bool(given)) if _runs(call, module, shape, errors))
         working += [call] if (call := next(calls, None)) else []
     if not working:
@@ -127,7 +129,7 @@ def _orders(module: nn.Module) -> Iterator[list[str]]:
     )
 
 
-def _variants(order: list[str], classes: int, exact: bool) -> Iterator[Call]:
+def _variants(order: list[str], classes: int, exact: bool) -> Iterator[CallSpec]:
     """Those with labels first: a network that can do without them may still have been trained with them."""
     for labelled in (True, False):
         options = []
@@ -140,11 +142,11 @@ def _variants(order: list[str], classes: int, exact: bool) -> Iterator[Call]:
         for arguments in product(*options):
             hot = any(_value(argument) == "y_onehot" for argument in arguments)
             for width in ((classes, classes + 1) if classes else ()) if hot else (None,):
-                yield Call(arguments, width)
+                yield CallSpec(arguments, width)
 
 
 @torch.no_grad()
-def _runs(call: Call, module: nn.Module, shape: tuple[int, ...], errors: list[str]) -> bool:
+def _runs(call: CallSpec, module: nn.Module, shape: tuple[int, ...], errors: list[str]) -> bool:
     x, t = _probe(module, shape)
     try:
         with _LabelTables(module) as tables:
@@ -152,7 +154,7 @@ def _runs(call: Call, module: nn.Module, shape: tuple[int, ...], errors: list[st
         if first.shape != x.shape:
             raise ValueError(f"its output has the shape {list(first.shape[1:])}")
     except Exception as error:  # a user's code can raise anything
-        errors.append(f"as {call} ({type(error).__name__}: {brief(error)})")
+        errors.append(f"as {call} ({type(error).__name__}: {summarize_error(error)})")
         return False
     # An untrained network may give the same output for every label, but it still looks them up.
     ignores = call.is_conditional and first.equal(second) and (tables.capacity or 1) == 1
@@ -162,7 +164,7 @@ def _runs(call: Call, module: nn.Module, shape: tuple[int, ...], errors: list[st
 
 
 @torch.no_grad()
-def label_capacity(call: Call, module: nn.Module, shape: tuple[int, ...]) -> int | None:
+def count_labels(call: CallSpec, module: nn.Module, shape: tuple[int, ...]) -> int | None:
     """How many labels the network has, if it looks them up in a table."""
     x, t = _probe(module, shape)
     with _LabelTables(module) as tables:

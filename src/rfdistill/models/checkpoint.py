@@ -12,25 +12,25 @@ import torch
 from torch import nn
 
 from rfdistill.errors import require
-from rfdistill.models.archive import SUFFIXES, Archive, read_archive
-from rfdistill.models.building import Factory, read_arguments
-from rfdistill.models.calling import Call
-from rfdistill.models.network import Form
-from rfdistill.models.placement import Placement, find_weights
-from rfdistill.models.plain import PlainForm
-from rfdistill.settings.teacher import Source
+from rfdistill.models.archive import SUFFIXES, CheckpointFile, read_checkpoint_file
+from rfdistill.models.building import ModuleFactory, read_arguments
+from rfdistill.models.calling import CallSpec
+from rfdistill.models.network import ModelAdapter
+from rfdistill.models.placement import WeightLocation, find_weights
+from rfdistill.models.plain import ModuleAdapter
+from rfdistill.settings.teacher import NetworkSource
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class CheckpointForm(PlainForm):
+class CheckpointAdapter(ModuleAdapter):
     """`companion` is the file of arguments beside the checkpoint, which its owner's code may need."""
 
-    factory: Factory
+    factory: ModuleFactory
     file: str
-    content: Archive
-    location: Placement
+    content: CheckpointFile
+    location: WeightLocation
     companion: Path | None
 
     @property
@@ -56,13 +56,13 @@ class CheckpointForm(PlainForm):
         return rounded
 
 
-def read_checkpoint(path: Path, source: Source, manifest: Mapping[str, Any]) -> tuple[nn.Module, Form]:
+def read_checkpoint(path: Path, source: NetworkSource, manifest: Mapping[str, Any]) -> tuple[nn.Module, ModelAdapter]:
     """`path` is the file, or a folder with one. `manifest` is what we recorded beside it, if we wrote it."""
     assert source.network is not None
     file = _file(path, manifest)
     given = manifest.get("args", {}) if source.args is None else source.args
-    factory = Factory.resolve(source.network, read_arguments(given, file.parent), source.key)
-    archive = read_archive(file)
+    factory = ModuleFactory.resolve(source.network, read_arguments(given, file.parent), source.key)
+    archive = read_checkpoint_file(file)
     with torch.random.fork_rng(devices=[]):
         module = factory()
     placement = find_weights(archive.tree, module, source.weights or manifest.get("place"), file.name)
@@ -70,8 +70,8 @@ def read_checkpoint(path: Path, source: Source, manifest: Mapping[str, Any]) -> 
     if not manifest:
         _announce(file, placement)
     companion = file.parent / given if isinstance(given, str) and (file.parent / Path(given).name).is_file() else None
-    way = Call(tuple(source.call or manifest.get("call", ())), manifest.get("onehot"))
-    return module, CheckpointForm(copy.deepcopy(module), way, factory, file.name, archive, placement, companion)
+    way = CallSpec(tuple(source.call or manifest.get("call", ())), manifest.get("onehot"))
+    return module, CheckpointAdapter(copy.deepcopy(module), way, factory, file.name, archive, placement, companion)
 
 
 def _file(path: Path, manifest: Mapping[str, Any]) -> Path:
@@ -87,7 +87,7 @@ def _file(path: Path, manifest: Mapping[str, Any]) -> Path:
     return files[0]
 
 
-def _announce(file: Path, placement: Placement) -> None:
+def _announce(file: Path, placement: WeightLocation) -> None:
     kind = "the EMA weights" if placement.is_ema else "the weights"
     place = "" if placement.name == "root" else f" in {placement.name}"
     others = f" (teacher.weights can name {', '.join(placement.others)} instead)" * bool(placement.others)

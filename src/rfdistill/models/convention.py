@@ -9,9 +9,9 @@ from torch import Tensor
 
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
-from rfdistill.flow.path import per_row
+from rfdistill.flow.path import broadcast_like
 
-OMITTED = "none"  # as a null class: the network is called without labels
+NO_LABELS = "none"  # as a null class: the network is called without labels
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Convention:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Convention":
-        return cls(**stated(record))
+        return cls(**parse_convention_fields(record))
 
     @property
     def sign(self) -> int:
@@ -47,9 +47,9 @@ class Convention:
     def velocity_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
         """(a, b), such that the velocity is a·(output − b)."""
         if self.prediction == "data":
-            return 1 / per_row(1 - t, x).clamp(min=self.min_gap), x
+            return 1 / broadcast_like(1 - t, x).clamp(min=self.min_gap), x
         if self.prediction == "noise":
-            return -1 / per_row(t, x).clamp(min=self.min_gap), x
+            return -1 / broadcast_like(t, x).clamp(min=self.min_gap), x
         return self.sign if self.prediction == "velocity" else -self.sign, None
 
     def to_velocity(self, output: Tensor, x: Tensor, t: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Convention:
     def to_model_labels(self, labels: Tensor | None, x: Tensor) -> Tensor | None:
         """Our labels count the classes from 0, with −1, or no labels at all, for no class."""
         if not isinstance(self.null_class, int):
-            require(labels is not None or self.null_class == OMITTED, "This model has no null class: give labels.")
+            require(labels is not None or self.null_class == NO_LABELS, "This model has no null class: give labels.")
             return labels
         if labels is None:
             return torch.full((len(x),), self.null_class, device=x.device)
@@ -77,7 +77,7 @@ class Convention:
         return {"name": self.name, "time_scale": self.time_scale, **others}
 
 
-def stated(record: Mapping[str, Any]) -> dict[str, Any]:
+def parse_convention_fields(record: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a `Convention` that settings or a manifest have a value for."""
     parsers: dict[str, Any] = {"time_scale": float, "pixels": PixelRange.parse}
     return {
@@ -87,6 +87,6 @@ def stated(record: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def setting(name: str, value: Any) -> str:
+def format_override(name: str, value: Any) -> str:
     """A field of a `Convention` as it is typed."""
     return f"teacher.{'convention' if name == 'name' else name}={f'{value:g}' if isinstance(value, float) else value}"

@@ -14,9 +14,9 @@ from diffusers.models.model_loading_utils import load_state_dict
 from safetensors import SafetensorError
 from torch import Tensor, nn
 
-from rfdistill.errors import UserError, brief, require
+from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.models import pipelines
-from rfdistill.models.network import Form
+from rfdistill.models.network import ModelAdapter
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_json
 
@@ -38,14 +38,14 @@ class _Saved:
 
 
 @dataclass(frozen=True, eq=False)
-class DiffusersForm(Form):
+class DiffusersAdapter(ModelAdapter):
     kind: Any
     config: dict[str, Any]
     saved: _Saved | None = None
     is_builtin = True
 
     @classmethod
-    def from_model(cls, model: Any, saved: _Saved | None = None) -> "DiffusersForm":
+    def from_model(cls, model: Any, saved: _Saved | None = None) -> "DiffusersAdapter":
         """With the constructor's arguments, and nothing that diffusers or another tool noted beside them."""
         known = inspect.signature(type(model).__init__).parameters
         return cls(type(model), {key: value for key, value in model.config.items() if key in known}, saved)
@@ -68,7 +68,7 @@ class DiffusersForm(Form):
         size = self.config["sample_size"]
         return self.config["in_channels"], [size, size] if isinstance(size, int) else size and list(size)
 
-    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> Form:
+    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> ModelAdapter:
         config, (channels, size) = self.config, self.expected_input()
         require(
             config["out_channels"] in (None, channels, *[2 * config["in_channels"]] * (not self._is_unet)),
@@ -109,14 +109,14 @@ class DiffusersForm(Form):
         self._write(module.state_dict(), folder)
 
     def load(self, folder: Path) -> nn.Module:
-        return read_folder(folder)[0]
+        return read_diffusers_folder(folder)[0]
 
     def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
         if (saved := self.saved) is None:
             self.save(module, folder)
             return ".", {}
         place = saved.folder.relative_to(saved.root)
-        pipelines.copy_others(saved.root, saved.folder, folder)
+        pipelines.copy_other_components(saved.root, saved.folder, folder)
         self._write(self._rounded(module), folder / place, variant=saved.variant, safe_serialization=saved.safetensors)
         if saved.noted:
             config = folder / place / "config.json"
@@ -140,12 +140,12 @@ class DiffusersForm(Form):
         try:
             model.save_pretrained(folder, **options)
         except SafetensorError as error:  # how it reports a full disk
-            raise OSError(f"Cannot write {folder} ({brief(error)})") from error
+            raise OSError(f"Cannot write {folder} ({summarize_error(error)})") from error
 
 
-def read_folder(root: Path, part: str | None = None) -> tuple[nn.Module, Form]:
+def read_diffusers_folder(root: Path, part: str | None = None) -> tuple[nn.Module, ModelAdapter]:
     """The network of a model or pipeline folder, in float32."""
-    folder = pipelines.network_folder(root, part)
+    folder = pipelines.find_network_folder(root, part)
     if part is None and "ema" in folder.name.split("_") and folder != root:
         log.info("Taking the EMA weights in %s (teacher.weights can name another part).", folder)
     config = read_config(folder)
@@ -166,9 +166,9 @@ def read_folder(root: Path, part: str | None = None) -> tuple[nn.Module, Form]:
     safetensors = files[0].suffix == ".safetensors"
     model = load_strictly(getattr(diffusers, name), folder, variant=variant or None, use_safetensors=safetensors)
     dtypes = {key: value.dtype for file in files for key, value in load_state_dict(str(file)).items()}
-    known = DiffusersForm.from_model(model).config
+    known = DiffusersAdapter.from_model(model).config
     noted = {key: value for key, value in config.items() if key not in known and not key.startswith("_")}
-    return model, DiffusersForm.from_model(model, _Saved(root, folder, variant or None, safetensors, dtypes, noted))
+    return model, DiffusersAdapter.from_model(model, _Saved(root, folder, variant or None, safetensors, dtypes, noted))
 
 
 def read_config(folder: Path) -> dict[str, Any]:
@@ -191,7 +191,7 @@ def load_strictly(kind: Any, place: Path | str, **options: Any) -> Any:
             model, report = kind.from_pretrained(place, output_loading_info=True, low_cpu_mem_usage=False, **options)
     except (OSError, ValueError, RuntimeError, TypeError, KeyError, pickle.UnpicklingError) as error:
         raise UserError(
-            f"The weights in {place} cannot be loaded ({brief(error)}): "
+            f"The weights in {place} cannot be loaded ({summarize_error(error)}): "
             "check that they are whole, hold tensors only and match config.json."
         ) from error
     # diffusers would fill missing weights at random.

@@ -10,21 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rfdistill.data.images import Shape, to_bytes
+from rfdistill.data.images import Shape, quantize_pixels
 from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
-from rfdistill.flow.fields import Combination, Field, Weights
+from rfdistill.flow.fields import FieldWeights, VelocityField, WeightedSum
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.models import folders, pipelines
 from rfdistill.models.convention import Convention
 from rfdistill.models.head import find_head
 from rfdistill.models.network import Network
-from rfdistill.models.trial import space_of
+from rfdistill.models.trial import make_space
 from rfdistill.models.vae import Autoencoder
-from rfdistill.runtime.hardware import EXACT, Speed, choose_dtype
-from rfdistill.settings.checks import one_of
+from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, choose_dtype
+from rfdistill.settings.checks import check_one_of
 from rfdistill.settings.experiment import PRECISIONS
-from rfdistill.settings.teacher import Source
+from rfdistill.settings.teacher import NetworkSource
 from rfdistill.storage import atomic
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class FlowModel:
     with, and if it is `tuned`, what it was made for.
     """
 
-    field: Field
+    field: VelocityField
     shape: Shape
     classes: list[str] | None
     nfe: int
@@ -98,7 +98,7 @@ class FlowModel:
         batches = sample_batches(
             self.field, (seed, "sample"), range(start, n), shape, sampling, y, batch_size, self.device
         )
-        return (to_bytes(self.space.decode(batch)).cpu() for batch in batches)
+        return (quantize_pixels(self.space.decode(batch)).cpu() for batch in batches)
 
     def labels(self, n: int, cycle: Sequence[int] | None = None) -> Tensor | None:
         if self.classes is None:
@@ -113,7 +113,7 @@ class FlowModel:
         return torch.tensor(list(cycle))[torch.arange(n) % len(cycle)]
 
 
-def model_folder(path: str | PathLike[str]) -> Path:
+def find_model_folder(path: str | PathLike[str]) -> Path:
     folder = Path(path).expanduser()
     return folder / "model" if (folder / "model" / folders.MANIFEST).is_file() else folder
 
@@ -131,16 +131,16 @@ def load_model(
     class needs `network` again: its name as in `teacher.network`, its class, or such a module. `args` defaults to the
     arguments that the run had.
     """
-    folder, device = model_folder(path), torch.device(device)
-    one_of("precision", str(precision), PRECISIONS)
-    speed = Speed(choose_dtype(str(precision), device))
-    manifest = folders.manifest_of(folder) if folder.is_dir() else {}
+    folder, device = find_model_folder(path), torch.device(device)
+    check_one_of("precision", str(precision), PRECISIONS)
+    speed = PrecisionConfig(choose_dtype(str(precision), device))
+    manifest = folders.read_manifest(folder) if folder.is_dir() else {}
     require("weights" in manifest, f"{folder} is no exported model: give the model/ folder of a finished run.")
     # An adaptive sampler would take rounding for error, and its steps would shrink without end.
-    speed = EXACT if manifest.get("sampler") == "dopri5" else speed
+    speed = FLOAT32 if manifest.get("sampler") == "dopri5" else speed
     own = {key: value for key, value in manifest.items() if key != "weights"}
     fields = {
-        name: folders.load(folder / name, Source(network, args, key="network"), own)
+        name: folders.load_network(folder / name, NetworkSource(network, args, key="network"), own)
         .with_precision(speed)
         .to_device(device)
         for name in manifest["weights"]
@@ -149,19 +149,19 @@ def load_model(
     vae = Autoencoder.load(str(folder / "vae"), device) if convention.latent_scale else None
     channels, height, width = manifest["shape"]
     return FlowModel(
-        Combination(manifest["weights"], fields),
+        WeightedSum(manifest["weights"], fields),
         (channels, height, width),
         manifest["classes"],
         device=device,
         **{key: manifest[key] for key in (*_SAMPLING, "tuned") if key in manifest},
         has_null=convention.null_class is not None,
-        space=space_of(convention, vae),
+        space=make_space(convention, vae),
         point_shape=tuple(manifest.get("point_shape", manifest["shape"])),
     )
 
 
 @dataclass(frozen=True)
-class Description:
+class ExportInfo:
     """What an export needs beside its networks: the fields of `FlowModel` with these names."""
 
     shape: tuple[int, ...]
@@ -175,11 +175,11 @@ class Description:
         return values.pop("sampling") | values
 
 
-def export(
+def export_model(
     folder: Path,
-    weights: Weights,
+    weights: FieldWeights,
     networks: Mapping[str, Network],
-    description: Description,
+    description: ExportInfo,
     card: str,
     vae: Autoencoder | None = None,
 ) -> None:
@@ -187,11 +187,11 @@ def export(
     (name, (weight, *varying)), *others = weights.items()
     network = networks[name]
     single = None if others or varying else _scaled(network, weight, description.point_shape)
-    with atomic.folder(folder) as temporary:
+    with atomic.create_folder(folder) as temporary:
         if single is not None:
             place, record = network.adapter.export(single, temporary)
             weights = {place: [1.0]}
-            pipelines.set_shift(temporary, description.sampling.shift)
+            pipelines.write_scheduler_shift(temporary, description.sampling.shift)
         else:
             for name in weights:
                 record = networks[name].adapter.export_component(networks[name].module, temporary / name)

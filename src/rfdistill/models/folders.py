@@ -8,17 +8,17 @@ from typing import Any
 from rfdistill.errors import require
 from rfdistill.models.checkpoint import read_checkpoint
 from rfdistill.models.convention import Convention
-from rfdistill.models.diffusers_form import read_folder
+from rfdistill.models.diffusers_form import read_diffusers_folder
 from rfdistill.models.network import Network
-from rfdistill.settings.teacher import Source
+from rfdistill.settings.teacher import NetworkSource
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION, read_versioned
 
 MANIFEST = "rfdistill.json"
 
 
-def save(network: Network, folder: Path) -> None:
-    with atomic.folder(folder) as temporary:
+def save_network(network: Network, folder: Path) -> None:
+    with atomic.create_folder(folder) as temporary:
         network.adapter.save(network.module, temporary)
         write_manifest(temporary, network, network.adapter.manifest_fields())
 
@@ -27,23 +27,23 @@ def write_manifest(folder: Path, network: Network, more: Mapping[str, Any]) -> N
     atomic.write_json(folder / MANIFEST, {"format_version": FORMAT_VERSION, **network.convention.to_record(), **more})
 
 
-def restore(folder: Path, like: Network) -> Network:
+def restore_network(folder: Path, like: Network) -> Network:
     """What `save` wrote of a network of the same kind as `like`."""
     return like.with_module(like.adapter.load(folder)).freeze()
 
 
-def manifest_of(path: Path) -> dict[str, Any]:
+def read_manifest(path: Path) -> dict[str, Any]:
     """What we recorded of the model at `path`, if we wrote it."""
     file = (path if path.is_dir() else path.parent) / MANIFEST
     manifest = read_versioned(file) if file.is_file() else {}
     return manifest if path.is_dir() or manifest.get("file") == path.name else {}
 
 
-def load(path: Path, source: Source | None = None, manifest: Mapping[str, Any] | None = None) -> Network:
+def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapping[str, Any] | None = None) -> Network:
     """A frozen float32 network, in the convention that its manifest records, or else in our own."""
-    source = source or Source()
+    source = source or NetworkSource()
     require(path.exists(), f"{path} is not a folder or a file: give a diffusers folder or a checkpoint.")
-    manifest = manifest_of(path) if manifest is None else manifest
+    manifest = read_manifest(path) if manifest is None else manifest
     require(
         len(manifest.get("weights", ())) < 2,
         f"{path} is a mixture of several networks: give one of its subfolders, or sample from it.",
@@ -58,10 +58,10 @@ def load(path: Path, source: Source | None = None, manifest: Mapping[str, Any] |
         module, form = read_checkpoint(path, source, manifest)
     else:
         require(
-            replace(source, weights=None, key="") == Source(key=""),
+            replace(source, weights=None, key="") == NetworkSource(key=""),
             f"{path} is a diffusers folder, which names its own class: leave {source.key}, its args and its call "
             "unset, or give the weights file inside it.",
         )
         place = next(iter(manifest.get("weights", ())), ".")
-        module, form = read_folder(path, source.weights or (None if place == "." else place))
+        module, form = read_diffusers_folder(path, source.weights or (None if place == "." else place))
     return Network(module, form, Convention.from_record(manifest)).freeze()

@@ -14,7 +14,7 @@ from rfdistill.runtime.hardware import full_precision
 
 
 @dataclass(frozen=True)
-class Head:
+class LinearHead:
     """The layer's output, as rows (pixels or tokens) of channels, is `rows(input) @ coefficients`.
 
     Output element `places[i, j]` is the layer's channel `channels[j]` in its row `used[i]`: between the two, a network
@@ -54,7 +54,7 @@ class Head:
 
 
 @torch.no_grad()
-def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
+def find_head(network: Network, shape: tuple[int, ...]) -> LinearHead | None:
     """None if the output is anything but one linear layer's or convolution's, rearranged."""
     network, device = network.in_float32(), network.device
     x = torch.randn(1, *shape, generator=torch.Generator().manual_seed(0)).to(device)
@@ -63,7 +63,7 @@ def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
     hooks = [
         layer.register_forward_hook(lambda layer, given, out, name=name: calls.append((name, layer, given[0], out)))
         for name, layer in network.module.named_modules()
-        if is_linear(layer)
+        if is_linear_layer(layer)
     ]
     with full_precision():
         output = network.raw_output(*arguments)
@@ -84,7 +84,7 @@ def find_head(network: Network, shape: tuple[int, ...]) -> Head | None:
     used, kept = (sources.long() // channels).unique(), (sources.long() % channels).unique()
     if len(used) * len(kept) != len(sources):
         return None
-    head = Head(name, used, kept, sources.argsort().reshape(len(used), len(kept)))
+    head = LinearHead(name, used, kept, sources.argsort().reshape(len(used), len(kept)))
     rows = _rows(layer, hidden)
     if rows.shape[1] * channels != own.numel():
         return None
@@ -96,7 +96,7 @@ def _channels_first(numbers: Tensor, like: Tensor) -> Tensor:
     return numbers.reshape(1, *like.shape[2:], like.shape[1]).movedim(-1, 1).contiguous()
 
 
-def is_linear(layer: nn.Module) -> bool:
+def is_linear_layer(layer: nn.Module) -> bool:
     """By its weights, since many projects write their own `Linear` and `Conv2d`."""
     weight = dict(layer.named_parameters(recurse=False)).get("weight")
     plain = not isinstance(layer, nn.Embedding) and getattr(layer, "groups", 1) == 1

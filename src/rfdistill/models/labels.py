@@ -9,12 +9,12 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from rfdistill.data.images import Images, Splits
+from rfdistill.data.images import ImageSet, Splits
 from rfdistill.errors import UserError, require
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
-from rfdistill.models.convention import OMITTED, Convention, setting
-from rfdistill.models.trial import Trial, clearly_below, space_of
+from rfdistill.models.convention import NO_LABELS, Convention, format_override
+from rfdistill.models.trial import RiskMeter, is_clearly_lower, make_space
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ _TIMES = 0.0, 0.5  # a label matters while the image is mostly noise
 _MANY_CLASSES, _PAIRS = 32, 2400
 
 
-def check_count(classes: int, capacity: int | None, null: int | str | None, extra: int, measuring: bool) -> None:
+def check_label_count(classes: int, capacity: int | None, null: int | str | None, extra: int, measuring: bool) -> None:
     """`extra` counts the labels that the user says have no images. One more may be found by `measuring`."""
     require(
         classes, "The teacher is class-conditional and the images have no labels: give them some (see data.labels)."
@@ -43,7 +43,9 @@ def check_count(classes: int, capacity: int | None, null: int | str | None, extr
     )
 
 
-def settled(trial: Trial, splits: Splits, capacity: int | None, extra: int, reading: Convention) -> Convention:
+def detect_labels(
+    trial: RiskMeter, splits: Splits, capacity: int | None, extra: int, reading: Convention
+) -> Convention:
     """With the null class, if there is one. Stops if the classes fit clearly better in another order."""
     if not trial.network.is_conditional:
         return reading
@@ -58,7 +60,7 @@ def settled(trial: Trial, splits: Splits, capacity: int | None, extra: int, read
             f"teacher.null_class={given} does not act as no class, since its risk is that of a wrong label: unset it.",
         )
     elif capacity is None or (capacity == classes + 1 and not extra):
-        candidates: list[int | str] = [classes, OMITTED] if reading.null_class is None else [reading.null_class]
+        candidates: list[int | str] = [classes, NO_LABELS] if reading.null_class is None else [reading.null_class]
         null = next((null for null in candidates if _means_none(trial, replace(reading, null_class=null))), None)
         require(
             null is not None or capacity is None,
@@ -67,29 +69,29 @@ def settled(trial: Trial, splits: Splits, capacity: int | None, extra: int, read
         )
         reading = replace(reading, null_class=null)
         if null is not None:
-            log.info("Measured: %s.", setting("null_class", null))
+            log.info("Measured: %s.", format_override("null_class", null))
     return reading
 
 
-def _errors(trial: Trial, reading: Convention, labels: Tensor | None) -> Tensor:
+def _errors(trial: RiskMeter, reading: Convention, labels: Tensor | None) -> Tensor:
     return trial.measure_risks(reading, trial.spread_times(*_TIMES), labels)
 
 
-def _first_or_last(trial: Trial, splits: Splits, reading: Convention, trailing: bool) -> Convention:
+def _first_or_last(trial: RiskMeter, splits: Splits, reading: Convention, trailing: bool) -> Convention:
     assert splits.classes is not None and trial.labels is not None
     classes, given = len(splits.classes), reading.null_class
     first, last = (replace(reading, null_class=null) for null in (0, classes))
     plain = [_errors(trial, side, trial.labels) for side in (first, last)]
     sorted_out = [_errors(trial, side, _assignment(trial, splits, side)[trial.labels]) for side in (first, last)]
     # If the classes are in another order too, each end is judged in the order that suits it best.
-    in_order = not clearly_below(min(sorted_out, key=Tensor.mean), min(plain, key=Tensor.mean), _BETTER)
+    in_order = not is_clearly_lower(min(sorted_out, key=Tensor.mean), min(plain, key=Tensor.mean), _BETTER)
     early, late = plain if in_order else sorted_out
-    if clearly_below(early, late, _BETTER / 4):
+    if is_clearly_lower(early, late, _BETTER / 4):
         require(
             given in (None, 0) and not trailing, "The teacher's null class is label 0: set teacher.null_class=0 alone."
         )
         return first
-    if clearly_below(late, early, _BETTER / 4):
+    if is_clearly_lower(late, early, _BETTER / 4):
         require(given != 0, f"The teacher's null class is its last label: set teacher.null_class={classes}.")
         return reading if trailing else last
     require(
@@ -100,7 +102,7 @@ def _first_or_last(trial: Trial, splits: Splits, reading: Convention, trailing: 
     return reading
 
 
-def _means_none(trial: Trial, reading: Convention) -> bool | None:
+def _means_none(trial: RiskMeter, reading: Convention) -> bool | None:
     """No label does clearly better than a wrong one. None if the network's labels matter too little to tell."""
     assert trial.labels is not None
     classes = int(trial.labels.max()) + 1
@@ -112,23 +114,23 @@ def _means_none(trial: Trial, reading: Convention) -> bool | None:
         none = _errors(trial, reading, None)
     except Exception:  # a user's code may refuse that label in any way
         return False
-    return bool((none - right).mean() < 0.8 * (wrong - right).mean()) if clearly_below(right, wrong, 0) else None
+    return bool((none - right).mean() < 0.8 * (wrong - right).mean()) if is_clearly_lower(right, wrong, 0) else None
 
 
-def _may_overflow(trial: Trial, reading: Convention) -> bool:
+def _may_overflow(trial: RiskMeter, reading: Convention) -> bool:
     """A label out of range aborts a GPU, so one image is tried on the CPU first."""
     try:
-        Trial(trial.network.clone().cpu(), trial.images[:1], trial.vae).measure_risks(reading, torch.zeros(1), None)
+        RiskMeter(trial.network.clone().cpu(), trial.images[:1], trial.vae).measure_risks(reading, torch.zeros(1), None)
     except Exception as error:
         return "device" not in str(error)  # a network that runs on a GPU only cannot be asked here
     return False
 
 
-def _check_order(trial: Trial, splits: Splits, reading: Convention) -> None:
+def _check_order(trial: RiskMeter, splits: Splits, reading: Convention) -> None:
     assert splits.classes is not None and trial.labels is not None
     order = _assignment(trial, splits, reading)
     given, other = (_errors(trial, reading, labels) for labels in (trial.labels, order[trial.labels]))
-    if clearly_below(other, given, _BETTER):
+    if is_clearly_lower(other, given, _BETTER):
         names = ",".join(_quoted(splits.classes[index]) for index in order.argsort().tolist())
         raise UserError(
             f"The teacher's labels are in another order than the data's classes: its risk is {given.mean():.3f} as "
@@ -149,7 +151,7 @@ def _quoted(name: str) -> str:
     )
 
 
-def _assignment(trial: Trial, splits: Splits, reading: Convention) -> Tensor:
+def _assignment(trial: RiskMeter, splits: Splits, reading: Convention) -> Tensor:
     """The label for each class, such that the total risk is least."""
     assert splits.classes is not None
     classes = len(splits.classes)
@@ -158,19 +160,19 @@ def _assignment(trial: Trial, splits: Splits, reading: Convention) -> Tensor:
     return torch.from_numpy(linear_sum_assignment(measure(trial, splits.train[::-1], reading, classes).numpy())[1])
 
 
-def _risks(trial: Trial, train: Images, reading: Convention, classes: int) -> Tensor:
+def _risks(trial: RiskMeter, train: ImageSet, reading: Convention, classes: int) -> Tensor:
     """`[class, label]`."""
     each = max(2, _PAIRS // classes**2)
-    own = Trial(trial.network, train.match_labels(torch.arange(classes).repeat_interleave(each)), trial.vae)
+    own = RiskMeter(trial.network, train.match_labels(torch.arange(classes).repeat_interleave(each)), trial.vae)
     errors = [_errors(own, reading, torch.full((classes * each,), label)) for label in range(classes)]
     return torch.stack(errors, 1).reshape(classes, each, classes).mean(1)
 
 
-def _risks_at_start(trial: Trial, train: Images, reading: Convention, classes: int) -> Tensor:
+def _risks_at_start(trial: RiskMeter, train: ImageSet, reading: Convention, classes: int) -> Tensor:
     """At t = 0, where the network sees nothing of the image, so that one call for each label serves all classes."""
-    space, each = space_of(reading, trial.vae), 32
+    space, each = make_space(reading, trial.vae), 32
     chosen = train.match_labels(torch.arange(classes).repeat_interleave(each))
     means = torch.stack([space.encode(pixels).mean(0) for pixels in chosen.iter_batches(each)])
-    x0 = keys.noise(("labels",), range(1), means.shape[1:]).expand_as(means)
+    x0 = keys.draw_noise(("labels",), range(1), means.shape[1:]).expand_as(means)
     batch = Interpolant(x0, torch.zeros(classes), x0, torch.from_numpy(np.arange(classes)))
     return torch.cdist(means.flatten(1), (x0 + trial.predict_velocity(reading, batch)).flatten(1)).square()

@@ -13,11 +13,11 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from rfdistill.flow import keys
 from rfdistill.models.convention import Convention
-from rfdistill.runtime.hardware import EXACT, Speed
-from rfdistill.storage.formats import digest, weights_digest
+from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
+from rfdistill.storage.formats import json_digest, weights_digest
 
 
-class Form(ABC):
+class ModelAdapter(ABC):
     """One kind of module: how its owner builds, calls and saves it."""
 
     # Known code gives every weight a gradient, and takes any memory layout. A user's own may not.
@@ -70,7 +70,7 @@ class Form(ABC):
         return None, None
 
     @abstractmethod
-    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> "Form":
+    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> "ModelAdapter":
         """The form that runs on such points. It refuses if there is none."""
 
     @abstractmethod
@@ -78,7 +78,7 @@ class Form(ABC):
         """How many labels it has, if that can be told."""
 
 
-def _call(form: Form, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+def _call(form: ModelAdapter, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
     return form.call(module, x, time, labels)
 
 
@@ -93,7 +93,9 @@ class Network(nn.Module):
 
     calls = 1
 
-    def __init__(self, module: nn.Module, form: Form, convention: Convention, speed: Speed | None = EXACT) -> None:
+    def __init__(
+        self, module: nn.Module, form: ModelAdapter, convention: Convention, speed: PrecisionConfig | None = FLOAT32
+    ) -> None:
         """With no `speed`, the caller's autocast holds."""
         super().__init__()
         self.module, self.adapter, self.convention, self.precision = module, form, convention, speed
@@ -132,16 +134,16 @@ class Network(nn.Module):
 
     @property
     def digest(self) -> str:
-        return digest(
+        return json_digest(
             [self.adapter.architecture, self.convention.digest_fields(), weights_digest(self.module.state_dict())]
         )
 
-    def with_precision(self, speed: Speed) -> "Network":
+    def with_precision(self, speed: PrecisionConfig) -> "Network":
         """The same weights, run another way."""
         return self._like(self.module, self.convention, speed)
 
     def in_float32(self) -> "Network":
-        return self.with_precision(EXACT)
+        return self.with_precision(FLOAT32)
 
     def with_convention(self, convention: Convention) -> "Network":
         return self._like(self.module, convention, self.precision)
@@ -158,14 +160,14 @@ class Network(nn.Module):
         fitted.adapter = self.adapter.bind_input(self.module, shape, classes)
         return fitted
 
-    def _like(self, module: nn.Module, convention: Convention, speed: Speed | None) -> "Network":
+    def _like(self, module: nn.Module, convention: Convention, speed: PrecisionConfig | None) -> "Network":
         other = Network(module, self.adapter, convention, speed)
         other._fixed, other.training = self._fixed, self.training
         return other
 
     def reinitialize(self, key: keys.Key) -> "Network":
         """The same architecture with new weights, on the same device."""
-        return untrained(self.adapter, self.convention, key).to_device(self.device)
+        return build_untrained(self.adapter, self.convention, key).to_device(self.device)
 
     def freeze(self) -> "Network":
         return self.requires_grad_(False).eval()
@@ -181,7 +183,7 @@ class Network(nn.Module):
         for layer in self.modules():
             layer.training = afresh or isinstance(layer, nn.modules.dropout._DropoutNd)
         # A CPU's float32 backward pass is up to a quarter faster in this layout, unless the images are tiny.
-        if self.adapter.is_builtin and self.precision == EXACT and min(self.adapter.expected_input()[1] or [0]) >= 16:
+        if self.adapter.is_builtin and self.precision == FLOAT32 and min(self.adapter.expected_input()[1] or [0]) >= 16:
             self.to(memory_format=torch.channels_last)
         return self
 
@@ -205,15 +207,15 @@ class Network(nn.Module):
             )
 
 
-def untrained(form: Form, convention: Convention, key: keys.Key) -> Network:
+def build_untrained(form: ModelAdapter, convention: Convention, key: keys.Key) -> Network:
     """A new network whose weights depend on `key` alone."""
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(keys.seed_of(key))
+        torch.default_generator.manual_seed(keys.seed_from_key(key))
         return Network(form.build(), form, convention)
 
 
 @torch.no_grad()
-def weight_step(origin: Network, *steps: tuple[float, Network]) -> Network:
+def extrapolate_weights(origin: Network, *steps: tuple[float, Network]) -> Network:
     """The network with weights θ + Σ ξ_k(θ_k − θ), for steps (ξ_k, θ_k) from the `origin` θ."""
     stepped = origin.clone()
     for xi, towards in steps:

@@ -24,7 +24,7 @@ def _parts(folder: Path) -> dict[str, str]:
     return {path.parent.name: read_json(path).get("_class_name") for path in configs}
 
 
-def network_folder(folder: Path, wanted: str | None = None) -> Path:
+def find_network_folder(folder: Path, wanted: str | None = None) -> Path:
     """Where the network is: `folder` itself, the part `wanted`, or its only network, or else that one's EMA."""
     parts = _parts(folder)
     # The first DiT pipelines name their transformer by its old class.
@@ -44,12 +44,12 @@ def network_folder(folder: Path, wanted: str | None = None) -> Path:
     return folder / names[0]
 
 
-def vae_folder(folder: Path) -> Path | None:
+def find_vae_folder(folder: Path) -> Path | None:
     names = [name for name in _parts(folder) if name in ("vae", "vqvae")] if folder.is_dir() else []
     return folder / names[0] if names else None
 
 
-def scheduler_shift(folder: Path) -> float | None:
+def read_scheduler_shift(folder: Path) -> float | None:
     """Of the flow scheduler that the folder comes with."""
     path = folder / "scheduler" / "scheduler_config.json"
     config = read_json(path) if path.is_file() else {}
@@ -66,7 +66,7 @@ def scheduler_shift(folder: Path) -> float | None:
     return float(shift) if isinstance(shift, int | float) and math.isfinite(shift) else None
 
 
-def copy_others(source: Path, network: Path, target: Path) -> None:
+def copy_other_components(source: Path, network: Path, target: Path) -> None:
     """All the parts of `source` but `network`; nothing for a plain model folder."""
     if network != source:
         for name in _parts(source).keys() - {network.name}:
@@ -75,7 +75,7 @@ def copy_others(source: Path, network: Path, target: Path) -> None:
             shutil.copyfile(file, target / file.name)
 
 
-def set_shift(folder: Path, shift: float) -> None:
+def write_scheduler_shift(folder: Path, shift: float) -> None:
     """So that an exported pipeline's scheduler has the grid that it was scored on."""
     path = folder / "scheduler" / "scheduler_config.json"
     if path.is_file() and (config := read_json(path)).get("shift", shift) != shift:

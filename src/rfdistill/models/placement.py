@@ -11,18 +11,18 @@ from torch import Tensor, nn
 
 from rfdistill.errors import UserError, require
 
-Route = tuple[Any, ...]  # the keys and indices that lead to a tensor
+KeyPath = tuple[Any, ...]  # the keys and indices that lead to a tensor
 
 _AVERAGE = re.compile(r"(?<![a-z])(ema|swa)(?![a-z])|shadow|averaged|emamodel|modelema", re.IGNORECASE)
 _WRAPPERS = re.compile(r"(?<![^.])_orig_mod\.")  # torch.compile puts it in front of whatever it compiled
 
 
 @dataclass(frozen=True)
-class Placement:
+class WeightLocation:
     """`routes` has one for each entry of the module's state dict. `others` are the places that were passed over."""
 
     name: str
-    key_paths: dict[str, Route]
+    key_paths: dict[str, KeyPath]
     others: tuple[str, ...] = ()
 
     @property
@@ -45,7 +45,7 @@ class Placement:
         return tree
 
 
-def find_weights(tree: Any, module: nn.Module, wanted: str | None, file: str) -> Placement:
+def find_weights(tree: Any, module: nn.Module, wanted: str | None, file: str) -> WeightLocation:
     """The place named `wanted`, else the first EMA, else the only one. It fits the module exactly."""
     routes = {_WRAPPERS.sub("", ".".join(map(str, route))): route for route in _routes(tree, ())}
     require(routes, f"{file} holds no tensors: give a checkpoint with the network's state_dict.")
@@ -97,8 +97,8 @@ def find_weights(tree: Any, module: nn.Module, wanted: str | None, file: str) ->
 
 
 def _chosen(
-    places: dict[str, dict[str, Route]], tree: Any, routes: dict[str, Route], wanted: str | None, file: str
-) -> Placement:
+    places: dict[str, dict[str, KeyPath]], tree: Any, routes: dict[str, KeyPath], wanted: str | None, file: str
+) -> WeightLocation:
     options = ", ".join(places)
     names = [name for name in places if _is_average(name)]
     if wanted is not None:
@@ -120,15 +120,15 @@ def _chosen(
             f"or take the plain weights with teacher.weights={names[0]}.",
         )
     if not _is_average(names[0]):
-        first = Placement("", places[names[0]]).read(tree)
+        first = WeightLocation("", places[names[0]]).read(tree)
         same = all(first[key].equal(_at(tree, route)) for name in names for key, route in places[name].items())
         require(same, f"{file} has different weights that fit: set teacher.weights={' or '.join(names)}.")
-    return Placement(names[0], places[names[0]], tuple(name for name in places if name != names[0]))
+    return WeightLocation(names[0], places[names[0]], tuple(name for name in places if name != names[0]))
 
 
 def _partial(
-    tree: Any, routes: dict[str, Route], by_name: dict[str, dict[str, Route]], module: nn.Module
-) -> Iterator[tuple[str, dict[str, Route]]]:
+    tree: Any, routes: dict[str, KeyPath], by_name: dict[str, dict[str, KeyPath]], module: nn.Module
+) -> Iterator[tuple[str, dict[str, KeyPath]]]:
     """Averages of the parameters alone: by name, by name without its dots, or by position."""
     every = dict(module.named_parameters())
     trained = {key: weight for key, weight in every.items() if weight.requires_grad}
@@ -151,7 +151,7 @@ def _partial(
             yield prefix, places | {alias: places[key] for alias, key in aliases.items() if key in places}
 
 
-def _prefixes(routes: Mapping[str, Route], keys: Mapping[str, str]) -> list[str]:
+def _prefixes(routes: Mapping[str, KeyPath], keys: Mapping[str, str]) -> list[str]:
     """All that some of `keys` stand behind: those with the most first, and else in the file's order."""
     counts: Counter[str] = Counter()
     for name in routes:
@@ -168,7 +168,7 @@ def _is_average(name: str) -> bool:
     return bool(_AVERAGE.search(name)) and "online" not in name
 
 
-def _routes(node: Any, route: Route) -> Iterator[Route]:
+def _routes(node: Any, route: KeyPath) -> Iterator[KeyPath]:
     if isinstance(node, Tensor):
         yield from [route] if route else []
     elif isinstance(node, dict | list | tuple):
@@ -176,7 +176,7 @@ def _routes(node: Any, route: Route) -> Iterator[Route]:
             yield from _routes(item, (*route, key))
 
 
-def _at(tree: Any, route: Route) -> Any:
+def _at(tree: Any, route: KeyPath) -> Any:
     for key in route:
         tree = tree[key]
     return tree

@@ -11,21 +11,21 @@ import torch
 from torch import Tensor, nn
 
 from rfdistill.models import calling, pipelines
-from rfdistill.models.calling import Call
+from rfdistill.models.calling import CallSpec
 from rfdistill.models.convention import Convention
-from rfdistill.models.diffusers_form import DiffusersForm
-from rfdistill.models.network import Form, Network
+from rfdistill.models.diffusers_form import DiffusersAdapter
+from rfdistill.models.network import ModelAdapter, Network
 from rfdistill.storage import atomic
 
 WEIGHTS = "weights.pt"
 
 
 @dataclass(frozen=True, eq=False)
-class PlainForm(Form):
+class ModuleAdapter(ModelAdapter):
     """`template` is such a module. Until the form is `fitted`, `way` is only what the user said, if anything."""
 
     template: nn.Module
-    call_spec: Call
+    call_spec: CallSpec
 
     @property
     def is_conditional(self) -> bool:
@@ -42,12 +42,12 @@ class PlainForm(Form):
     def manifest_fields(self) -> dict[str, Any]:
         return {**self.architecture, "file": WEIGHTS}
 
-    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> Form:
-        way = calling.work_out(module, shape, self.call_spec.width or classes, self.call_spec.arguments)
+    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> ModelAdapter:
+        way = calling.detect_call(module, shape, self.call_spec.width or classes, self.call_spec.arguments)
         return replace(self, call_spec=way)
 
     def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
-        return calling.label_capacity(self.call_spec, module, shape)
+        return calling.count_labels(self.call_spec, module, shape)
 
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
         return self.call_spec(module, x, time, labels)
@@ -82,14 +82,16 @@ def as_network(module: nn.Module) -> Network:
     if isinstance(module, Network):
         return module
     arguments = ("x", "t") if len(inspect.signature(module.forward).parameters) == 2 else ("x", "t", "y")
-    return Network(module, PlainForm(module, Call(arguments)), Convention(time_scale=1, null_class="none"), None)
+    return Network(
+        module, ModuleAdapter(module, CallSpec(arguments)), Convention(time_scale=1, null_class="none"), None
+    )
 
 
-def adopted(module: nn.Module, call: Sequence[str] | None) -> Network:
+def copy_as_network(module: nn.Module, call: Sequence[str] | None) -> Network:
     """A frozen float32 copy of a caller's module, whose convention is yet to be measured."""
     own = copy.deepcopy(module).float()
     if not any(weight.requires_grad for weight in own.parameters()):  # an EMA copy, frozen as a whole
         own.requires_grad_(True)
     known = type(own).__name__ in pipelines.NETWORKS and type(own).__module__.startswith("diffusers.") and not call
-    form = DiffusersForm.from_model(own) if known else PlainForm(copy.deepcopy(own), Call(tuple(call or ())))
+    form = DiffusersAdapter.from_model(own) if known else ModuleAdapter(copy.deepcopy(own), CallSpec(tuple(call or ())))
     return Network(own, form, Convention()).freeze()

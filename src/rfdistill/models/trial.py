@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from rfdistill.data.images import Images
+from rfdistill.data.images import ImageSet
 from rfdistill.data.space import Space
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
@@ -18,13 +18,13 @@ _BATCH = 32
 _STANDARD_ERRORS = 3.0
 
 
-def space_of(convention: Convention, vae: Autoencoder | None) -> Space:
+def make_space(convention: Convention, vae: Autoencoder | None) -> Space:
     if vae is None:
         return convention.pixels
     return replace(vae, pixels=convention.pixels, scale=convention.latent_scale or vae.scale)
 
 
-def clearly_below(errors: Tensor, others: Tensor, margin: float) -> bool:
+def is_clearly_lower(errors: Tensor, others: Tensor, margin: float) -> bool:
     """By the share `margin` of the risk, and beyond the chance in which images were drawn."""
     if not others.isfinite().all():
         return bool(errors.isfinite().all())
@@ -34,9 +34,9 @@ def clearly_below(errors: Tensor, others: Tensor, margin: float) -> bool:
 
 
 @dataclass
-class Trial:
+class RiskMeter:
     network: Network
-    images: Images
+    images: ImageSet
     vae: Autoencoder | None = None
     _points: dict[object, Tensor] = field(default_factory=dict, init=False)
 
@@ -51,13 +51,13 @@ class Trial:
     def encode_images(self, convention: Convention) -> Tensor:
         key = convention.pixels, convention.latent_scale
         if key not in self._points:
-            self._points[key] = space_of(convention, self.vae).encode(self.images.read()[0])
+            self._points[key] = make_space(convention, self.vae).encode(self.images.read()[0])
         return self._points[key]
 
     def make_batch(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Interpolant:
         """Of as many images as there are times."""
         x1 = self.encode_images(convention)[: len(t)]
-        x0 = keys.noise(("check",), range(len(t)), x1.shape[1:])
+        x0 = keys.draw_noise(("check",), range(len(t)), x1.shape[1:])
         return Interpolant.from_endpoints(x0, x1, t, None if labels is None else labels[: len(t)])
 
     @torch.no_grad()

@@ -11,12 +11,12 @@ import torch
 from diffusers import AutoencoderKL
 from torch import Tensor
 
-from rfdistill.data.images import Images
+from rfdistill.data.images import ImageSet
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
 from rfdistill.flow import keys
 from rfdistill.models import pipelines
-from rfdistill.models.diffusers_form import DiffusersForm, load_strictly, read_config
+from rfdistill.models.diffusers_form import DiffusersAdapter, load_strictly, read_config
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import full_precision
 from rfdistill.storage.cache import Cache
@@ -40,7 +40,7 @@ class Autoencoder:
         """From a folder, a pipeline folder or the hub, with the scale of its config."""
         folder = Path(name).expanduser()
         if folder.is_dir():
-            folder = pipelines.vae_folder(folder) or folder
+            folder = pipelines.find_vae_folder(folder) or folder
             kind = read_config(folder).get("_class_name", "AutoencoderKL")
             require(kind == "AutoencoderKL", f"{folder} holds a {kind}: latent models need an AutoencoderKL.")
         else:
@@ -64,7 +64,7 @@ class Autoencoder:
         return self.model.config.in_channels, size and [side * factor for side in size]
 
     def save(self, folder: Path) -> None:
-        DiffusersForm.from_model(self.model).save(self.model, folder)
+        DiffusersAdapter.from_model(self.model).save(self.model, folder)
 
     @torch.no_grad()
     def encode(self, pixels: Tensor, first: int = 0) -> Tensor:
@@ -72,7 +72,7 @@ class Autoencoder:
         with full_precision():
             parts = [self.model.encode(self.pixels.encode(part.to(self.model.device))) for part in pixels.split(_BATCH)]
         mean, std = (torch.cat([getattr(p.latent_dist, name).cpu() for p in parts]) for name in ("mean", "std"))
-        z = mean + std * keys.noise(("latents",), range(first, first + len(mean)), mean.shape[1:])
+        z = mean + std * keys.draw_noise(("latents",), range(first, first + len(mean)), mean.shape[1:])
         centre, spread = self._normalisation(z)
         return (z - centre) / spread * self.scale
 
@@ -89,10 +89,10 @@ class Autoencoder:
     def to_stored(self, x: Tensor) -> Tensor:
         return x
 
-    def as_points(self, stored: Images) -> Images:
+    def as_points(self, stored: ImageSet) -> ImageSet:
         return replace(stored, convert=Tensor.float)
 
-    def encode_to_cache(self, images: Images, flips: bool, cache: Cache) -> Images:
+    def encode_to_cache(self, images: ImageSet, flips: bool, cache: Cache) -> ImageSet:
         """Once, into the cache. A mirrored image's latents are not its mirrored latents, so `flips` keeps both."""
 
         def build(folder: Path) -> None:
@@ -105,9 +105,11 @@ class Autoencoder:
             latents.flush()
 
         key = {"images": images.digest, "vae": [self.digest, self.scale, self.pixels.to_record()], "flips": flips}
-        latents = np.load(ranks.first(lambda: cache.get_or_build("latents", key, build)) / "latents.npy", mmap_mode="r")
+        latents = np.load(
+            ranks.run_on_rank_zero(lambda: cache.get_or_build("latents", key, build)) / "latents.npy", mmap_mode="r"
+        )
         labels = None if images.labels is None else images.labels[images.rows]
-        return replace(self.as_points(Images.from_arrays(latents[0], labels)), mirrored=latents[1] if flips else None)
+        return replace(self.as_points(ImageSet.from_arrays(latents[0], labels)), mirrored=latents[1] if flips else None)
 
     def _normalisation(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
         config = self.model.config

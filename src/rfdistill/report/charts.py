@@ -13,7 +13,7 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from rfdistill.report.tables import mean_and_spread
-from rfdistill.results.selection import column, grouped
+from rfdistill.results.selection import get_column, group_rows
 
 # One method has one colour and marker everywhere. Markers keep coinciding curves, and gray prints, readable.
 _LOOKS = {
@@ -39,7 +39,7 @@ _SPARE = ("#6699CC", "#882255", "#B8A43A", "#661100", "#44803A", "#CC6677", "#11
 _STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
 
 
-def colour(name: str) -> str | None:
+def method_color(name: str) -> str | None:
     return _LOOKS[name][0] if name in _LOOKS else None
 
 
@@ -56,7 +56,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Heat:
+class Heatmap:
     """`values[y][x]`. Signed values get a diverging scale."""
 
     x: Sequence[float]
@@ -74,7 +74,7 @@ class Panel:
     title: str = ""
     log: str = ""
     levels: dict[str, float] = field(default_factory=dict)
-    heat: Heat | None = None
+    heat: Heatmap | None = None
 
 
 @dataclass(frozen=True)
@@ -85,20 +85,20 @@ class Figure:
     columns: int = 3
 
 
-def curves(rows: Sequence[object], x: str, y: str, by: str = "method", error: str | None = None) -> list[Series]:
+def group_series(rows: Sequence[object], x: str, y: str, by: str = "method", error: str | None = None) -> list[Series]:
     """A series for each value of `by`: the mean of y at each x, with its spread or else its `error` column."""
     series = []
-    for (name,), group in grouped([row for row in rows if column(row, y) is not None], by).items():
+    for (name,), group in group_rows([row for row in rows if get_column(row, y) is not None], by).items():
         points = []
-        for (position,), cell in sorted(grouped(group, x).items()):
-            mean, spread = mean_and_spread([column(row, y) for row in cell])
-            points.append((position, mean, spread or (error and column(cell[0], error)) or 0.0))
+        for (position,), cell in sorted(group_rows(group, x).items()):
+            mean, spread = mean_and_spread([get_column(row, y) for row in cell])
+            points.append((position, mean, spread or (error and get_column(cell[0], error)) or 0.0))
         xs, ys, spreads = zip(*points, strict=True)
         series.append(Series(str(name), xs, ys, spreads))
     return series
 
 
-def draw(figure: Figure) -> dict[str, bytes]:
+def render_figure(figure: Figure) -> dict[str, bytes]:
     columns = min(figure.columns, len(figure.panels))
     lines = -(-len(figure.panels) // columns)
     with mpl.rc_context(_STYLE):
@@ -115,10 +115,10 @@ def draw(figure: Figure) -> dict[str, bytes]:
             per_line = min(len(legend), int(width / max(1.2, 0.4 + 0.07 * max(map(len, legend)))))
             below: Any = "outside lower center"  # missing from matplotlib's annotations
             canvas.legend(legend.values(), legend, loc=below, ncols=per_line, frameon=False)
-        return save(canvas)
+        return encode_canvas(canvas)
 
 
-def save(canvas: Canvas) -> dict[str, bytes]:
+def encode_canvas(canvas: Canvas) -> dict[str, bytes]:
     """File contents by suffix: a PNG for the page, a PDF for a paper."""
     files = {}
     with mpl.rc_context(_STYLE):
@@ -137,7 +137,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     for index, series in enumerate(panel.series):
         _draw_series(axes, series, *_LOOKS.get(series.name, (_SPARE[index % len(_SPARE)], "o")))
     for index, (name, level) in enumerate(panel.levels.items()):
-        axes.axhline(level, color=colour(name) or _SPARE[-index], linestyle="--", linewidth=1, label=name)
+        axes.axhline(level, color=method_color(name) or _SPARE[-index], linestyle="--", linewidth=1, label=name)
     for name in panel.log:
         axes.set(**{f"{name}scale": "log"})
         axis = getattr(axes, f"{name}axis")
@@ -166,7 +166,7 @@ def _draw_series(axes: Axes, series: Series, shade: str, marker: str) -> None:
         axes.errorbar(series.x, series.y, series.spread, linestyle="", color=shade, alpha=0.5, linewidth=1)
 
 
-def _draw_heat(axes: Axes, heat: Heat) -> None:
+def _draw_heat(axes: Axes, heat: Heatmap) -> None:
     values = np.array(heat.values)
     reach = float(np.abs(values).max())
     signed = {"cmap": "RdBu_r", "norm": SymLogNorm(0.1, vmin=-reach, vmax=reach)} if values.min() < 0 else {}

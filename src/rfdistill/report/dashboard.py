@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from rfdistill.errors import UserError, brief, require
-from rfdistill.report.verdict import verdict
+from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import Results
-from rfdistill.results.selection import column, grouped, where
+from rfdistill.results.selection import filter_rows, get_column, group_rows
 from rfdistill.tracking.tracker import Tracker
 
 _COMPARED = ("teacher", "pd", "sd", "finetune", "rescaled")
@@ -17,23 +17,26 @@ def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
         for point in mixing.curve:
             tracker.log("over_xi", point.xi, {"risk": point.risk})
         for part in mixing.by_time:
-            tracker.log("over_time", part.t, {name: column(part, name) for name in ("xi", "R", "R_pd", "R_sd")})
-        tracker.log_summary({name: column(mixing, name) for name in ("xi", "xi_stderr")})
+            tracker.log("over_time", part.t, {name: get_column(part, name) for name in ("xi", "R", "R_pd", "R_sd")})
+        tracker.log_summary({name: get_column(mixing, name) for name in ("xi", "xi_stderr")})
     setting = {
-        key: column(results.headline, key) for key in ("features", "samples", "against", "sampler", "shift", "guidance")
+        key: get_column(results.headline, key)
+        for key in ("features", "samples", "against", "sampler", "shift", "guidance")
     }
-    for (nfe,), rows in sorted(grouped(where(results.rows, **setting), "nfe").items()):
+    for (nfe,), rows in sorted(group_rows(filter_rows(results.rows, **setting), "nfe").items()):
         tracker.log("over_nfe", nfe, {f"fd_{row.method}": row.fd for row in rows})
     for method, row in results.headline_rows().items():
         scores = ("risk", "fd", "kid", "precision", "recall", "accuracy")
-        tracker.log_summary({"fd/floor": row.fd_floor, **{f"{name}/{method}": column(row, name) for name in scores}})
-    tracker.log_summary({"verdict": verdict(results), **{f"headline/{k}": v for k, v in results.headline}})
+        tracker.log_summary(
+            {"fd/floor": row.fd_floor, **{f"{name}/{method}": get_column(row, name) for name in scores}}
+        )
+    tracker.log_summary({"verdict": describe_results(results), **{f"headline/{k}": v for k, v in results.headline}})
     tracker.log_table("results", [row.to_columns() for row in results.rows])
     tracker.log_image("samples", folder / "figures" / "samples.png")
     tracker.log_model(folder / "model")
 
 
-def workspace(entity: str, project: str) -> Any:
+def build_workspace(entity: str, project: str) -> Any:
     """The dashboard for runs and sweeps of `rfdistill run`."""
     import wandb_workspaces.reports.v2 as wr
     import wandb_workspaces.workspaces as ws
@@ -83,16 +86,16 @@ def _saved_view(entity: str, project: str, name: str) -> dict[str, str] | None:
 
 def save_workspace(entity: str, project: str) -> str:
     """Save the dashboard as a view of the project, and return its address."""
-    from rfdistill.tracking.wandb_tracker import has_key
+    from rfdistill.tracking.wandb_tracker import has_api_key
 
-    require(has_key(), "Saving the dashboard needs a W&B key: run wandb login, or set WANDB_API_KEY.")
+    require(has_api_key(), "Saving the dashboard needs a W&B key: run wandb login, or set WANDB_API_KEY.")
     try:
-        board = workspace(entity, project)
+        board = build_workspace(entity, project)
         if view := _saved_view(entity, project, board.name):
             board._internal_id, board._internal_name = view["id"], view["name"]  # with these, saving replaces it
         return board.save().url
     except Exception as error:  # the client raises many kinds
         raise UserError(
-            f"W&B did not save the dashboard ({brief(error)}): check the connection, and that "
+            f"W&B did not save the dashboard ({summarize_error(error)}): check the connection, and that "
             f"the project {entity}/{project} exists."
         ) from error

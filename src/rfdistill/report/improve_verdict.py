@@ -2,15 +2,15 @@
 
 from statistics import geometric_mean
 
-from rfdistill.report.tables import number
-from rfdistill.results.details import BY_CHANCE, ImproveDetails
+from rfdistill.report.tables import format_number
+from rfdistill.results.details import HELD_OUT_COPY_SHARE, ImproveDetails
 from rfdistill.results.files import Results
-from rfdistill.results.rows import Row, beyond_noise
+from rfdistill.results.rows import Row, is_beyond_noise
 
 BEST = "best_sampler"
 
 
-def gain(results: Results, method: str = "improved", against: str = BEST) -> float:
+def compute_gain(results: Results, method: str = "improved", against: str = BEST) -> float:
     """The geometric mean over the judges of FD over that of `against`."""
     assert results.improve is not None
     rows = [results.headline_rows(name) for name in results.improve.judges or ()]
@@ -20,8 +20,8 @@ def gain(results: Results, method: str = "improved", against: str = BEST) -> flo
 def _change(best: Row, row: Row) -> str:
     change, stderr = row.fd - best.fd, row.fd_vs_best_stderr or 0.0
     return (
-        f"{row.fd_name} {number(best.fd)} → {number(row.fd)} ({100 * change / max(best.fd, 1e-12):+.0f}%, "
-        f"{'beyond' if beyond_noise(change, stderr) else 'within'} noise; floor {number(row.fd_floor)})"
+        f"{row.fd_name} {format_number(best.fd)} → {format_number(row.fd)} ({100 * change / max(best.fd, 1e-12):+.0f}%, "
+        f"{'beyond' if is_beyond_noise(change, stderr) else 'within'} noise; floor {format_number(row.fd_floor)})"
     )
 
 
@@ -33,19 +33,19 @@ def _refusal(details: ImproveDetails, rows: dict[str, Row]) -> list[str]:
     ]
     if best.sampling != teacher.sampling:
         sentences.append(
-            f"The free sampler is all there is to gain: {best.fd_name} is {number(best.fd)} with {best.sampling}, and "
-            f"{number(teacher.fd)} with {teacher.sampling}."
+            f"The free sampler is all there is to gain: {best.fd_name} is {format_number(best.fd)} with {best.sampling}, and "
+            f"{format_number(teacher.fd)} with {teacher.sampling}."
         )
     if (found := details.confirmation) and found.images_needed:
         sentences.append(
-            f"There are too few images to tell: the best candidate had {number(found.gain, found.gain_stderr)} of that "
+            f"There are too few images to tell: the best candidate had {format_number(found.gain, found.gain_stderr)} of that "
             f"FD on {found.images} of them, and confirming it needs about {found.images_needed:,} validation images "
             "(data.validation), with improve.confirm_samples raised in step."
         )
     return sentences
 
 
-def verdict(results: Results, details: ImproveDetails) -> str:
+def describe_improvement(results: Results, details: ImproveDetails) -> str:
     rows, judges = results.headline_rows(), details.judges or []
     if not details.accepted:
         return " ".join(_refusal(details, rows))
@@ -55,21 +55,24 @@ def verdict(results: Results, details: ImproveDetails) -> str:
         "features that its choices were made in" if details.features in judges else "features that it was not tuned on"
     )
     sentences = [
-        f"At {improved.network_calls} network calls, the improved network has {gain(results):.2f} of the FD of the "
+        f"At {improved.network_calls} network calls, the improved network has {compute_gain(results):.2f} of the FD of the "
         f"teacher's best sampler ({best.sampling}), in {part}: {'; '.join(changes)}.",
         f"It is made for {improved.sampling}.",
     ]
     if details.sampler_fixed and best.sampling != rows["teacher"].sampling:
         sentences.append(
-            f"Against the teacher under that fixed sampler, it has {gain(results, against='teacher'):.2f}."
+            f"Against the teacher under that fixed sampler, it has {compute_gain(results, against='teacher'):.2f}."
         )
     if "finetune" in rows:
-        sentences.append(f"Training on for the same compute has {gain(results, 'finetune'):.2f}.")
+        sentences.append(f"Training on for the same compute has {compute_gain(results, 'finetune'):.2f}.")
     if details.copying:
         before, after = details.copying[BEST], details.copying["improved"]
-        copies = after.share > BY_CHANCE and beyond_noise(after.share - BY_CHANCE, after.share_stderr)
+        copies = after.share > HELD_OUT_COPY_SHARE and is_beyond_noise(
+            after.share - HELD_OUT_COPY_SHARE, after.share_stderr
+        )
         sentences.append(
             f"Samples unusually near one training image: {before.share:.0%} before and {after.share:.0%} after, "
-            f"where held-out images have {BY_CHANCE:.0%}" + (", so some of the gain may be copying." if copies else ".")
+            f"where held-out images have {HELD_OUT_COPY_SHARE:.0%}"
+            + (", so some of the gain may be copying." if copies else ".")
         )
     return " ".join(sentences)

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from rfdistill.report import charts
 from rfdistill.report.charts import Figure
 from rfdistill.report.tables import Table
-from rfdistill.results.selection import flatten
+from rfdistill.results.selection import flatten_config
 from rfdistill.storage import atomic
 
 
@@ -51,7 +51,7 @@ class Page:
             loader=PackageLoader("rfdistill.report", "."), autoescape=True, undefined=StrictUndefined
         )
         html = templates.get_template("page.html").render(
-            page=self, parts=parts, protocol=flatten(self.protocol), colour=charts.colour
+            page=self, parts=parts, protocol=flatten_config(self.protocol), colour=charts.method_color
         )
         atomic.write_text(folder / "report.html", html)
 
@@ -62,7 +62,7 @@ class Page:
         if isinstance(part, Strip):
             pictures = {name: base64.b64encode(content).decode() for name, content in part.pictures.items()}
             return "strip", {"caption": part.caption, "pictures": pictures}
-        files = part.files if isinstance(part, Picture) else charts.draw(part)
+        files = part.files if isinstance(part, Picture) else charts.render_figure(part)
         for suffix, content in files.items():
             atomic.write_bytes(figures / f"{part.name}.{suffix}", content)
         return "figure", {"name": part.name, "caption": part.caption, "png": base64.b64encode(files["png"]).decode()}

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure as Canvas
 from PIL import Image
 
-from rfdistill.report.charts import colour, save
+from rfdistill.report.charts import encode_canvas, method_color
 
 
-def tile(images: np.ndarray, columns: int) -> np.ndarray:
+def make_grid(images: np.ndarray, columns: int) -> np.ndarray:
     """uint8 `[N, C, H, W]` → one `[C, H', W']` picture, with white lines between the images."""
     count, channels, height, width = images.shape
     columns = min(columns, count)
@@ -25,15 +25,15 @@ def _image(picture: np.ndarray) -> Image.Image:
     return Image.fromarray(picture[0] if len(picture) == 1 else picture.transpose(1, 2, 0))
 
 
-def png(picture: np.ndarray) -> bytes:
+def encode_png(picture: np.ndarray) -> bytes:
     buffer = io.BytesIO()
     _image(picture).save(buffer, "PNG")
     return buffer.getvalue()
 
 
-def sample_rows(rows: Mapping[str, np.ndarray]) -> dict[str, bytes]:
+def render_sample_rows(rows: Mapping[str, np.ndarray]) -> dict[str, bytes]:
     """One labelled row of images for each method."""
-    strips = {name: _image(tile(images, len(images))).convert("RGB") for name, images in rows.items()}
+    strips = {name: _image(make_grid(images, len(images))).convert("RGB") for name, images in rows.items()}
     count = max(map(len, rows.values()))
     width, height = next(iter(strips.values())).size
     span, margin = 0.45 * count, 0.2 + 0.085 * max(10, *map(len, rows))
@@ -43,5 +43,5 @@ def sample_rows(rows: Mapping[str, np.ndarray]) -> dict[str, bytes]:
         axes = canvas.add_axes(box)
         axes.imshow(strip, interpolation="none")
         axes.set_axis_off()
-        axes.text(-0.08 / span, 0.5, name, transform=axes.transAxes, ha="right", va="center", color=colour(name))
-    return save(canvas)
+        axes.text(-0.08 / span, 0.5, name, transform=axes.transAxes, ha="right", va="center", color=method_color(name))
+    return encode_canvas(canvas)

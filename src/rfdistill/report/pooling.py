@@ -10,17 +10,17 @@ from rfdistill.errors import UserError
 from rfdistill.results.files import (
     RESULTS,
     RUN_MANIFEST,
-    Point,
     Results,
     SampleResults,
-    command_of,
+    StudyRow,
+    read_command,
     read_results,
-    read_samples,
+    read_sample_results,
 )
 
 
 @dataclass(frozen=True)
-class Group:
+class RunGroup:
     """Runs whose protocols differ in scale and seed at most."""
 
     name: str
@@ -28,7 +28,7 @@ class Group:
     runs: dict[str, Results]
 
     @property
-    def rows(self) -> list[Point]:
+    def rows(self) -> list[StudyRow]:
         """With the columns that tell the runs apart."""
         return [
             {
@@ -50,7 +50,7 @@ def _by_number(folder: Path) -> list[str | float]:
     return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def gather(root: Path) -> tuple[dict[str, Results], dict[str, SampleResults], list[str]]:
+def find_runs(root: Path) -> tuple[dict[str, Results], dict[str, SampleResults], list[str]]:
     """Our runs, those of `score`, and warnings."""
     runs, scored, warnings = {}, {}, []
     for folder in sorted((path.parent for path in root.rglob(RUN_MANIFEST)), key=_by_number):
@@ -59,8 +59,8 @@ def gather(root: Path) -> tuple[dict[str, Results], dict[str, SampleResults], li
             warnings.append(f"The run {name} is unfinished and left out.")
             continue
         try:
-            if (command := command_of(folder)) == "score":
-                scored[name] = read_samples(folder)
+            if (command := read_command(folder)) == "score":
+                scored[name] = read_sample_results(folder)
             elif command != "linear":
                 runs[name] = read_results(folder)
         except UserError as error:
@@ -84,20 +84,20 @@ def _pooling_key(results: Results) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key not in own and value is not None} | tuned_at
 
 
-def pool(runs: dict[str, Results], warnings: list[str]) -> list[Group]:
-    groups: dict[str, Group] = {}
+def group_runs(runs: dict[str, Results], warnings: list[str]) -> list[RunGroup]:
+    groups: dict[str, RunGroup] = {}
     seen: dict[str, str] = {}
     for name, results in runs.items():
         protocol = _pooling_key(results)
         key = json.dumps(protocol, sort_keys=True)
         twin = seen.setdefault(json.dumps([key, results.protocol.settings], sort_keys=True), name)
         if twin == name:
-            groups.setdefault(key, Group(f"protocol {len(groups) + 1}", protocol, {})).runs[name] = results
+            groups.setdefault(key, RunGroup(f"protocol {len(groups) + 1}", protocol, {})).runs[name] = results
         else:
             warnings.append(f"The run {name} repeats {twin}, seed and all, and is left out.")
     return list(groups.values())
 
 
-def differing_keys(groups: list[Group]) -> list[str]:
+def find_differing_keys(groups: list[RunGroup]) -> list[str]:
     keys = dict.fromkeys(key for group in groups for key in group.protocol)
     return [key for key in keys if any(group.protocol.get(key) != groups[0].protocol.get(key) for group in groups)]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import Any
 
-from rfdistill.results.files import Point, Results
-from rfdistill.results.rows import SETTING, YARDSTICK, Row, Scores
-from rfdistill.results.selection import column, grouped, where
+from rfdistill.results.files import Results, StudyRow
+from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS, Row, Scores
+from rfdistill.results.selection import filter_rows, get_column, group_rows
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -28,10 +28,10 @@ class Table:
 
     def to_markdown(self) -> str:
         def line(cells: Sequence[str]) -> str:
-            return "| " + " | ".join(map(markdown_text, cells)) + " |"
+            return "| " + " | ".join(map(escape_markdown, cells)) + " |"
 
         lines = [line(self.header), "|---" + "|--:" * (len(self.header) - 1) + "|", *map(line, self.cells)]
-        return "\n".join([markdown_text(self.title), "", *lines, ""])
+        return "\n".join([escape_markdown(self.title), "", *lines, ""])
 
     def to_latex(self) -> str:
         def text(value: str) -> str:
@@ -44,11 +44,11 @@ class Table:
         return "\n".join([*opening, columns, r"\toprule", header, r"\midrule", *body, *closing])
 
 
-def markdown_text(text: str) -> str:
+def escape_markdown(text: str) -> str:
     return re.sub(r"([\\|*`<>\[\]])", r"\\\1", " ".join(text.split()))
 
 
-def to_csv(rows: Sequence[Point]) -> str:
+def to_csv(rows: Sequence[StudyRow]) -> str:
     def cell(value: Any) -> Any:
         # A spreadsheet would run such text as a formula.
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
@@ -60,7 +60,7 @@ def to_csv(rows: Sequence[Point]) -> str:
     return output.getvalue()
 
 
-def number(value: float | None, spread: float | None = None) -> str:
+def format_number(value: float | None, spread: float | None = None) -> str:
     """About three significant digits, with `spread` to the same place."""
     if value is None:
         return "–"
@@ -79,45 +79,49 @@ def mean_and_spread(values: Sequence[float | None]) -> tuple[float | None, float
     return fmean(known) if known else None, stdev(known) if len(known) > 1 else None
 
 
-def over_seeds(rows: Sequence[Point], key: str) -> str:
-    return number(*mean_and_spread([row.get(key) for row in rows]))
+def format_over_seeds(rows: Sequence[StudyRow], key: str) -> str:
+    return format_number(*mean_and_spread([row.get(key) for row in rows]))
 
 
 def setting_title(row: Row, beside: Sequence[Row], by_calls: bool = False) -> str:
     """It names the extractor's weights only if a row that is shown `beside` this one has others."""
     way = f"{row.network_calls} network calls" if by_calls else row.sampling
-    digests = {other.features_digest for other in where(beside, features=row.features)}
+    digests = {other.features_digest for other in filter_rows(beside, features=row.features)}
     weights = f" (weights {row.features_digest[:8]})" if len(digests) > 1 else ""
-    return f"{row.features} features{weights}, {way}, {yardstick_title(row)}"
+    return f"{row.features} features{weights}, {way}, {reference_title(row)}"
 
 
-def yardstick_title(row: Scores) -> str:
+def reference_title(row: Scores) -> str:
     return f"{row.samples:,} samples against {row.reference:,} {'test' if row.against == 'test' else 'training'} images"
 
 
-def score_tables(results: Results) -> list[Table]:
+def build_score_tables(results: Results) -> list[Table]:
     """One for each setting, the headline's first."""
     first = results.headline_rows()["teacher"]
-    groups = sorted(grouped(results.rows, *results.setting_columns).values(), key=lambda rows: first not in rows)
+    groups = sorted(group_rows(results.rows, *results.setting_columns).values(), key=lambda rows: first not in rows)
     return [_score_table(rows, results) for rows in groups]
 
 
 def _score_table(rows: list[Row], results: Results) -> Table:
     first = rows[0]
-    (floor,) = where(results.floors, **{key: column(first, key) for key in YARDSTICK})
+    (floor,) = filter_rows(results.floors, **{key: get_column(first, key) for key in REFERENCE_COLUMNS})
     plain = ["kid", "precision", "recall", *(["accuracy"] if first.accuracy is not None else [])]
-    by_calls = results.setting_columns != SETTING
+    by_calls = results.setting_columns != SETTING_COLUMNS
 
     def line(row: Row) -> list[str]:
         change = (row.fd_vs_best, row.fd_vs_best_stderr) if by_calls else (row.fd_change, row.change_stderr)
-        costs = [str(row.sampling) if by_calls else number(row.xi), str(row.network_calls), number(row.risk)]
-        scores = [number(row.fd, row.stderr), number(*change) if change[0] else "–"]
-        return [row.method, *costs, *scores, *(number(column(row, key)) for key in plain)]
+        costs = [
+            str(row.sampling) if by_calls else format_number(row.xi),
+            str(row.network_calls),
+            format_number(row.risk),
+        ]
+        scores = [format_number(row.fd, row.stderr), format_number(*change) if change[0] else "–"]
+        return [row.method, *costs, *scores, *(format_number(get_column(row, key)) for key in plain)]
 
     way, against = ("sampler", "best_sampler") if by_calls else ("ξ", "teacher")
     header = ["method", way, "calls", "risk", first.fd_name, f"vs {against}", "KID", *plain[1:]]
     cells = [
         *map(line, rows),
-        ["floor", *"–––", number(floor.fd), "–", *(number(getattr(floor, k, None)) for k in plain)],
+        ["floor", *"–––", format_number(floor.fd), "–", *(format_number(getattr(floor, k, None)) for k in plain)],
     ]
     return Table(setting_title(first, results.rows, by_calls), header, cells)

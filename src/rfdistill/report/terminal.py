@@ -8,21 +8,21 @@ from rich import box
 from rich.console import Console
 from rich.table import Table as Grid
 
-from rfdistill.report.run_page import detail_tables
-from rfdistill.report.tables import Table, score_tables
-from rfdistill.report.verdict import verdict
+from rfdistill.report.run_page import build_detail_tables
+from rfdistill.report.tables import Table, build_score_tables
+from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import Results
 
 log = logging.getLogger(__name__)
 
 
-def show(results: Results, folder: Path) -> None:
+def print_results(results: Results, folder: Path) -> None:
     for warning in results.warnings:
         log.warning("%s", warning)
-    show_tables([*score_tables(results), *detail_tables(results)], verdict(results), folder)
+    print_tables([*build_score_tables(results), *build_detail_tables(results)], describe_results(results), folder)
 
 
-def show_tables(tables: Sequence[Table], conclusion: str, folder: Path) -> None:
+def print_tables(tables: Sequence[Table], conclusion: str, folder: Path) -> None:
     # Wide, because a narrow console would cut digits off to make the table fit.
     console = Console(width=200, markup=False, highlight=False, emoji=False)
     for table in tables:

@@ -1,11 +1,11 @@
 """What each command finds beside its rows."""
 
-from rfdistill.results.record import Record
+from rfdistill.results.record import StoredRecord
 
-BY_CHANCE = 0.05  # the `share` of held-out images, in `Closeness`
+HELD_OUT_COPY_SHARE = 0.05  # the `share` of held-out images, in `Closeness`
 
 
-class TimeBin(Record):
+class TimeBin(StoredRecord):
     t: float
     xi: float
     R: float
@@ -13,12 +13,12 @@ class TimeBin(Record):
     R_sd: float
 
 
-class CurvePoint(Record):
+class CurvePoint(StoredRecord):
     xi: float
     risk: float
 
 
-class MixingDetails(Record):
+class MixingDetails(StoredRecord):
     """The validation risk of v + ξ(v_pd − v), which is R − 2ξA + ξ²D."""
 
     xi: float
@@ -37,7 +37,7 @@ class MixingDetails(Record):
     grid: int | None = None
 
 
-class PathPoint(Record):
+class PathPoint(StoredRecord):
     lam: float
     method: str
     xi: float
@@ -45,7 +45,7 @@ class PathPoint(Record):
     validation_risk: float
 
 
-class ProbeFit(Record):
+class ProbeFit(StoredRecord):
     lam: float
     xi: float
     xi_from: str
@@ -59,13 +59,13 @@ class ProbeDetails(ProbeFit):
     risk_change_stderr: float
 
 
-class Trial(Record):
+class SearchTrial(StoredRecord):
     search: str
     xi: float | None
     fd: float
 
 
-class Cost(Record):
+class StageCost(StoredRecord):
     """`passes` counts forward passes of one image; a backward pass is two."""
 
     stage: str
@@ -73,20 +73,20 @@ class Cost(Record):
     seconds: float
 
 
-class SamplerTrial(Record):
+class SamplerTrial(StoredRecord):
     sampler: str
     nfe: int
     shift: float
     fd: dict[str, float]
 
 
-class Judged(Record):
+class FdChange(StoredRecord):
     before: float
     after: float
     stderr: float
 
 
-class Confirmation(Record):
+class Confirmation(StoredRecord):
     """The candidate against the teacher, on `images` validation images that the search never saw.
 
     The first three are in the first judge's features, with the sampling noise alone. `gain` is the geometric mean over
@@ -100,11 +100,11 @@ class Confirmation(Record):
     images: int | None = None
     gain: float | None = None
     gain_stderr: float | None = None
-    judges: dict[str, Judged] | None = None
+    judges: dict[str, FdChange] | None = None
     images_needed: int | None = None
 
 
-class Closeness(Record):
+class CopyingScores(StoredRecord):
     """`distance` to the nearest training image, over test images' own; `share` of samples that look like copies."""
 
     distance: float
@@ -112,7 +112,7 @@ class Closeness(Record):
     share_stderr: float
 
 
-class CurveRow(Record):
+class CurveRow(StoredRecord):
     """The teacher at another number of calls, scored as the rows are."""
 
     method: str
@@ -128,7 +128,7 @@ class CurveRow(Record):
     recall: float
 
 
-class ImproveDetails(Record):
+class ImproveDetails(StoredRecord):
     """`features` steered the search. The `judges` chose the teacher's best sampler, and confirmed the result."""
 
     features: str
@@ -136,18 +136,18 @@ class ImproveDetails(Record):
     candidate: str | None
     xi: dict[str, float]
     confirmation: Confirmation | None
-    trials: list[Trial]
-    costs: list[Cost]
+    trials: list[SearchTrial]
+    costs: list[StageCost]
     budget: int | None = None
     corrections: list[str] | None = None
     judges: list[str] | None = None
     sampler_fixed: bool = True
     samplers: list[SamplerTrial] | None = None
-    copying: dict[str, Closeness] | None = None
+    copying: dict[str, CopyingScores] | None = None
     curve: list[CurveRow] | None = None
 
 
-class Details(Record):
+class CommandDetails(StoredRecord):
     """`rescale` is the scalar c of the method `rescaled`."""
 
     mixing: MixingDetails | None = None

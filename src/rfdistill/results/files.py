@@ -6,22 +6,22 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from rfdistill.errors import UserError, require
-from rfdistill.results.details import Details
-from rfdistill.results.protocol import Protocol, SampleProtocol, StudyProtocol
-from rfdistill.results.record import Record
-from rfdistill.results.rows import SETTING, YARDSTICK, Floor, Row, SampleRow
-from rfdistill.results.selection import column, grouped, where
+from rfdistill.results.details import CommandDetails
+from rfdistill.results.protocol import RunProtocol, SampleProtocol, StudyProtocol
+from rfdistill.results.record import StoredRecord
+from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS, Floor, Row, SampleRow
+from rfdistill.results.selection import filter_rows, get_column, group_rows
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_versioned
 
 RESULTS = "results.json"
 RUN_MANIFEST = "run.json"
 
-R = TypeVar("R", bound=Record)
-Point = dict[str, Any]  # a row of a linear study, each of which has columns of its own
+R = TypeVar("R", bound=StoredRecord)
+StudyRow = dict[str, Any]  # a row of a linear study, each of which has columns of its own
 
 
-class Headline(Record):
+class Headline(StoredRecord):
     """The setting that a run is summed up by."""
 
     nfe: int
@@ -33,12 +33,12 @@ class Headline(Record):
     against: str = "test"
 
 
-class Results(Details):
+class Results(CommandDetails):
     format_version: int
     command: str
     exported: str
     headline: Headline
-    protocol: Protocol
+    protocol: RunProtocol
     rows: list[Row]
     floors: list[Floor]
     warnings: list[str]
@@ -46,20 +46,28 @@ class Results(Details):
     @property
     def setting_columns(self) -> tuple[str, ...]:
         """Rows that agree in these belong in one table. `improve` compares samplers at equal calls."""
-        return (*YARDSTICK, "network_calls", "guidance") if self.improve and self.improve.judges else SETTING
+        return (
+            (*REFERENCE_COLUMNS, "network_calls", "guidance")
+            if self.improve and self.improve.judges
+            else SETTING_COLUMNS
+        )
 
     def headline_rows(self, features: str | None = None) -> dict[str, Row]:
         """Method → its row in the headline's setting, or in the same with other `features`."""
         wanted = {**self.headline.model_dump(), "features": features or self.headline.features}
-        teachers = where(self.rows, method="teacher", **wanted)
-        rows = where(self.rows, **{key: column(teachers[0], key) for key in self.setting_columns}) if teachers else []
+        teachers = filter_rows(self.rows, method="teacher", **wanted)
+        rows = (
+            filter_rows(self.rows, **{key: get_column(teachers[0], key) for key in self.setting_columns})
+            if teachers
+            else []
+        )
         # A method's first row is the run's own, and any other is from evaluate.
-        return {method: own[0] for (method,), own in grouped(rows, "method").items()} | {
+        return {method: own[0] for (method,), own in group_rows(rows, "method").items()} | {
             t.method: t for t in teachers[:1]
         }
 
 
-class SampleResults(Record):
+class SampleResults(StoredRecord):
     format_version: int
     command: str
     protocol: SampleProtocol
@@ -68,15 +76,15 @@ class SampleResults(Record):
     warnings: list[str]
 
 
-class StudyResults(Record):
+class StudyResults(StoredRecord):
     format_version: int
     command: str
     protocol: StudyProtocol
-    rows: list[Point]
+    rows: list[StudyRow]
     clouds: dict[str, list[list[float]]]
 
 
-def command_of(folder: Path) -> str:
+def read_command(folder: Path) -> str:
     return str(_finished(folder).get("command"))
 
 
@@ -84,11 +92,11 @@ def read_results(folder: Path) -> Results:
     return _read(Results, folder)
 
 
-def read_samples(folder: Path) -> SampleResults:
+def read_sample_results(folder: Path) -> SampleResults:
     return _read(SampleResults, folder)
 
 
-def read_study(folder: Path) -> StudyResults:
+def read_study_results(folder: Path) -> StudyResults:
     return _read(StudyResults, folder)
 
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from rfdistill.results.record import Record
+from rfdistill.results.record import StoredRecord
 
 
-class DataProtocol(Record):
+class DataProtocol(StoredRecord):
     name: str
     digest: str
     shape: list[int]
@@ -17,13 +17,13 @@ class DataProtocol(Record):
     test_risk_from: str = "test"
 
 
-class ReferenceProtocol(Record):
+class ReferenceProtocol(StoredRecord):
     split: str
     images: int
     digest: str
 
 
-class TeacherProtocol(Record):
+class TeacherProtocol(StoredRecord):
     origin: str
     parameters: int
     conditional: bool
@@ -37,7 +37,7 @@ class TeacherProtocol(Record):
     latent_scale: float | None = None
 
 
-class _Scored(Record):
+class _Scored(StoredRecord):
     """`settings` are those that decide the numbers, under their dotted keys."""
 
     data: DataProtocol
@@ -51,7 +51,7 @@ class _Scored(Record):
     hardware: dict[str, str | int]
 
 
-class Protocol(_Scored):
+class RunProtocol(_Scored):
     teacher: TeacherProtocol
     sampler: str
     ema: str
@@ -63,7 +63,7 @@ class SampleProtocol(_Scored):
     samples: dict[str, str | int]
 
 
-class StudyProtocol(Record):
+class StudyProtocol(StoredRecord):
     study: dict[str, Any]
     seeds: list[int]
     precision: str

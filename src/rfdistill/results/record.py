@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 
-class Record(BaseModel):
+class StoredRecord(BaseModel):
     """A field that a later release added has a default, which says what earlier releases did."""
 
     model_config = ConfigDict(frozen=True, extra="allow")

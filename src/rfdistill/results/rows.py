@@ -1,21 +1,21 @@
 """Scores, each with the setting that it was measured in."""
 
 from rfdistill.flow.sampling import Sampling
-from rfdistill.results.record import Record
+from rfdistill.results.record import StoredRecord
 
-NOISE = 2.0  # standard errors
+SIGNIFICANT_STDERRS = 2.0  # standard errors
 
 # Rows that agree in these were measured the same way and may be compared.
-YARDSTICK = ("features", "samples", "features_digest", "against", "reference")
-SAMPLING = ("nfe", "sampler", "shift", "guidance")
-SETTING = (*YARDSTICK, *SAMPLING)
+REFERENCE_COLUMNS = ("features", "samples", "features_digest", "against", "reference")
+SAMPLING_COLUMNS = ("nfe", "sampler", "shift", "guidance")
+SETTING_COLUMNS = (*REFERENCE_COLUMNS, *SAMPLING_COLUMNS)
 
 
-def beyond_noise(change: float, stderr: float) -> bool:
-    return abs(change) > NOISE * stderr
+def is_beyond_noise(change: float, stderr: float) -> bool:
+    return abs(change) > SIGNIFICANT_STDERRS * stderr
 
 
-class Scores(Record):
+class Scores(StoredRecord):
     """`samples` images against `reference` real ones, in one feature space."""
 
     features: str

@@ -6,30 +6,30 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def column(row: object, key: str) -> Any:
+def get_column(row: object, key: str) -> Any:
     return row.get(key) if isinstance(row, Mapping) else getattr(row, key)
 
 
-def where(rows: Iterable[T], **values: Any) -> list[T]:
-    return [row for row in rows if all(column(row, key) == value for key, value in values.items())]
+def filter_rows(rows: Iterable[T], **values: Any) -> list[T]:
+    return [row for row in rows if all(get_column(row, key) == value for key, value in values.items())]
 
 
-def grouped(rows: Iterable[T], *keys: str) -> dict[tuple[Any, ...], list[T]]:
+def group_rows(rows: Iterable[T], *keys: str) -> dict[tuple[Any, ...], list[T]]:
     groups: dict[tuple[Any, ...], list[T]] = {}
     for row in rows:
-        groups.setdefault(tuple(column(row, key) for key in keys), []).append(row)
+        groups.setdefault(tuple(get_column(row, key) for key in keys), []).append(row)
     return groups
 
 
-def merged(kept: list[T], new: list[T], *keys: str) -> list[T]:
+def merge_rows(kept: list[T], new: list[T], *keys: str) -> list[T]:
     """`kept`, then those of `new` that differ from all of them in `keys`."""
-    known = grouped(kept, *keys)
-    return kept + [rows[0] for key, rows in grouped(new, *keys).items() if key not in known]
+    known = group_rows(kept, *keys)
+    return kept + [rows[0] for key, rows in group_rows(new, *keys).items() if key not in known]
 
 
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten_config(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under their dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+        flat |= flatten_config(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat

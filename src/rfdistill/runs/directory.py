@@ -16,7 +16,7 @@ from rfdistill.runs.job import Job
 from rfdistill.runtime import ranks, signals
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION, read_json, read_versioned
-from rfdistill.storage.locks import sole_writer
+from rfdistill.storage.locks import lock_for_writing
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class RunDirectory:
     id: str
 
     def has_file(self, path: Path) -> bool:
-        return ranks.first(path.exists)
+        return ranks.run_on_rank_zero(path.exists)
 
     @property
     def is_finished(self) -> bool:
@@ -47,34 +47,34 @@ class RunDirectory:
     def load_stage(self, name: str, kind: type[T]) -> T | None:
         """The record of a finished stage."""
         path = self.stage_file(name)
-        record = ranks.first(lambda: read_json(path) if path.exists() else None)
+        record = ranks.run_on_rank_zero(lambda: read_json(path) if path.exists() else None)
         return None if record is None else TypeAdapter(kind).validate_python(record)
 
     def run_stage(self, name: str, kind: type[T], compute: Callable[[], T]) -> T:
         """`compute()` on every rank, unless an earlier start of this run has its record."""
-        signals.check()
+        signals.raise_if_interrupted()
         if (known := self.load_stage(name, kind)) is not None:
             return known
         record = TypeAdapter(kind).dump_python(compute(), mode="json", exclude_unset=True)
-        ranks.first(lambda: atomic.write_json(self.stage_file(name), record))
+        ranks.run_on_rank_zero(lambda: atomic.write_json(self.stage_file(name), record))
         # Rank 0's, as written, so that all ranks go on with the same, and with what a restart would read.
-        return TypeAdapter(kind).validate_python(ranks.first(lambda: record))
+        return TypeAdapter(kind).validate_python(ranks.run_on_rank_zero(lambda: record))
 
     def stage_file(self, name: str, suffix: str = "json") -> Path:
         return self.path / "stages" / f"{name}.{suffix}"
 
 
 @contextmanager
-def opened(job: Job, identity: Mapping[str, Any]) -> Iterator[RunDirectory]:
+def open_run_directory(job: Job, identity: Mapping[str, Any]) -> Iterator[RunDirectory]:
     """Lock `job.out`, which must be new or hold a run with the same `identity`."""
     with ExitStack() as held:
 
         def claim() -> str:
             require(not job.out.is_file(), f"out={job.out} is a file: set out to a folder.")
-            held.enter_context(sole_writer(job.out))
+            held.enter_context(lock_for_writing(job.out))
             return _claim(job, {"command": job.command, **identity})
 
-        yield RunDirectory(job.out, ranks.first(claim))
+        yield RunDirectory(job.out, ranks.run_on_rank_zero(claim))
 
 
 def _claim(job: Job, identity: dict[str, Any]) -> str:

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import torch
 
-from rfdistill.data.batches import FixedPass, TrainingStream
-from rfdistill.data.images import Images, Splits
-from rfdistill.evaluation.judge import Draw
+from rfdistill.data.batches import EvaluationPass, TrainingStream
+from rfdistill.data.images import ImageSet, Splits
+from rfdistill.evaluation.judge import SampleRequest
 from rfdistill.flow.sampling import Sampling
-from rfdistill.runs.inputs import Inputs
-from rfdistill.settings.experiment import Experiment
+from rfdistill.runs.inputs import RunInputs
+from rfdistill.settings.experiment import ExperimentSettings
 
 
 @dataclass(frozen=True)
-class Draws:
+class DataStreams:
     """`splits` are the images as the network sees them."""
 
     splits: Splits
@@ -26,7 +26,7 @@ class Draws:
     device: torch.device
 
     @classmethod
-    def from_settings(cls, settings: Experiment, inputs: Inputs, device: torch.device) -> "Draws":
+    def from_settings(cls, settings: ExperimentSettings, inputs: RunInputs, device: torch.device) -> "DataStreams":
         sizes = settings.trainer.batch_size, settings.eval.batch_size
         teacher, dropout = inputs.teacher, settings.teacher.label_dropout
         if dropout is None:  # a student has to learn the teacher's null class too, or guidance would drift
@@ -36,19 +36,19 @@ class Draws:
         )
 
     def training_stream(
-        self, name: str, images: Images | None = None, batch_size: int | None = None, period: int | None = None
+        self, name: str, images: ImageSet | None = None, batch_size: int | None = None, period: int | None = None
     ) -> TrainingStream:
         """Training triples. Streams of one name hold the same triples."""
         images = self.splits.train if images is None else images
         size = batch_size or self.training_batch
         return TrainingStream(images, (self.seed, name), size, self.flips, period, self.label_dropout)
 
-    def evaluation_pass(self, split: str, points: int, grid: int | None = None) -> FixedPass:
+    def evaluation_pass(self, split: str, points: int, grid: int | None = None) -> EvaluationPass:
         images = (self.splits.labelled_test if split == "test" else None) or getattr(self.splits, split)
         key = self.seed, split, "risk"
-        return FixedPass.from_point_count(points, images, key, self.evaluation_batch, self.device, grid)
+        return EvaluationPass.from_point_count(points, images, key, self.evaluation_batch, self.device, grid)
 
-    def sample_request(self, name: str, count: int, sampling: Sampling) -> Draw:
+    def sample_request(self, name: str, count: int, sampling: Sampling) -> SampleRequest:
         """Noise that no draw of another name shares, with labels in the training proportions."""
         labels = self.splits.train.label_sequence(count) if self.conditional else None
-        return Draw((self.seed, name, "samples"), count, sampling, labels)
+        return SampleRequest((self.seed, name, "samples"), count, sampling, labels)

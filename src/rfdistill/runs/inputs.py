@@ -12,17 +12,17 @@ from rfdistill.data.sources import load_splits
 from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.evaluation import extractors
-from rfdistill.evaluation.classifier import cached_classifier
-from rfdistill.evaluation.extractors import Extractor
-from rfdistill.evaluation.judge import Judge
+from rfdistill.evaluation.classifier import load_or_train_classifier
+from rfdistill.evaluation.extractors import FeatureExtractor
+from rfdistill.evaluation.judge import Evaluator
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
-from rfdistill.models.trial import space_of
+from rfdistill.models.trial import make_space
 from rfdistill.models.vae import Autoencoder
-from rfdistill.runs.model import Model, read_teacher, untrained_teacher
+from rfdistill.runs.model import LoadedModel, build_untrained_teacher, resolve_teacher
 from rfdistill.runs.yardstick import reference_warning
-from rfdistill.runtime.hardware import Speed, announce, choose_dtype
-from rfdistill.settings.experiment import EvalSettings, Experiment
+from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
+from rfdistill.settings.experiment import EvalSettings, ExperimentSettings
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import weights_digest
 
@@ -32,7 +32,7 @@ PRETRAINED_DEFAULT = "timm/resnet18.a1_in1k"
 
 
 @dataclass(frozen=True)
-class Inputs:
+class RunInputs:
     """`teacher` is the user's model if `loaded`, else the network that training will start from.
 
     Every method is scored in each of `samplings` and `features`; the first of each make the headline.
@@ -45,7 +45,7 @@ class Inputs:
     flips: bool
     samplings: list[Sampling]
     features: list[str]
-    pretrained: dict[str, Extractor]
+    pretrained: dict[str, FeatureExtractor]
     cache: Cache
     dtype: torch.dtype
 
@@ -67,13 +67,13 @@ def _default_features(splits: Splits) -> list[str]:
 
 
 def load_inputs(
-    settings: Experiment, device: torch.device, model: Model | None = None, checked: bool = False
-) -> Inputs:
+    settings: ExperimentSettings, device: torch.device, model: LoadedModel | None = None, checked: bool = False
+) -> RunInputs:
     """`model` takes the place of `teacher.path`. A finished run's is `checked` already."""
     dtype = choose_dtype(settings.trainer.precision, device)
-    announce(device, dtype)
+    log_device(device, dtype)
     given = settings.teacher
-    model = model or Model.load(Path(given.path).expanduser() if given.path else None, given, device)
+    model = model or LoadedModel.load(Path(given.path).expanduser() if given.path else None, given, device)
     samplings = _samplings(settings.eval, model.shift)
 
     cache = Cache(Path(settings.cache).expanduser())
@@ -81,7 +81,9 @@ def load_inputs(
     if warning := reference_warning(splits, settings.eval):
         log.warning("%s", warning)
     loaded = model.network is not None
-    teacher = read_teacher(model, given, splits, checked) if loaded else untrained_teacher(model, settings, splits)
+    teacher = (
+        resolve_teacher(model, given, splits, checked) if loaded else build_untrained_teacher(model, settings, splits)
+    )
     has_null = teacher.convention.null_class is not None
     require(
         has_null or samplings[0].guidance == 1,
@@ -92,11 +94,11 @@ def load_inputs(
         has_null or not given.label_dropout, "teacher.label_dropout needs a label for no class: set teacher.null_class."
     )
 
-    features = feature_names(settings, splits)
-    options = extractors.Options(settings.eval.inception_weights, device, Speed(dtype))
+    features = resolve_feature_names(settings, splits)
+    options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
     pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
-    space, flips = space_of(teacher.convention, model.vae), settings.data.flips
-    return Inputs(
+    space, flips = make_space(teacher.convention, model.vae), settings.data.flips
+    return RunInputs(
         splits, teacher.to_device(device), loaded, space, flips, samplings, features, pretrained, cache, dtype
     )
 
@@ -111,7 +113,7 @@ def _samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sa
     return [Sampling(nfe, sampler, shift, settings.guidance) for sampler in samplers for nfe in steps]
 
 
-def feature_names(settings: Experiment, splits: Splits) -> list[str]:
+def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[str]:
     features = settings.eval.features or _default_features(splits)[: 2 if settings.improve else 1]
     if settings.improve and settings.improve.features:
         features = [settings.improve.features, *features]
@@ -125,25 +127,27 @@ def feature_names(settings: Experiment, splits: Splits) -> list[str]:
     return list(dict.fromkeys(features))
 
 
-def judge_for(inputs: Inputs, settings: EvalSettings, device: torch.device) -> Judge:
+def build_evaluator(inputs: RunInputs, settings: EvalSettings, device: torch.device) -> Evaluator:
     classifying = inputs.teacher.is_conditional or "classifier" in inputs.features
-    judge = make_judge(inputs.splits, inputs.pretrained, classifying, settings, inputs.cache, device)
+    judge = build_pixel_evaluator(inputs.splits, inputs.pretrained, classifying, settings, inputs.cache, device)
     return replace(judge, shape=inputs.encoded_splits.train.shape, space=inputs.space)
 
 
-def make_judge(
+def build_pixel_evaluator(
     splits: Splits,
-    pretrained: dict[str, Extractor],
+    pretrained: dict[str, FeatureExtractor],
     classifying: bool,
     settings: EvalSettings,
     cache: Cache,
     device: torch.device,
-) -> Judge:
+) -> Evaluator:
     """Of pixels in [−1, 1]."""
     found, classifier = dict(pretrained), None
     if splits.classes and classifying:
-        classifier = cached_classifier(splits.train, len(splits.classes), settings.classifier_steps, cache, device)
-        found["classifier"] = Extractor(
+        classifier = load_or_train_classifier(
+            splits.train, len(splits.classes), settings.classifier_steps, cache, device
+        )
+        found["classifier"] = FeatureExtractor(
             "classifier", weights_digest(classifier.state_dict()), classifier.features, device
         )
-    return Judge(splits.train.shape, PixelRange(), found, classifier, cache, settings.batch_size, device)
+    return Evaluator(splits.train.shape, PixelRange(), found, classifier, cache, settings.batch_size, device)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rfdistill.runtime.signals import Interrupted, pending
+from rfdistill.runtime.signals import Interrupted, pending_signal
 from rfdistill.settings.experiment import LoggerSettings
 from rfdistill.tracking.tracker import CsvTracker, Tracker
 
@@ -26,7 +26,7 @@ class Job:
         """Rank 0's tracker, closed whatever happens, so that a sweep's next job cannot write into it."""
         from rfdistill.runtime import ranks  # torch: not before the settings have passed
 
-        tracker = self._tracker(settings, run_id) if ranks.rank() == 0 else Tracker()
+        tracker = self._tracker(settings, run_id) if ranks.get_rank() == 0 else Tracker()
         ending = "failed"
         try:
             yield tracker
@@ -36,12 +36,12 @@ class Job:
             raise
         finally:
             # When another rank stops first, this one sees a broken connection.
-            tracker.close("interrupted" if ending == "failed" and pending() else ending)
+            tracker.close("interrupted" if ending == "failed" and pending_signal() else ending)
 
     def _tracker(self, settings: LoggerSettings, run_id: str) -> Tracker:
         if settings.name != "wandb":
             return CsvTracker(self.out) if settings.name == "csv" else Tracker()
-        from rfdistill.tracking.wandb_tracker import RunLabel, open_wandb
+        from rfdistill.tracking.wandb_tracker import WandbRunInfo, open_wandb
 
-        label = RunLabel(run_id, self.out.resolve().name, self.sweep, self.command)
+        label = WandbRunInfo(run_id, self.out.resolve().name, self.sweep, self.command)
         return open_wandb(settings, label, self.config, self.out)

@@ -9,44 +9,44 @@ from rfdistill.models import folders
 from rfdistill.models.network import Network
 from rfdistill.runs.directory import RunDirectory
 from rfdistill.runtime import ranks, signals
-from rfdistill.runtime.hardware import Speed, choose_compile
+from rfdistill.runtime.hardware import PrecisionConfig, choose_compile
 from rfdistill.training import checkpoints
-from rfdistill.training.fitting import Fitter, Validation
-from rfdistill.training.learner import Learner
-from rfdistill.training.steps import Stream
+from rfdistill.training.fitting import StageTrainer, Validation
+from rfdistill.training.learner import TrainingModule
+from rfdistill.training.steps import BatchStream
 
 
 @dataclass(frozen=True)
-class Networks:
+class NetworkStore:
     """All are `like` the teacher in form and convention."""
 
     template: Network
     directory: RunDirectory
-    trainer: Fitter
+    trainer: StageTrainer
     dtype: torch.dtype
 
-    def choose_precision(self, images: int) -> Speed:
+    def choose_precision(self, images: int) -> PrecisionConfig:
         """For a network that will see `images` images."""
-        return Speed(self.dtype, choose_compile(self.trainer.settings.compile, self.trainer.device, images))
+        return PrecisionConfig(self.dtype, choose_compile(self.trainer.settings.compile, self.trainer.device, images))
 
     def has(self, name: str) -> bool:
         return self.directory.has_file(self.directory.network_path(name))
 
     def load(self, name: str) -> Network:
-        return folders.restore(self.directory.network_path(name), self.template).to_device(self.trainer.device)
+        return folders.restore_network(self.directory.network_path(name), self.template).to_device(self.trainer.device)
 
     def load_or_create(self, name: str, make: Callable[[], Network]) -> Network:
         """The network `name`, from `make()` unless it is there already."""
-        signals.check()
+        signals.raise_if_interrupted()
         if not self.has(name):
             made = make()
-            ranks.first(lambda: folders.save(made, self.directory.network_path(name)))
-        ranks.first(lambda: checkpoints.discard(self.directory.checkpoint_path(name)))
+            ranks.run_on_rank_zero(lambda: folders.save_network(made, self.directory.network_path(name)))
+        ranks.run_on_rank_zero(lambda: checkpoints.delete_checkpoint(self.directory.checkpoint_path(name)))
         # Read back, so that a run which goes straight on and one which resumes hold the same thing.
         return self.load(name)
 
     def load_or_train(
-        self, name: str, module: Callable[[], Learner], stream: Stream, validation: Validation | None = None
+        self, name: str, module: Callable[[], TrainingModule], stream: BatchStream, validation: Validation | None = None
     ) -> Network:
         checkpoint = self.directory.checkpoint_path(name)
         return self.load_or_create(

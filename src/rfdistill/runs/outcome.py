@@ -2,20 +2,20 @@
 
 from dataclasses import replace
 
-from rfdistill.flow.fields import Weights
+from rfdistill.flow.fields import FieldWeights
 from rfdistill.flow.sampling import Sampling
-from rfdistill.results.details import Details
-from rfdistill.results.record import Record
+from rfdistill.results.details import CommandDetails
+from rfdistill.results.record import StoredRecord
 
-OUTCOME = "outcome"  # the stage that holds it
+OUTCOME_STAGE = "outcome"  # the stage that holds it
 BEST_SAMPLER = "best_sampler"
 
 
-class Method(Record):
+class Method(StoredRecord):
     """A row of the table: a weighted sum of the run's networks, perhaps with a `sampling` that was chosen for it."""
 
     name: str
-    weights: Weights
+    weights: FieldWeights
     xi: float | None = None
     sampling: Sampling | None = None
 
@@ -27,7 +27,7 @@ class Method(Record):
         return asked if asked.calls % own.calls else replace(own, nfe=asked.calls // own.calls)
 
 
-class Outcome(Record):
+class Outcome(StoredRecord):
     """`exported` names the method that becomes `model/`, which is `tuned` if it was made for its sampling.
 
     `details` become fields of results.json.
@@ -35,7 +35,7 @@ class Outcome(Record):
 
     methods: list[Method]
     exported: str
-    details: Details = Details()
+    details: CommandDetails = CommandDetails()
     tuned: bool = False
 
     @property
@@ -43,6 +43,8 @@ class Outcome(Record):
         return next(method for method in self.methods if method.name == self.exported)
 
 
-def alone(name: str, network: str | None = None, xi: float | None = None, sampling: Sampling | None = None) -> Method:
+def single_network_method(
+    name: str, network: str | None = None, xi: float | None = None, sampling: Sampling | None = None
+) -> Method:
     """The method that is one network, by default that of the same name."""
     return Method(name=name, weights={network or name: [1.0]}, xi=xi, sampling=sampling)

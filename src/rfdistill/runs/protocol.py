@@ -6,13 +6,13 @@ from typing import Any
 import torch
 
 from rfdistill.data.images import Splits
-from rfdistill.results.protocol import DataProtocol, Protocol, ReferenceProtocol, TeacherProtocol
-from rfdistill.results.selection import flatten
-from rfdistill.runs.inputs import Inputs
-from rfdistill.runs.yardstick import reference_images
+from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, RunProtocol, TeacherProtocol
+from rfdistill.results.selection import flatten_config
+from rfdistill.runs.inputs import RunInputs
+from rfdistill.runs.yardstick import select_reference_images
 from rfdistill.runtime import hardware, ranks
-from rfdistill.settings.experiment import Experiment
-from rfdistill.settings.teacher import TRAINING
+from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.settings.teacher import TRAINING_KEYS
 
 # These say where and how fast a run goes, and may change when it resumes. Paths give way to digests.
 _OPERATIONAL = (
@@ -38,13 +38,15 @@ _OPERATIONAL = (
 _PACKAGES = ("torch", "torchvision", "lightning", "diffusers", "torch-fidelity", "timm")
 
 
-def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, Any]:
+def run_identity(command: str, settings: ExperimentSettings, inputs: RunInputs) -> dict[str, Any]:
     """Two starts with the same identity are one run."""
     unused = [] if command == "run" else ["student"]
     if inputs.is_teacher_loaded:
-        unused += ["network", *TRAINING]
+        unused += ["network", *TRAINING_KEYS]
     ignored = tuple(f"{key}." for key in (*_OPERATIONAL, *unused))
-    values = {key: value for key, value in flatten(asdict(settings)).items() if not f"{key}.".startswith(ignored)}
+    values = {
+        key: value for key, value in flatten_config(asdict(settings)).items() if not f"{key}.".startswith(ignored)
+    }
     return {
         **values,
         "data (content)": inputs.splits.to_record()["digest"],
@@ -54,9 +56,14 @@ def identity(command: str, settings: Experiment, inputs: Inputs) -> dict[str, An
     }
 
 
-def shared(settings: Experiment, splits: Splits, dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+def common_protocol_fields(
+    settings: ExperimentSettings, splits: Splits, dtype: torch.dtype, device: torch.device
+) -> dict[str, Any]:
     """What the protocols of our own samples and of anybody's have in common."""
-    reference, risk = reference_images(splits, settings.eval), "labelled_test" if splits.labelled_test else "test"
+    reference, risk = (
+        select_reference_images(splits, settings.eval),
+        "labelled_test" if splits.labelled_test else "test",
+    )
     record = {**splits.to_record(), "notes": splits.notes, "depth": splits.depth, "test_risk_from": risk}
     return {
         "data": DataProtocol(name=settings.data.name, **record),
@@ -64,16 +71,16 @@ def shared(settings: Experiment, splits: Splits, dtype: torch.dtype, device: tor
         "uncertainty": "by the delta method, for fixed networks: fd_stderr and fd_change_stderr over the sampling "
         "noise, and the other standard errors, which ± shows, over the choice of reference images too",
         "metrics": "precision and recall use three neighbours in the row's own features, where papers use VGG-16",
-        "precision": {"networks": hardware.Speed(dtype).dtype_name, "risk": "float32, summed in float64"},
-        "versions": hardware.versions(*_PACKAGES),
-        "hardware": {"device": hardware.describe(device), "ranks": ranks.size()},
+        "precision": {"networks": hardware.PrecisionConfig(dtype).dtype_name, "risk": "float32, summed in float64"},
+        "versions": hardware.package_versions(*_PACKAGES),
+        "hardware": {"device": hardware.describe_device(device), "ranks": ranks.get_world_size()},
     }
 
 
-def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.device) -> Protocol:
+def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs, device: torch.device) -> RunProtocol:
     teacher = inputs.teacher
-    return Protocol(
-        **shared(settings, inputs.splits, inputs.dtype, device),
+    return RunProtocol(
+        **common_protocol_fields(settings, inputs.splits, inputs.dtype, device),
         teacher=TeacherProtocol(
             origin="loaded" if inputs.is_teacher_loaded else "trained",
             parameters=sum(weight.numel() for weight in teacher.parameters()),
@@ -86,5 +93,5 @@ def describe(command: str, settings: Experiment, inputs: Inputs, device: torch.d
         selection="every choice is made on validation images; scores use other noise, and "
         + ("test images" if settings.eval.against == "test" else "the training images, validation ones included"),
         seeds={"run": settings.seed, "split": settings.data.split_seed},
-        settings=identity(command, settings, inputs),
+        settings=run_identity(command, settings, inputs),
     )

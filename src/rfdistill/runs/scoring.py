@@ -9,29 +9,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rfdistill.evaluation.judge import PREVIEW, Generated
+from rfdistill.evaluation.judge import PREVIEW_IMAGES, SampleFeatures
 from rfdistill.evaluation.uncertainty import Estimate
-from rfdistill.flow.fields import Combination, Remembered
+from rfdistill.flow.fields import CachedField, WeightedSum
 from rfdistill.flow.sampling import Sampling
-from rfdistill.mixing.moments import risks
+from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.network import Network
-from rfdistill.results.record import Record
+from rfdistill.results.record import StoredRecord
 from rfdistill.results.rows import Row
-from rfdistill.runs.draws import Draws
-from rfdistill.runs.networks import Networks
+from rfdistill.runs.draws import DataStreams
+from rfdistill.runs.networks import NetworkStore
 from rfdistill.runs.outcome import BEST_SAMPLER, Method
-from rfdistill.runs.yardstick import Yardstick
+from rfdistill.runs.yardstick import ReferenceSet
 from rfdistill.runtime import ranks
-from rfdistill.runtime.hardware import EXACT
+from rfdistill.runtime.hardware import FLOAT32
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import digest
+from rfdistill.storage.formats import json_digest
 
 log = logging.getLogger(__name__)
 
-RISKS = "risk"  # the stage that holds each method's test risk
+RISK_STAGE = "risk"  # the stage that holds each method's test risk
 
 
-class Measured(Record):
+class StoredScore(StoredRecord):
     """A stored score, with each image's influence on FD. Format version 1 lacks the fields that have a default."""
 
     fd: float
@@ -52,13 +52,13 @@ class Measured(Record):
 
 
 @dataclass
-class Scoring:
+class Scorer:
     """Scores are kept under the weights that made them, so a method that equals another is sampled once."""
 
     methods: list[Method]
-    reference_set: Yardstick
-    networks: Networks
-    streams: Draws
+    reference_set: ReferenceSet
+    networks: NetworkStore
+    streams: DataStreams
 
     @cached_property
     def loaded_networks(self) -> dict[str, Network]:
@@ -66,7 +66,7 @@ class Scoring:
 
     def score_rows(self, samplings: list[Sampling], free: bool, scale: float, points: int) -> list[Row]:
         """If the sampler is `free`, a method that was made for one keeps it. Risks come from `points` interpolants."""
-        risk = self.networks.directory.run_stage(RISKS, dict[str, float], partial(self._risks, points))
+        risk = self.networks.directory.run_stage(RISK_STAGE, dict[str, float], partial(self._risks, points))
         floors, rows = {floor.features: floor.fd for floor in self.reference_set.floors}, []
         for asked in sorted(samplings, key=lambda sampling: sampling.nfe):
             used = {method.name: method.resolve_sampling(asked, free) for method in self.methods}
@@ -90,7 +90,7 @@ class Scoring:
 
     def load_previews(self, shown: dict[str, Row]) -> dict[str, Tensor]:
         """The first images of each method's row in `shown`, from the same noise, then some real ones."""
-        previews = {m.name: self.load_samples(m.name, shown[m.name].sampling)[:PREVIEW] for m in self.methods}
+        previews = {m.name: self.load_samples(m.name, shown[m.name].sampling)[:PREVIEW_IMAGES] for m in self.methods}
         return previews | {"real": self.reference_set.floor_images(len(previews["teacher"])).read()[0]}
 
     def load_samples(self, name: str, sampling: Sampling) -> Tensor:
@@ -99,44 +99,44 @@ class Scoring:
         return torch.load(self._preview_file(method, sampling), weights_only=True)
 
     def _risks(self, points: int) -> dict[str, float]:
-        shared = {name: Remembered(network) for name, network in self.loaded_networks.items()}
-        fields = {method.name: Combination(method.weights, shared) for method in self.methods}
-        return risks(fields, self.streams.evaluation_pass("test", points))
+        shared = {name: CachedField(network) for name, network in self.loaded_networks.items()}
+        fields = {method.name: WeightedSum(method.weights, shared) for method in self.methods}
+        return measure_risks(fields, self.streams.evaluation_pass("test", points))
 
     def _preview_file(self, method: Method, sampling: Sampling) -> Path:
-        return self.networks.directory.stage_file(f"previews/{digest([method.weights, _key(sampling)])}", "pt")
+        return self.networks.directory.stage_file(f"previews/{json_digest([method.weights, _key(sampling)])}", "pt")
 
-    def score_method(self, method: Method, sampling: Sampling) -> dict[str, Measured]:
+    def score_method(self, method: Method, sampling: Sampling) -> dict[str, StoredScore]:
         """By features. One pass of sampling serves all the extractors that lack a score."""
         yardstick, directory = self.reference_set, self.networks.directory
         stages = {
-            name: f"scores/{digest([method.weights, _key(sampling), yardstick.samples, name, yardstick.stage_key(name)])}"
+            name: f"scores/{json_digest([method.weights, _key(sampling), yardstick.samples, name, yardstick.stage_key(name)])}"
             for name in yardstick.features
         }
         missing = [name for name, stage in stages.items() if not directory.has_file(directory.stage_file(stage))]
         draw = self.streams.sample_request("test", yardstick.samples, sampling)
         # An adaptive sampler would take rounding for error.
         speed = (
-            EXACT if sampling.adaptive or not missing else self.networks.choose_precision(draw.count * sampling.calls)
+            FLOAT32 if sampling.adaptive or not missing else self.networks.choose_precision(draw.count * sampling.calls)
         )
 
         @cache
-        def generated() -> Generated:
+        def generated() -> SampleFeatures:
             log.info("Sampling %s: %d images at %s", method.name, draw.count, sampling)
-            field = Combination(
+            field = WeightedSum(
                 method.weights, {name: network.with_precision(speed) for name, network in self.loaded_networks.items()}
             )
             made = yardstick.evaluator.sample_and_extract(field, draw, missing)
             if not directory.has_file(preview := self._preview_file(method, sampling)):
-                ranks.first(lambda: atomic.write_tensors(preview, made.preview))
+                ranks.run_on_rank_zero(lambda: atomic.write_tensors(preview, made.preview))
             return made
 
-        def score(name: str) -> Measured:
+        def score(name: str) -> StoredScore:
             made, reference = generated(), yardstick.load_features(name)
 
-            def measure() -> Measured:
+            def measure() -> StoredScore:
                 estimate = reference.estimate_fd(made.features[name], draw.labels)
-                return Measured(
+                return StoredScore(
                     fd=estimate.value,
                     **reference.compute_kid_precision_recall(made.features[name], yardstick.settings.kid_subsets),
                     accuracy=made.accuracy,
@@ -147,9 +147,9 @@ class Scoring:
                     reference_influence=estimate.reference.tolist(),
                 )
 
-            return ranks.first(measure)
+            return ranks.run_on_rank_zero(measure)
 
-        return {name: directory.run_stage(stage, Measured, partial(score, name)) for name, stage in stages.items()}
+        return {name: directory.run_stage(stage, StoredScore, partial(score, name)) for name, stage in stages.items()}
 
 
 def _key(sampling: Sampling) -> object:
@@ -157,11 +157,11 @@ def _key(sampling: Sampling) -> object:
     return sampling.nfe if sampling == Sampling(sampling.nfe) else astuple(sampling)
 
 
-def _compared(method: str, scores: dict[str, Measured]) -> dict[str, Any]:
+def _compared(method: str, scores: dict[str, StoredScore]) -> dict[str, Any]:
     """A stored score, with its influence values turned into standard errors."""
     own = scores[method]
 
-    def change(other: Measured | None) -> tuple[float | None, float | None]:
+    def change(other: StoredScore | None) -> tuple[float | None, float | None]:
         known = other and own.reference_influence and other.reference_influence
         return other and own.fd - other.fd, (own.estimate - other.estimate).stderr if other and known else None  # type: ignore[return-value]
 

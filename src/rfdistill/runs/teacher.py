@@ -8,34 +8,36 @@ import torch
 from rfdistill.data.batches import TrainingStream
 from rfdistill.models import folders
 from rfdistill.models.network import Network
-from rfdistill.runs.inputs import Inputs
-from rfdistill.runs.networks import Networks
+from rfdistill.runs.inputs import RunInputs
+from rfdistill.runs.networks import NetworkStore
 from rfdistill.runtime import ranks
 from rfdistill.settings.teacher import TeacherSettings
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
 from rfdistill.training.flow_module import FlowModule
-from rfdistill.training.learner import Learner
+from rfdistill.training.learner import TrainingModule
 from rfdistill.training.steps import StepCallback
 
 log = logging.getLogger(__name__)
 
-EARLY = "early"
+EARLY_SNAPSHOT = "early"
 
 
 class _EarlySnapshot(StepCallback):
     """Keeps the EMA from a quarter of the way through, which `improve` can step away from."""
 
-    def __init__(self, module: Learner, folder: Path) -> None:
+    def __init__(self, module: TrainingModule, folder: Path) -> None:
         super().__init__(module)
         self._folder = folder
 
     def on_optimizer_step(self, step: int) -> None:
         if step == max(1, self.module.recipe.steps // 4):
-            ranks.first(lambda: folders.save(self.module.field, self._folder))
+            ranks.run_on_rank_zero(lambda: folders.save_network(self.module.field, self._folder))
 
 
-def obtain_teacher(inputs: Inputs, recipe: TeacherSettings, stream: TrainingStream, networks: Networks) -> Network:
+def load_or_train_teacher(
+    inputs: RunInputs, recipe: TeacherSettings, stream: TrainingStream, networks: NetworkStore
+) -> Network:
     start = inputs.teacher
     return networks.load_or_create(
         "teacher",
@@ -44,7 +46,7 @@ def obtain_teacher(inputs: Inputs, recipe: TeacherSettings, stream: TrainingStre
 
 
 def _trained(
-    start: Network, recipe: TeacherSettings, stream: TrainingStream, networks: Networks, cache: Cache
+    start: Network, recipe: TeacherSettings, stream: TrainingStream, networks: NetworkStore, cache: Cache
 ) -> Network:
     fitter, built = networks.trainer, False
 
@@ -53,9 +55,9 @@ def _trained(
         built = True
         speed = networks.choose_precision(recipe.steps * stream.batch_size)
         module = FlowModule(start.with_precision(speed).clone(), seed=stream.key, **recipe.as_kwargs())
-        early = _EarlySnapshot(module, folder / EARLY)
+        early = _EarlySnapshot(module, folder / EARLY_SNAPSHOT)
         trained = fitter.fit("teacher", module, stream, folder / "teacher.ckpt", [early])
-        ranks.first(lambda: folders.save(trained, folder / "teacher"))
+        ranks.run_on_rank_zero(lambda: folders.save_network(trained, folder / "teacher"))
 
     key = {
         "images": stream.images.digest,
@@ -76,10 +78,14 @@ def _trained(
     dtypes = [networks.dtype, *((torch.bfloat16, torch.float16, torch.float32) if precision == "auto" else ())]
     keys = [*([key | {"dtype": precision}] if precision == "auto" else []), *(key | {"dtype": str(d)} for d in dtypes)]
     entry = cache.get_or_build(
-        "teachers", ranks.first(lambda: next((k for k in keys if cache.has_entry("teachers", k)), keys[0])), build
+        "teachers",
+        ranks.run_on_rank_zero(lambda: next((k for k in keys if cache.has_entry("teachers", k)), keys[0])),
+        build,
     )
     if not built:
         log.info("Reusing the teacher in %s", entry)
-    if ranks.first((entry / EARLY).exists):
-        ranks.first(lambda: atomic.copy_folder(entry / EARLY, networks.directory.network_path(EARLY)))
-    return folders.load(entry / "teacher")
+    if ranks.run_on_rank_zero((entry / EARLY_SNAPSHOT).exists):
+        ranks.run_on_rank_zero(
+            lambda: atomic.copy_folder(entry / EARLY_SNAPSHOT, networks.directory.network_path(EARLY_SNAPSHOT))
+        )
+    return folders.load_network(entry / "teacher")

@@ -6,28 +6,28 @@ from typing import Any
 
 from torch import Tensor
 
-from rfdistill.data.images import Images, Splits
-from rfdistill.evaluation.judge import Judge
-from rfdistill.evaluation.metrics import Reference, bias_warning
+from rfdistill.data.images import ImageSet, Splits
+from rfdistill.evaluation.judge import Evaluator
+from rfdistill.evaluation.metrics import ReferenceFeatures, bias_warning
 from rfdistill.results.rows import Floor
 from rfdistill.runs.directory import RunDirectory
 from rfdistill.runtime import ranks
 from rfdistill.settings.experiment import EvalSettings
-from rfdistill.storage.formats import digest
+from rfdistill.storage.formats import json_digest
 
 
-def reference_images(splits: Splits, settings: EvalSettings) -> Images:
+def select_reference_images(splits: Splits, settings: EvalSettings) -> ImageSet:
     return (splits.test if settings.against == "test" else splits.whole_train)[: settings.reference]
 
 
 def reference_warning(splits: Splits, settings: EvalSettings) -> str | None:
-    if (count := len(reference_images(splits, settings))) >= (settings.reference or 0):
+    if (count := len(select_reference_images(splits, settings))) >= (settings.reference or 0):
         return None
     return f"eval.reference={settings.reference} is too many: the reference is all {count} {settings.against} images."
 
 
 @dataclass
-class Yardstick:
+class ReferenceSet:
     """For `samples` samples, with these `labels`, in each of `features`."""
 
     splits: Splits
@@ -35,14 +35,14 @@ class Yardstick:
     features: list[str]
     samples: int
     labels: Tensor | None
-    evaluator: Judge
+    evaluator: Evaluator
     directory: RunDirectory
 
     @cached_property
-    def _images(self) -> Images:
-        return reference_images(self.splits, self.settings)
+    def _images(self) -> ImageSet:
+        return select_reference_images(self.splits, self.settings)
 
-    def load_features(self, name: str) -> Reference:
+    def load_features(self, name: str) -> ReferenceFeatures:
         return self.evaluator.load_reference(name, self._images)
 
     def row_fields(self, name: str) -> dict[str, Any]:
@@ -57,7 +57,7 @@ class Yardstick:
         extractor = self.evaluator.extractors[name]
         return {"reference": len(self._images), "features_digest": extractor.digest, "is_fid": extractor.is_fid}
 
-    def floor_images(self, count: int) -> Images:
+    def floor_images(self, count: int) -> ImageSet:
         """Images from outside the reference, with the samples' labels: chance in the labels alone would raise FD."""
         if self.settings.against == "train":  # there are seldom enough of these to choose from
             return self.splits.test[:count]
@@ -71,11 +71,13 @@ class Yardstick:
 
         def floor(name: str) -> Floor:
             features, reference = self.evaluator.load_reference(name, images).features, self.load_features(name)
-            scores = ranks.first(lambda: reference.compute_kid_precision_recall(features, self.settings.kid_subsets))
-            fd = ranks.first(lambda: reference.compute_fd(features))
+            scores = ranks.run_on_rank_zero(
+                lambda: reference.compute_kid_precision_recall(features, self.settings.kid_subsets)
+            )
+            fd = ranks.run_on_rank_zero(lambda: reference.compute_fd(features))
             return Floor(images=len(images), fd=fd, **scores, **self.row_fields(name))
 
-        names = {name: f"floors/{digest([name, self.samples, self.stage_key(name)])}" for name in self.features}
+        names = {name: f"floors/{json_digest([name, self.samples, self.stage_key(name)])}" for name in self.features}
         return [self.directory.run_stage(stage, Floor, partial(floor, name)) for name, stage in names.items()]
 
     def size_warnings(self) -> list[str]:

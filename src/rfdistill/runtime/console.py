@@ -28,7 +28,7 @@ class _Terminal(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
-def configure() -> None:
+def configure_console() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII terminal must not cost the table
         sys.stdout.reconfigure(errors="replace")
     _set_up_logging()
@@ -48,7 +48,7 @@ def _set_up_logging() -> None:
 
 
 @contextmanager
-def configured() -> Iterator[None]:
+def temporary_logging() -> Iterator[None]:
     """For a call from Python, which must print what it works out, and leave the caller's logging as it was."""
     loggers = [logging.getLogger(name) for name in ("rfdistill", *_QUIETED)]
     before = [(logger.handlers, logger.level, logger.propagate) for logger in loggers]

@@ -7,14 +7,14 @@ from functools import cache
 
 import torch
 
-from rfdistill.errors import UserError, brief
+from rfdistill.errors import UserError, summarize_error
 
 log = logging.getLogger(__name__)
 
 _GIVEN_A_GPU = ("SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "SLURM_GPUS_ON_NODE", "CUDA_VISIBLE_DEVICES")
 
 
-def wants_cuda(accelerator: str, key: str = "trainer.accelerator") -> bool:
+def should_use_cuda(accelerator: str, key: str = "trainer.accelerator") -> bool:
     if accelerator == "cpu":
         return False
     available, complaint = _cuda()
@@ -37,7 +37,7 @@ def _cuda() -> tuple[bool, str | None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         available = torch.cuda.is_available()
-    return available, next((brief(Exception(warning.message)) for warning in caught), None)
+    return available, next((summarize_error(Exception(warning.message)) for warning in caught), None)
 
 
 def _names_a_gpu(variable: str) -> bool:

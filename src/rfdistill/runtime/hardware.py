@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from rfdistill.errors import brief, require
+from rfdistill.errors import require, summarize_error
 from rfdistill.runtime import ranks
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 @dataclass(frozen=True)
-class Speed:
+class PrecisionConfig:
     """How a network is run. The default is eager float32."""
 
     dtype: torch.dtype = torch.float32
@@ -38,10 +38,10 @@ class Speed:
         return torch.autocast(device.type, self.dtype if reduced else None, enabled=reduced)
 
 
-EXACT = Speed()
+FLOAT32 = PrecisionConfig()
 
 
-def native_bf16(device: torch.device) -> bool:
+def has_native_bf16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return bool({"avx512_bf16", "amx_bf16"} & set(_cpu_info("flags").split()))
@@ -53,7 +53,7 @@ def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
             precision != "16" or device.type == "cuda", "precision=16 needs a CUDA device: use bf16 or 32 on a CPU."
         )
         return _DTYPES[precision]
-    if native_bf16(device):
+    if has_native_bf16(device):
         return torch.bfloat16
     return torch.float16 if device.type == "cuda" else torch.float32
 
@@ -66,12 +66,12 @@ def choose_compile(setting: bool | None, device: torch.device, images: int) -> b
     try:
         torch.compile(lambda x: x.sin() + 1)(torch.ones(8, device=device))
     except Exception as error:  # the back ends raise many kinds, most for a missing C++ compiler
-        log.warning("torch.compile cannot run here (%s); going on without it.", brief(error))
+        log.warning("torch.compile cannot run here (%s); going on without it.", summarize_error(error))
         return False
     return True
 
 
-def prepare(device: torch.device) -> None:
+def tune_process(device: torch.device) -> None:
     """Settings for the whole process, which only a command may make: a library call must leave them alone."""
     if device.type == "cuda":
         torch.backends.cudnn.benchmark = True
@@ -93,25 +93,25 @@ def full_precision() -> Iterator[None]:
         torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = before
 
 
-def describe(device: torch.device) -> str:
+def describe_device(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     return f"{_cpu_info('model name') or platform.machine()}, {torch.get_num_threads()} threads"
 
 
-def announce(device: torch.device, dtype: torch.dtype) -> None:
-    count = ranks.size()
+def log_device(device: torch.device, dtype: torch.dtype) -> None:
+    count = ranks.get_world_size()
     log.info(
         "Running on %s (%s) in %s, with %d rank%s.",
         device.type,
-        describe(device),
-        Speed(dtype).dtype_name,
+        describe_device(device),
+        PrecisionConfig(dtype).dtype_name,
         count,
         "s" * (count > 1),
     )
 
 
-def versions(*packages: str) -> dict[str, str]:
+def package_versions(*packages: str) -> dict[str, str]:
     return {"python": platform.python_version(), **{name: version(name) for name in ("rfdistill", *packages)}}
 
 

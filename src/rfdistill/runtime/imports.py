@@ -9,10 +9,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from rfdistill.errors import UserError, brief, require
+from rfdistill.errors import UserError, require, summarize_error
 
 
-def import_named(name: str, key: str) -> Any:
+def import_object(name: str, key: str) -> Any:
     """`name` is `package.module:attribute`, `package.module.attribute` or `file.py:attribute`. `key` is its setting."""
     place, _, attribute = name.rpartition(":" if ":" in name else ".")
     require(
@@ -28,7 +28,7 @@ def import_named(name: str, key: str) -> Any:
         if type(error).__name__ == "Interrupted":
             raise
         raise UserError(
-            f"{key}={name}: importing {place} failed ({type(error).__name__}: {brief(error)}). Install what it needs, "
+            f"{key}={name}: importing {place} failed ({type(error).__name__}: {summarize_error(error)}). Install what it needs, "
             "run from its project's folder, and keep any script in it under if __name__ == '__main__'."
         ) from error
     try:
@@ -38,20 +38,20 @@ def import_named(name: str, key: str) -> Any:
         raise UserError(f"{key}={name}: {place} has no {attribute}. Use one of {', '.join(own[:20])}.") from None
 
 
-def instantiated(config: Any, key: str) -> Any:
+def instantiate(config: Any, key: str) -> Any:
     """`config`, with each mapping that has a `_target_` replaced by that target called on the other entries."""
     if isinstance(config, list):
-        return [instantiated(item, key) for item in config]
+        return [instantiate(item, key) for item in config]
     if not isinstance(config, dict):
         return config
-    arguments = {name: instantiated(value, f"{key}.{name}") for name, value in config.items()}
+    arguments = {name: instantiate(value, f"{key}.{name}") for name, value in config.items()}
     if "_target_" not in arguments:
         return arguments
-    target = import_named(str(arguments.pop("_target_")), f"{key}._target_")
+    target = import_object(str(arguments.pop("_target_")), f"{key}._target_")
     try:
         return target(**arguments)
     except Exception as error:
-        raise UserError(f"{key} cannot be built ({brief(error)}): correct its arguments.") from error
+        raise UserError(f"{key} cannot be built ({summarize_error(error)}): correct its arguments.") from error
 
 
 def _search(folder: Path) -> None:

@@ -20,8 +20,8 @@ import torch
 
 from rfdistill.errors import UserError, require
 from rfdistill.runtime import console, ranks, signals, slurm
-from rfdistill.runtime.devices import wants_cuda
-from rfdistill.runtime.hardware import prepare
+from rfdistill.runtime.devices import should_use_cuda
+from rfdistill.runtime.hardware import tune_process
 from rfdistill.settings.experiment import TrainerSettings
 
 _GRACE = 90  # seconds to save in, of the two minutes that Slurm gives
@@ -30,7 +30,7 @@ Work = Callable[[torch.device], object]
 
 
 @dataclass(frozen=True)
-class Place:
+class ProcessInfo:
     """One process's place in its job."""
 
     rank: int = 0
@@ -42,7 +42,7 @@ class Place:
 
 def launch(work: Work, trainer: TrainerSettings) -> None:
     """Call `work(device)` in each of the job's processes."""
-    cuda = wants_cuda(trainer.accelerator)
+    cuda = should_use_cuda(trainer.accelerator)
     given = _given_place()
     asked = (trainer.devices or 1) * (trainer.nodes or 1)
     if given:
@@ -62,10 +62,10 @@ def launch(work: Work, trainer: TrainerSettings) -> None:
         )
     try:
         if given or asked == 1:
-            _take_part(work, replace(given or Place(), patience=trainer.timeout_seconds), cuda)
+            _take_part(work, replace(given or ProcessInfo(), patience=trainer.timeout_seconds), cuda)
         else:
             with TemporaryDirectory() as meeting:  # a file, since jobs on one node would race for a free port
-                _spawn(work, Place(0, 0, asked, f"file://{meeting}/ranks", trainer.timeout_seconds), cuda)
+                _spawn(work, ProcessInfo(0, 0, asked, f"file://{meeting}/ranks", trainer.timeout_seconds), cuda)
     except signals.Interrupted as stop:
         if stop.number == signal.SIGUSR2 and callable(requeue := signal.getsignal(signal.SIGUSR2)):
             requeue(stop.number, None)  # submitit's handler: on rank 0 it requeues the job and exits
@@ -74,32 +74,36 @@ def launch(work: Work, trainer: TrainerSettings) -> None:
         raise
 
 
-def _given_place() -> Place | None:
+def _given_place() -> ProcessInfo | None:
     env = os.environ
     if int(env.get("WORLD_SIZE", 1)) > 1 and "LOCAL_RANK" in env:
-        return Place(int(env["RANK"]), int(env["LOCAL_RANK"]), int(env["WORLD_SIZE"]), "env://")
-    if (tasks := slurm.step_tasks()) > 1:
-        return Place(int(env["SLURM_PROCID"]), int(env.get("SLURM_LOCALID", 0)), tasks, slurm.meeting_address())
+        return ProcessInfo(int(env["RANK"]), int(env["LOCAL_RANK"]), int(env["WORLD_SIZE"]), "env://")
+    if (tasks := slurm.count_step_tasks()) > 1:
+        return ProcessInfo(
+            int(env["SLURM_PROCID"]), int(env.get("SLURM_LOCALID", 0)), tasks, slurm.rendezvous_address()
+        )
     return None
 
 
-def _take_part(work: Work, place: Place, cuda: bool) -> None:
+def _take_part(work: Work, place: ProcessInfo, cuda: bool) -> None:
     device = torch.device("cpu")
     if cuda:
         # With --gpus-per-task, each task sees only its own GPU.
         device = torch.device("cuda", place.local_rank % torch.cuda.device_count())
         torch.cuda.set_device(device)
-    prepare(device)
+    tune_process(device)
     if place.rank:
         logging.getLogger("rfdistill").setLevel(logging.ERROR)
     group = (
-        ranks.joined(place.address, place.rank, place.size, cuda, place.patience) if place.size > 1 else nullcontext()
+        ranks.join_process_group(place.address, place.rank, place.size, cuda, place.patience)
+        if place.size > 1
+        else nullcontext()
     )
-    with signals.watched(), group:
+    with signals.handle_signals(), group:
         work(device)
 
 
-def _spawn(work: Work, shared: Place, cuda: bool) -> None:
+def _spawn(work: Work, shared: ProcessInfo, cuda: bool) -> None:
     context, count = get_context("spawn"), shared.size
     errors = context.SimpleQueue()
     threads = max(1, torch.get_num_threads() // count)
@@ -110,7 +114,7 @@ def _spawn(work: Work, shared: Place, cuda: bool) -> None:
     for child in children:
         child.start()
     try:
-        with signals.watched():
+        with signals.handle_signals():
             connection.wait([child.sentinel for child in children])
             if not any(child.exitcode for child in children):
                 for child in children:
@@ -132,8 +136,8 @@ def _spawn(work: Work, shared: Place, cuda: bool) -> None:
         raise UserError(f"The job's processes ended with statuses {codes}: the same command continues it.")
 
 
-def _child(work: Work, place: Place, cuda: bool, threads: int, report: Callable[[Exception], None]) -> None:
-    console.configure()
+def _child(work: Work, place: ProcessInfo, cuda: bool, threads: int, report: Callable[[Exception], None]) -> None:
+    console.configure_console()
     torch.set_num_threads(threads)
     os.environ["OMP_NUM_THREADS"] = str(threads)  # without it, Lightning gives every rank all the cores
     if sys.platform == "linux":  # all ranks are on this machine

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from rfdistill.errors import UserError, brief
+from rfdistill.errors import UserError, summarize_error
 
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ _beat = _LONGEST_BEAT
 
 
 @contextmanager
-def joined(address: str, index: int, count: int, cuda: bool, patience: float) -> Iterator[None]:
+def join_process_group(address: str, index: int, count: int, cuda: bool, patience: float) -> Iterator[None]:
     """Join the job's processes. Gradients use the default group; all else goes over gloo, on the CPU.
 
     A rank that is silent for `patience` seconds ends the job, so that the others give up their GPUs.
@@ -42,7 +42,7 @@ def joined(address: str, index: int, count: int, cuda: bool, patience: float) ->
     meeting.join()
     if isinstance(found[0], Exception):
         raise UserError(
-            f"The job's {count} processes did not all meet ({brief(found[0])}): start rfdistill in every task, "
+            f"The job's {count} processes did not all meet ({summarize_error(found[0])}): start rfdistill in every task, "
             f"as in srun -n {count} rfdistill …, or in a job of one task."
         ) from found[0]
     _group, _beat = found[0], min(_LONGEST_BEAT, patience / 4)
@@ -53,15 +53,15 @@ def joined(address: str, index: int, count: int, cuda: bool, patience: float) ->
         dist.destroy_process_group()
 
 
-def rank() -> int:
+def get_rank() -> int:
     return 0 if _group is None else dist.get_rank()
 
 
-def size() -> int:
+def get_world_size() -> int:
     return 1 if _group is None else dist.get_world_size()
 
 
-def first(work: Callable[[], T]) -> T:
+def run_on_rank_zero(work: Callable[[], T]) -> T:
     """Do `work` on rank 0, as if it were alone, and give every rank its result or its error.
 
     That may take days, as when another job trains the shared teacher, so rank 0 keeps saying that it is alive.
@@ -70,7 +70,7 @@ def first(work: Callable[[], T]) -> T:
     if _group is None:
         return work()
     outcome: list[Any] = [None, None, False]  # result, error, done
-    if rank() == 0:
+    if get_rank() == 0:
         group, _group = _group, None
         try:
             with _beating(group):
@@ -105,7 +105,7 @@ def _beating(group: Any) -> Iterator[None]:
         thread.join()
 
 
-def total(value: Tensor) -> Tensor:
+def all_reduce_sum(value: Tensor) -> Tensor:
     """The sum over ranks, on the CPU."""
     value = value.detach().to("cpu", copy=True)
     if _group is not None:
@@ -113,20 +113,20 @@ def total(value: Tensor) -> Tensor:
     return value
 
 
-def any_of(*flags: bool) -> list[bool]:
+def all_reduce_any(*flags: bool) -> list[bool]:
     """For each flag, whether some rank raises it."""
-    return list(flags) if _group is None else total(torch.tensor(flags, dtype=torch.int32)).bool().tolist()
+    return list(flags) if _group is None else all_reduce_sum(torch.tensor(flags, dtype=torch.int32)).bool().tolist()
 
 
-def gather(value: T) -> list[T]:
+def all_gather(value: T) -> list[T]:
     """Every rank's value, in rank order."""
     if _group is None:
         return [value]
-    values: list[Any] = [None] * size()
+    values: list[Any] = [None] * get_world_size()
     dist.all_gather_object(values, value, group=_group)
     return values
 
 
-def share(items: range) -> range:
+def shard_range(items: range) -> range:
     """This rank's contiguous part of `items`. Nothing is padded, so a part may be empty."""
-    return items[len(items) * rank() // size() : len(items) * (rank() + 1) // size()]
+    return items[len(items) * get_rank() // get_world_size() : len(items) * (get_rank() + 1) // get_world_size()]

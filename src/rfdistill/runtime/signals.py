@@ -29,7 +29,7 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
         raise Interrupted(number)
 
 
-def claim() -> None:
+def install_handlers() -> None:
     """Install our handlers again. Lightning replaces them with one that exits with status 0."""
     if _watching:
         for number in _SIGNALS:
@@ -37,16 +37,16 @@ def claim() -> None:
 
 
 @contextmanager
-def watched() -> Iterator[None]:
+def handle_signals() -> Iterator[None]:
     """Inside, a signal ends in `Interrupted`."""
     global _received, _watching
     previous = {number: signal.getsignal(number) for number in _SIGNALS}
     _received, _watching, outer = None, True, _watching
-    claim()
+    install_handlers()
     try:
         yield
     except Exception:
-        check()  # a rank that stopped first shows up here as a broken connection
+        raise_if_interrupted()  # a rank that stopped first shows up here as a broken connection
         raise
     finally:
         _received, _watching = None, outer
@@ -55,7 +55,7 @@ def watched() -> Iterator[None]:
 
 
 @contextmanager
-def deferred() -> Iterator[None]:
+def defer_signals() -> Iterator[None]:
     """Inside, a signal is only noted: poll `pending`, save, then call `stop`."""
     global _deferred
     _deferred = True
@@ -65,18 +65,18 @@ def deferred() -> Iterator[None]:
         _deferred = False
 
 
-def pending() -> int | None:
+def pending_signal() -> int | None:
     return _received
 
 
-def stop(number: int) -> None:
+def raise_interrupted(number: int) -> None:
     """Stop as if signal `number` had reached this rank too."""
     global _received
     _received = _received or number
     raise Interrupted(_received)
 
 
-def check() -> None:
+def raise_if_interrupted() -> None:
     """Raise for a signal whose exception a library swallowed."""
     if _received is not None:
         raise Interrupted(_received)

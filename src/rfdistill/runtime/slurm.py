@@ -6,7 +6,7 @@ import time
 from lightning.fabric.plugins.environments import SLURMEnvironment
 
 
-def step_tasks() -> int:
+def count_step_tasks() -> int:
     """How many copies of this process `srun` started."""
     # The step's count, since SLURM_NTASKS is also set in a batch script that never calls srun.
     tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
@@ -15,7 +15,7 @@ def step_tasks() -> int:
     return 1 if in_shell and int(os.environ.get("SLURM_PROCID", 0)) == 0 else tasks
 
 
-def meeting_address() -> str:
+def rendezvous_address() -> str:
     env = os.environ
     nodes = env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", "127.0.0.1")
     host = env.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)

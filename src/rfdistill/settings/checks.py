@@ -6,7 +6,7 @@ from collections.abc import Collection
 from rfdistill.errors import require
 
 
-def at_least(key: str, value: float | None, low: float) -> None:
+def check_at_least(key: str, value: float | None, low: float) -> None:
     """None passes: it stands for a default."""
     require(
         value is None or (math.isfinite(value) and value >= low),
@@ -14,13 +14,13 @@ def at_least(key: str, value: float | None, low: float) -> None:
     )
 
 
-def positive(key: str, value: float) -> None:
+def check_positive(key: str, value: float) -> None:
     require(math.isfinite(value) and value > 0, f"{key}={value} is out of range: use a finite number above 0.")
 
 
-def fraction(key: str, value: float) -> None:
+def check_fraction(key: str, value: float) -> None:
     require(0 <= value < 1, f"{key}={value} is out of range: use a number from 0 up to, but not, 1.")
 
 
-def one_of(key: str, value: object, choices: Collection[object]) -> None:
+def check_one_of(key: str, value: object, choices: Collection[object]) -> None:
     require(value in choices, f"{key}={value} is not known: use one of {', '.join(map(str, choices))}.")

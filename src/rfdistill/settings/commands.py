@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from rfdistill.settings.checks import at_least, one_of
-from rfdistill.settings.experiment import ACCELERATORS, PRECISIONS, Experiment, LoggerSettings
+from rfdistill.settings.checks import check_at_least, check_one_of
+from rfdistill.settings.experiment import ACCELERATORS, PRECISIONS, ExperimentSettings, LoggerSettings
 
 
 @dataclass
@@ -28,14 +28,14 @@ class SampleSettings:
 
     def __post_init__(self) -> None:
         for key in ("n", "nfe", "batch_size"):
-            at_least(key, getattr(self, key), 1)
-        one_of("format", self.format, ("png", "npz"))
-        one_of("accelerator", self.accelerator, ACCELERATORS)
-        one_of("precision", self.precision, PRECISIONS)
+            check_at_least(key, getattr(self, key), 1)
+        check_one_of("format", self.format, ("png", "npz"))
+        check_one_of("accelerator", self.accelerator, ACCELERATORS)
+        check_one_of("precision", self.precision, PRECISIONS)
 
 
 @dataclass(kw_only=True)
-class ScoreSettings(Experiment):
+class ScoreSettings(ExperimentSettings):
     """It composes as the other commands do, so that one preset means one protocol."""
 
     samples: str
@@ -65,4 +65,4 @@ class LinearSettings:
     logger: LoggerSettings
 
     def __post_init__(self) -> None:
-        at_least("seeds", self.seeds, 1)
+        check_at_least("seeds", self.seeds, 1)

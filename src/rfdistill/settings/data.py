@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import at_least, one_of
+from rfdistill.settings.checks import check_at_least, check_one_of
 
 MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
 
@@ -32,12 +32,12 @@ class DataSettings:
     def __post_init__(self) -> None:
         if self.image_size is not None:
             require(len(self.image_size) in (1, 2), "data.image_size takes a side, or [height,width].")
-            at_least("data.image_size", min(self.image_size), 1)
+            check_at_least("data.image_size", min(self.image_size), 1)
         if self.channels is not None:
-            one_of("data.channels", self.channels, (1, 3))
-        at_least("data.validation", self.validation, MIN_IMAGES)
-        at_least("data.max_pixels", self.max_pixels, 1)
-        at_least("data.max_bytes", self.max_bytes, 1)
+            check_one_of("data.channels", self.channels, (1, 3))
+        check_at_least("data.validation", self.validation, MIN_IMAGES)
+        check_at_least("data.max_pixels", self.max_pixels, 1)
+        check_at_least("data.max_bytes", self.max_bytes, 1)
         require(self.bits is None or 1 <= self.bits <= 16, f"data.bits={self.bits} is out of range: use 1 to 16.")
         require(
             self.range is None or (len(self.range) == 2 and self.range[0] != self.range[1] and self.bits is None),

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import at_least, one_of, positive
+from rfdistill.settings.checks import check_at_least, check_one_of, check_positive
 from rfdistill.settings.data import MIN_IMAGES, DataSettings
 from rfdistill.settings.improve import ImproveSettings
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.settings.teacher import TeacherSettings
 
 ACCELERATORS = ("auto", "cpu", "cuda", "gpu")
@@ -15,15 +15,15 @@ PRECISIONS = ("auto", "32", "bf16", "16")
 
 
 @dataclass(kw_only=True)
-class StudentSettings(Recipe):
+class StudentSettings(TrainingRecipe):
     scale: float
     init: str
     interpolants: str
 
     def __post_init__(self) -> None:
         self.validate("student")
-        one_of("student.init", self.init, ("teacher", "scratch"))
-        one_of("student.interpolants", self.interpolants, ("fixed", "fresh"))
+        check_one_of("student.init", self.init, ("teacher", "scratch"))
+        check_one_of("student.interpolants", self.interpolants, ("fixed", "fresh"))
 
 
 @dataclass
@@ -34,10 +34,10 @@ class MixingSettings:
     checks: int
 
     def __post_init__(self) -> None:
-        at_least("mixing.points", self.points, 2)
-        at_least("mixing.bins", self.bins, 1)
-        at_least("mixing.grid", self.grid, 1)
-        at_least("mixing.checks", self.checks, 0)
+        check_at_least("mixing.points", self.points, 2)
+        check_at_least("mixing.bins", self.bins, 1)
+        check_at_least("mixing.grid", self.grid, 1)
+        check_at_least("mixing.checks", self.checks, 0)
 
 
 @dataclass
@@ -57,14 +57,14 @@ class TrainerSettings:
 
     def __post_init__(self) -> None:
         if self.profiler is not None:
-            one_of("trainer.profiler", self.profiler, ("simple", "advanced", "pytorch"))
+            check_one_of("trainer.profiler", self.profiler, ("simple", "advanced", "pytorch"))
         for key in ("batch_size", "devices", "nodes", "log_every", "accumulate"):
-            at_least(f"trainer.{key}", getattr(self, key), 1)
-        positive("trainer.timeout_seconds", self.timeout_seconds)
-        positive("trainer.clip", self.clip)
-        at_least("trainer.checkpoint_seconds", self.checkpoint_seconds, 0)
-        one_of("trainer.accelerator", self.accelerator, ACCELERATORS)
-        one_of("trainer.precision", self.precision, PRECISIONS)
+            check_at_least(f"trainer.{key}", getattr(self, key), 1)
+        check_positive("trainer.timeout_seconds", self.timeout_seconds)
+        check_positive("trainer.clip", self.clip)
+        check_at_least("trainer.checkpoint_seconds", self.checkpoint_seconds, 0)
+        check_one_of("trainer.accelerator", self.accelerator, ACCELERATORS)
+        check_one_of("trainer.precision", self.precision, PRECISIONS)
 
 
 @dataclass
@@ -84,17 +84,17 @@ class EvalSettings:
     against: str = "test"
 
     def __post_init__(self) -> None:
-        one_of("eval.against", self.against, ("test", "train"))
+        check_one_of("eval.against", self.against, ("test", "train"))
         require(self.sampler != [], "eval.sampler is empty: give one, as in eval.sampler=euler.")
-        positive("eval.shift", 1 if self.shift is None else self.shift)
-        at_least("eval.guidance", self.guidance, 0)
+        check_positive("eval.shift", 1 if self.shift is None else self.shift)
+        check_at_least("eval.guidance", self.guidance, 0)
         require(self.nfe, "eval.nfe is empty: give at least one number of steps, as in eval.nfe=[16].")
         require(self.features != [], "eval.features is empty: give one, as in eval.features=[classifier].")
-        at_least("eval.nfe", min(self.nfe), 1)
-        at_least("eval.samples", self.samples, MIN_IMAGES)
-        at_least("eval.reference", self.reference, MIN_IMAGES)
+        check_at_least("eval.nfe", min(self.nfe), 1)
+        check_at_least("eval.samples", self.samples, MIN_IMAGES)
+        check_at_least("eval.reference", self.reference, MIN_IMAGES)
         for key in ("batch_size", "kid_subsets", "classifier_steps"):
-            at_least(f"eval.{key}", getattr(self, key), 1)
+            check_at_least(f"eval.{key}", getattr(self, key), 1)
 
 
 @dataclass
@@ -108,8 +108,8 @@ class LoggerSettings:
     timeout: float = 30.0
 
     def __post_init__(self) -> None:
-        one_of("logger", self.name, ("wandb", "csv", "none"))
-        positive("logger.timeout", self.timeout)
+        check_one_of("logger", self.name, ("wandb", "csv", "none"))
+        check_positive("logger.timeout", self.timeout)
 
 
 @dataclass
@@ -120,17 +120,17 @@ class ProbeSettings:
     xi: str
 
     def __post_init__(self) -> None:
-        at_least("probe.images", self.images, 1)
+        check_at_least("probe.images", self.images, 1)
         require(self.lams, "probe.lams is empty: give at least one penalty.")
         for lam in self.lams:
-            positive("probe.lams", lam)
+            check_positive("probe.lams", lam)
         if self.lam is not None:
-            positive("probe.lam", self.lam)
-        one_of("probe.xi", self.xi, ("validation", "gcv"))
+            check_positive("probe.lam", self.lam)
+        check_one_of("probe.xi", self.xi, ("validation", "gcv"))
 
 
 @dataclass
-class Experiment:
+class ExperimentSettings:
     """All that `run`, `train`, `improve` and `probe` are told."""
 
     name: str
@@ -151,5 +151,5 @@ class Experiment:
     callbacks: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        positive("scale", self.scale)
-        positive("student.scale", self.student.scale)
+        check_positive("scale", self.scale)
+        check_positive("student.scale", self.student.scale)

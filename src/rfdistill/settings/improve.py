@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import UserError, require
-from rfdistill.settings.checks import at_least, one_of
+from rfdistill.settings.checks import check_at_least, check_one_of
 from rfdistill.settings.data import MIN_IMAGES
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.recipe import TrainingRecipe
 
 CORRECTIONS = ("directions", "spans", "matching")
 DIRECTIONS = ("early", "short", "self_sample")
@@ -26,9 +26,9 @@ class ImproveSettings:
     own_samples: int
     batch_size: int
     control: bool
-    short: Recipe
-    self_sample: Recipe
-    fold: Recipe
+    short: TrainingRecipe
+    self_sample: TrainingRecipe
+    fold: TrainingRecipe
     budget: Any = None
     corrections: list[str] | None = None
     curve: list[int] | None = None
@@ -38,16 +38,16 @@ class ImproveSettings:
         for key, known in (("directions", DIRECTIONS), ("corrections", CORRECTIONS)):
             require(getattr(self, key) != [], f"improve.{key} is empty: name at least one, or leave it unset.")
             for name in getattr(self, key) or ():
-                one_of(f"improve.{key}", name, known)
+                check_one_of(f"improve.{key}", name, known)
         require(
             not (self.directions and self.corrections) or "directions" in (self.corrections or ()),
             "The settings of the directions have no effect: add directions to improve.corrections, or leave them out.",
         )
         for key in ("search_samples", "confirm_samples", "own_samples"):
-            at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)
-        at_least("improve.search_trials", self.search_trials, 1)
-        at_least("improve.batch_size", self.batch_size, 2)
-        at_least("improve.curve", min(self.curve or [1]), 1)
+            check_at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)
+        check_at_least("improve.search_trials", self.search_trials, 1)
+        check_at_least("improve.batch_size", self.batch_size, 2)
+        check_at_least("improve.curve", min(self.curve or [1]), 1)
         for key in ("short", "self_sample", "fold"):
             getattr(self, key).validate(f"improve.{key}")
         _ = self.passes_or_seconds

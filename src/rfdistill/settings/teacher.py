@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import at_least, fraction, one_of, positive
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.checks import check_at_least, check_fraction, check_one_of, check_positive
+from rfdistill.settings.recipe import TrainingRecipe
 
 CONVENTIONS = ("noise_to_data", "data_to_noise")
 PREDICTIONS = ("velocity", "data", "noise", "negative_velocity")
 # The keys that mean nothing for a loaded teacher.
-TRAINING = tuple(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer", "zero_init"))
+TRAINING_KEYS = tuple(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer", "zero_init"))
 
 
 @dataclass(frozen=True)
-class Source:
+class NetworkSource:
     """What a checkpoint does not say of itself. `network` is a name, or from Python a class; `key` is its setting."""
 
     network: Any = None
@@ -25,7 +25,7 @@ class Source:
 
 
 @dataclass(kw_only=True)
-class TeacherSettings(Recipe):
+class TeacherSettings(TrainingRecipe):
     path: str | None
     convention: str | None
     time_scale: float | None
@@ -47,13 +47,13 @@ class TeacherSettings(Recipe):
 
     def __post_init__(self) -> None:
         self.validate("teacher")
-        at_least("teacher.extra_classes", self.extra_classes, 0)
+        check_at_least("teacher.extra_classes", self.extra_classes, 0)
         for key, choices in (("convention", CONVENTIONS), ("prediction", PREDICTIONS)):
-            one_of(f"teacher.{key}", getattr(self, key) or choices[0], choices)
+            check_one_of(f"teacher.{key}", getattr(self, key) or choices[0], choices)
         for key in ("time_scale", "min_gap", "latent_scale"):
             if getattr(self, key) is not None:
-                positive(f"teacher.{key}", getattr(self, key))
-        fraction("teacher.label_dropout", self.label_dropout or 0)
+                check_positive(f"teacher.{key}", getattr(self, key))
+        check_fraction("teacher.label_dropout", self.label_dropout or 0)
         require(
             self.null_class in (None, "none") or (type(self.null_class) is int and self.null_class >= 0),
             f"teacher.null_class={self.null_class} is no label: give its number, or none to call without labels.",
@@ -65,5 +65,5 @@ class TeacherSettings(Recipe):
             )
 
     @property
-    def source(self) -> Source:
-        return Source(self.network, self.args, self.weights, self.call)
+    def source(self) -> NetworkSource:
+        return NetworkSource(self.network, self.args, self.weights, self.call)

@@ -17,7 +17,7 @@ import torch
 
 
 @contextmanager
-def file(path: Path, previous: Path | None = None) -> Iterator[IO[bytes]]:
+def open_file(path: Path, previous: Path | None = None) -> Iterator[IO[bytes]]:
     """Fill the yielded file; it takes the place of `path` once it is complete. What was there moves to `previous`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.tmp")
@@ -36,11 +36,11 @@ def file(path: Path, previous: Path | None = None) -> Iterator[IO[bytes]]:
 
 
 def write_bytes(path: Path, content: bytes | memoryview, previous: Path | None = None) -> None:
-    with file(path, previous) as opened:
+    with open_file(path, previous) as opened:
         opened.write(content)
 
 
-def set_aside(path: Path) -> Path:
+def move_aside(path: Path) -> Path:
     """Out of the way, under a name that nothing else has."""
     names = (path.with_name(f"{path.stem}.damaged-{number}") for number in itertools.count(1))
     return path.rename(next(name for name in names if not name.exists()))
@@ -62,19 +62,19 @@ def write_tensors(path: Path, value: Any, previous: Path | None = None) -> None:
 
 
 @contextmanager
-def folder(path: Path) -> Iterator[Path]:
+def create_folder(path: Path) -> Iterator[Path]:
     """Fill the yielded folder; it takes the place of `path` once it is complete."""
     temporary = path.with_name(f".{path.name}.tmp")
     shutil.rmtree(temporary, ignore_errors=True)
     temporary.mkdir(parents=True)
     try:
         yield temporary
-        publish(temporary, path)
+        replace_folder(temporary, path)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
-def publish(source: Path, path: Path) -> None:
+def replace_folder(source: Path, path: Path) -> None:
     """Flush the folder `source` to disk and rename it to `path`."""
     for entry in source.rglob("*"):
         if entry.is_file():
@@ -89,7 +89,7 @@ def publish(source: Path, path: Path) -> None:
 
 
 def copy_folder(source: Path, path: Path) -> None:
-    with folder(path) as temporary:
+    with create_folder(path) as temporary:
         copy_files(source, temporary)
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import digest, file_digest, patiently
-from rfdistill.storage.locks import waiting_lock
+from rfdistill.storage.formats import file_digest, json_digest, with_retries
+from rfdistill.storage.locks import wait_for_lock
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ class Cache:
         self.root = root
 
     def _entry(self, kind: str, key: Mapping[str, Any]) -> Path:
-        return self.root / kind / digest([_VERSION, key])
+        return self.root / kind / json_digest([_VERSION, key])
 
     def has_entry(self, kind: str, key: Mapping[str, Any]) -> bool:
         entry = self._entry(kind, key)
@@ -39,9 +39,9 @@ class Cache:
         entry = self._entry(kind, key)
         partial = entry.with_suffix(".partial")
         with ExitStack() as held:
-            if ranks.first(lambda: _claim(entry, partial, held)):
+            if ranks.run_on_rank_zero(lambda: _claim(entry, partial, held)):
                 build(partial)
-                ranks.first(lambda: _seal(partial, entry, key))
+                ranks.run_on_rank_zero(lambda: _seal(partial, entry, key))
         return entry
 
 
@@ -49,12 +49,12 @@ def _claim(entry: Path, partial: Path, held: ExitStack) -> bool:
     """Whether this job has to build the entry."""
     if _is_whole(entry):
         return False
-    held.enter_context(waiting_lock(entry.with_suffix(".lock")))
+    held.enter_context(wait_for_lock(entry.with_suffix(".lock")))
     if _is_whole(entry):
         return False
     if entry.exists():
         log.warning(
-            "The cache entry %s is damaged; rebuilding it. It is kept as %s.", entry, atomic.set_aside(entry).name
+            "The cache entry %s is damaged; rebuilding it. It is kept as %s.", entry, atomic.move_aside(entry).name
         )
     partial.mkdir(exist_ok=True)
     return True
@@ -67,7 +67,7 @@ def _checksums(folder: Path) -> dict[str, str]:
 
 def _is_whole(entry: Path) -> bool:
     try:
-        return patiently(lambda: json.loads((entry / _MANIFEST).read_bytes())["files"] == _checksums(entry))
+        return with_retries(lambda: json.loads((entry / _MANIFEST).read_bytes())["files"] == _checksums(entry))
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         return False
 
@@ -77,4 +77,4 @@ def _seal(partial: Path, entry: Path, key: Mapping[str, Any]) -> None:
     atomic.write_json(partial / _MANIFEST, {"format_version": _VERSION, "key": key, "files": files})
     for checkpoint in partial.glob("*.ckpt*"):
         checkpoint.unlink()
-    atomic.publish(partial, entry)
+    atomic.replace_folder(partial, entry)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from rfdistill.errors import UserError, brief, require
+from rfdistill.errors import UserError, require, summarize_error
 
 # Of run directories, results, checkpoints and exported models. Every earlier version still opens.
 # 2 has what version 1 would misread: other samplers, conventions and kinds of network.
@@ -29,7 +29,7 @@ def check_version(record: Any, path: Path) -> None:
     )
 
 
-def patiently(read: Callable[[], T]) -> T:
+def with_retries(read: Callable[[], T]) -> T:
     """A network file system fails now and then. An error that stays is raised: it is no sign of damage."""
     for pause in _PAUSES:
         try:
@@ -44,9 +44,9 @@ def patiently(read: Callable[[], T]) -> T:
 def read_json(path: Path) -> Any:
     """Reads UTF-8, -16 and -32, with or without the byte-order mark that editors add."""
     try:
-        return json.loads(patiently(path.read_bytes))
+        return json.loads(with_retries(path.read_bytes))
     except ValueError as error:
-        raise UserError(f"{path} is not valid JSON ({brief(error)}): restore the file.") from error
+        raise UserError(f"{path} is not valid JSON ({summarize_error(error)}): restore the file.") from error
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def read_versioned(path: Path) -> dict[str, Any]:
     return record
 
 
-def digest(value: Any) -> str:
+def json_digest(value: Any) -> str:
     """Of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 

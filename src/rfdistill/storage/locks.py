@@ -33,7 +33,7 @@ def _acquired(path: Path, seconds: float) -> BaseFileLock | None:
 
 
 @contextmanager
-def waiting_lock(path: Path) -> Iterator[None]:
+def wait_for_lock(path: Path) -> Iterator[None]:
     if (lock := _acquired(path, 0)) is None:
         log.info("Waiting for the job that holds %s", path)
     while lock is None:
@@ -45,7 +45,7 @@ def waiting_lock(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
+def lock_for_writing(folder: Path) -> Iterator[None]:
     if (lock := _acquired(folder / ".lock", 2)) is None:  # long enough for a process that was just killed to be gone
         raise UserError(f"Another process is writing to {folder}: wait for it, or set another out.")
     try:

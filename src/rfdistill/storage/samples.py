@@ -16,7 +16,7 @@ from rfdistill.storage import atomic
 
 
 @dataclass(frozen=True)
-class PngSink:
+class PngWriter:
     path: Path
     encode: Callable[[np.ndarray], bytes]
 
@@ -43,7 +43,7 @@ class PngSink:
 
 
 @dataclass(frozen=True)
-class NpzSink:
+class NpzWriter:
     """As ADM's evaluator reads it: `arr_0` is uint8 `[N, H, W, 3]`, gray images too, and `arr_1` has the labels."""
 
     path: Path
@@ -77,7 +77,7 @@ class NpzSink:
         return list(np.memmap(self._rows, np.uint8, "r", shape=(count, *self._row)).transpose(0, 3, 1, 2))
 
     def finish(self) -> None:
-        with atomic.file(self.path) as output, zipfile.ZipFile(output, "w") as archive:
+        with atomic.open_file(self.path) as output, zipfile.ZipFile(output, "w") as archive:
             with archive.open("arr_0.npy", "w", force_zip64=True) as array, self._rows.open("rb") as rows:
                 header = {"descr": "|u1", "fortran_order": False, "shape": (self.count, *self._row)}
                 npy.write_array_header_1_0(array, header)

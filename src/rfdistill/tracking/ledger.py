@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 
-class Ledger:
+class LoggedSteps:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._entries = set(path.read_text(errors="replace").splitlines()) if path.exists() else set()

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rfdistill.tracking.ledger import Ledger
+from rfdistill.tracking.ledger import LoggedSteps
 
 
 class Tracker:
@@ -30,7 +30,7 @@ class CsvTracker(Tracker):
     """Appends to `metrics.csv`. Tables, images and the summary are in the run directory already."""
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._ledger = folder / "metrics.csv", Ledger(folder / "stages" / "logged-csv.txt")
+        self._path, self._ledger = folder / "metrics.csv", LoggedSteps(folder / "stages" / "logged-csv.txt")
 
     def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
         if not self._ledger.add_if_new(stage, step, values):

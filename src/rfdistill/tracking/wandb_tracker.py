@@ -11,10 +11,10 @@ from typing import Any
 
 import wandb
 
-from rfdistill.errors import brief
+from rfdistill.errors import summarize_error
 from rfdistill.runtime import slurm
 from rfdistill.settings.experiment import LoggerSettings
-from rfdistill.tracking.ledger import Ledger
+from rfdistill.tracking.ledger import LoggedSteps
 from rfdistill.tracking.tracker import CsvTracker, Tracker
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ _UPLOAD_SECONDS = 600
 
 
 @dataclass(frozen=True)
-class RunLabel:
+class WandbRunInfo:
     """How a run appears in W&B. A restart with the same `id` continues it."""
 
     id: str
@@ -32,7 +32,7 @@ class RunLabel:
     command: str
 
 
-def open_wandb(settings: LoggerSettings, label: RunLabel, config: Mapping[str, Any], folder: Path) -> Tracker:
+def open_wandb(settings: LoggerSettings, label: WandbRunInfo, config: Mapping[str, Any], folder: Path) -> Tracker:
     """Online with a key; else, or if the service is out of reach, offline; failing that, CSV."""
     preferred = _preferred_mode(settings)
     # A start that failed still holds its id.
@@ -60,10 +60,10 @@ def open_wandb(settings: LoggerSettings, label: RunLabel, config: Mapping[str, A
                 ),
             )
         except Exception as error:  # wandb raises many kinds, and none is worth the run
-            log.warning("W&B could not start %s (%s).", mode, brief(error))
+            log.warning("W&B could not start %s (%s).", mode, summarize_error(error))
         else:
             log.info("W&B (%s): %s", mode, run.url if mode == "online" else folder / "wandb")
-            return WandbTracker(run, settings, Ledger(folder / "stages" / "logged-wandb.txt"), mode == "online")
+            return WandbTracker(run, settings, LoggedSteps(folder / "stages" / "logged-wandb.txt"), mode == "online")
     log.warning("Logging to metrics.csv instead.")
     return CsvTracker(folder)
 
@@ -74,21 +74,21 @@ def _preferred_mode(settings: LoggerSettings) -> str:
         return asked
     if settings.offline or asked in ("offline", "dryrun"):
         return "offline"
-    return "online" if has_key() else "offline"
+    return "online" if has_api_key() else "offline"
 
 
-def has_key() -> bool:
+def has_api_key() -> bool:
     """Without a prompt, and without the network."""
     try:
         wandb.setup(wandb.Settings(silent=True))
         return bool(wandb.login(prompt=False, verify=False))
     except Exception as error:
-        log.warning("The W&B key cannot be used (%s).", brief(error))
+        log.warning("The W&B key cannot be used (%s).", summarize_error(error))
         return False
 
 
 class WandbTracker(Tracker):
-    def __init__(self, run: Any, settings: LoggerSettings, ledger: Ledger, online: bool) -> None:
+    def __init__(self, run: Any, settings: LoggerSettings, ledger: LoggedSteps, online: bool) -> None:
         self._run, self._settings, self._ledger, self._online = run, settings, ledger, online
         self._stages: set[str] = set()
         self._warned = False
@@ -99,7 +99,7 @@ class WandbTracker(Tracker):
             yield
         except Exception as error:
             if not self._warned:
-                log.warning("W&B failed (%s); the run goes on, and its files are complete.", brief(error))
+                log.warning("W&B failed (%s); the run goes on, and its files are complete.", summarize_error(error))
             self._warned = True
 
     def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
@@ -148,7 +148,9 @@ class WandbTracker(Tracker):
         try:
             artifact.wait(timeout=max(1, int(seconds)))
         except Exception as error:
-            log.warning("The model may not reach W&B (%s): wandb artifact put can upload it later.", brief(error))
+            log.warning(
+                "The model may not reach W&B (%s): wandb artifact put can upload it later.", summarize_error(error)
+            )
 
     def close(self, ending: str) -> None:
         with self._guarded():

@@ -12,40 +12,40 @@ from typing import Any
 import torch
 from lightning import LightningModule, Trainer
 
-from rfdistill.errors import brief, require
+from rfdistill.errors import require, summarize_error
 from rfdistill.runtime import ranks, signals
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, check_version, patiently
-from rfdistill.training.learner import Learner
+from rfdistill.storage.formats import FORMAT_VERSION, check_version, with_retries
+from rfdistill.training.learner import TrainingModule
 from rfdistill.training.steps import StepCallback
 
 log = logging.getLogger(__name__)
 
 
-def diverged(stage: str, step: int) -> str:
+def divergence_message(stage: str, step: int) -> str:
     return (
         f"Training the {stage} stopped by step {step}, because its loss turned NaN or infinite: "
         "lower its lr or set trainer.precision=32, with a new out."
     )
 
 
-def require_finite(module: Learner, stage: str) -> None:
-    require(all(weight.isfinite().all() for weight in module.parameters()), diverged(stage, module.step))
+def require_finite(module: TrainingModule, stage: str) -> None:
+    require(all(weight.isfinite().all() for weight in module.parameters()), divergence_message(stage, module.step))
 
 
-def previous(path: Path) -> Path:
+def previous_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.previous")
 
 
-def discard(path: Path) -> None:
-    for file in (previous(path), path):
+def delete_checkpoint(path: Path) -> None:
+    for file in (previous_path(path), path):
         file.unlink(missing_ok=True)
 
 
-def resume(module: Learner, path: Path) -> None:
+def resume_from_checkpoint(module: TrainingModule, path: Path) -> None:
     """From the newest checkpoint that is whole. Training is a function of its key, so an older one costs only time."""
-    for file in (path, previous(path)):
-        if (snapshot := ranks.first(partial(_read, file))) is not None:
+    for file in (path, previous_path(path)):
+        if (snapshot := ranks.run_on_rank_zero(partial(_read, file))) is not None:
             module.restore(
                 {**snapshot, "weights": {_renamed(name): value for name, value in snapshot["weights"].items()}}
             )
@@ -56,13 +56,15 @@ def resume(module: Learner, path: Path) -> None:
 def _read(path: Path) -> dict[str, Any] | None:
     # The bytes first, so that a fault of the disk is not taken for one of the file.
     try:
-        content = patiently(path.read_bytes)
+        content = with_retries(path.read_bytes)
     except FileNotFoundError:
         return None
     try:
         snapshot = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
     except (RuntimeError, EOFError, OSError, ValueError, LookupError, pickle.UnpicklingError) as error:
-        log.warning("%s is damaged (%s), and is kept as %s.", path, brief(error), atomic.set_aside(path).name)
+        log.warning(
+            "%s is damaged (%s), and is kept as %s.", path, summarize_error(error), atomic.move_aside(path).name
+        )
         return None
     check_version(snapshot, path)
     return snapshot
@@ -73,34 +75,34 @@ def _renamed(name: str) -> str:
     return re.sub(r"^average\.unet\.", "field.module.", re.sub(r"^field\.unet\.", "network.module.", name))
 
 
-class Checkpointing(StepCallback):
+class CheckpointCallback(StepCallback):
     """Lightning's own checkpoints can lag behind the last step, and hold no position in the data."""
 
-    def __init__(self, module: Learner, stage: str, path: Path, seconds: float) -> None:
+    def __init__(self, module: TrainingModule, stage: str, path: Path, seconds: float) -> None:
         super().__init__(module)
         self._stage, self._path, self._seconds = stage, path, seconds
         self._saved_at = time.monotonic()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        signals.claim()
+        signals.install_handlers()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_start(trainer, pl_module)
-        signals.claim()
+        signals.install_handlers()
 
     def on_optimizer_step(self, step: int) -> None:
         # The ranks vote, so that all save and stop after the same step.
-        number = signals.pending()
-        stopping, due = ranks.any_of(number is not None, time.monotonic() - self._saved_at >= self._seconds)
+        number = signals.pending_signal()
+        stopping, due = ranks.all_reduce_any(number is not None, time.monotonic() - self._saved_at >= self._seconds)
         if stopping or due:
-            ranks.first(self._save)
+            ranks.run_on_rank_zero(self._save)
             self._saved_at = time.monotonic()
         if stopping:
             log.info("Saved the %s at step %d.", self._stage, step)
-            signals.stop(next(number for number in ranks.gather(number) if number))
+            signals.raise_interrupted(next(number for number in ranks.all_gather(number) if number))
 
     def _save(self) -> None:
         require_finite(self.module, self._stage)
         atomic.write_tensors(
-            self._path, {"format_version": FORMAT_VERSION, **self.module.snapshot()}, previous(self._path)
+            self._path, {"format_version": FORMAT_VERSION, **self.module.snapshot()}, previous_path(self._path)
         )

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 
 from rfdistill.errors import require
-from rfdistill.runtime.imports import instantiated
+from rfdistill.runtime.imports import instantiate
 
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 _TRAINING = ("train/loss", "step", "epoch")
@@ -19,7 +19,7 @@ _VALIDATION = ("val/xi", "val/xi_stderr", "val/risk", "val/risk_teacher", "val/r
 
 
 @dataclass(frozen=True)
-class Extensions:
+class TrainerExtensions:
     """`callbacks` are configs with a `_target_`, built anew for each stage. What they write goes under `folder`."""
 
     callbacks: Mapping[str, Any] = field(default_factory=dict)
@@ -53,4 +53,4 @@ class Extensions:
 
     def _all(self) -> dict[str, Any]:
         given = {name: config for name, config in self.callbacks.items() if config is not None}
-        return {name: instantiated(config, f"callbacks.{name}") for name, config in given.items()}
+        return {name: instantiate(config, f"callbacks.{name}") for name, config in given.items()}

@@ -12,16 +12,16 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy
 
-from rfdistill.data.batches import FixedPass
+from rfdistill.data.batches import EvaluationPass
 from rfdistill.models.network import Network
 from rfdistill.runtime import ranks, signals
 from rfdistill.settings.experiment import TrainerSettings
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training import checkpoints
-from rfdistill.training.extensions import Extensions
-from rfdistill.training.learner import Learner
-from rfdistill.training.progress import MixingLog, Progress
-from rfdistill.training.steps import Steps, Stream
+from rfdistill.training.extensions import TrainerExtensions
+from rfdistill.training.learner import TrainingModule
+from rfdistill.training.progress import ProgressCallback, XiLogger
+from rfdistill.training.steps import BatchStream, StepLoader
 from rfdistill.training.xi_search import XiSearch
 
 log = logging.getLogger(__name__)
@@ -41,48 +41,48 @@ class _Joined(LightningEnvironment):
         return 0
 
     def node_rank(self) -> int:
-        return ranks.rank()
+        return ranks.get_rank()
 
 
 @dataclass(frozen=True)
 class Validation:
     """`passes` evenly spaced passes over `batches` during training, each of which logs ξ̂."""
 
-    batches: FixedPass
+    batches: EvaluationPass
     passes: int
     bins: int
 
 
 @dataclass(frozen=True)
-class Fitter:
+class StageTrainer:
     settings: TrainerSettings
     device: torch.device
     tracker: Tracker
-    extensions: Extensions = field(default_factory=Extensions)
+    extensions: TrainerExtensions = field(default_factory=TrainerExtensions)
 
     def fit(
         self,
         stage: str,
-        module: Learner,
-        stream: Stream,
+        module: TrainingModule,
+        stream: BatchStream,
         checkpoint: Path,
         callbacks: Sequence[Callback] = (),
         validation: Validation | None = None,
     ) -> Network:
         """Train to the end of the module's recipe, from `checkpoint` if it exists. Returns the EMA."""
         log.info("Training the %s for %d steps", stage, module.recipe.steps)
-        checkpoints.resume(module, checkpoint)
+        checkpoints.resume_from_checkpoint(module, checkpoint)
         steps, parts = range(module.step, module.recipe.steps), self.settings.accumulate
         if steps:
-            own = [Progress(module, stage, self.settings.log_every, self.tracker), *callbacks]
+            own = [ProgressCallback(module, stage, self.settings.log_every, self.tracker), *callbacks]
             interval = max(1, module.recipe.steps // validation.passes) if validation and validation.passes else 0
             if validation and 0 < interval <= len(steps):  # Lightning refuses an interval past the end
                 search = XiSearch(validation.bins, validation.batches.draws)
-                own += [search, MixingLog(module, stage, search, self.tracker)]
+                own += [search, XiLogger(module, stage, search, self.tracker)]
             else:
                 validation = None
             theirs = self.extensions.build_callbacks(validation is not None)
-            saving = checkpoints.Checkpointing(module, stage, checkpoint, self.settings.checkpoint_seconds)
+            saving = checkpoints.CheckpointCallback(module, stage, checkpoint, self.settings.checkpoint_seconds)
             trainer = self.build_trainer(
                 module.network,
                 max_epochs=1,
@@ -94,8 +94,8 @@ class Fitter:
                 callbacks=[*own, *theirs, saving],
                 **self.extensions.trainer_options(stage, theirs),
             )
-            with signals.deferred():
-                trainer.fit(module, Steps(stream, steps, parts), validation.batches if validation else None)
+            with signals.defer_signals():
+                trainer.fit(module, StepLoader(stream, steps, parts), validation.batches if validation else None)
             if module.step < module.recipe.steps:
                 log.info("A callback ended the %s at step %d.", stage, module.step)
         checkpoints.require_finite(module, stage)
@@ -107,8 +107,8 @@ class Fitter:
         return Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.type == "cuda" else 1,
-            num_nodes=ranks.size(),
-            strategy=ddp if ranks.size() > 1 else "auto",
+            num_nodes=ranks.get_world_size(),
+            strategy=ddp if ranks.get_world_size() > 1 else "auto",
             # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
             plugins=[_Joined(), *([MixedPrecision("16-mixed", kind, torch.amp.GradScaler(kind))] if half else [])],
             use_distributed_sampler=False,

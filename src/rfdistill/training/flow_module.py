@@ -8,15 +8,15 @@ from torch.nn.functional import mse_loss
 
 from rfdistill.errors import UserError, require
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Combination, Field, mix
+from rfdistill.flow.fields import VelocityField, WeightedSum, mix_weights
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.network import Network
 from rfdistill.models.plain import as_network
-from rfdistill.settings.recipe import Recipe
-from rfdistill.training.learner import Learner
+from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.training.learner import TrainingModule
 
 
-class FlowModule(Learner):
+class FlowModule(TrainingModule):
     """Trains `network(x, t, labels) → velocity` in place. `field` is the EMA of its weights.
 
     Without a `teacher`, `scale`·network is fitted to the true velocity u. With one, v = `scale`·teacher, the network
@@ -29,7 +29,7 @@ class FlowModule(Learner):
     def __init__(
         self,
         network: nn.Module,
-        teacher: Field | nn.Module | None = None,
+        teacher: VelocityField | nn.Module | None = None,
         scale: float = 1.0,
         lr: float = 1e-3,
         *,
@@ -48,12 +48,12 @@ class FlowModule(Learner):
         afresh = teacher is None if afresh is None else afresh
         if isinstance(teacher, nn.Module) and not isinstance(teacher, Network):
             teacher = as_network(teacher).clone().freeze()
-        super().__init__(as_network(network), Recipe(steps, lr, warmup, decay, ema, optimizer), key, afresh)
-        self._teachers: dict[str, Field] = {} if teacher is None else {"teacher": teacher}
+        super().__init__(as_network(network), TrainingRecipe(steps, lr, warmup, decay, ema, optimizer), key, afresh)
+        self._teachers: dict[str, VelocityField] = {} if teacher is None else {"teacher": teacher}
         self.scale, self.xi = scale, xi
         self.student_scale = scale if student_scale is None else student_scale
 
-    def mixture(self, xi: float, exact: bool = False) -> Field:
+    def mixture(self, xi: float, exact: bool = False) -> VelocityField:
         """v + ξ(v_pd − v). If `exact`, in float32 whatever the precision of training."""
         require(self._teachers, "This FlowModule has no teacher, so there is no ξ: pass teacher=… to it.")
         fields = {**self._teachers, "student": self.field}
@@ -61,11 +61,11 @@ class FlowModule(Learner):
             fields = {
                 name: field.in_float32() if isinstance(field, Network) else field for name, field in fields.items()
             }
-        return Combination(mix({"teacher": [self.scale]}, {"student": [self.student_scale]}, xi), fields)
+        return WeightedSum(mix_weights({"teacher": [self.scale]}, {"student": [self.student_scale]}, xi), fields)
 
     def loss(self, batch: Any) -> Tensor:
         if not isinstance(batch, Interpolant):
-            images, labels = images_and_labels(batch)
+            images, labels = unpack_batch(batch)
             t = torch.rand(len(images), device=images.device)
             batch = Interpolant.from_endpoints(torch.randn_like(images), images, t, labels)
         output = self.network(batch.x, batch.t, batch.labels)
@@ -91,7 +91,7 @@ class FlowModule(Learner):
         return self
 
 
-def images_and_labels(batch: Any) -> tuple[Tensor, Tensor | None]:
+def unpack_batch(batch: Any) -> tuple[Tensor, Tensor | None]:
     images, labels, *_ = (*batch, None) if isinstance(batch, list | tuple) else (batch, None)
     if not (isinstance(images, Tensor) and images.is_floating_point()):
         raise UserError("A batch must be float images in [−1, 1], or (images, labels): convert with x / 127.5 - 1.")

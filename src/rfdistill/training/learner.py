@@ -10,22 +10,22 @@ from torch import Tensor
 
 from rfdistill.flow import keys
 from rfdistill.models.network import Network
-from rfdistill.settings.recipe import Recipe
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.optimizers import OPTIMIZERS
 
 
-def learning_rate(recipe: Recipe, step: int) -> float:
+def learning_rate(recipe: TrainingRecipe, step: int) -> float:
     rising = (step + 1) / recipe.warmup if recipe.warmup else 1.0
     falling = (1 - step / recipe.steps) / recipe.decay if recipe.decay and recipe.steps else 1.0
     return recipe.lr * max(0.0, min(1.0, rising, falling))
 
 
-def ema_decay(recipe: Recipe, step: int) -> float:
+def ema_decay(recipe: TrainingRecipe, step: int) -> float:
     """Warmed up, so that the average of a short run is not mostly its initial weights."""
     return min(recipe.ema, (1 + step) / (10 + step))
 
 
-class Learner(LightningModule, ABC):
+class TrainingModule(LightningModule, ABC):
     """Trains `network` in place. What comes out is `field`, the EMA of its weights and buffers.
 
     Rate, decay and dropout are functions of `step`, so `snapshot` is all that an exact restart needs.
@@ -34,7 +34,7 @@ class Learner(LightningModule, ABC):
 
     momentum: float | None = None  # unset, the optimiser's own
 
-    def __init__(self, network: Network, recipe: Recipe, key: keys.Key, afresh: bool = False) -> None:
+    def __init__(self, network: Network, recipe: TrainingRecipe, key: keys.Key, afresh: bool = False) -> None:
         super().__init__()
         self.field = network.clone().freeze()
         self.network = network.unfreeze(afresh)
@@ -60,7 +60,7 @@ class Learner(LightningModule, ABC):
         return self._optimizer
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        seed = keys.seed_of((*self.key, "dropout", self.step, self.global_rank, *[self._part] * bool(self._part)))
+        seed = keys.seed_from_key((*self.key, "dropout", self.step, self.global_rank, *[self._part] * bool(self._part)))
         self._part += 1
         cuda = self.device.type == "cuda"
         with torch.random.fork_rng(devices=[self.device] if cuda else []):  # a user's own randomness goes on as it was

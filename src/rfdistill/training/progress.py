@@ -12,23 +12,23 @@ from tqdm import tqdm
 from rfdistill.errors import require
 from rfdistill.runtime import ranks
 from rfdistill.tracking.tracker import Tracker
-from rfdistill.training.checkpoints import diverged
-from rfdistill.training.learner import Learner, learning_rate
+from rfdistill.training.checkpoints import divergence_message
+from rfdistill.training.learner import TrainingModule, learning_rate
 from rfdistill.training.steps import StepCallback
 from rfdistill.training.xi_search import XiSearch
 
 log = logging.getLogger(__name__)
 
 
-class Progress(StepCallback):
+class ProgressCallback(StepCallback):
     """The loss is summed on the device and read every `every` steps, so a step never waits for the host."""
 
-    def __init__(self, module: Learner, stage: str, every: int, tracker: Tracker) -> None:
+    def __init__(self, module: TrainingModule, stage: str, every: int, tracker: Tracker) -> None:
         super().__init__(module)
         self._stage, self._every, self._tracker = stage, every, tracker
         self._losses: list[torch.Tensor] = []
         self._tenths = 0
-        hidden = ranks.rank() > 0 or not sys.stderr.isatty()
+        hidden = ranks.get_rank() > 0 or not sys.stderr.isatty()
         self._bar = tqdm(desc=stage, initial=module.step, total=module.recipe.steps, disable=hidden, leave=False)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any) -> None:
@@ -40,9 +40,9 @@ class Progress(StepCallback):
         self._bar.update()
         if step % self._every and step < recipe.steps:
             return
-        loss = float(ranks.total(torch.stack(self._losses).mean())) / ranks.size()
+        loss = float(ranks.all_reduce_sum(torch.stack(self._losses).mean())) / ranks.get_world_size()
         self._losses.clear()
-        require(math.isfinite(loss), diverged(self._stage, step))
+        require(math.isfinite(loss), divergence_message(self._stage, step))
         self._tracker.log(self._stage, step, {"loss": loss, "lr": learning_rate(recipe, step - 1)})
         self._bar.set_postfix(loss=f"{loss:.4f}")
         if self._bar.disable and 10 * step // recipe.steps > self._tenths:
@@ -56,10 +56,10 @@ class Progress(StepCallback):
         self._bar.close()
 
 
-class MixingLog(Callback):
+class XiLogger(Callback):
     """ξ̂ with its standard error, the risk curve, and risk and ξ by time bin, on the stage's own step axis."""
 
-    def __init__(self, module: Learner, stage: str, search: XiSearch, tracker: Tracker) -> None:
+    def __init__(self, module: TrainingModule, stage: str, search: XiSearch, tracker: Tracker) -> None:
         self._module, self._stage, self._search, self._tracker = module, stage, search, tracker
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

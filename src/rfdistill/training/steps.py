@@ -6,24 +6,24 @@ from typing import Any, Protocol
 
 from lightning import Callback, LightningModule, Trainer
 
-from rfdistill.training.learner import Learner
+from rfdistill.training.learner import TrainingModule
 
 
 class Batch(Protocol):
     def split(self, count: int) -> Iterable[Any]: ...
 
 
-class Stream(Protocol):
+class BatchStream(Protocol):
     """`batch(step)` is this rank's part of that step's global batch, and the same whenever it is asked for."""
 
     def batch(self, step: int) -> Batch: ...
 
 
 @dataclass(frozen=True)
-class Steps:
+class StepLoader:
     """The loader of some steps of a stream."""
 
-    stream: Stream
+    stream: BatchStream
     steps: range
     parts: int
 
@@ -37,7 +37,7 @@ class Steps:
 class StepCallback(Callback):
     """Calls `after` once for each optimiser step."""
 
-    def __init__(self, module: Learner) -> None:
+    def __init__(self, module: TrainingModule) -> None:
         self.module = module
         self._step = module.step
 

@@ -10,10 +10,10 @@ from torch.utils.data import DistributedSampler
 
 from rfdistill.errors import UserError, require
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Field
+from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.path import Interpolant
-from rfdistill.mixing.moments import Mixing, RiskMoments
-from rfdistill.training.flow_module import FlowModule, images_and_labels
+from rfdistill.mixing.moments import RiskCurve, RiskMoments
+from rfdistill.training.flow_module import FlowModule, unpack_batch
 
 
 class XiSearch(Callback):
@@ -30,7 +30,7 @@ class XiSearch(Callback):
         self._module: FlowModule | None = None
         # Shared, so that it also reaches the process which ddp_spawn starts the ranks from.
         self._xi = torch.full((), math.nan, dtype=torch.float64).share_memory_()
-        self.mixing: Mixing | None = None
+        self.mixing: RiskCurve | None = None
 
     @property
     def xi(self) -> float:
@@ -38,7 +38,7 @@ class XiSearch(Callback):
         return float(self._xi)
 
     @property
-    def field(self) -> Field:
+    def field(self) -> VelocityField:
         """v + ξ̂(v_pd − v)."""
         xi = self.xi
         if self._module is None:
@@ -69,7 +69,7 @@ class XiSearch(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, *args: Any, **kwargs: Any
     ) -> None:
         assert self._module is not None
-        points = batch if isinstance(batch, Interpolant) else self._interpolants(trainer, *images_and_labels(batch))
+        points = batch if isinstance(batch, Interpolant) else self._interpolants(trainer, *unpack_batch(batch))
         self._moments.observe(self._module.mixture(0.0, exact=True), self._module.mixture(1.0, exact=True), points)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -91,8 +91,8 @@ class XiSearch(Callback):
         self._seen += len(images)
         if isinstance(sampler, DistributedSampler):  # it pads with copies, which must not count twice
             places = range(places.start, min(places.stop, len(sampler.dataset)), ranks)  # type: ignore[arg-type]
-        x0 = keys.noise((self._seed, "validation"), places, (self._draws, *images.shape[1:])).flatten(0, 1)
-        offsets = torch.special.ndtr(keys.noise((self._seed, "validation times"), places, (self._draws,)))
+        x0 = keys.draw_noise((self._seed, "validation"), places, (self._draws, *images.shape[1:])).flatten(0, 1)
+        offsets = torch.special.ndtr(keys.draw_noise((self._seed, "validation times"), places, (self._draws,)))
         t = ((torch.arange(self._draws) + offsets) / self._draws).flatten()
         rows = torch.arange(len(places), device=images.device).repeat_interleave(self._draws)
         x1 = images[rows].float()

@@ -13,10 +13,10 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from rfdistill.data.containers.records import Member, Reading, Record
-from rfdistill.data.containers.tree import BROKEN
-from rfdistill.data.split_names import split_in
-from rfdistill.errors import UserError, brief, require
+from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.containers.tree import ARCHIVE_ERRORS
+from rfdistill.data.split_names import find_split_in_name
+from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = frozenset({".npy", ".npz"})
 _CHUNK = 2**24  # bytes
@@ -25,7 +25,7 @@ _LABEL_NAME = re.compile(r"(?<![a-z])(y|labels?|targets?|class(es)?)(?![a-z])", 
 
 
 @dataclass(frozen=True)
-class Array:
+class LazyArray:
     name: str
     display_name: str
     shape: tuple[int, ...]
@@ -34,7 +34,7 @@ class Array:
     open: Callable[[], IO[bytes]]
 
     @classmethod
-    def from_opener(cls, name: str, shown: str, opener: Callable[[], IO[bytes]]) -> "Array":
+    def from_opener(cls, name: str, shown: str, opener: Callable[[], IO[bytes]]) -> "LazyArray":
         with _readable(shown), opener() as file:
             shape, fortran, dtype = _header(file)
         return cls(name, shown, shape, dtype, fortran, opener)
@@ -74,43 +74,49 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 def _readable(shown: str) -> Iterator[None]:
     try:
         yield
-    except (ValueError, OSError, *BROKEN) as error:
-        raise UserError(f"{shown} is not a whole NumPy array ({brief(error)}): save it again.") from error
+    except (ValueError, OSError, *ARCHIVE_ERRORS) as error:
+        raise UserError(f"{shown} is not a whole NumPy array ({summarize_error(error)}): save it again.") from error
 
 
-def array_of(member: Member) -> Array:
-    return Array.from_opener(member.name.stem, member.display_name, member.open)
+def open_array(member: DataFile) -> LazyArray:
+    return LazyArray.from_opener(member.name.stem, member.display_name, member.open)
 
 
-def names_labels(member: Member) -> bool:
-    return bool(_LABEL_NAME.search(member.name.stem)) and array_of(member).is_column
+def is_label_array(member: DataFile) -> bool:
+    return bool(_LABEL_NAME.search(member.name.stem)) and open_array(member).is_column
 
 
-def read(member: Member, reading: Reading, beside: Mapping[PurePosixPath, list[Array]]) -> Iterator[Record]:
+def read_records(
+    member: DataFile, reading: ReadState, beside: Mapping[PurePosixPath, list[LazyArray]]
+) -> Iterator[ImageRecord]:
     """`beside` has the .npy files of each folder that may be labels."""
     if member.suffix == ".npy":
-        if not (array := array_of(member)).is_column:
+        if not (array := open_array(member)).is_column:
             yield from _records(array, beside.get(member.name.parent, []), None, reading)
         return
     with member.open() as file, _readable(member.display_name), zipfile.ZipFile(file) as archive:
         names = {name.removesuffix(".npy"): partial(archive.open, name) for name in archive.namelist()}
-        arrays = [Array.from_opener(name, f"{name} in {member.display_name}", opener) for name, opener in names.items()]
+        arrays = [
+            LazyArray.from_opener(name, f"{name} in {member.display_name}", opener) for name, opener in names.items()
+        ]
         images = [array for array in arrays if len(array.shape) > 2] or [a for a in arrays if len(a.shape) == 2][:1]
         require(
             images, f"{member.display_name} holds no array of images: save one of shape [N, H, W, C] or [N, C, H, W]."
         )
         require(
-            len({split_in(array.name) for array in images}) == len(images),
+            len({find_split_in_name(array.name) for array in images}) == len(images),
             f"{member.display_name} holds several arrays of images ({', '.join(array.name for array in images)}): "
             "keep one, or name them after their splits, as x_train and x_test.",
         )
         for array in images:
             yield from _records(
-                array, [other for other in arrays if other.is_column], split_in(member.name.stem), reading
+                array, [other for other in arrays if other.is_column], find_split_in_name(member.name.stem), reading
             )
 
 
-def _records(array: Array, columns: list[Array], split: str | None, reading: Reading) -> Iterator[Record]:
+def _records(
+    array: LazyArray, columns: list[LazyArray], split: str | None, reading: ReadState
+) -> Iterator[ImageRecord]:
     require(
         array.dtype.kind in "buif", f"{array.display_name} holds no plain numbers: save bytes or floats of one shape."
     )
@@ -118,9 +124,11 @@ def _records(array: Array, columns: list[Array], split: str | None, reading: Rea
     single, first = _axes(array, reading.channels)
     *_, height, width = sorted(array.shape[not single :])
     reading.check_size(height, width, array.display_name)
-    own = split_in(array.name)
+    own = find_split_in_name(array.name)
     fitting = [
-        other for other in columns if not single and other.shape[0] == array.shape[0] and split_in(other.name) == own
+        other
+        for other in columns
+        if not single and other.shape[0] == array.shape[0] and find_split_in_name(other.name) == own
     ]
     # Shards of one length differ in their numbers.
     fitting = [
@@ -138,7 +146,7 @@ def _records(array: Array, columns: list[Array], split: str | None, reading: Rea
     kind = array.dtype.name if array.dtype.name in ("uint8", "uint16") else "other"
     for index, row in enumerate(rows):
         image = row[..., None] if row.ndim == 2 else row.transpose(1, 2, 0) if first else row
-        yield Record(
+        yield ImageRecord(
             f"{array.display_name}, row {index}",
             (image.shape[0], image.shape[1]),
             kind,
@@ -149,7 +157,7 @@ def _records(array: Array, columns: list[Array], split: str | None, reading: Rea
         )
 
 
-def _axes(array: Array, channels: int | None) -> tuple[bool, bool]:
+def _axes(array: LazyArray, channels: int | None) -> tuple[bool, bool]:
     """Whether it is a single image, and whether its channels come first."""
     shape = array.shape
     require(

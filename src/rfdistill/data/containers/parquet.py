@@ -7,15 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from rfdistill.data.containers import pictures
-from rfdistill.data.containers.records import Member, Reading, Record
-from rfdistill.data.split_names import split_in
-from rfdistill.errors import UserError, brief, require
+from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.split_names import find_split_in_name
+from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = frozenset({".parquet"})
 _ROWS = 64
 
 
-def read(member: Member, reading: Reading) -> Iterator[Record]:
+def read_records(member: DataFile, reading: ReadState) -> Iterator[ImageRecord]:
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -48,11 +48,11 @@ def read(member: Member, reading: Reading) -> Iterator[Record]:
                 content = cell.get("bytes", b"") if isinstance(cell, dict) else cell
                 require(content, f"{shown} holds no image, only its path at most: export the set with its images.")
                 columns = {name: "" if value is None else str(value) for name, value in row.items()}
-                for record in pictures.pages(io.BytesIO(content), shown, reading):
-                    yield replace(record, columns=columns, split=split_in(member.name.stem))
+                for record in pictures.read_pages(io.BytesIO(content), shown, reading):
+                    yield replace(record, columns=columns, split=find_split_in_name(member.name.stem))
     except (pa.ArrowException, OSError) as error:
         raise UserError(
-            f"{member.display_name} is not a whole Parquet file ({brief(error)}): download it again."
+            f"{member.display_name} is not a whole Parquet file ({summarize_error(error)}): download it again."
         ) from error
 
 

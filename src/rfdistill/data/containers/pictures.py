@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from rfdistill.data.containers.records import Member, Reading, Record
-from rfdistill.data.containers.tree import BROKEN
-from rfdistill.errors import UserError, brief
+from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.containers.tree import ARCHIVE_ERRORS
+from rfdistill.errors import UserError, summarize_error
 
 # Pillow knows these by name, but reads them through another program, or not at all.
 _NO_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
@@ -20,17 +20,17 @@ _SUBFILE_TYPE, _PHOTOMETRIC, _BITS = 254, 262, 258  # TIFF tags
 
 
 @cache
-def suffixes() -> frozenset[str]:
+def image_suffixes() -> frozenset[str]:
     known = Image.registered_extensions().items()
     return frozenset({".mpo", *(suffix for suffix, kind in known if kind in Image.OPEN and kind not in _NO_PICTURES)})
 
 
-def read(member: Member, reading: Reading) -> Iterator[Record]:
+def read_records(member: DataFile, reading: ReadState) -> Iterator[ImageRecord]:
     with member.open() as file:
-        yield from pages(file, member.display_name, reading)
+        yield from read_pages(file, member.display_name, reading)
 
 
-def pages(file: IO[bytes], shown: str, reading: Reading) -> Iterator[Record]:
+def read_pages(file: IO[bytes], shown: str, reading: ReadState) -> Iterator[ImageRecord]:
     with _readable(shown):
         image = _open(file)
         count = getattr(image, "n_frames", 1) if image.format in _PAGED and not reading.earlier else 1
@@ -54,7 +54,7 @@ def pages(file: IO[bytes], shown: str, reading: Reading) -> Iterator[Record]:
             if wide
             else "uint8"
         )
-        yield Record(
+        yield ImageRecord(
             shown + f", page {page + 1}" * (count > 1),
             (image.width, image.height) if turned else (image.height, image.width),
             kind,
@@ -78,8 +78,8 @@ def _readable(shown: str) -> Iterator[None]:
             yield
     except Image.DecompressionBombError:
         raise UserError(f"{shown} has too many pixels to open safely: shrink it.") from None
-    except (OSError, ValueError, SyntaxError, TypeError, LookupError, *BROKEN) as error:
-        cause = "no format fits" if isinstance(error, Image.UnidentifiedImageError) else brief(error)
+    except (OSError, ValueError, SyntaxError, TypeError, LookupError, *ARCHIVE_ERRORS) as error:
+        cause = "no format fits" if isinstance(error, Image.UnidentifiedImageError) else summarize_error(error)
         raise UserError(f"{shown} is not a readable image ({cause}): replace or remove it.") from error
 
 

@@ -11,7 +11,7 @@ from rfdistill.errors import require
 
 
 @dataclass(frozen=True)
-class Member:
+class DataFile:
     """A file in a folder or an archive. `name` is its place in the data set, and `shown` how messages call it."""
 
     name: PurePosixPath
@@ -25,7 +25,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Record:
+class ImageRecord:
     """One image, whose `values()` `[H, W, 1 | 3]` can be asked for until the next record is.
 
     `kind` is `uint8`, `uint16`, or `other` for numbers of unknown range. If it is `inverted`, 0 is white.
@@ -43,7 +43,7 @@ class Record:
 
 
 @dataclass
-class Reading:
+class ReadState:
     """What one pass over the members may take, and what it passed over. `earlier` reads as format version 1 did."""
 
     max_pixels: int

@@ -13,38 +13,42 @@ from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from rfdistill.data.containers.records import Member, Reading
-from rfdistill.data.split_names import split_in
-from rfdistill.errors import UserError, brief, require
+from rfdistill.data.containers.records import DataFile, ReadState
+from rfdistill.data.split_names import find_split_in_name
+from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.storage.formats import file_digest
 
 ARCHIVE = re.compile(r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))$", re.IGNORECASE)
-BROKEN = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, NotImplementedError)
+ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, NotImplementedError)
 _SYSTEM_FOLDERS = {"__macosx", "__pycache__", "@eadir", "$recycle.bin"}
 _IN_MEMORY = 2**26  # bytes. Readers seek backwards, which in a compressed stream means starting again.
 
 
-def members_of(root: Path, holds_images: Callable[[Member], bool], reading: Reading, held: ExitStack) -> list[Member]:
+def list_files(
+    root: Path, holds_images: Callable[[DataFile], bool], reading: ReadState, held: ExitStack
+) -> list[DataFile]:
     """In an order that reads an archive from its start to its end. Archives stay open for as long as `held` does."""
     require(
         root.exists(), f"{root} is not a folder or a file: give a folder of images, an archive, or a file of arrays."
     )
     if root.is_file():
-        return list(_archive(root, (), reading, held)) if ARCHIVE.search(root.name) else [on_disk(root, root.parent)]
+        return (
+            list(_archive(root, (), reading, held)) if ARCHIVE.search(root.name) else [file_on_disk(root, root.parent)]
+        )
     paths = list(_walk(root, ()))
-    loose = [on_disk(path, root) for path in paths]
+    loose = [file_on_disk(path, root) for path in paths]
     if any(map(holds_images, loose)):  # then an archive is most often what they were unpacked from
         return loose
-    members: list[Member] = []
+    members: list[DataFile] = []
     for path, member in zip(paths, loose, strict=True):
         stem = ARCHIVE.sub("", path.name)
         # The archive's name may be a split's or a class's. With a number in it, it is a shard's.
-        own = [split] if (split := split_in(stem)) else [] if re.search(r"\d", stem) else [stem]
+        own = [split] if (split := find_split_in_name(stem)) else [] if re.search(r"\d", stem) else [stem]
         members += [member] if stem == path.name else _archive(path, (*member.name.parent.parts, *own), reading, held)
     return members
 
 
-def on_disk(path: Path, root: Path) -> Member:
+def file_on_disk(path: Path, root: Path) -> DataFile:
     def guarded(read: Callable[[], object]) -> Callable[[], object]:
         def attempt() -> object:
             try:
@@ -55,7 +59,7 @@ def on_disk(path: Path, root: Path) -> Member:
         return attempt
 
     name = _normal(path.relative_to(root).as_posix())
-    return Member(name, str(path), guarded(partial(path.open, "rb")), guarded(partial(file_digest, path)))  # type: ignore[arg-type]
+    return DataFile(name, str(path), guarded(partial(path.open, "rb")), guarded(partial(file_digest, path)))  # type: ignore[arg-type]
 
 
 def _normal(name: str) -> PurePosixPath:
@@ -77,7 +81,7 @@ def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
             yield from _walk(path, (*above, real)) if path.is_dir() else [path]
 
 
-def _archive(path: Path, under: tuple[str, ...], reading: Reading, held: ExitStack) -> Iterator[Member]:
+def _archive(path: Path, under: tuple[str, ...], reading: ReadState, held: ExitStack) -> Iterator[DataFile]:
     digest = cache(partial(file_digest, path))
     try:
         entries = (_zip if path.suffix.lower() == ".zip" else _tar)(path, reading, held)
@@ -85,9 +89,11 @@ def _archive(path: Path, under: tuple[str, ...], reading: Reading, held: ExitSta
             reading.count_bytes(size, str(path))
             if not any(map(_is_clutter, (name := _normal(text)).parts)):
                 shown = f"{name} in {path}"
-                yield Member(PurePosixPath(*under, name), shown, partial(_opened, opener, size, shown), digest)
-    except (*BROKEN, OSError) as error:
-        raise UserError(f"{path} is not a whole archive ({brief(error)}): download or pack it again.") from error
+                yield DataFile(PurePosixPath(*under, name), shown, partial(_opened, opener, size, shown), digest)
+    except (*ARCHIVE_ERRORS, OSError) as error:
+        raise UserError(
+            f"{path} is not a whole archive ({summarize_error(error)}): download or pack it again."
+        ) from error
 
 
 def _opened(opener: Callable[[], IO[bytes] | None], size: int, shown: str) -> IO[bytes]:
@@ -95,14 +101,16 @@ def _opened(opener: Callable[[], IO[bytes] | None], size: int, shown: str) -> IO
         stream = opener()
         assert stream is not None
         return io.BytesIO(stream.read()) if size <= _IN_MEMORY else stream
-    except (*BROKEN, OSError, RuntimeError) as error:  # the last is how zipfile asks for a password
-        raise UserError(f"{shown} cannot be unpacked ({brief(error)}): pack it again, without a password.") from error
+    except (*ARCHIVE_ERRORS, OSError, RuntimeError) as error:  # the last is how zipfile asks for a password
+        raise UserError(
+            f"{shown} cannot be unpacked ({summarize_error(error)}): pack it again, without a password."
+        ) from error
 
 
 _Entries = Iterator[tuple[str, int, Callable[[], IO[bytes] | None]]]
 
 
-def _zip(path: Path, reading: Reading, held: ExitStack) -> _Entries:
+def _zip(path: Path, reading: ReadState, held: ExitStack) -> _Entries:
     archive = held.enter_context(zipfile.ZipFile(path))
     for info in archive.infolist():
         if not info.is_dir():
@@ -117,7 +125,7 @@ def _zip_name(info: zipfile.ZipInfo) -> str:
         return info.filename
 
 
-def _tar(path: Path, reading: Reading, held: ExitStack) -> _Entries:
+def _tar(path: Path, reading: ReadState, held: ExitStack) -> _Entries:
     archive = held.enter_context(tarfile.open(path))  # noqa: SIM115
     links = 0
     for info in archive:

@@ -9,13 +9,13 @@ import numpy as np
 
 from rfdistill.errors import require
 from rfdistill.flow import keys
-from rfdistill.linear.distributions import Sampler, interpolants
+from rfdistill.linear.distributions import DataSampler, draw_interpolants
 from rfdistill.linear.features import FeatureMap
 from rfdistill.linear.ridge import RidgePath, Statistics
-from rfdistill.mixing.quadratic import Quadratic, clipped
-from rfdistill.settings.checks import positive
+from rfdistill.mixing.quadratic import Quadratic, clip_xi
+from rfdistill.settings.checks import check_positive
 
-Row = dict[str, Any]
+StudyPoint = dict[str, Any]
 
 
 @dataclass
@@ -34,29 +34,29 @@ class Study(ABC):
             require(value != [], f"study.{field.name} is empty: give at least one value.")
             for item in value if isinstance(value, list) else [value]:
                 if not isinstance(item, str):
-                    positive(f"study.{field.name}", item)
+                    check_positive(f"study.{field.name}", item)
 
     @property
     def lams(self) -> list[float]:
         return sorted({*np.geomspace(self.lam_min, self.lam_max, self.lam_count).tolist(), self.lam})
 
     @abstractmethod
-    def rows(self, seed: int) -> Iterator[Row]:
+    def rows(self, seed: int) -> Iterator[StudyPoint]:
         """Each row's `part` says which table or figure it belongs to."""
 
 
-def fit(sampler: Sampler, features: FeatureMap, count: int, key: keys.Key) -> RidgePath:
-    train = interpolants(sampler, count, key)
+def fit_ridge_path(sampler: DataSampler, features: FeatureMap, count: int, key: keys.Key) -> RidgePath:
+    train = draw_interpolants(sampler, count, key)
     return RidgePath.from_data(features(train.x, train.t), train.u)
 
 
 def coefficients_by_method(path: RidgePath, lam: float, truth: Quadratic) -> dict[str, float]:
     """The oracle, and the clipped oracle, know the true risk; GCV has the training data only."""
     gcv = path.gcv(lam).xi
-    return {"teacher": 0.0, "pd": 1.0, "sd_clipped": clipped(truth.xi), "sd_oracle": truth.xi, "sd_gcv": gcv}
+    return {"teacher": 0.0, "pd": 1.0, "sd_clipped": clip_xi(truth.xi), "sd_oracle": truth.xi, "sd_gcv": gcv}
 
 
-def path_rows(path: RidgePath, truth: Statistics, lams: list[float]) -> Iterator[Row]:
+def path_rows(path: RidgePath, truth: Statistics, lams: list[float]) -> Iterator[StudyPoint]:
     for lam in lams:
         risk = truth.quadratic(*path.coefficients(lam))
         for method, xi in coefficients_by_method(path, lam, risk).items():

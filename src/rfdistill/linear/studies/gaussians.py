@@ -12,19 +12,30 @@ from rfdistill.linear import gaussian
 from rfdistill.linear.distributions import Gaussian
 from rfdistill.linear.features import FeatureMap, LinearField, exact_gaussian, legendre
 from rfdistill.linear.ridge import RidgePath, Statistics
-from rfdistill.linear.studies.base import Row, Study, coefficients_by_method, fit, path_rows, risk_slope
-from rfdistill.mixing.quadratic import extra_gain
+from rfdistill.linear.studies.base import (
+    Study,
+    StudyPoint,
+    coefficients_by_method,
+    fit_ridge_path,
+    path_rows,
+    risk_slope,
+)
+from rfdistill.mixing.quadratic import time_varying_gain
 
 
 def _isotropic(dimension: int, variance: float) -> Gaussian:
     return Gaussian(torch.full((dimension,), variance, dtype=torch.float64))
 
 
-def _generation_rows(target: Gaussian, features: FeatureMap, path: RidgePath, lam: float, nfe: int) -> Iterator[Row]:
+def _generation_rows(
+    target: Gaussian, features: FeatureMap, path: RidgePath, lam: float, nfe: int
+) -> Iterator[StudyPoint]:
     """Exact terminal errors beside their bounds, with one Lipschitz constant for all methods."""
     teacher, direction = path.coefficients(lam)
-    xis = coefficients_by_method(path, lam, gaussian.population(target, features).quadratic(teacher, direction))
-    xis["sd_grid"] = gaussian.gridwise(target, features, teacher, direction, nfe).xi
+    xis = coefficients_by_method(
+        path, lam, gaussian.population_statistics(target, features).quadratic(teacher, direction)
+    )
+    xis["sd_grid"] = gaussian.gridwise_risk(target, features, teacher, direction, nfe).xi
     fields = {method: LinearField(features, teacher + xi * direction) for method, xi in xis.items()}
     L = gaussian.lipschitz(target, *fields.values())
     for method, field in fields.items():
@@ -49,11 +60,11 @@ class GaussianStudy(Study):
     variance: float
     nfe: int
 
-    def rows(self, seed: int) -> Iterator[Row]:
+    def rows(self, seed: int) -> Iterator[StudyPoint]:
         target = _isotropic(self.dimension, self.variance)
         features = exact_gaussian(target)
-        path = fit(target.sample, features, self.samples, (seed, self.name))
-        yield from path_rows(path, gaussian.population(target, features), self.lams)
+        path = fit_ridge_path(target.sample, features, self.samples, (seed, self.name))
+        yield from path_rows(path, gaussian.population_statistics(target, features), self.lams)
         yield from _generation_rows(target, features, path, self.lam, self.nfe)
 
 
@@ -66,25 +77,25 @@ class AnisotropicStudy(Study):
     degree: int
     nfe: int
 
-    def rows(self, seed: int) -> Iterator[Row]:
+    def rows(self, seed: int) -> Iterator[StudyPoint]:
         target = Gaussian(torch.tensor(np.geomspace(self.smallest_variance, self.largest_variance, self.dimension)))
         features = legendre(self.degree)
         path, truth = (
-            fit(target.sample, features, self.samples, (seed, self.name)),
-            gaussian.population(target, features),
+            fit_ridge_path(target.sample, features, self.samples, (seed, self.name)),
+            gaussian.population_statistics(target, features),
         )
         yield from path_rows(path, truth, self.lams)
         for lam in self.lams:
             xi = truth.quadratic(*path.coefficients(lam)).xi
             yield {"part": "sign", "lam": lam, "xi": xi, "slope": risk_slope(path, truth, lam)}
 
-        pair, times = path.coefficients(self.lam), gaussian.grid(self.nfe)
-        slices = [gaussian.population(target, features, [t]).quadratic(*pair) for t in times]
+        pair, times = path.coefficients(self.lam), gaussian.euler_times(self.nfe)
+        slices = [gaussian.population_statistics(target, features, [t]).quadratic(*pair) for t in times]
         xis = coefficients_by_method(path, self.lam, truth.quadratic(*pair))
         for t, risk in zip(times, slices, strict=True):
             for method, xi in {**xis, "sd_time": risk.xi}.items():
                 yield {"part": "time", "t": t, "method": method, "xi": xi, "risk": risk.at(xi)}
-        yield {"part": "extra_gain", "gain": extra_gain(slices)}
+        yield {"part": "extra_gain", "gain": time_varying_gain(slices)}
         yield from _generation_rows(target, features, path, self.lam, self.nfe)
 
 
@@ -94,18 +105,20 @@ class PhaseStudy(Study):
     ratios: list[float]
     variance: float
 
-    def rows(self, seed: int) -> Iterator[Row]:
+    def rows(self, seed: int) -> Iterator[StudyPoint]:
         target = _isotropic(self.dimension, self.variance)
         features = exact_gaussian(target)
-        truth = gaussian.population(target, features)
+        truth = gaussian.population_statistics(target, features)
         for ratio in self.ratios:
-            path = fit(target.sample, features, max(1, round(self.dimension / ratio)), (seed, self.name, str(ratio)))
+            path = fit_ridge_path(
+                target.sample, features, max(1, round(self.dimension / ratio)), (seed, self.name, str(ratio))
+            )
             for lam in self.lams:
                 risk = truth.quadratic(*path.coefficients(lam))
                 yield {"part": "map", "ratio": ratio, "lam": lam, "xi": risk.xi, "gain": risk.gain / risk.R}
             yield {"part": "boundary", "ratio": ratio, **self._boundary(path, truth)}
 
-    def _boundary(self, path: RidgePath, truth: Statistics) -> Row:
+    def _boundary(self, path: RidgePath, truth: Statistics) -> StudyPoint:
         """The teacher's best λ, and where ξ* is 0, each found without the other."""
 
         def risk(log_lam: float) -> float:

@@ -7,27 +7,27 @@ import torch
 from torch import Tensor
 
 from rfdistill.flow import keys
-from rfdistill.flow.fields import Combination, Field, mix
+from rfdistill.flow.fields import VelocityField, WeightedSum, mix_weights
 from rfdistill.flow.path import Interpolant, time_bin
-from rfdistill.flow.sampling import euler
+from rfdistill.flow.sampling import sample_euler
 from rfdistill.linear import distances, distributions
-from rfdistill.linear.distributions import GaussianMixture, Sampler, interpolants, normal
+from rfdistill.linear.distributions import DataSampler, GaussianMixture, draw_interpolants, normal
 from rfdistill.linear.features import FeatureMap, LinearField, mixture_oracle, random_features
 from rfdistill.linear.ridge import RidgePath, Statistics
-from rfdistill.linear.studies.base import Row, Study, coefficients_by_method, fit, path_rows
-from rfdistill.mixing.quadratic import clipped, pooled
-from rfdistill.settings.checks import at_least, one_of
+from rfdistill.linear.studies.base import Study, StudyPoint, coefficients_by_method, fit_ridge_path, path_rows
+from rfdistill.mixing.quadratic import clip_xi, pool_quadratics
+from rfdistill.settings.checks import check_at_least, check_one_of
 
 _CLOUD_POINTS = 600
 _MMD_POINTS = 1000  # its cost is quadratic
 
 
-def _noise_and_data(sampler: Sampler, count: int, key: keys.Key) -> tuple[Tensor, Tensor]:
-    random = keys.generator(key)
+def _noise_and_data(sampler: DataSampler, count: int, key: keys.Key) -> tuple[Tensor, Tensor]:
+    random = keys.make_generator(key)
     return normal(count, 2, random), sampler(count, random)
 
 
-def _distances(points: Tensor, real: Tensor) -> Row:
+def _distances(points: Tensor, real: Tensor) -> StudyPoint:
     return {
         "sliced_w2": distances.sliced_w2_squared(points, real),
         "mmd": distances.mmd_squared(points[:_MMD_POINTS], real[:_MMD_POINTS]),
@@ -43,11 +43,11 @@ class MixtureStudy(Study):
     generated: int
     nfe: list[int]
 
-    def rows(self, seed: int) -> Iterator[Row]:
+    def rows(self, seed: int) -> Iterator[StudyPoint]:
         target = GaussianMixture.square(self.offset, self.width)
         features = mixture_oracle(target)
-        path = fit(target.sample, features, self.samples, (seed, "train"))
-        test = interpolants(target.sample, self.test_samples, (seed, "test"))
+        path = fit_ridge_path(target.sample, features, self.samples, (seed, "train"))
+        test = draw_interpolants(target.sample, self.test_samples, (seed, "test"))
         truth = Statistics.of(features(test.x, test.t), target(test.x, test.t))  # against v*: the excess risk
         yield from path_rows(path, truth, self.lams)
 
@@ -57,7 +57,7 @@ class MixtureStudy(Study):
         yield {"part": "cloud", "method": "real", "points": real[:_CLOUD_POINTS].tolist()}
         for method in ("teacher", "pd", "sd_oracle", "sd_gcv"):
             for nfe in self.nfe:
-                points = euler(LinearField(features, teacher + xis[method] * direction), noise, nfe)
+                points = sample_euler(LinearField(features, teacher + xis[method] * direction), noise, nfe)
                 yield {
                     "part": "generation",
                     "method": method,
@@ -70,7 +70,7 @@ class MixtureStudy(Study):
                     yield {"part": "cloud", "method": method, "points": points[:_CLOUD_POINTS].tolist()}
 
 
-_TARGETS: dict[str, Sampler] = {
+_TARGETS: dict[str, DataSampler] = {
     "mixture": GaussianMixture.square(1.5, 0.3).sample,
     "checkerboard": distributions.checkerboard,
     "moons": distributions.moons,
@@ -93,34 +93,39 @@ class TimeDependentStudy(Study):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        at_least("study.held_out", self.held_out, self.bins)
+        check_at_least("study.held_out", self.held_out, self.bins)
         for name in self.targets:
-            one_of("study.targets", name, _TARGETS)
+            check_one_of("study.targets", name, _TARGETS)
 
-    def rows(self, seed: int) -> Iterator[Row]:
+    def rows(self, seed: int) -> Iterator[StudyPoint]:
         for name in self.targets:
             yield from ({"target": name, **row} for row in self._target_rows(_TARGETS[name], (seed, name)))
 
-    def _by_time(self, sampler: Sampler, features: FeatureMap, key: keys.Key) -> list[Statistics]:
+    def _by_time(self, sampler: DataSampler, features: FeatureMap, key: keys.Key) -> list[Statistics]:
         """Equally many points in each time bin."""
         slices = []
         for index in range(self.bins):
-            random, count = keys.generator((*key, index)), self.held_out // self.bins
+            random, count = keys.make_generator((*key, index)), self.held_out // self.bins
             t = (index + torch.rand(count, generator=random, dtype=torch.float64)) / self.bins
             batch = Interpolant.from_endpoints(normal(count, 2, random), sampler(count, random), t)
             slices.append(Statistics.of(features(batch.x, batch.t), batch.u))
         return slices
 
-    def _target_rows(self, sampler: Sampler, key: keys.Key) -> Iterator[Row]:
+    def _target_rows(self, sampler: DataSampler, key: keys.Key) -> Iterator[StudyPoint]:
         features = random_features(2, self.features, self.bandwidth, (*key, "features"))
-        train = interpolants(sampler, self.samples, (*key, "train"))
+        train = draw_interpolants(sampler, self.samples, (*key, "train"))
         phi = features(train.x, train.t)
         path = RidgePath.from_data(phi, train.u)
         validation, test = (self._by_time(sampler, features, (*key, split)) for split in ("validation", "test"))
         for lam in self.lams:
             teacher, direction = path.coefficients(lam)
             chosen, tested = ([part.quadratic(teacher, direction) for part in split] for split in (validation, test))
-            uniform = {"teacher": 0.0, "pd": 1.0, "sd_clipped": clipped(pooled(chosen).xi), "sd": pooled(chosen).xi}
+            uniform = {
+                "teacher": 0.0,
+                "pd": 1.0,
+                "sd_clipped": clip_xi(pool_quadratics(chosen).xi),
+                "sd": pool_quadratics(chosen).xi,
+            }
             xis = {name: [xi] * self.bins for name, xi in uniform.items()} | {"sd_time": [q.xi for q in chosen]}
             risks = {name: [q.at(xi) for q, xi in zip(tested, values, strict=True)] for name, values in xis.items()}
 
@@ -134,18 +139,20 @@ class TimeDependentStudy(Study):
                 fields = _mixtures(LinearField(features, teacher), LinearField(features, teacher + direction), xis)
                 yield from self._generation_rows(fields | {"sd_refit": LinearField(features, refit)}, sampler, key)
 
-    def _time_rows(self, risks: dict[str, list[float]], xis: dict[str, list[float]]) -> Iterator[Row]:
+    def _time_rows(self, risks: dict[str, list[float]], xis: dict[str, list[float]]) -> Iterator[StudyPoint]:
         for method, values in risks.items():
             for index, risk in enumerate(values):
                 xi = xis[method][index] if method in xis else None
                 yield {"part": "time", "t": (index + 0.5) / self.bins, "method": method, "xi": xi, "risk": risk}
 
-    def _generation_rows(self, fields: dict[str, Field], sampler: Sampler, key: keys.Key) -> Iterator[Row]:
+    def _generation_rows(
+        self, fields: dict[str, VelocityField], sampler: DataSampler, key: keys.Key
+    ) -> Iterator[StudyPoint]:
         noise, real = _noise_and_data(sampler, self.generated, (*key, "generation"))
         for method, field in fields.items():
-            yield {"part": "generation", "method": method, **_distances(euler(field, noise, self.nfe), real)}
+            yield {"part": "generation", "method": method, **_distances(sample_euler(field, noise, self.nfe), real)}
 
 
-def _mixtures(teacher: Field, pd: Field, xis: dict[str, list[float]]) -> dict[str, Field]:
+def _mixtures(teacher: VelocityField, pd: VelocityField, xis: dict[str, list[float]]) -> dict[str, VelocityField]:
     ends = {"teacher": teacher, "pd": pd}
-    return {name: Combination(mix({"teacher": [1.0]}, {"pd": [1.0]}, xi), ends) for name, xi in xis.items()}
+    return {name: WeightedSum(mix_weights({"teacher": [1.0]}, {"pd": [1.0]}, xi), ends) for name, xi in xis.items()}
