@@ -11,15 +11,15 @@ from rfdistill.correction.matching import MatchingModule
 from rfdistill.correction.own_features import LayerStatistics, OwnFeatures
 from rfdistill.correction.spans import SpanModule
 from rfdistill.data.space import PixelRange
+from rfdistill.distill.flow_module import FlowModule
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.mixing.moments import RiskMoments
 from rfdistill.models.convention import Convention
+from rfdistill.models.formats.in_memory import as_network
 from rfdistill.models.network import extrapolate_weights
-from rfdistill.models.plain import as_network
 from rfdistill.settings.recipe import TrainingRecipe
-from rfdistill.training.flow_module import FlowModule
 
 GPU = torch.device("cuda:0")
 RECIPE = TrainingRecipe(2, 1e-3, 0, 0.0, 0.9)

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from support.commands import IMPROVE, ROOT, SHARED, loaded, results, rfdistill
 
 from rfdistill import load_model
-from rfdistill.cli.hydra_app import CONFIGS
+from rfdistill.config.compose import CONFIGS
 from rfdistill.lightning import FlowModule, XiSearch
 from rfdistill.linear import SelfDistilledRidge
 from rfdistill.mixing.moments import RiskMoments

@@ -19,7 +19,7 @@ from torchcfm.models.unet import UNetModel
 
 from rfdistill.data.images import normalize_pixels
 from rfdistill.flow.sampling import Sampling
-from rfdistill.models.plain import as_network
+from rfdistill.models.formats.in_memory import as_network
 from rfdistill.runtime.hardware import tune_process
 from scripts.bench.harness import Bench
 from scripts.bench.teacher import trained

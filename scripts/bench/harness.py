@@ -16,21 +16,21 @@ from typing import TypeVar
 
 import torch
 
-from rfdistill.cli.composing import compose_config
-from rfdistill.cli.convert import to_settings
+from rfdistill.config.compose import compose_config
+from rfdistill.config.convert import to_settings
 from rfdistill.data.batches import TrainingStream
-from rfdistill.evaluation.judge import Evaluator
+from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.mixing.moments import measure_risks
-from rfdistill.runs.draws import DataStreams
 from rfdistill.runs.inputs import RunInputs, build_evaluator, load_inputs
+from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import console
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype
 from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.tracking.tracker import Tracker
-from rfdistill.training.fitting import StageTrainer
-from rfdistill.training.learner import TrainingModule
+from rfdistill.training.module import TrainingModule
+from rfdistill.training.stage_trainer import StageTrainer
 
 T = TypeVar("T")
 

@@ -5,11 +5,11 @@ from functools import partial
 
 import torch
 
+from rfdistill.distill.flow_module import FlowModule
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.unet import zero_last_layers
 from rfdistill.runtime.hardware import tune_process
 from rfdistill.settings.recipe import TrainingRecipe
-from rfdistill.training.flow_module import FlowModule
 from scripts.bench.harness import Bench, Timing, report
 
 ADAM, ADAM_BATCH = TrainingRecipe(3000, 2e-3, 100, 0.5, 0.995), 64

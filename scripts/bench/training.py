@@ -7,9 +7,9 @@ import torch
 from torch.nn.functional import mse_loss
 
 from rfdistill.data.batches import TrainingStream
+from rfdistill.distill.flow_module import FlowModule
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, tune_process
 from rfdistill.settings.recipe import TrainingRecipe
-from rfdistill.training.flow_module import FlowModule
 from scripts.bench.harness import Bench, Work, report
 
 

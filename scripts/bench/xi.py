@@ -5,11 +5,11 @@ from functools import partial
 import torch
 
 from rfdistill.data.batches import EvaluationPass
+from rfdistill.distill.flow_module import FlowModule
+from rfdistill.distill.xi_search import XiSearch
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.network import Network
-from rfdistill.training.flow_module import FlowModule
-from rfdistill.training.xi_search import XiSearch
 from scripts.bench.harness import Bench, Work, report
 
 

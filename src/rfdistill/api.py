@@ -11,19 +11,19 @@ from typing import Any
 import torch
 from torch import nn
 
-from rfdistill.cli.composing import compose_config
-from rfdistill.cli.convert import to_settings
 from rfdistill.commands import improve as command
+from rfdistill.config.compose import compose_config
+from rfdistill.config.convert import to_settings
 from rfdistill.data.in_memory import write_images
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
-from rfdistill.models import folders, plain
+from rfdistill.models.formats import folders, in_memory
+from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import read_results
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.job import Job
-from rfdistill.runs.model import LoadedModel
-from rfdistill.runs.opening import execute_run
+from rfdistill.runs.lifecycle import execute_run
 from rfdistill.runtime import console
 from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.settings.experiment import ExperimentSettings
@@ -71,7 +71,7 @@ def improve(
         chosen = to_settings(ExperimentSettings, values)
         require((chosen.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more.")
         device = _device(network, chosen.trainer.accelerator)
-        teacher = plain.copy_as_network(network, given).to_device(device)
+        teacher = in_memory.copy_as_network(network, given).to_device(device)
         model = LoadedModel(teacher, {}, LoadedModel.load(None, chosen.teacher, device).vae)
         job = Job("improve", values, folder, typed_keys=tuple(flatten_config(settings)))
         with torch.enable_grad():

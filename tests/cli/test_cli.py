@@ -10,14 +10,14 @@ from lightning import Trainer
 from support.commands import refusal, rfdistill
 
 from rfdistill.cli import overrides, spelling
-from rfdistill.cli.convert import resolve_config, to_settings
-from rfdistill.cli.hydra_app import CONFIGS, register_resolvers
 from rfdistill.cli.main import COMMANDS
+from rfdistill.config.compose import CONFIGS, register_resolvers
+from rfdistill.config.convert import resolve_config, to_settings
+from rfdistill.distill.flow_module import FlowModule
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention
 from rfdistill.runtime import devices
 from rfdistill.settings.experiment import ExperimentSettings
-from rfdistill.training.flow_module import FlowModule
 
 PRESETS = ["digits", "fashion_mnist", "cifar10", "fashion_mnist_cpu", "cifar10_cpu"]
 

@@ -24,12 +24,12 @@ from support.theirs import IMAGES, LABELS, OWNERS, UNIT, plain, seeded
 import rfdistill as package
 from rfdistill import load_model
 from rfdistill.correction import plan
-from rfdistill.correction.workbench import Candidate
+from rfdistill.correction.context import Candidate
 from rfdistill.errors import UserError
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.sampling import Sampling
-from rfdistill.models import folders
 from rfdistill.models.convention import Convention
+from rfdistill.models.formats import folders
 from rfdistill.models.network import extrapolate_weights
 
 ALONE = [*IMPROVE, "improve.control=false", "improve.curve=[]"]

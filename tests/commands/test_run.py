@@ -6,8 +6,8 @@ from safetensors.torch import load_file
 from support.commands import BRIEF, SHARED, SMALL, by_method, loaded, refusal, results, rfdistill, snapshot, untrained
 from support.samples import digit_folder, network
 
-from rfdistill.models import folders
 from rfdistill.models import network as interface
+from rfdistill.models.formats import folders
 from rfdistill.storage.locks import lock_for_writing
 
 METHODS = ["teacher", "pd", "sd_clipped", "sd", "sd_time", "sd_student", "finetune", "rescaled"]

@@ -15,7 +15,7 @@ from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling
 from rfdistill.linear.distributions import Gaussian
-from rfdistill.models.plain import as_network
+from rfdistill.models.formats.in_memory import as_network
 
 NOISE = keys.draw_noise((0,), range(6), (1, 8, 8))
 LABELS = torch.arange(6)

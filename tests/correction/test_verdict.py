@@ -4,7 +4,7 @@ import pytest
 import torch
 from support.samples import data_settings
 
-from rfdistill.correction.verdict import confirm_gain
+from rfdistill.correction.confirm import confirm_gain
 from rfdistill.data.sources import load_splits
 from rfdistill.evaluation.copying import measure_copying
 from rfdistill.evaluation.metrics import ReferenceFeatures

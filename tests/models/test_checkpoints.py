@@ -11,9 +11,9 @@ from support import owners
 from support.theirs import OWNERS
 
 from rfdistill.errors import UserError
-from rfdistill.models import folders
+from rfdistill.models.formats import folders
+from rfdistill.models.formats.in_memory import as_network
 from rfdistill.models.head import find_head
-from rfdistill.models.plain import as_network
 from rfdistill.settings.teacher import NetworkSource
 
 SOURCE = NetworkSource(f"{OWNERS}:Normalised", {"width": 4})

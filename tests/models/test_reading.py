@@ -9,9 +9,9 @@ from support.theirs import IMAGES, LABELS, OWNERS, UNIT, plain, seeded
 from rfdistill.data.sources import load_splits
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError
-from rfdistill.models import labels
 from rfdistill.models.convention import Convention
-from rfdistill.runs.model import LoadedModel, resolve_teacher
+from rfdistill.models.detect import labels
+from rfdistill.models.teacher import LoadedModel, resolve_teacher
 from rfdistill.storage.cache import Cache
 
 CPU = torch.device("cpu")

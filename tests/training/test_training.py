@@ -9,6 +9,8 @@ from support.samples import data_settings, network
 
 from rfdistill.data.batches import EvaluationPass, TrainingStream
 from rfdistill.data.sources import load_splits
+from rfdistill.distill.flow_module import FlowModule
+from rfdistill.distill.xi_search import XiSearch
 from rfdistill.errors import UserError
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.mixing.moments import measure_risks
@@ -20,9 +22,7 @@ from rfdistill.storage import formats
 from rfdistill.storage.cache import Cache
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training import checkpoints
-from rfdistill.training.fitting import StageTrainer
-from rfdistill.training.flow_module import FlowModule
-from rfdistill.training.xi_search import XiSearch
+from rfdistill.training.stage_trainer import StageTrainer
 
 CPU = torch.device("cpu")
 RECIPE = TrainingRecipe(steps=6, lr=1e-2, warmup=2, decay=0.5, ema=0.3)

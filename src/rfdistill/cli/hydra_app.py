@@ -18,38 +18,28 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from rfdistill.cli import overrides, slurm, spelling
-from rfdistill.cli.convert import MISSING_PACKAGE_HEADER, as_user_errors
+from rfdistill.config.compose import CONFIGS, register_resolvers
+from rfdistill.config.convert import MISSING_PACKAGE_HEADER, as_user_errors
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.runtime import console
 
 log = logging.getLogger(__name__)
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package in a wheel; at the top of the checkout in an editable install.
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
-
-
 slurm.register_resolvers()
-
-
-def register_resolvers(command: str, description: str, arguments: Sequence[str]) -> None:
-    out = overrides.default_out(command, arguments)
-    OmegaConf.register_new_resolver("default_out", lambda: out, replace=True)
-    OmegaConf.register_new_resolver("usage", lambda: f"rfdistill {command}: {description}", replace=True)
 
 
 def run_command(command: str, description: str, arguments: Sequence[str]) -> None:
     flags, given = spelling.split_flags(arguments)
     sweeping = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in given
     given = [spelling.normalize_override(command, override, sweeping) for override in given]
-    register_resolvers(command, description, given)
+    register_resolvers(overrides.default_out(command, given), f"rfdistill {command}: {description}")
     keys = [overrides.override_key(override) for override in given]
     failures: list[Exception] = []
     with _readable_errors(command, failures), _as_if_called_with([*given, *flags]):
         swept = overrides.find_swept_keys(given)
 
         def job(config: DictConfig) -> None:
-            from rfdistill.cli.commands import execute_command
+            from rfdistill.cli.dispatch import execute_command
 
             console.configure_console()  # a Slurm job starts here
             own = HydraConfig.get()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from rfdistill.cli.convert import NETWORK_CLASS, PATH_KEYS
+from rfdistill.config.convert import NETWORK_CLASS, PATH_KEYS
 from rfdistill.errors import UserError, require
 
 _SWITCHES = (

@@ -6,12 +6,12 @@ from functools import partial
 import torch
 
 from rfdistill.errors import require
+from rfdistill.models.teacher import LoadedModel
 from rfdistill.results.files import RUN_MANIFEST, read_results
-from rfdistill.runs.conclude import score_and_report
+from rfdistill.runs.finish import score_and_report
 from rfdistill.runs.inputs import load_inputs
 from rfdistill.runs.job import Job
-from rfdistill.runs.model import LoadedModel
-from rfdistill.runs.opening import reopen_run
+from rfdistill.runs.lifecycle import reopen_run
 from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runtime.launch import launch
 from rfdistill.settings.experiment import ExperimentSettings

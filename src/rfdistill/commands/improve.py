@@ -4,26 +4,26 @@ import logging
 from functools import partial
 from pathlib import Path
 
-from rfdistill.correction import plan, verdict
+from rfdistill.compat.improve_records import migrate_improve_records
+from rfdistill.correction import confirm, plan
 from rfdistill.correction.budget import Budget, format_duration, measure_image_times, plan_budget
+from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.control import train_control
 from rfdistill.correction.curve import score_teacher_curve
-from rfdistill.correction.free_sampler import search_samplers
 from rfdistill.correction.own_features import OWN_FEATURES
-from rfdistill.correction.workbench import Candidate, SearchContext
+from rfdistill.correction.sampler_search import search_samplers
 from rfdistill.errors import require
 from rfdistill.evaluation.copying import measure_copying
 from rfdistill.flow.sampling import Sampling
-from rfdistill.models import folders
+from rfdistill.models.formats import folders
 from rfdistill.models.network import Network
 from rfdistill.results.details import CommandDetails, Confirmation, ImproveDetails, StageCost
 from rfdistill.results.files import RUN_MANIFEST, Results
 from rfdistill.results.selection import group_rows
-from rfdistill.runs.conclude import finish_run
+from rfdistill.runs.finish import finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
-from rfdistill.runs.migrations import migrate_improve_records
-from rfdistill.runs.opening import Run, launch_run
+from rfdistill.runs.lifecycle import Run, launch_run
 from rfdistill.runs.outcome import BEST_SAMPLER, Outcome, single_network_method
 from rfdistill.runs.scoring import Scorer
 from rfdistill.runs.teacher import EARLY_SNAPSHOT, load_or_train_teacher
@@ -57,11 +57,11 @@ def check(settings: ExperimentSettings, inputs: RunInputs) -> None:
         early is not None or not inputs.is_teacher_loaded or own.directions != [EARLY_SNAPSHOT],
         "The only direction is early, and there is no early checkpoint: set improve.early=PATH.",
     )
-    if len(inputs.splits.validation) < 2 * verdict.MIN_CONFIRM_IMAGES and not own.earlier:
+    if len(inputs.splits.validation) < 2 * confirm.MIN_CONFIRM_IMAGES and not own.earlier:
         log.warning(
             "No gain can be confirmed on %d validation images: that takes %d or more, and a small gain far more. "
             "Add images, or raise data.validation.",
-            *(len(inputs.splits.validation), 2 * verdict.MIN_CONFIRM_IMAGES),
+            *(len(inputs.splits.validation), 2 * confirm.MIN_CONFIRM_IMAGES),
         )
 
 
@@ -191,7 +191,7 @@ def _confirm(
         )
         for field, way in ((bench.teacher.with_precision(bench.precision), baseline), (network, sampling))
     )
-    found = verdict.confirm_gain(before, after, len(bench.validation_images))
+    found = confirm.confirm_gain(before, after, len(bench.validation_images))
     log.info(
         "On %d other validation images, FD is %.2f ± %.2f of the teacher's.",
         found.images,

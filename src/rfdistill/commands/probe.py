@@ -14,10 +14,10 @@ from rfdistill.models.head import LinearHead, find_head
 from rfdistill.models.network import Network
 from rfdistill.results.details import CommandDetails, PathPoint, ProbeDetails, ProbeFit
 from rfdistill.results.selection import filter_rows
-from rfdistill.runs.conclude import finish_run
+from rfdistill.runs.finish import finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
-from rfdistill.runs.opening import Run, launch_run
+from rfdistill.runs.lifecycle import Run, launch_run
 from rfdistill.runs.outcome import Outcome, single_network_method
 from rfdistill.runs.scoring import RISK_STAGE
 from rfdistill.runs.teacher import load_or_train_teacher

@@ -9,21 +9,21 @@ from dataclasses import dataclass
 from functools import partial
 
 from rfdistill.data.batches import EvaluationPass, TrainingStream
+from rfdistill.distill.flow_module import FlowModule
 from rfdistill.flow.fields import CachedField, VelocityField, WeightedSum, mix_weights
 from rfdistill.mixing.moments import RiskMoments
 from rfdistill.mixing.quadratic import clip_xi
 from rfdistill.models.network import Network
 from rfdistill.results.details import CommandDetails, MixingDetails
-from rfdistill.runs.conclude import finish_run
+from rfdistill.runs.finish import finish_run
 from rfdistill.runs.job import Job
-from rfdistill.runs.networks import NetworkStore
-from rfdistill.runs.opening import Run, launch_run
+from rfdistill.runs.lifecycle import Run, launch_run
+from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runs.outcome import Method, Outcome
 from rfdistill.runs.teacher import load_or_train_teacher
 from rfdistill.settings.checks import check_one_of
 from rfdistill.settings.experiment import ExperimentSettings, MixingSettings, StudentSettings
-from rfdistill.training.fitting import Validation
-from rfdistill.training.flow_module import FlowModule
+from rfdistill.training.stage_trainer import Validation
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from rfdistill.data.folder import read_all_images
+from rfdistill.data.folder.reading import read_all_images
 from rfdistill.data.images import ImageSet
 from rfdistill.data.sources import load_splits
 from rfdistill.errors import require
@@ -20,7 +20,7 @@ from rfdistill.results.selection import flatten_config
 from rfdistill.runs import directory, protocol
 from rfdistill.runs.inputs import build_pixel_evaluator, resolve_feature_names
 from rfdistill.runs.job import Job
-from rfdistill.runs.yardstick import ReferenceSet
+from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runtime import hardware
 from rfdistill.runtime.launch import launch
 from rfdistill.settings.commands import ScoreSettings

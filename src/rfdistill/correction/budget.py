@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from rfdistill.evaluation.judge import Evaluator
+from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.network import Network
 from rfdistill.results.record import StoredRecord

@@ -1,9 +1,9 @@
 """The other cheap alternative: go on training the teacher, for all that the corrections have spent."""
 
 from rfdistill.correction.budget import TRAINING_PASSES
-from rfdistill.correction.workbench import SearchContext
+from rfdistill.correction.context import SearchContext
+from rfdistill.distill.flow_module import FlowModule
 from rfdistill.settings.recipe import TrainingRecipe
-from rfdistill.training.flow_module import FlowModule
 
 _MOVE = 0.056  # the rate, as the share by which a first step changes the velocity
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
-from rfdistill.correction.free_sampler import search_samplers
-from rfdistill.correction.workbench import SearchContext
+from rfdistill.correction.context import SearchContext
+from rfdistill.correction.sampler_search import search_samplers
 from rfdistill.flow.sampling import Sampling
 from rfdistill.results.details import CurveRow
 from rfdistill.runs.outcome import BEST_SAMPLER, single_network_method

@@ -12,9 +12,10 @@ from functools import partial
 import torch
 
 from rfdistill.correction.budget import TRAINING_PASSES, Budget
-from rfdistill.correction.workbench import Candidate, SearchContext
+from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.data.images import ImageSet
-from rfdistill.evaluation.judge import gather_batches
+from rfdistill.distill.flow_module import FlowModule
+from rfdistill.evaluation.evaluator import gather_batches
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import FieldWeights, VelocityField, WeightedSum
 from rfdistill.flow.sampling import Sampling
@@ -26,7 +27,6 @@ from rfdistill.runtime import ranks
 from rfdistill.settings.improve import DIRECTIONS, ImproveSettings
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.storage import atomic
-from rfdistill.training.flow_module import FlowModule
 
 log = logging.getLogger(__name__)
 

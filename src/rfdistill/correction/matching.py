@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from rfdistill.correction.budget import TRAINING_PASSES
+from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.own_features import OWN_FEATURES, OwnFeatures
-from rfdistill.correction.workbench import Candidate, SearchContext
 from rfdistill.data.batches import TrainingStream
 from rfdistill.flow import keys
 from rfdistill.flow.fields import VelocityField
@@ -25,7 +25,7 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
 from rfdistill.runtime import ranks
 from rfdistill.settings.recipe import TrainingRecipe
-from rfdistill.training.learner import TrainingModule
+from rfdistill.training.module import TrainingModule
 
 BACKPROP_CALLS = 4  # calls that keep their activations
 _MOVE = 0.017  # the rate, as the share by which a first step changes the velocity

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rfdistill.correction import directions, matching, spans
 from rfdistill.correction.budget import SAMPLER_TRIALS, Budget, default_passes
-from rfdistill.correction.workbench import Candidate, SearchContext
+from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
 from rfdistill.settings.improve import ImproveSettings

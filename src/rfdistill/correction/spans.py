@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from rfdistill.correction.budget import TRAINING_PASSES
-from rfdistill.correction.workbench import Candidate, SearchContext
+from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.flow import keys
 from rfdistill.flow.fields import VelocityField, WeightedSum
 from rfdistill.flow.path import Interpolant, broadcast_like, time_bin
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
 from rfdistill.settings.recipe import TrainingRecipe
-from rfdistill.training.learner import TrainingModule
+from rfdistill.training.module import TrainingModule
 
 _MIDPOINT_STEPS = 8  # over the whole path
 _MOVE = 0.056  # the rate, as the share by which a first step changes the velocity

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from rfdistill.data.classes import reorder_classes
-from rfdistill.data.folder import read_image_splits
+from rfdistill.data.folder.reading import read_image_splits
 from rfdistill.data.images import ImageSet, Splits, hold_out
+from rfdistill.data.labels.class_order import reorder_classes
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
 from rfdistill.runtime import ranks

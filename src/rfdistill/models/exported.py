@@ -15,12 +15,12 @@ from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.flow.fields import FieldWeights, VelocityField, WeightedSum
 from rfdistill.flow.sampling import Sampling, sample_batches
-from rfdistill.models import folders, pipelines
 from rfdistill.models.convention import Convention
+from rfdistill.models.detect.risk_meter import make_space
+from rfdistill.models.formats import folders, pipelines
+from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.head import find_head
 from rfdistill.models.network import Network
-from rfdistill.models.trial import make_space
-from rfdistill.models.vae import Autoencoder
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, choose_dtype
 from rfdistill.settings.checks import check_one_of
 from rfdistill.settings.experiment import PRECISIONS

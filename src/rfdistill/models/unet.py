@@ -10,7 +10,7 @@ from diffusers.models.resnet import ResnetBlock2D
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
 from rfdistill.models.convention import Convention
-from rfdistill.models.diffusers_form import DiffusersAdapter
+from rfdistill.models.formats.diffusers_folder import DiffusersAdapter
 from rfdistill.models.network import Network, build_untrained
 
 

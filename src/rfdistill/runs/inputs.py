@@ -13,14 +13,14 @@ from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.evaluation import extractors
 from rfdistill.evaluation.classifier import load_or_train_classifier
+from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
-from rfdistill.evaluation.judge import Evaluator
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.detect.risk_meter import make_space
+from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
-from rfdistill.models.trial import make_space
-from rfdistill.models.vae import Autoencoder
-from rfdistill.runs.model import LoadedModel, build_untrained_teacher, resolve_teacher
-from rfdistill.runs.yardstick import reference_warning
+from rfdistill.models.teacher import LoadedModel, build_untrained_teacher, resolve_teacher
+from rfdistill.runs.reference_set import reference_warning
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
 from rfdistill.settings.experiment import EvalSettings, ExperimentSettings
 from rfdistill.storage.cache import Cache

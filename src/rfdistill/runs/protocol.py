@@ -9,7 +9,7 @@ from rfdistill.data.images import Splits
 from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, RunProtocol, TeacherProtocol
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.inputs import RunInputs
-from rfdistill.runs.yardstick import select_reference_images
+from rfdistill.runs.reference_set import select_reference_images
 from rfdistill.runtime import hardware, ranks
 from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.settings.teacher import TRAINING_KEYS

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rfdistill.evaluation.judge import PREVIEW_IMAGES, SampleFeatures
+from rfdistill.evaluation.evaluator import PREVIEW_IMAGES, SampleFeatures
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import CachedField, WeightedSum
 from rfdistill.flow.sampling import Sampling
@@ -17,10 +17,10 @@ from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.network import Network
 from rfdistill.results.record import StoredRecord
 from rfdistill.results.rows import Row
-from rfdistill.runs.draws import DataStreams
-from rfdistill.runs.networks import NetworkStore
+from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runs.outcome import BEST_SAMPLER, Method
-from rfdistill.runs.yardstick import ReferenceSet
+from rfdistill.runs.reference_set import ReferenceSet
+from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import FLOAT32
 from rfdistill.storage import atomic

@@ -6,16 +6,16 @@ from pathlib import Path
 import torch
 
 from rfdistill.data.batches import TrainingStream
-from rfdistill.models import folders
+from rfdistill.distill.flow_module import FlowModule
+from rfdistill.models.formats import folders
 from rfdistill.models.network import Network
 from rfdistill.runs.inputs import RunInputs
-from rfdistill.runs.networks import NetworkStore
+from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runtime import ranks
 from rfdistill.settings.teacher import TeacherSettings
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
-from rfdistill.training.flow_module import FlowModule
-from rfdistill.training.learner import TrainingModule
+from rfdistill.training.module import TrainingModule
 from rfdistill.training.steps import StepCallback
 
 log = logging.getLogger(__name__)

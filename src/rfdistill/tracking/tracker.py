@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rfdistill.tracking.ledger import LoggedSteps
+from rfdistill.tracking.logged_steps import LoggedSteps
 
 
 class Tracker:

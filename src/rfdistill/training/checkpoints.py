@@ -16,7 +16,7 @@ from rfdistill.errors import require, summarize_error
 from rfdistill.runtime import ranks, signals
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION, check_version, with_retries
-from rfdistill.training.learner import TrainingModule
+from rfdistill.training.module import TrainingModule
 from rfdistill.training.steps import StepCallback
 
 log = logging.getLogger(__name__)

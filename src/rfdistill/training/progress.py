@@ -9,13 +9,13 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from rfdistill.distill.xi_search import XiSearch
 from rfdistill.errors import require
 from rfdistill.runtime import ranks
 from rfdistill.tracking.tracker import Tracker
 from rfdistill.training.checkpoints import divergence_message
-from rfdistill.training.learner import TrainingModule, learning_rate
+from rfdistill.training.module import TrainingModule, learning_rate
 from rfdistill.training.steps import StepCallback
-from rfdistill.training.xi_search import XiSearch
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from lightning import Callback, LightningModule, Trainer
 
-from rfdistill.training.learner import TrainingModule
+from rfdistill.training.module import TrainingModule
 
 
 class Batch(Protocol):

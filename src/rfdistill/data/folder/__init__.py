@@ -1,0 +1,1 @@
+"""Decoding a user's own images into the cache, and splitting them."""

@@ -1,0 +1,1 @@
+"""Reading and writing networks: torch checkpoints, diffusers folders and autoencoders."""

@@ -1,0 +1,119 @@
+"""Running a `Learner` in a Lightning trainer, on the processes that the job already has."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.strategies import DDPStrategy
+
+from rfdistill.data.batches import EvaluationPass
+from rfdistill.distill.xi_search import XiSearch
+from rfdistill.models.network import Network
+from rfdistill.runtime import ranks, signals
+from rfdistill.settings.experiment import TrainerSettings
+from rfdistill.tracking.tracker import Tracker
+from rfdistill.training import checkpoints
+from rfdistill.training.extensions import TrainerExtensions
+from rfdistill.training.module import TrainingModule
+from rfdistill.training.progress import ProgressCallback, XiLogger
+from rfdistill.training.steps import BatchStream, StepLoader
+
+log = logging.getLogger(__name__)
+
+
+class _Joined(LightningEnvironment):
+    """Presents each running rank to Lightning as a node with one device, so that it launches nothing."""
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def teardown(self) -> None:
+        """Lightning would unset WORLD_SIZE, which torchrun's next job of a sweep needs."""
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return ranks.get_rank()
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`passes` evenly spaced passes over `batches` during training, each of which logs ξ̂."""
+
+    batches: EvaluationPass
+    passes: int
+    bins: int
+
+
+@dataclass(frozen=True)
+class StageTrainer:
+    settings: TrainerSettings
+    device: torch.device
+    tracker: Tracker
+    extensions: TrainerExtensions = field(default_factory=TrainerExtensions)
+
+    def fit(
+        self,
+        stage: str,
+        module: TrainingModule,
+        stream: BatchStream,
+        checkpoint: Path,
+        callbacks: Sequence[Callback] = (),
+        validation: Validation | None = None,
+    ) -> Network:
+        """Train to the end of the module's recipe, from `checkpoint` if it exists. Returns the EMA."""
+        log.info("Training the %s for %d steps", stage, module.recipe.steps)
+        checkpoints.resume_from_checkpoint(module, checkpoint)
+        steps, parts = range(module.step, module.recipe.steps), self.settings.accumulate
+        if steps:
+            own = [ProgressCallback(module, stage, self.settings.log_every, self.tracker), *callbacks]
+            interval = max(1, module.recipe.steps // validation.passes) if validation and validation.passes else 0
+            if validation and 0 < interval <= len(steps):  # Lightning refuses an interval past the end
+                search = XiSearch(validation.bins, validation.batches.draws)
+                own += [search, XiLogger(module, stage, search, self.tracker)]
+            else:
+                validation = None
+            theirs = self.extensions.build_callbacks(validation is not None)
+            saving = checkpoints.CheckpointCallback(module, stage, checkpoint, self.settings.checkpoint_seconds)
+            trainer = self.build_trainer(
+                module.network,
+                max_epochs=1,
+                gradient_clip_val=self.settings.clip,
+                accumulate_grad_batches=parts,
+                limit_val_batches=None if validation else 0,
+                val_check_interval=interval * parts if validation else None,
+                log_every_n_steps=self.settings.log_every,
+                callbacks=[*own, *theirs, saving],
+                **self.extensions.trainer_options(stage, theirs),
+            )
+            with signals.defer_signals():
+                trainer.fit(module, StepLoader(stream, steps, parts), validation.batches if validation else None)
+            if module.step < module.recipe.steps:
+                log.info("A callback ended the %s at step %d.", stage, module.step)
+        checkpoints.require_finite(module, stage)
+        return module.to(self.device).field.to_device(self.device)  # Lightning leaves modules on the CPU
+
+    def build_trainer(self, network: Network, **options: Any) -> Trainer:
+        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.adapter.is_builtin)
+        kind, half = self.device.type, network.precision and network.precision.dtype == torch.float16
+        return Trainer(
+            accelerator=self.device.type,
+            devices=[self.device.index] if self.device.type == "cuda" else 1,
+            num_nodes=ranks.get_world_size(),
+            strategy=ddp if ranks.get_world_size() > 1 else "auto",
+            # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
+            plugins=[_Joined(), *([MixedPrecision("16-mixed", kind, torch.amp.GradScaler(kind))] if half else [])],
+            use_distributed_sampler=False,
+            num_sanity_val_steps=0,
+            inference_mode=False,
+            enable_model_summary=False,
+            **{"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, **options},
+        )
