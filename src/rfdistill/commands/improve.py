@@ -107,7 +107,7 @@ def _improve(run: Run) -> Outcome:
             best = current
 
     # As it will be saved, since a checkpoint in half precision could round the gain away.
-    network = best.network.with_module(best.network.adapter.round_as_exported(best.network.module))
+    network = best.network.round_as_exported()
     confirmation = None if best is teacher else _confirm(bench, baseline, network, best.sampling, judges)
     accepted = bool(confirmation and confirmation.accepted)
     if accepted:
@@ -230,5 +230,5 @@ def _given_early(settings: ExperimentSettings, inputs: RunInputs) -> Network | N
             path = str(snapshot)
     if path is None:
         return None
-    early = folders.load_network(Path(path), settings.teacher.source).with_convention(teacher.convention)
+    early = folders.load_network(Path(path), settings.teacher.source).with_convention_of(teacher)
     return early.bind_input(inputs.encoded_splits.train.shape, len(inputs.splits.classes or ()))

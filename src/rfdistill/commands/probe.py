@@ -54,7 +54,7 @@ def _probe(run: Run) -> Outcome:
     sizes = {"train": settings.images, "validation": points, "test": points}
     passes = {split: run.streams.evaluation_pass(split, count) for split, count in sizes.items()}
     fit = run.directory.run_stage("probe", _Solution, partial(_solve, teacher, head, passes, settings, run.tracker))
-    coefficients = teacher.convention.sign * torch.tensor(fit.coefficients)
+    coefficients = teacher.output_sign * torch.tensor(fit.coefficients)
     probed = run.networks.load_or_create("probe", lambda: head.with_coefficients(teacher, coefficients))
 
     moments = RiskMoments(draws=passes["test"].draws)
@@ -105,5 +105,5 @@ def _solve(
         features=len(ridge),
         path=points,
         original_risk=test.risk(head.get_coefficients(teacher).double().cpu()),
-        coefficients=(teacher.convention.sign * (ridge + chosen.xi * direction)).tolist(),
+        coefficients=(teacher.output_sign * (ridge + chosen.xi * direction)).tolist(),
     )

@@ -73,7 +73,7 @@ class LayerStatistics:
                 outputs[name] = shaped.float().clone()
 
         # One label for every image, or the features would give the labels away.
-        labels = None if self.network.convention.null_class is not None else x.new_zeros(len(x), dtype=torch.long)
+        labels = None if self.network.has_null_class else x.new_zeros(len(x), dtype=torch.long)
         with ExitStack() as hooks, full_precision():
             for name in self.layers:
                 layer = self.network.module.get_submodule(name)

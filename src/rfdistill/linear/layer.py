@@ -27,7 +27,7 @@ def collect_layer_statistics(network: Network, head: LinearHead, batches: Iterab
             with head.get_layer(network).register_forward_pre_hook(lambda _, arguments: inputs.append(arguments[0])):
                 network(batch.x, batch.t, batch.labels)
             # The velocity is a·(output − b), so its error is that of a·output against u + a·b.
-            factor, origin = network.convention.velocity_factors(batch.x, batch.t)
+            factor, origin = network.velocity_factors(batch.x, batch.t)
             factors = (factor * torch.ones_like(batch.x)).flatten(1)[:, :1, None]
             targets = batch.u if origin is None else batch.u + factor * origin
             for hidden, a, u in zip(*(part.split(images) for part in (inputs.pop(), factors, targets)), strict=True):

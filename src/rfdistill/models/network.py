@@ -56,6 +56,46 @@ class Network(nn.Module):
         return self.adapter.is_conditional
 
     @property
+    def has_null_class(self) -> bool:
+        """Whether it can be called for "no class", which classifier-free guidance needs."""
+        return self.convention.null_class is not None
+
+    @property
+    def has_null_label(self) -> bool:
+        """Whether "no class" is a label of its own, and not a call without labels."""
+        return isinstance(self.convention.null_class, int)
+
+    @property
+    def may_skip_weights(self) -> bool:
+        """Whether a backward pass may leave some weights without a gradient, as a user's own class can."""
+        return not self.adapter.is_builtin
+
+    @property
+    def output_sign(self) -> int:
+        """1 if the module's own time runs from noise to data, and −1 if it runs the other way."""
+        return self.convention.sign
+
+    def velocity_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
+        """Return (a, b), such that the velocity at (x, t) is a·(raw output − b). A b of None stands for 0."""
+        return self.convention.velocity_factors(x, t)
+
+    def describe_convention(self) -> dict[str, Any]:
+        """Return what the module's time, output and pixels mean, under the names of the `teacher` settings."""
+        return self.convention.to_record()
+
+    def describe_architecture(self) -> dict[str, Any]:
+        """Return all that decides the network's function apart from its weights, for use in a cache key."""
+        return {"network": self.adapter.architecture, **self.convention.digest_fields()}
+
+    def round_as_exported(self) -> "Network":
+        """Return the network with its weights rounded to the dtypes that an export will store them in."""
+        return self.with_module(self.adapter.round_as_exported(self.module))
+
+    def with_convention_of(self, other: "Network") -> "Network":
+        """Return a view of the same weights whose time and output are read as those of `other`."""
+        return self.with_convention(other.convention)
+
+    @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from rfdistill.data.images import Splits
+from rfdistill.data.space import Space
 from rfdistill.errors import require
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention, format_override, parse_convention_fields
@@ -47,6 +48,10 @@ class LoadedModel:
         )
         autoencoder = Autoencoder.load(str(vae), device) if vae else None
         return cls(network.to_device(device), recorded, autoencoder, pipelines.read_scheduler_shift(path))
+
+    def space_for(self, network: Network) -> Space:
+        """Return the pixel range, or the scaled autoencoder, in which `network`'s flow runs."""
+        return make_space(network.convention, self.vae)
 
     def resolve_data_settings(self, data: DataSettings) -> DataSettings:
         """With the channels and size that the model was made for, where the user's images can take any."""

@@ -16,7 +16,6 @@ from rfdistill.evaluation.classifier import load_or_train_classifier
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
 from rfdistill.flow.sampling import Sampling
-from rfdistill.models.detect.risk_meter import make_space
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
 from rfdistill.models.teacher import LoadedModel, build_untrained_teacher, resolve_teacher
@@ -84,7 +83,7 @@ def load_inputs(
     teacher = (
         resolve_teacher(model, given, splits, checked) if loaded else build_untrained_teacher(model, settings, splits)
     )
-    has_null = teacher.convention.null_class is not None
+    has_null = teacher.has_null_class
     require(
         has_null or samplings[0].guidance == 1,
         "eval.guidance needs a teacher with a label that means no class: name it in teacher.null_class, or train one "
@@ -97,7 +96,7 @@ def load_inputs(
     features = resolve_feature_names(settings, splits)
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
     pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
-    space, flips = make_space(teacher.convention, model.vae), settings.data.flips
+    space, flips = model.space_for(teacher), settings.data.flips
     return RunInputs(
         splits, teacher.to_device(device), loaded, space, flips, samplings, features, pretrained, cache, dtype
     )

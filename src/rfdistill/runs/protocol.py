@@ -86,7 +86,7 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
             parameters=sum(weight.numel() for weight in teacher.parameters()),
             conditional=teacher.is_conditional,
             network=type(teacher.module).__name__,
-            **teacher.convention.to_record(),
+            **teacher.describe_convention(),
         ),
         sampler=f"{inputs.samplings[0].sampler_label} on t = i/K, rounded to 8 bits; all methods share their noise and labels",
         ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",

@@ -30,7 +30,7 @@ class DataStreams:
         sizes = settings.trainer.batch_size, settings.eval.batch_size
         teacher, dropout = inputs.teacher, settings.teacher.label_dropout
         if dropout is None:  # a student has to learn the teacher's null class too, or guidance would drift
-            dropout = 0.1 if isinstance(teacher.convention.null_class, int) else 0.0
+            dropout = 0.1 if teacher.has_null_label else 0.0
         return cls(
             inputs.encoded_splits, settings.seed, teacher.is_conditional, settings.data.flips, dropout, *sizes, device
         )

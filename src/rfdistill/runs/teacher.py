@@ -61,8 +61,7 @@ def _trained(
 
     key = {
         "images": stream.images.digest,
-        "network": start.adapter.architecture,
-        **start.convention.digest_fields(),
+        **start.describe_architecture(),
         **{name: value for name, value in recipe.as_kwargs().items() if value != "adam"},  # as in format version 1
         **({"zero_init": True} if recipe.zero_init else {}),
         "seed": stream.key[0],

@@ -102,7 +102,7 @@ class StageTrainer:
         return module.to(self.device).field.to_device(self.device)  # Lightning leaves modules on the CPU
 
     def build_trainer(self, network: Network, **options: Any) -> Trainer:
-        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=not network.adapter.is_builtin)
+        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=network.may_skip_weights)
         kind, half = self.device.type, network.precision and network.precision.dtype == torch.float16
         return Trainer(
             accelerator=self.device.type,
