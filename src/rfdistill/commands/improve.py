@@ -19,12 +19,13 @@ from rfdistill.models.formats import folders
 from rfdistill.models.network import Network
 from rfdistill.results.details import CommandDetails, Confirmation, ImproveDetails, StageCost
 from rfdistill.results.files import RUN_MANIFEST, Results
+from rfdistill.results.methods import BEST_SAMPLER, single_network_method
 from rfdistill.results.selection import group_rows
 from rfdistill.runs.finish import finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
-from rfdistill.runs.outcome import BEST_SAMPLER, Outcome, single_network_method
+from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.scoring import Scorer
 from rfdistill.runs.teacher import EARLY_SNAPSHOT, load_or_train_teacher
 from rfdistill.runtime import ranks

@@ -7,7 +7,7 @@ from rfdistill.correction.context import SearchContext
 from rfdistill.correction.sampler_search import search_samplers
 from rfdistill.flow.sampling import Sampling
 from rfdistill.results.details import CurveRow
-from rfdistill.runs.outcome import BEST_SAMPLER, single_network_method
+from rfdistill.results.methods import BEST_SAMPLER, single_network_method
 from rfdistill.runs.scoring import Scorer
 
 

@@ -1,4 +1,4 @@
-"""ξ̂ from Lightning's validation loop."""
+"""Choosing ξ in Lightning's validation loop: step 4 of the paper's Algorithm 1 (Eqs. 15 and 19)."""
 
 import math
 from typing import Any
@@ -70,7 +70,10 @@ class XiSearch(Callback):
     ) -> None:
         assert self._module is not None
         points = batch if isinstance(batch, Interpolant) else self._interpolants(trainer, *unpack_batch(batch))
-        self._moments.observe(self._module.mixture(0.0, exact=True), self._module.mixture(1.0, exact=True), points)
+        self._observe(self._module.mixture(0.0, exact=True), self._module.mixture(1.0, exact=True), points)
+
+    def _observe(self, teacher: VelocityField, student: VelocityField, points: Interpolant) -> None:
+        self._moments.observe(teacher, student, points)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:

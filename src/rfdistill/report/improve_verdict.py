@@ -5,12 +5,11 @@ from statistics import geometric_mean
 from rfdistill.report.tables import format_number
 from rfdistill.results.details import HELD_OUT_COPY_SHARE, ImproveDetails
 from rfdistill.results.files import Results
+from rfdistill.results.methods import BEST_SAMPLER
 from rfdistill.results.rows import Row, is_beyond_noise
 
-BEST = "best_sampler"
 
-
-def compute_gain(results: Results, method: str = "improved", against: str = BEST) -> float:
+def compute_gain(results: Results, method: str = "improved", against: str = BEST_SAMPLER) -> float:
     """The geometric mean over the judges of FD over that of `against`."""
     assert results.improve is not None
     rows = [results.headline_rows(name) for name in results.improve.judges or ()]
@@ -26,7 +25,7 @@ def _change(best: Row, row: Row) -> str:
 
 
 def _refusal(details: ImproveDetails, rows: dict[str, Row]) -> list[str]:
-    teacher, best, exported = rows["teacher"], rows[BEST], rows["improved"]
+    teacher, best, exported = rows["teacher"], rows[BEST_SAMPLER], rows["improved"]
     sentences = [
         f"No correction beat the teacher's {'own' if details.sampler_fixed else 'best'} sampler beyond noise on "
         f"validation data, so the teacher is exported unchanged, for {exported.sampling}."
@@ -49,8 +48,8 @@ def describe_improvement(results: Results, details: ImproveDetails) -> str:
     rows, judges = results.headline_rows(), details.judges or []
     if not details.accepted:
         return " ".join(_refusal(details, rows))
-    best, improved = rows[BEST], rows["improved"]
-    changes = (_change(own[BEST], own["improved"]) for own in map(results.headline_rows, judges))
+    best, improved = rows[BEST_SAMPLER], rows["improved"]
+    changes = (_change(own[BEST_SAMPLER], own["improved"]) for own in map(results.headline_rows, judges))
     part = (
         "features that its choices were made in" if details.features in judges else "features that it was not tuned on"
     )
@@ -66,7 +65,7 @@ def describe_improvement(results: Results, details: ImproveDetails) -> str:
     if "finetune" in rows:
         sentences.append(f"Training on for the same compute has {compute_gain(results, 'finetune'):.2f}.")
     if details.copying:
-        before, after = details.copying[BEST], details.copying["improved"]
+        before, after = details.copying[BEST_SAMPLER], details.copying["improved"]
         copies = after.share > HELD_OUT_COPY_SHARE and is_beyond_noise(
             after.share - HELD_OUT_COPY_SHARE, after.share_stderr
         )

@@ -15,10 +15,10 @@ from rfdistill.flow.fields import CachedField, WeightedSum
 from rfdistill.flow.sampling import Sampling
 from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.network import Network
+from rfdistill.results.methods import BEST_SAMPLER, Method
 from rfdistill.results.record import StoredRecord
 from rfdistill.results.rows import Row
 from rfdistill.runs.network_store import NetworkStore
-from rfdistill.runs.outcome import BEST_SAMPLER, Method
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks

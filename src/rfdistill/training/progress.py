@@ -6,10 +6,9 @@ import sys
 from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 from tqdm import tqdm
 
-from rfdistill.distill.xi_search import XiSearch
 from rfdistill.errors import require
 from rfdistill.runtime import ranks
 from rfdistill.tracking.tracker import Tracker
@@ -54,19 +53,3 @@ class ProgressCallback(StepCallback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar.close()
-
-
-class XiLogger(Callback):
-    """ξ̂ with its standard error, the risk curve, and risk and ξ by time bin, on the stage's own step axis."""
-
-    def __init__(self, module: TrainingModule, stage: str, search: XiSearch, tracker: Tracker) -> None:
-        self._module, self._stage, self._search, self._tracker = module, stage, search, tracker
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert self._search.mixing is not None
-        record = self._search.mixing.record()
-        values = {name: record[name] for name in ("xi", "xi_stderr", "R", "R_pd", "R_sd", "D")}
-        for part in record["by_time"]:
-            values |= {f"{name}_at_t={part['t']:.3f}": part[name] for name in ("xi", "R_sd")}
-        self._tracker.log(self._stage, self._module.step, values)
-        self._tracker.log_table("risk_curves", record["curve"])

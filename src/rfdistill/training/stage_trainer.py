@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy
 
 from rfdistill.data.batches import EvaluationPass
-from rfdistill.distill.xi_search import XiSearch
 from rfdistill.models.network import Network
 from rfdistill.runtime import ranks, signals
 from rfdistill.settings.experiment import TrainerSettings
@@ -21,7 +21,7 @@ from rfdistill.tracking.tracker import Tracker
 from rfdistill.training import checkpoints
 from rfdistill.training.extensions import TrainerExtensions
 from rfdistill.training.module import TrainingModule
-from rfdistill.training.progress import ProgressCallback, XiLogger
+from rfdistill.training.progress import ProgressCallback
 from rfdistill.training.steps import BatchStream, StepLoader
 
 log = logging.getLogger(__name__)
@@ -46,11 +46,11 @@ class _Joined(LightningEnvironment):
 
 @dataclass(frozen=True)
 class Validation:
-    """`passes` evenly spaced passes over `batches` during training, each of which logs ξ̂."""
+    """Validation during training: `passes` evenly spaced passes over `batches`, which `callbacks` observe."""
 
     batches: EvaluationPass
     passes: int
-    bins: int
+    callbacks: Sequence[Callback]
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,7 @@ class StageTrainer:
             own = [ProgressCallback(module, stage, self.settings.log_every, self.tracker), *callbacks]
             interval = max(1, module.recipe.steps // validation.passes) if validation and validation.passes else 0
             if validation and 0 < interval <= len(steps):  # Lightning refuses an interval past the end
-                search = XiSearch(validation.bins, validation.batches.draws)
-                own += [search, XiLogger(module, stage, search, self.tracker)]
+                own += validation.callbacks
             else:
                 validation = None
             theirs = self.extensions.build_callbacks(validation is not None)
@@ -100,6 +99,13 @@ class StageTrainer:
                 log.info("A callback ended the %s at step %d.", stage, module.step)
         checkpoints.require_finite(module, stage)
         return module.to(self.device).field.to_device(self.device)  # Lightning leaves modules on the CPU
+
+    def validate(self, module: TrainingModule, batches: EvaluationPass, callbacks: Sequence[Callback]) -> None:
+        """Run one validation pass of `module` over `batches`, for the `callbacks` to observe."""
+        keep_our_handlers = LambdaCallback(on_validation_start=lambda *_: signals.install_handlers())
+        trainer = self.build_trainer(module.network, callbacks=[keep_our_handlers, *callbacks])
+        trainer.validate(module, batches, verbose=False)
+        module.to(self.device)  # Lightning leaves modules on the CPU
 
     def build_trainer(self, network: Network, **options: Any) -> Trainer:
         ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=network.may_skip_weights)
