@@ -16,6 +16,7 @@ from pyarrow import parquet
 from support.commands import SHARED, results, rfdistill
 from support.samples import data_settings
 
+from rfdistill.compat.v1_folder import read_v1_folder
 from rfdistill.data.sources import load_splits
 from rfdistill.errors import UserError
 from rfdistill.storage.cache import Cache
@@ -382,7 +383,11 @@ def test_arrays_that_cannot_be_right_are_named(read, tmp_path, arrays, message):
         read(tmp_path / "set.npz")
 
 
-def test_a_run_of_format_version_1_reads_its_folder_as_it_did(same, read, tmp_path):
+def test_a_run_of_format_version_1_reads_its_folder_as_it_did(read, tmp_path):
     (flat(tmp_path / "table") / "metadata.csv").write_text(CSV)
-    same(tmp_path / "table", flat, earlier=True)
-    assert read(split(tmp_path / "splits", ("training_set", "dev", "test_set")), earlier=True).classes[0] == "dev"
+
+    def read_v1(root):
+        return load_splits(data_settings("folder", root), Cache(tmp_path / "cache"), read_v1_folder)
+
+    assert read_v1(tmp_path / "table").to_record()["digest"] == read(flat(tmp_path / "flat")).to_record()["digest"]
+    assert read_v1(split(tmp_path / "splits", ("training_set", "dev", "test_set"))).classes[0] == "dev"

@@ -10,7 +10,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from rfdistill.cli.trusted_code import is_trusted, mark_trusted
-from rfdistill.compat import defaults
+from rfdistill.compat.upgrade import upgrade_job
 from rfdistill.config.convert import resolve_config, to_settings
 from rfdistill.config.unused import enable_directions, find_unused_settings
 from rfdistill.errors import require
@@ -44,12 +44,10 @@ def execute_command(command: str, config: DictConfig, keys: Sequence[str], job_n
         job = replace(_stored_job(values), typed_keys=job.typed_keys)
     if command == "improve":
         enable_directions(values, keys)
+    upgraded = upgrade_job(job, command) if kind is ExperimentSettings else None
+    job = upgraded.job if upgraded else job
     settings: Any = to_settings(kind, job.config)
-    if kind is ExperimentSettings and (job.out / "run.json").exists() and (then := defaults.find_old_defaults(job.out)):
-        # The command that began it has to go on working, idle settings and all.
-        defaults.restore_old_defaults(job.out, then, job.config, [*keys, *["eval"] * (command == "evaluate")])
-        settings = to_settings(kind, job.config)
-    else:
+    if not upgraded:  # the command that began an old run has to go on working, unused settings and all
         messages = find_unused_settings(command, keys, job.config)
         require(not messages, "".join(messages[:1]))
     if kind is ExperimentSettings and settings.teacher.network:
@@ -57,6 +55,8 @@ def execute_command(command: str, config: DictConfig, keys: Sequence[str], job_n
     recipe = import_module(f"rfdistill.commands.{command}")
     if command == "linear":  # each study has settings of its own
         recipe.main(job, settings, to_settings(recipe.study_class(settings.study.get("name")), settings.study))
+    elif upgraded and upgraded.main:
+        upgraded.main(job, settings)
     else:
         recipe.main(job, settings)
 

@@ -30,7 +30,11 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
     model = LoadedModel.load(job.out / "teacher", given, device)
     recorded = {**(model.manifest or {}), "shape": results.protocol.data.shape}
     inputs = load_inputs(
-        settings, device, replace(model, manifest=recorded, shift=results.headline.shift), checked=True
+        settings,
+        device,
+        replace(model, manifest=recorded, shift=results.headline.shift),
+        checked=True,
+        data_source=job.data_source,
     )
     identity = read_versioned(job.out / RUN_MANIFEST)["identity"]
     require(

@@ -1,15 +1,41 @@
 """Whether a correction is real: on noise and images that the search never saw, in features that nothing trained on."""
 
+import logging
 import math
 from collections.abc import Mapping
 from statistics import geometric_mean
 
+from rfdistill.correction.context import SearchContext
 from rfdistill.evaluation.uncertainty import Estimate, mean_relative_change
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models.network import Network
 from rfdistill.results.details import Confirmation, FdChange
 from rfdistill.results.rows import SIGNIFICANT_STDERRS
 
+log = logging.getLogger(__name__)
+
 MIN_CONFIRM_IMAGES = 30  # images, below which a standard error itself says little
 _POWER = 0.84  # further standard errors, at which a real gain is confirmed four times in five
+
+
+def confirm_candidate(
+    context: SearchContext, baseline: Sampling, network: Network, sampling: Sampling, judges: list[str]
+) -> Confirmation:
+    """Compare `network` under `sampling` with the teacher under `baseline`, on the held-back validation images."""
+
+    def estimate_fds(field: Network, field_sampling: Sampling) -> dict[str, Estimate]:
+        request = context.streams.sample_request("confirm", context.budget.confirm_samples, field_sampling)
+        return context.estimate_fds("confirm", field, request, judges, context.confirm_split)
+
+    before = estimate_fds(context.teacher.with_precision(context.precision), baseline)
+    confirmation = confirm_gain(before, estimate_fds(network, sampling), len(context.validation_images))
+    log.info(
+        "On %d other validation images, FD is %.2f ± %.2f of the teacher's.",
+        confirmation.images,
+        confirmation.gain,
+        confirmation.gain_stderr,
+    )
+    return confirmation
 
 
 def confirm_gain(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation: int) -> Confirmation:

@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from statistics import fmean
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import torch
 
-from rfdistill.compat.improve_records import next_record_name
-from rfdistill.correction.budget import Budget, format_duration
+from rfdistill.correction.budget import TRAINING_PASSES, Budget, format_duration
 from rfdistill.correction.own_features import OWN_FEATURES, LayerStatistics, OwnFeatures, fit_principal_components
 from rfdistill.correction.rates import measure_lr_sensitivity
 from rfdistill.data.images import ImageSet
@@ -24,11 +23,14 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
 from rfdistill.results.details import SearchTrial, StageCost
 from rfdistill.results.record import StoredRecord
+from rfdistill.results.selection import group_rows
+from rfdistill.runs.lifecycle import Run
 from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.settings.improve import ImproveSettings
+from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.storage import atomic
 from rfdistill.training.module import TrainingModule
 from rfdistill.training.steps import BatchStream
@@ -37,6 +39,8 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+_SMALL_NETWORK = 200.0  # the sensitivity up to which the directions' learning rates hold as they are
+_CONTROL_MOVE = 0.056  # the control's learning rate, as the share by which a first step changes the velocity
 _PROBES, _PROBED = 3, 32  # batches that measure a rate, and their size
 
 
@@ -78,6 +82,42 @@ class SearchContext:
     xi: dict[str, float] = field(default_factory=dict)
     _seen: Counter[str] = field(default_factory=Counter)
 
+    @classmethod
+    def from_run(cls, run: Run, budget: Budget) -> Self:
+        """Build the context in which `run`'s stored teacher is corrected."""
+        settings = run.settings.improve
+        assert settings is not None
+        return cls(
+            settings=settings,
+            budget=budget,
+            teacher=run.networks.load("teacher"),
+            features=settings.features or cls.default_features(run),
+            networks=run.networks,
+            streams=run.streams,
+            evaluator=run.evaluator,
+            validation_images=run.inputs.splits.validation,
+        )
+
+    @staticmethod
+    def default_features(run: Run) -> str:
+        """Return the name of the features that steer the search, unless `improve.features` names others."""
+        return OWN_FEATURES
+
+    def score_teacher(self, sampling: Sampling, score: Estimate) -> Candidate:
+        """Return the teacher as the first candidate, with the `score` that the search for samplers gave it."""
+        self.log_trial("teacher", score)
+        return Candidate("teacher", self.teacher.with_precision(self.precision), sampling, score)
+
+    def scale_adam_lr(self, lr: float, network: Network) -> float:
+        """Lower a learning rate that suits small networks, where one Adam step moves `network`'s output further."""
+        return lr * min(1.0, _SMALL_NETWORK / self.lr_sensitivity("adam"))
+
+    def plan_control(self, batch_size: int) -> TrainingRecipe:
+        """Return the recipe that trains the teacher on for as many passes as have been spent, with Muon."""
+        steps = max(1, round(self.spent_passes / (TRAINING_PASSES * batch_size)))
+        lr = _CONTROL_MOVE / self.lr_sensitivity("muon")
+        return TrainingRecipe(steps, lr, warmup=20, decay=1.0, ema=0.99, optimizer="muon")
+
     @cached_property
     def precision(self) -> PrecisionConfig:
         """One for all stages, since they share an architecture and so its compiled graphs."""
@@ -89,11 +129,18 @@ class SearchContext:
 
     @property
     def search_split(self) -> slice:
-        return slice(None if self.settings.earlier else len(self.validation_images) // 2)
+        return slice(len(self.validation_images) // 2)
 
     @property
     def confirm_split(self) -> slice:
         return slice(self.search_split.stop, None)
+
+    def sum_costs_by_stage(self) -> list[StageCost]:
+        """Return one total for each stage, in the order in which the stages first ran."""
+        return [
+            StageCost(stage=stage, passes=sum(c.passes for c in costs), seconds=sum(c.seconds for c in costs))
+            for (stage,), costs in group_rows(self.costs, "stage").items()
+        ]
 
     def track_cost(self, stage: str, passes: int, work: Callable[[str], T]) -> T:
         """`work` gets the name of its record. A stage that is already done keeps its first bill."""
@@ -209,3 +256,9 @@ class SearchContext:
 
     def score_candidate(self, name: str, network: Network, sampling: Sampling) -> Candidate:
         return Candidate(name, network, sampling, self.run_trial(name, network, sampling))
+
+
+def next_record_name(stage: str, seen: Counter[str]) -> str:
+    """A stage that repeats, as a search does, numbers its own records."""
+    seen[stage] += 1
+    return f"{stage.replace(' ', '_')}/{seen[stage]}"

@@ -3,27 +3,15 @@
 from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import SearchContext
 from rfdistill.distill.flow_module import FlowModule
-from rfdistill.settings.recipe import TrainingRecipe
-
-_MOVE = 0.056  # the rate, as the share by which a first step changes the velocity
 
 
-def train_control(bench: SearchContext, name: str) -> None:
-    """With the optimiser that the corrections have, and a rate that is measured as theirs are."""
-    stream = bench.streams.training_stream(name)
-    each = TRAINING_PASSES * stream.batch_size
-    spent = sum(cost.passes for cost in bench.costs if not (bench.settings.earlier and cost.stage == "search sampler"))
-    steps = max(1, round(spent / each))
-    recipe = TrainingRecipe(steps, _MOVE / bench.lr_sensitivity("muon"), 20, 1.0, 0.99, "muon")
-    if bench.settings.earlier:  # it may be half done
-        fold = bench.settings.fold
-        recipe = TrainingRecipe(
-            steps, fold.lr * min(1.0, 16 / bench.teacher.width) ** 0.5, fold.warmup, fold.decay, fold.ema
-        )
+def train_control(context: SearchContext, name: str) -> None:
+    """Fine-tune a copy of the teacher on real images for the passes spent so far, and store it as `name`."""
+    stream = context.streams.training_stream(name)
+    recipe = context.plan_control(stream.batch_size)
 
-    def module() -> FlowModule:
-        return FlowModule(
-            bench.teacher.with_precision(bench.precision).clone(), seed=stream.key, afresh=False, **recipe.as_kwargs()
-        )
+    def build_module() -> FlowModule:
+        network = context.teacher.with_precision(context.precision).clone()
+        return FlowModule(network, seed=stream.key, afresh=False, **recipe.as_kwargs())
 
-    bench.train(name, module, stream, steps * each)
+    context.train(name, build_module, stream, recipe.steps * TRAINING_PASSES * stream.batch_size)

@@ -31,7 +31,6 @@ from rfdistill.storage import atomic
 log = logging.getLogger(__name__)
 
 _WORTH_A_STEP = 0.98  # of the FD. A smaller gain on the search's own noise is likely to be luck.
-_SMALL_NETWORK = 200.0  # the sensitivity up to which the recipes' rates hold as they are
 
 
 def fit_student(
@@ -45,8 +44,7 @@ def fit_student(
 ) -> Network:
     """Fit `start` to the field `towards`, or else to the true velocities of `images`."""
     stream = bench.streams.training_stream(name, images, bench.settings.batch_size)
-    slower = (16 / start.width) ** 0.5 if bench.settings.earlier else _SMALL_NETWORK / bench.lr_sensitivity("adam")
-    options = replace(recipe, lr=recipe.lr * min(1.0, slower)).as_kwargs()
+    options = replace(recipe, lr=bench.scale_adam_lr(recipe.lr, start)).as_kwargs()
     passes = recipe.steps * stream.batch_size * (TRAINING_PASSES + (towards.calls if towards else 0))
     return bench.train(
         name,

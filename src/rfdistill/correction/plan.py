@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rfdistill.correction import directions, matching, spans
-from rfdistill.correction.budget import SAMPLER_TRIALS, Budget, default_passes
+from rfdistill.correction.budget import SAMPLER_TRIALS, Budget, default_passes, measure_image_times, plan_budget
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
+from rfdistill.runs.lifecycle import Run
+from rfdistill.runtime import ranks
 from rfdistill.settings.improve import ImproveSettings
 
 _FEW_STEPS = 8  # up to which a step's own error is worth distilling away
@@ -33,8 +35,6 @@ CORRECTIONS = {
 
 def select_corrections(settings: ImproveSettings, asked: Sampling, free: bool) -> list[str]:
     """In the order in which they run. The sampler is `free` unless the user has fixed it."""
-    if settings.earlier:
-        return ["directions"]
     euler = free or asked.sampler == "euler"
     require(
         euler or "spans" not in (settings.corrections or ()),
@@ -47,6 +47,41 @@ def select_corrections(settings: ImproveSettings, asked: Sampling, free: bool) -
         "matching": True,
     }
     return [name for name in CORRECTIONS if (name in settings.corrections if settings.corrections else wanted[name])]
+
+
+def run_corrections(context: SearchContext, teacher: Candidate, requested: Sampling, names: list[str]) -> Candidate:
+    """Apply the corrections `names`, each to the result of the last, and return the candidate to confirm."""
+    best = current = teacher
+    for index, name in enumerate(names):
+        correction, remaining = CORRECTIONS[name], len(names) - index
+        available = context.budget.passes - context.spent_passes - reserved_passes(context.budget, requested, remaining)
+        share = correction.share if remaining > 1 else 1
+        current = correction.correct(context, current, requested, round(available * share))
+        # The search has few samples, so it only rules out a clear step back. The confirmation decides.
+        if best is teacher or not (current.score - best.score).is_significantly_positive:
+            best = current
+    return best
+
+
+def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
+    """Return the run's budget for the corrections `names`. The first start times the teacher, and stores the result.
+
+    So a budget that is given as a time means the same passes after a restart.
+    """
+    settings, requested = run.settings.improve, run.inputs.samplings[0]
+    assert settings is not None
+
+    def measure() -> Budget:
+        teacher = run.networks.load("teacher").with_precision(run.networks.choose_precision(0))
+        stream = run.streams.training_stream("pace", batch_size=settings.batch_size)
+        batch = stream.batch(0).split(run.settings.trainer.accumulate)[0].to(run.device)
+        times = measure_image_times(teacher, batch, run.evaluator, run.inputs.features)
+        passes = total_passes(settings, requested, names)
+        budget = plan_budget(settings, requested.calls, passes, ranks.run_on_rank_zero(lambda: times))
+        check_budget(settings, budget, requested, names)
+        return budget
+
+    return run.directory.run_stage("budget", Budget, measure)
 
 
 def total_passes(settings: ImproveSettings, asked: Sampling, names: list[str]) -> int:

@@ -67,7 +67,8 @@ def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
     return Splits(train, validation, images[1], list(parts[0].classes), rule, source=f"{name} in {root}")
 
 
-SOURCES: dict[str, Callable[[DataSettings, Cache], Splits]] = {
+DataSource = Callable[[DataSettings, Cache], Splits]
+SOURCES: dict[str, DataSource] = {
     "digits": _digits,
     "fashion_mnist": partial(_torchvision, "FashionMNIST"),
     "cifar10": partial(_torchvision, "CIFAR10"),
@@ -75,9 +76,10 @@ SOURCES: dict[str, Callable[[DataSettings, Cache], Splits]] = {
 }
 
 
-def load_splits(settings: DataSettings, cache: Cache) -> Splits:
+def load_splits(settings: DataSettings, cache: Cache, source: DataSource | None = None) -> Splits:
+    """Read the data set that `settings` name, or else call `source`, and print what was read."""
     check_one_of("data.name", settings.name, SOURCES)
-    splits = SOURCES[settings.name](settings, cache)
+    splits = (source or SOURCES[settings.name])(settings, cache)
     channels, *size = splits.train.shape
     require(
         settings.channels in (None, channels) and set(settings.image_size or size) == set(size),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rfdistill.compat.v1_results import drop_v1_defaults
 from rfdistill.errors import UserError
 from rfdistill.results.files import (
     RESULTS,
@@ -71,9 +72,7 @@ def find_runs(root: Path) -> tuple[dict[str, Results], dict[str, SampleResults],
 def _pooling_key(results: Results) -> dict[str, Any]:
     protocol = results.protocol
     settings = {"command": results.command, **protocol.settings, "dtype": protocol.precision["networks"]}
-    settings = {
-        key: value for key, value in settings.items() if value != "adam"
-    }  # the only optimiser of format version 1
+    settings = drop_v1_defaults(settings)
     # A setting that is unset, or that an earlier release lacked, parts no runs.
     if settings.get("student.scale") == settings["scale"]:
         settings["student.scale"] = "the teacher's"

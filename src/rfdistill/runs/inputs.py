@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from rfdistill.data.images import Splits
-from rfdistill.data.sources import load_splits
+from rfdistill.data.sources import DataSource, load_splits
 from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.evaluation import extractors
@@ -66,7 +66,11 @@ def _default_features(splits: Splits) -> list[str]:
 
 
 def load_inputs(
-    settings: ExperimentSettings, device: torch.device, model: LoadedModel | None = None, checked: bool = False
+    settings: ExperimentSettings,
+    device: torch.device,
+    model: LoadedModel | None = None,
+    checked: bool = False,
+    data_source: DataSource | None = None,
 ) -> RunInputs:
     """`model` takes the place of `teacher.path`. A finished run's is `checked` already."""
     dtype = choose_dtype(settings.trainer.precision, device)
@@ -76,7 +80,7 @@ def load_inputs(
     samplings = _samplings(settings.eval, model.shift)
 
     cache = Cache(Path(settings.cache).expanduser())
-    splits = load_splits(model.resolve_data_settings(settings.data), cache)
+    splits = load_splits(model.resolve_data_settings(settings.data), cache, data_source)
     if warning := reference_warning(splits, settings.eval):
         log.warning("%s", warning)
     loaded = model.network is not None

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rfdistill.runtime.signals import Interrupted, pending_signal
 from rfdistill.settings.experiment import LoggerSettings
 from rfdistill.tracking.tracker import CsvTracker, Tracker
+
+if TYPE_CHECKING:  # it imports torch, which must wait until the settings have passed
+    from rfdistill.data.sources import DataSource
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Job:
     out: Path
     sweep: str | None = None
     typed_keys: tuple[str, ...] = ()
+    data_source: "DataSource | None" = None  # reads the images in place of the source that `data.name` selects
 
     @contextmanager
     def open_tracker(self, settings: LoggerSettings, run_id: str) -> Iterator[Tracker]:

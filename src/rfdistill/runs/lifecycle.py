@@ -89,7 +89,7 @@ def execute_run(
 ) -> None:
     """One process's part. `model` takes the place of `teacher.path`."""
     _check_batches(settings)
-    inputs = load_inputs(settings, device, model)
+    inputs = load_inputs(settings, device, model, data_source=job.data_source)
     if check:
         check(settings, inputs)
     with directory.open_run_directory(job, protocol.run_identity(job.command, settings, inputs)) as folder:

@@ -25,8 +25,6 @@ _OPERATIONAL = (
         "data.max_pixels",
         "data.max_bytes",
         "data.labels",
-        "data.earlier",
-        "improve.earlier",
         "teacher.path",
         "teacher.check",
     ),

@@ -11,7 +11,7 @@ MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighb
 
 @dataclass
 class DataSettings:
-    """`earlier` reads a folder as format version 1 did, for the runs that it stored."""
+    """The `data` section of the config. `configs/base.yaml` explains each key."""
 
     name: str
     root: str | None
@@ -27,7 +27,6 @@ class DataSettings:
     classes: Any = None
     bits: int | None = None
     range: list[float] | None = None
-    earlier: bool = False
 
     def __post_init__(self) -> None:
         if self.image_size is not None:
@@ -48,7 +47,7 @@ class DataSettings:
             "label_column",
             "bits",
             "range",
-            *["root"] * (self.name == "digits" and not self.earlier),
+            *["root"] * (self.name == "digits"),
         ):
             require(
                 self.name == "folder" or getattr(self, key) is None,

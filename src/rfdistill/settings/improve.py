@@ -15,7 +15,7 @@ DIRECTIONS = ("early", "short", "self_sample")
 
 @dataclass
 class ImproveSettings:
-    """`earlier` goes on as format version 1 did, for the runs that it began."""
+    """The `improve` section of the config. `configs/improve/default.yaml` explains each key."""
 
     directions: list[str] | None
     early: str | None
@@ -32,7 +32,6 @@ class ImproveSettings:
     budget: Any = None
     corrections: list[str] | None = None
     curve: list[int] | None = None
-    earlier: bool = False
 
     def __post_init__(self) -> None:
         for key, known in (("directions", DIRECTIONS), ("corrections", CORRECTIONS)):

@@ -3,7 +3,6 @@
 import io
 import logging
 import pickle
-import re
 import time
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import torch
 from lightning import LightningModule, Trainer
 
+from rfdistill.compat.v1_checkpoints import upgrade_checkpoint
 from rfdistill.errors import require, summarize_error
 from rfdistill.runtime import ranks, signals
 from rfdistill.storage import atomic
@@ -46,9 +46,7 @@ def resume_from_checkpoint(module: TrainingModule, path: Path) -> None:
     """From the newest checkpoint that is whole. Training is a function of its key, so an older one costs only time."""
     for file in (path, previous_path(path)):
         if (snapshot := ranks.run_on_rank_zero(partial(_read, file))) is not None:
-            module.restore(
-                {**snapshot, "weights": {_renamed(name): value for name, value in snapshot["weights"].items()}}
-            )
+            module.restore(upgrade_checkpoint(snapshot))
             log.info("Continuing from step %d of %s", module.step, file)
             return
 
@@ -68,11 +66,6 @@ def _read(path: Path) -> dict[str, Any] | None:
         return None
     check_version(snapshot, path)
     return snapshot
-
-
-def _renamed(name: str) -> str:
-    """From format version 1."""
-    return re.sub(r"^average\.unet\.", "field.module.", re.sub(r"^field\.unet\.", "network.module.", name))
 
 
 class CheckpointCallback(StepCallback):

@@ -31,47 +31,41 @@ def read_records(member: DataFile, reading: ReadState) -> Iterator[ImageRecord]:
 
 
 def read_pages(file: IO[bytes], shown: str, reading: ReadState) -> Iterator[ImageRecord]:
-    with _readable(shown):
-        image = _open(file)
-        count = getattr(image, "n_frames", 1) if image.format in _PAGED and not reading.earlier else 1
+    with report_unreadable(shown):
+        image = open_picture(file)
+        count = getattr(image, "n_frames", 1) if image.format in _PAGED else 1
     for page in range(count):
-        with _readable(shown):
+        with report_unreadable(shown):
             if page:
                 image.seek(page)
             reading.check_size(image.height, image.width, shown)
             tags = getattr(image, "tag_v2", {})
-            deep = _is_deep_colour(image) and not reading.earlier
+            deep = _is_deep_colour(image)
             # Pillow reports a TIFF's size as already turned.
             turned = image.format != "TIFF" and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
         if page and tags.get(_SUBFILE_TYPE, 0) & 1:
             reading.notes.append("preview pages of TIFF files are left out")
             continue
         wide = image.mode[0] in "IF"
-        kind = (
-            "uint16"
-            if deep or image.mode.startswith("I;16") or (wide and reading.earlier)
-            else "other"
-            if wide
-            else "uint8"
-        )
+        kind = "uint16" if deep or image.mode.startswith("I;16") else "other" if wide else "uint8"
         yield ImageRecord(
             shown + f", page {page + 1}" * (count > 1),
             (image.width, image.height) if turned else (image.height, image.width),
             kind,
             wide or image.mode in ("1", "L", "LA"),
-            partial(_deep_colour, file, page, shown) if deep else partial(_values, image, shown, reading.earlier),
-            inverted=wide and tags.get(_PHOTOMETRIC) == 0 and not reading.earlier,  # Pillow inverts 8 bits only
+            partial(_deep_colour, file, page, shown) if deep else partial(_values, image, shown),
+            inverted=wide and tags.get(_PHOTOMETRIC) == 0,  # Pillow inverts 8 bits only
         )
 
 
-def _open(file: IO[bytes]) -> Any:
+def open_picture(file: IO[bytes]) -> Any:
     # From an open file: given a path, Pillow maps a gray TIFF into memory and garbles its rotation.
     Image.init()
     return Image.open(file, formats=[kind for kind in Image.ID if kind not in _NO_PICTURES])
 
 
 @contextmanager
-def _readable(shown: str) -> Iterator[None]:
+def report_unreadable(shown: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)
@@ -83,13 +77,19 @@ def _readable(shown: str) -> Iterator[None]:
         raise UserError(f"{shown} is not a readable image ({cause}): replace or remove it.") from error
 
 
-def _values(opened: Any, shown: str, earlier: bool) -> np.ndarray:
-    """Upright, and on white where transparent."""
-    with _readable(shown):
+def _values(opened: Any, display_name: str) -> np.ndarray:
+    """Return the pixel values `[H, W, 1 | 3]` of an open image, with those of a 12-bit TIFF widened to 16 bits."""
+    values = read_upright(opened, display_name)
+    is_twelve_bit = opened.mode[0] in "IF" and getattr(opened, "tag_v2", {}).get(_BITS) == (12,)
+    return values << 4 if is_twelve_bit else values
+
+
+def read_upright(opened: Any, display_name: str) -> np.ndarray:
+    """Return the pixel values `[H, W, 1 | 3]` of an open image, turned upright, and on white where transparent."""
+    with report_unreadable(display_name):
         image = ImageOps.exif_transpose(opened)
         if image.mode[0] in "IF":
-            packed = getattr(opened, "tag_v2", {}).get(_BITS) == (12,) and not earlier  # the file says so itself
-            return np.asarray(image)[..., None] << 4 if packed else np.asarray(image)[..., None]
+            return np.asarray(image)[..., None]
         if image.has_transparency_data:
             image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
         return np.asarray(image)[..., None] if image.mode == "L" else np.asarray(image.convert("RGB"))
@@ -106,9 +106,9 @@ def _is_deep_colour(image: Any) -> bool:
 def _deep_colour(file: IO[bytes], page: int, shown: str) -> np.ndarray:
     """Pillow keeps only the high byte of 16-bit colour. Told that the byte order is the other, it keeps the low one."""
     halves, position = [], file.tell()
-    with _readable(shown):
+    with report_unreadable(shown):
         for swapped in (False, True):
-            image = _open(file)
+            image = open_picture(file)
             image.seek(page)
             if swapped:
                 other = "RGB;16L" if _raw_mode(image.tile[0]).endswith("B") else "RGB;16B"

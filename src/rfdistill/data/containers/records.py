@@ -44,12 +44,11 @@ class ImageRecord:
 
 @dataclass
 class ReadState:
-    """What one pass over the members may take, and what it passed over. `earlier` reads as format version 1 did."""
+    """What one pass over the members may take, and what it passed over."""
 
     max_pixels: int
     max_bytes: int
     channels: int | None = None
-    earlier: bool = False
     spent: int = 0
     notes: list[str] = field(default_factory=list)
     names: dict[str, list[str]] = field(default_factory=dict)  # of the numbers in a column, where a container has them

@@ -25,15 +25,14 @@ log = logging.getLogger(__name__)
 
 HASH_BYTES = 16
 _LARGEST_GUESSED_SIDE = 256
-_EARLIER = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".bmp", ".tif", ".tiff"}
 
 
-def holds_images(member: DataFile, earlier: bool = False) -> bool:
-    return member.suffix in (_EARLIER if earlier else pictures.image_suffixes() | arrays.SUFFIXES | parquet.SUFFIXES)
+def holds_images(member: DataFile) -> bool:
+    return member.suffix in pictures.image_suffixes() | arrays.SUFFIXES | parquet.SUFFIXES
 
 
 def new_read_state(settings: DataSettings) -> ReadState:
-    return ReadState(settings.max_pixels, settings.max_bytes, settings.channels, settings.earlier)
+    return ReadState(settings.max_pixels, settings.max_bytes, settings.channels)
 
 
 @dataclass
@@ -77,9 +76,9 @@ class Decoder:
     cache: Cache
 
     @cached_property
-    def _key(self) -> dict[str, object]:
+    def cache_key(self) -> dict[str, object]:
         files = json_digest([(member.name.as_posix(), member.digest()) for member in self.members])
-        return {"members": files, "earlier": self.settings.earlier}
+        return {"members": files}
 
     @cached_property
     def survey(self) -> ImageSurvey:
@@ -89,17 +88,15 @@ class Decoder:
         limits = [self.settings.max_pixels, self.settings.max_bytes]
         # The channels can decide how an array's axes are read.
         channels = self.settings.channels if any(member.suffix in arrays.SUFFIXES for member in self.members) else None
-        entry = self.cache.get_or_build("surveys", {**self._key, "limits": limits, "channels": channels}, build)
+        entry = self.cache.get_or_build("surveys", {**self.cache_key, "limits": limits, "channels": channels}, build)
         return ImageSurvey(**read_json(entry / "survey.json"))
 
     def decode(self) -> DecodedImages:
         survey, settings = self.survey, self.settings
         count, shape = sum(survey.counts), self._shape()
-        found = (
-            resolve_depths(survey.ranges, settings.bits, settings.range) if not settings.earlier else _earlier_depths()
-        )
+        found = self.resolve_depths()
         new_read_state(settings).count_bytes(count * int(np.prod(shape)), f"At {shape[1]} × {shape[2]}, the data")
-        key = {**self._key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in found.items()}}
+        key = {**self.cache_key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in found.items()}}
         entry = self.cache.get_or_build("images", key, lambda folder: self._decode(shape, found, folder))
         notes = list(survey.notes)
         if resized := sum(number for *size, number in survey.sizes if tuple(size) != shape[1:]):
@@ -108,7 +105,11 @@ class Decoder:
             notes.append("Colour images are converted to gray, since one channel is asked for.")
         return DecodedImages(entry, shape, count, " and ".join(str(found[kind]) for kind in survey.ranges), notes)
 
-    def _records(self, reading: ReadState) -> Iterator[tuple[int, ImageRecord]]:
+    def resolve_depths(self) -> dict[str, BitDepth]:
+        """Return which stored values are black and white, for each kind of record in the files."""
+        return resolve_depths(self.survey.ranges, self.settings.bits, self.settings.range)
+
+    def iter_records(self, reading: ReadState) -> Iterator[tuple[int, ImageRecord]]:
         beside: dict[PurePosixPath, list[arrays.LazyArray]] = defaultdict(list)
         for member in self.members:
             if member.suffix == ".npy" and (array := arrays.open_array(member)).is_column:
@@ -124,7 +125,7 @@ class Decoder:
         """It looks at an image's values only while they can still change what it finds."""
         reading, survey = new_read_state(self.settings), ImageSurvey([0] * len(self.members))
         sizes: Counter[tuple[int, int]] = Counter()
-        for row, (index, record) in enumerate(self._records(reading)):
+        for row, (index, record) in enumerate(self.iter_records(reading)):
             survey.counts[index] += 1
             survey.splits.append(record.split)
             sizes[record.size] += 1
@@ -169,14 +170,10 @@ class Decoder:
     def _decode(self, shape: Shape, found: dict[str, BitDepth], folder: Path) -> None:
         log.info("Decoding %d images", sum(self.survey.counts))
         with (folder / "pixels.bin").open("wb") as output, (folder / "hashes.bin").open("wb") as hashes:
-            for _, record in self._records(new_read_state(self.settings)):
+            for _, record in self.iter_records(new_read_state(self.settings)):
                 pixels = _fitted(found[record.kind].to_bytes(record), shape).tobytes()
                 output.write(pixels)
                 hashes.write(hashlib.sha256(pixels).digest()[:HASH_BYTES])
-
-
-def _earlier_depths() -> dict[str, BitDepth]:
-    return {"uint8": BitDepth(8), "uint16": BitDepth(16)}
 
 
 def _fitted(pixels: np.ndarray, shape: Shape) -> np.ndarray:

@@ -44,6 +44,11 @@ def read_image_splits(settings: DataSettings, cache: Cache) -> Splits:
     if settings.root is None:
         raise UserError("data=folder needs its images: set data.root=PATH.")
     decoded, found, notes = ranks.run_on_rank_zero(partial(_read, Path(settings.root).expanduser(), settings, cache))
+    return split_images(decoded, found, notes, settings)
+
+
+def split_images(decoded: DecodedImages, found: LabelAssignment, notes: list[str], settings: DataSettings) -> Splits:
+    """Drop exact copies, and divide the images into training, validation and test splits. Appends to `notes`."""
     classes = found.classes
     index = {name: number for number, name in enumerate(classes or ())}
     labels = np.array([index.get(name or "", -1) for name in found.names])
@@ -62,7 +67,7 @@ def read_image_splits(settings: DataSettings, cache: Cache) -> Splits:
             notes.append(f"{len(validation)} validation images are left out, since they have no labels.")
         test, validation = test if len(test) else validation, train[:0]
     require(
-        settings.earlier or not (settings.validation and len(validation)),
+        not (settings.validation and len(validation)),
         "data.validation has no effect, since the data has a validation split of its own: unset it.",
     )
     total, labelled_test, own_validation = len(train), None, bool(len(validation))
@@ -116,7 +121,7 @@ def _read(root: Path, settings: DataSettings, cache: Cache) -> tuple[DecodedImag
 @contextmanager
 def _members(root: Path, settings: DataSettings) -> Iterator[tuple[list[DataFile], list[DataFile], list[str]]]:
     """Those that hold images, the others, and notes."""
-    reading, wanted = new_read_state(settings), partial(holds_images, earlier=settings.earlier)
+    reading, wanted = new_read_state(settings), holds_images
     with ExitStack() as held:
         every = list_files(root, wanted, reading, held)
         if root.suffix == ".npy" and settings.labels is None:  # as images.npy beside labels.npy

@@ -20,7 +20,7 @@ from rfdistill.data.labels.columns import (
     sort_class_names,
 )
 from rfdistill.data.labels.label_files import ImageFinder, LabelTable, read_list, read_table
-from rfdistill.data.labels.layout import FolderLayout, infer_layout, lay_out_as_earlier
+from rfdistill.data.labels.layout import FolderLayout, infer_layout
 from rfdistill.data.split_names import UNUSED, find_split_in_name
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
@@ -53,11 +53,9 @@ def assign_labels(
     """`members` hold the images of the `survey`, and `others` are the files beside them."""
     owners = [index for index, count in enumerate(survey.counts) for _ in range(count)]
     choice, column = settings.labels, settings.label_column
-    layout = lay_out_as_earlier(members) if settings.earlier else infer_layout(members, as_classes=choice == "folders")
+    layout = infer_layout(members, as_classes=choice == "folders")
     splits = [layout.splits[owner] or own for owner, own in zip(owners, survey.splits, strict=True)]
     found = LabelAssignment(splits, [layout.folders[owner] for owner in owners])
-    if settings.earlier:
-        return found
     if choice == "none":
         found.names = [None] * len(owners)
     elif choice != "folders":

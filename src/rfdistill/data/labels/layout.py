@@ -15,11 +15,6 @@ Parts = tuple[str, ...]
 _SHARD = re.compile(
     r"(shard|part|chunk|batch|split|fold|vol(ume)?|images?|imgs?|data|archive)[-_ ]?\d+(-of-\d+)?", re.IGNORECASE
 )
-_EARLIER_SPLITS = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("val", "valid", "validation"), "validation"),
-    **dict.fromkeys(("test", "testing"), "test"),
-}
 
 
 @dataclass(frozen=True)
@@ -33,7 +28,7 @@ class FolderLayout:
 
 def infer_layout(members: Sequence[DataFile], as_classes: bool = False) -> FolderLayout:
     """`as_classes` says that numbered folders are classes, whatever they look like."""
-    places = _without_common([member.name.parent.parts for member in members])
+    places = strip_common_folders([member.name.parent.parts for member in members])
     splits: list[str | None] = [None] * len(members)
     if (level := _split_level(members, places)) is not None:
         splits = [parse_split_name(parts[level]) for parts in places]
@@ -46,26 +41,17 @@ def infer_layout(members: Sequence[DataFile], as_classes: bool = False) -> Folde
     classes: set[str] = set()
     shards = 0
     for split in sorted(groups, key=lambda split: split not in ("train", None)):
-        own = _without_common([places[index] for index in groups[split]], classes)
+        own = strip_common_folders([places[index] for index in groups[split]], classes)
         if not as_classes and _are_shards(own, [members[index].name.stem for index in groups[split]]):
             shards += len({parts[0] for parts in own})
-            own = _without_common([parts[1:] for parts in own], classes)
+            own = strip_common_folders([parts[1:] for parts in own], classes)
         for index, parts in zip(groups[split], own, strict=True):
             folders[index] = parts[0] if parts else None
         classes = classes or {parts[0] for parts in own if parts}
     return FolderLayout(splits, folders, shards)
 
 
-def lay_out_as_earlier(members: Sequence[DataFile]) -> FolderLayout:
-    """As format version 1 read a folder that it accepted."""
-    places = _without_common([member.name.parent.parts for member in members])
-    splits = [_EARLIER_SPLITS.get(parts[0].lower()) if parts else None for parts in places]
-    if all(splits):
-        return FolderLayout(splits, [parts[1] if parts[1:] else None for parts in places])
-    return FolderLayout([None] * len(members), [parts[0] if parts else None for parts in places])
-
-
-def _without_common(places: list[Parts], classes: frozenset[str] | set[str] = frozenset()) -> list[Parts]:
+def strip_common_folders(places: list[Parts], classes: frozenset[str] | set[str] = frozenset()) -> list[Parts]:
     """A folder that holds every image, as an unpacked archive does, is neither a split nor a class."""
     while all(places) and len({parts[0] for parts in places}) == 1 and places[0][0] not in classes:
         places = [parts[1:] for parts in places]

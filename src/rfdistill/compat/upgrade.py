@@ -1,0 +1,95 @@
+"""Upgrading a job whose run directory an earlier release began, so that it goes on as it began."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
+
+import yaml
+
+from rfdistill.errors import require
+from rfdistill.results.selection import flatten_config
+from rfdistill.runs.job import Job
+
+log = logging.getLogger(__name__)
+
+# Settings whose defaults may have changed since, so that the run's stored values stand.
+_RESTORED = ("network.", "teacher.", "student.", "improve.", "eval.", "mixing.", "trainer.batch_size")
+_PATHS = ("teacher.path", "improve.early", "eval.inception_weights")
+# What format version 1 did where there is now a choice.
+_V1_VALUES = {
+    **dict.fromkeys(("teacher.optimizer", "student.optimizer"), "adam"),
+    "teacher.check": False,
+    "eval.sampler": ["euler"],
+    "improve.budget": None,
+    "improve.corrections": ["directions"],
+}
+# The same for a trained teacher whose run does not record these keys.
+_UNRECORDED_VALUES = {"teacher.zero_init": False}
+_UNCHANGEABLE = (".optimizer", ".zero_init", ".corrections")  # nothing else would notice a change in these
+
+
+@dataclass(frozen=True)
+class UpgradedJob:
+    """A job with the config that its run began with. If `main` is set, it replaces the command's own."""
+
+    job: Job
+    main: Callable[..., None] | None = None
+
+
+def upgrade_job(job: Job, command: str) -> UpgradedJob | None:
+    """Restore in `job.config` what the run in `job.out` began with. Return None if no earlier release began it.
+
+    `command` is the one that the user typed. The keys that they typed keep their values.
+    """
+    if not (job.out / "run.json").exists():
+        return None
+    from rfdistill.storage.formats import read_versioned  # it imports torch, which a new run need not wait for
+
+    manifest = read_versioned(job.out / "run.json")
+    identity, is_v1 = manifest["identity"], manifest["format_version"] == 1
+    old_values: dict[str, Any] = dict(_V1_VALUES) if is_v1 else {}
+    if "teacher.steps" in identity:
+        old_values |= {key: value for key, value in _UNRECORDED_VALUES.items() if key not in identity}
+    if not old_values:
+        return None
+    _restore_values(job, old_values, (*job.typed_keys, "eval") if command == "evaluate" else job.typed_keys)
+    return _upgrade_v1(job, command) if is_v1 else UpgradedJob(job)
+
+
+def _upgrade_v1(job: Job, command: str) -> UpgradedJob:
+    """Give a job the folder reader and the `improve` search of format version 1."""
+    from rfdistill.compat.v1_folder import read_v1_folder
+
+    for section in ("data", "improve"):  # release 6885456 marked the config of a version 1 run that it continued
+        if isinstance(job.config.get(section), dict):
+            job.config[section].pop("earlier", None)
+    if job.config["data"].get("name") == "digits":
+        job.config["data"]["root"] = None  # version 1 ignored it
+    if job.config["data"].get("name") == "folder":
+        job = replace(job, data_source=read_v1_folder)
+    return UpgradedJob(job, import_module("rfdistill.compat.v1_improve").main if command == "improve" else None)
+
+
+def _restore_values(job: Job, old_values: dict[str, Any], typed_keys: Sequence[str]) -> None:
+    """Write the run's stored settings and `old_values` into `job.config`, except under the `typed_keys`."""
+    stored = flatten_config(yaml.safe_load((job.out / "config.yaml").read_bytes()))
+    restored = {key: value for key, value in stored.items() if key.startswith(_RESTORED) and key not in _PATHS}
+    current, changes = flatten_config(job.config), []
+    for key, value in (restored | old_values).items():
+        is_fixed = key in old_values and key.endswith(_UNCHANGEABLE)
+        require(
+            not (is_fixed and key in typed_keys) or current.get(key) == value,
+            f"An earlier release began {job.out} with {key}={value}: leave that key out, or set another out.",
+        )
+        *sections, name = key.split(".")
+        section: Any = job.config
+        for part in sections:
+            section = section.get(part) if isinstance(section, dict) else None
+        if isinstance(section, dict) and not any(f"{key}.".startswith(f"{typed}.") for typed in typed_keys):
+            section[name] = value
+            if key in restored and key in current and current[key] != value:
+                changes.append(f"{key}={value}")
+    if changes:
+        log.info("An earlier release began %s, so it keeps %s.", job.out, " ".join(changes))

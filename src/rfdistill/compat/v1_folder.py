@@ -1,0 +1,81 @@
+"""Reading an image folder as format version 1 did, so that its runs find the images that they were made from.
+
+It read only image files, their first page, and labels and splits from plainly named folders.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+
+from rfdistill.data.containers import pictures
+from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.containers.tree import list_files
+from rfdistill.data.folder.decoding import DecodedImages, Decoder, new_read_state
+from rfdistill.data.folder.depth import BitDepth
+from rfdistill.data.folder.reading import split_images
+from rfdistill.data.images import Splits
+from rfdistill.data.labels.assignment import LabelAssignment
+from rfdistill.data.labels.layout import strip_common_folders
+from rfdistill.errors import require
+from rfdistill.runtime import ranks
+from rfdistill.settings.data import DataSettings
+from rfdistill.storage.cache import Cache
+
+_SUFFIXES = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".bmp", ".tif", ".tiff"}
+_SPLIT_FOLDERS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("val", "valid", "validation"), "validation"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
+
+
+def read_v1_folder(settings: DataSettings, cache: Cache) -> Splits:
+    """Read the images under `settings.root` into the splits that format version 1 made of them."""
+    decoded, assignment = ranks.run_on_rank_zero(partial(_decode, settings, cache))
+    if "validation" in assignment.splits:  # version 1 ignored data.validation beside a validation folder
+        settings = replace(settings, validation=None)
+    return split_images(decoded, assignment, list(decoded.notes), settings)
+
+
+class _V1Decoder(Decoder):
+    """Decodes each file's first page, with wide gray values as 16 bits, and 16-bit colour as its high byte."""
+
+    @cached_property
+    def cache_key(self) -> dict[str, object]:
+        return {**super().cache_key, "format_version": 1}
+
+    def resolve_depths(self) -> dict[str, BitDepth]:
+        return {"uint8": BitDepth(8), "uint16": BitDepth(16)}
+
+    def iter_records(self, reading: ReadState) -> Iterator[tuple[int, ImageRecord]]:
+        for index, file in enumerate(self.members):
+            with file.open() as opened:
+                first_page = next(pictures.read_pages(opened, file.display_name, reading))
+                image = pictures.open_picture(opened)
+                kind = "uint16" if image.mode[0] in "IF" else "uint8"
+                values = partial(pictures.read_upright, image, file.display_name)
+                yield index, ImageRecord(file.display_name, first_page.size, kind, first_page.gray, values)
+
+
+def _decode(settings: DataSettings, cache: Cache) -> tuple[DecodedImages, LabelAssignment]:
+    """Decode the folder's images into the cache, and return them with each one's split and class."""
+
+    def is_image(file: DataFile) -> bool:
+        return file.suffix in _SUFFIXES
+
+    root = Path(str(settings.root)).expanduser()
+    with ExitStack() as open_archives:
+        files = list(filter(is_image, list_files(root, is_image, new_read_state(settings), open_archives)))
+        require(files, f"No PNG, JPEG or other image is in {root}: check the path.")
+        return _V1Decoder(files, settings, cache).decode(), _assign_by_folders(files)
+
+
+def _assign_by_folders(files: list[DataFile]) -> LabelAssignment:
+    """Take each file's split from its first folder, if all of those name splits, and its class from the next."""
+    folders = strip_common_folders([file.name.parent.parts for file in files])
+    splits = [_SPLIT_FOLDERS.get(parts[0].lower()) if parts else None for parts in folders]
+    if all(splits):
+        return LabelAssignment(splits, [parts[1] if parts[1:] else None for parts in folders])
+    return LabelAssignment([None] * len(files), [parts[0] if parts else None for parts in folders])

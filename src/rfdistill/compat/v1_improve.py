@@ -1,0 +1,85 @@
+"""Finishing an `improve` run that format version 1 began, with the search that it began with."""
+
+import shutil
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from rfdistill.commands import improve
+from rfdistill.correction.budget import TRAINING_PASSES
+from rfdistill.correction.context import Candidate, SearchContext, next_record_name
+from rfdistill.evaluation.uncertainty import Estimate
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models.network import Network
+from rfdistill.results.files import Results
+from rfdistill.runs.finish import finish_run
+from rfdistill.runs.job import Job
+from rfdistill.runs.lifecycle import Run, launch_run
+from rfdistill.runs.scoring import Scorer
+from rfdistill.runtime import ranks
+from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.storage import atomic
+from rfdistill.storage.formats import read_json
+
+_REFERENCE_WIDTH = 16  # of the network that the learning rates were chosen for
+
+
+class V1SearchContext(SearchContext):
+    """The search of format version 1: in the first judge's features, on all validation images, with Adam."""
+
+    @staticmethod
+    def default_features(run: Run) -> str:
+        return run.inputs.features[0]
+
+    @property
+    def search_split(self) -> slice:
+        return slice(None)
+
+    def score_teacher(self, sampling: Sampling, score: Estimate) -> Candidate:
+        """Score the teacher in a trial of its own, since the stored trials were compared with that one."""
+        return self.score_candidate("teacher", self.teacher.with_precision(self.precision), sampling)
+
+    def scale_adam_lr(self, lr: float, network: Network) -> float:
+        return lr * min(1.0, _REFERENCE_WIDTH / network.width) ** 0.5
+
+    def plan_control(self, batch_size: int) -> TrainingRecipe:
+        """Return the control's recipe as version 1 made it, since the control may be half trained."""
+        passes = sum(cost.passes for cost in self.costs if cost.stage != "search sampler")
+        steps, fold = max(1, round(passes / (TRAINING_PASSES * batch_size))), self.settings.fold
+        return replace(fold, steps=steps, lr=self.scale_adam_lr(fold.lr, self.teacher), optimizer="adam")
+
+
+def main(job: Job, settings: ExperimentSettings) -> None:
+    """Continue the version 1 run in `job.out`, in place of the `improve` command."""
+    launch_run(job, settings, _recipe, improve.check_settings)
+
+
+def _recipe(run: Run) -> None:
+    """Migrate the run's records, and follow today's recipe with version 1's search."""
+    ranks.run_on_rank_zero(lambda: _rename_records(run.directory.path / "stages"))
+    finish_run(run, partial(improve.correct_teacher, run, V1SearchContext), partial(_add_details, run))
+
+
+def _add_details(run: Run, scorer: Scorer, results: Results) -> Results:
+    """Add the copying scores and the curve, unless version 1 finished the search and so scored no best sampler."""
+    assert results.improve is not None
+    if results.improve.judges is None:
+        return results
+    return improve.add_copying_and_curve(run, scorer, results, V1SearchContext)
+
+
+def _rename_records(stages: Path) -> None:
+    """Version 1 numbered the bills and trials of `improve` in one sequence. Each is now under its stage's name."""
+    seen: Counter[str] = Counter()
+    for path in sorted((stages / "costs").glob("*.json"), key=lambda path: int(path.stem)):
+        bill = read_json(path)
+        name = next_record_name(bill["stage"], seen)
+        if (trial := stages / "trials" / path.name).exists():
+            atomic.write_json(stages / "tried" / f"{name}.json", read_json(trial))
+        atomic.write_json(stages / "bills" / f"{name}.json", bill)
+    if seen:
+        (stages / "trials").mkdir(exist_ok=True)
+        (stages / "costs").rename(stages / "trials" / "costs")  # at once, so that a second attempt finds all or none
+    shutil.rmtree(stages / "trials", ignore_errors=True)
