@@ -4,13 +4,13 @@ from pathlib import Path
 
 from rfdistill.errors import require
 from rfdistill.report.charts import Figure, Panel, group_series
-from rfdistill.report.improve_verdict import BEST
 from rfdistill.report.page import Page
 from rfdistill.report.pooling import RunGroup, find_differing_keys, find_runs, group_runs
 from rfdistill.report.score_page import build_comparison_tables
 from rfdistill.report.tables import Table, format_number, format_over_seeds, mean_and_spread, setting_title, to_csv
 from rfdistill.report.terminal import print_tables
 from rfdistill.results.files import RUN_MANIFEST, StudyRow
+from rfdistill.results.methods import BEST_SAMPLER
 from rfdistill.results.rows import SAMPLING_COLUMNS, SETTING_COLUMNS, Row, is_beyond_noise
 from rfdistill.results.selection import filter_rows, group_rows
 from rfdistill.storage import atomic
@@ -67,7 +67,7 @@ def _one_sampler_each(rows: list[StudyRow]) -> list[StudyRow]:
 
 def _table(title: str, rows: list[StudyRow], exported: str) -> Table:
     """The paper's table over scales, with the controls. Cells are mean ± standard deviation over seeds."""
-    methods = list(dict.fromkeys([BEST if filter_rows(rows, method=BEST) else "teacher", exported]))
+    methods = list(dict.fromkeys([BEST_SAMPLER if filter_rows(rows, method=BEST_SAMPLER) else "teacher", exported]))
     controls = [name for name in ("finetune", "rescaled") if filter_rows(rows, method=name)]
     cells = []
     for (scale,), here in sorted(group_rows(rows, "scale").items()):
