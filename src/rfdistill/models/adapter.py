@@ -8,61 +8,65 @@ from torch import Tensor, nn
 
 
 class ModelAdapter(ABC):
-    """One kind of module: how its owner builds, calls and saves it."""
+    """Knows how one kind of module is built, called, saved and exported in its owner's format."""
 
-    # Known code gives every weight a gradient, and takes any memory layout. A user's own may not.
+    # A diffusers class gives every weight a gradient, and takes any memory layout. A user's own may not.
     is_builtin: ClassVar[bool] = False
 
     @property
     @abstractmethod
-    def is_conditional(self) -> bool: ...
+    def is_conditional(self) -> bool:
+        """Whether the module is given class labels."""
 
     @property
     @abstractmethod
     def architecture(self) -> dict[str, Any]:
-        """What decides the function beside the weights, as JSON."""
+        """All that decides the module's function apart from its weights, as JSON."""
 
     @abstractmethod
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
-        """The module's own output, for its own time and labels."""
+        """Run `module` on `x`, with `time` and `labels` already in its own convention, and return its raw output."""
 
     @abstractmethod
     def build(self) -> nn.Module:
-        """With new weights, from torch's global generator."""
+        """Build a module of this kind with new weights, drawn from torch's global generator."""
 
     @abstractmethod
     def save(self, module: nn.Module, folder: Path) -> None:
-        """Write it without loss, for a later stage or a restart."""
+        """Write `module` into `folder` without loss, for a later stage or a restart."""
 
     @abstractmethod
     def load(self, folder: Path) -> nn.Module:
-        """What `keep` wrote."""
+        """Read the module that `save` wrote into `folder`."""
 
     @abstractmethod
     def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
-        """Write it as it came, so that it can replace the original. Returns its place in `folder`, and its record."""
+        """Write `module` into `folder` in the format that it came in, so that it can replace the original.
+
+        Returns the subfolder that holds the network, and the fields that the manifest needs to open it.
+        """
 
     def export_component(self, module: nn.Module, folder: Path) -> dict[str, Any]:
-        """As one network of a mixture."""
+        """Write `module` as one network of an exported mixture, and return the fields of its manifest."""
         self.save(module, folder)
         return self.manifest_fields()
 
     def round_as_exported(self, module: nn.Module) -> nn.Module:
-        """With the rounding that `deliver` does."""
+        """Return `module` with its weights rounded to the dtypes that `export` writes."""
         return module
 
     def manifest_fields(self) -> dict[str, Any]:
-        """What a manifest needs to open what `keep` wrote."""
+        """Return the fields that a manifest needs to open what `save` wrote."""
         return {}
 
     def expected_input(self) -> tuple[int | None, list[int] | None]:
-        """The channels and size of its input, where it says."""
+        """Return the channels and the [height, width] that the module was built for, each None if it does not say."""
         return None, None
 
     @abstractmethod
     def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> "ModelAdapter":
-        """The form that runs on such points. It refuses if there is none."""
+        """Return the adapter that runs `module` on points of `shape`, or raise `UserError` if it cannot run."""
 
     @abstractmethod
     def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
-        """How many labels it has, if that can be told."""
+        """Return the size of the module's table of labels, or None if that cannot be told."""

@@ -1,4 +1,4 @@
-"""What a network is told, and what its output means."""
+"""A network's convention: what time it is given, what its output means, and how its pixels are scaled."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -16,8 +16,9 @@ NO_LABELS = "none"  # as a null class: the network is called without labels
 
 @dataclass(frozen=True)
 class Convention:
-    """Each field is the `teacher` setting of its name; `name` is `teacher.convention`.
+    """Translates between a module's own time, output and labels, and the project's velocity field.
 
+    Each field is the `teacher` setting of its name; `name` is `teacher.convention`.
     `noise_to_data` takes t·time_scale, and its velocity is data − noise;
     `data_to_noise` takes (1 − t)·time_scale, and its velocity is noise − data.
     """
@@ -32,20 +33,23 @@ class Convention:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Convention":
+        """Build a convention from settings or a manifest, with defaults for what they leave unset."""
         return cls(**parse_convention_fields(record))
 
     @property
     def sign(self) -> int:
+        """1 if the module's own time runs from noise to data, and −1 if it runs the other way."""
         return 1 if self.name == "noise_to_data" else -1
 
     def to_timestep(self, t: Tensor) -> Tensor:
+        """Convert our times `t` `[B]` to those that the module takes."""
         if self.prediction == "noise":  # at t = 0 the noise is the input, and says nothing of the data
             t = t.clamp(min=self.min_gap)
         # A float tensor: a diffusers U-Net would truncate a Python float to an integer.
         return (t if self.sign > 0 else 1 - t) * self.time_scale
 
     def velocity_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
-        """(a, b), such that the velocity is a·(output − b)."""
+        """Return (a, b), such that the velocity at (x, t) is a·(output − b). A b of None stands for 0."""
         if self.prediction == "data":
             return 1 / broadcast_like(1 - t, x).clamp(min=self.min_gap), x
         if self.prediction == "noise":
@@ -53,11 +57,12 @@ class Convention:
         return self.sign if self.prediction == "velocity" else -self.sign, None
 
     def to_velocity(self, output: Tensor, x: Tensor, t: Tensor) -> Tensor:
+        """Convert the module's `output` at (x, t) to the velocity data − noise."""
         factor, origin = self.velocity_factors(x, t)
         return factor * (output if origin is None else output - origin)
 
     def to_model_labels(self, labels: Tensor | None, x: Tensor) -> Tensor | None:
-        """Our labels count the classes from 0, with −1, or no labels at all, for no class."""
+        """Convert our labels to the module's. Ours count the classes from 0, with −1 or None for no class."""
         if not isinstance(self.null_class, int):
             require(labels is not None or self.null_class == NO_LABELS, "This model has no null class: give labels.")
             return labels
@@ -66,19 +71,20 @@ class Convention:
         return torch.where(labels < 0, self.null_class, labels + (labels >= self.null_class))
 
     def to_record(self) -> dict[str, Any]:
-        values = {own.name: getattr(self, own.name) for own in fields(self)}
+        """Return the fields as JSON, under the names of the `teacher` settings."""
+        values = {declared.name: getattr(self, declared.name) for declared in fields(self)}
         return {"convention": values.pop("name"), **values, "pixels": self.pixels.to_record()}
 
     def digest_fields(self) -> dict[str, Any]:
-        """For digests. A field at its default is left out, so that those of format version 1 stay as they are."""
+        """Return the fields for a cache key. Defaults are left out, so that a new field orphans no stored entry."""
         default = Convention().to_record()
-        others = {name: value for name, value in self.to_record().items() if value != default[name]}
-        others.pop("convention", None)
-        return {"name": self.name, "time_scale": self.time_scale, **others}
+        changed = {name: value for name, value in self.to_record().items() if value != default[name]}
+        changed.pop("convention", None)
+        return {"name": self.name, "time_scale": self.time_scale, **changed}
 
 
 def parse_convention_fields(record: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a `Convention` that settings or a manifest have a value for."""
+    """Return the arguments of `Convention` for which settings or a manifest have a value."""
     parsers: dict[str, Any] = {"time_scale": float, "pixels": PixelRange.parse}
     return {
         "name" if key == "convention" else key: parsers.get(key, lambda value: value)(record[key])
@@ -88,5 +94,5 @@ def parse_convention_fields(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def format_override(name: str, value: Any) -> str:
-    """A field of a `Convention` as it is typed."""
+    """Write a field of a `Convention` as a command-line override, such as `teacher.time_scale=1000`."""
     return f"teacher.{'convention' if name == 'name' else name}={f'{value:g}' if isinstance(value, float) else value}"

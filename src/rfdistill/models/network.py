@@ -1,4 +1,4 @@
-"""A network: a velocity field with weights. Its owner's conventions end at its edge."""
+"""A network: a velocity field with weights, which hides its owner's conventions from the rest of the project."""
 
 import copy
 from collections.abc import Callable
@@ -16,35 +16,45 @@ from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.storage.formats import json_digest, weights_digest
 
 
-def _call(form: ModelAdapter, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
-    return form.call(module, x, time, labels)
+def _call(adapter: ModelAdapter, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+    """Call `module` through its adapter. It is a plain function so that it can be compiled."""
+    return adapter.call(module, x, time, labels)
 
 
 @cache
 def _compiled_call() -> Callable[..., Tensor]:
-    """One compiled function for all networks: those of one architecture share its graphs."""
+    """Return the compiled `_call`. There is one for all networks, so those of one architecture share its graphs."""
     return torch.compile(_call)
 
 
 class Network(nn.Module):
-    """The velocity data − noise at time t, in float32, whatever the module's `form`, `convention` and `speed`."""
+    """Wraps any module as the velocity field (x, t, labels) → data − noise, with noise at t = 0 and data at t = 1.
+
+    `adapter` says how the module is called and saved, `convention` what its time and output mean, and `precision` how
+    it is run. The velocity is always float32. The `with_` methods return views that share the module's weights.
+    """
 
     calls = 1
 
     def __init__(
-        self, module: nn.Module, form: ModelAdapter, convention: Convention, speed: PrecisionConfig | None = FLOAT32
+        self,
+        module: nn.Module,
+        adapter: ModelAdapter,
+        convention: Convention,
+        precision: PrecisionConfig | None = FLOAT32,
     ) -> None:
-        """With no `speed`, the caller's autocast holds."""
+        """Wrap `module`. With a `precision` of None, it runs under the caller's own autocast."""
         super().__init__()
-        self.module, self.adapter, self.convention, self.precision = module, form, convention, speed
+        self.module, self.adapter, self.convention, self.precision = module, adapter, convention, precision
         # Some weights, such as a table of positions, are not meant to be trained.
-        self._fixed = {name for name, weight in module.named_parameters() if not weight.requires_grad}
+        self._untrained_names = {name for name, weight in module.named_parameters() if not weight.requires_grad}
 
     def forward(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        """Return the velocity at the points `x` `[B, ...]` and times `t` `[B]`. Labels of None ask for no class."""
         return self.convention.to_velocity(self.raw_output(x, t, labels), x, t)
 
     def raw_output(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        """What the module itself predicts."""
+        """Return what the module itself predicts at (x, t), before that is converted to a velocity."""
         labels = self.convention.to_model_labels(labels, x) if self.is_conditional else None
         arguments = self.adapter, self.module, x, self.convention.to_timestep(t), labels
         if self.precision is None:
@@ -54,6 +64,7 @@ class Network(nn.Module):
 
     @property
     def is_conditional(self) -> bool:
+        """Whether the module is given class labels."""
         return self.adapter.is_conditional
 
     @property
@@ -102,103 +113,113 @@ class Network(nn.Module):
 
     @property
     def width(self) -> int:
-        """Of the first hidden layer."""
+        """The number of channels in the module's first hidden layer."""
         return len(next(weight for weight in self.parameters() if weight.ndim > 1 and len(weight) > 1))
 
     @property
     def usual_time_scale(self) -> float:
-        """diffusers' own models take timesteps up to 1000, and most others take t itself."""
+        """The likeliest time scale: diffusers' models take timesteps up to 1000, and most others take t itself."""
         return 1000.0 if self.adapter.is_builtin else 1.0
 
     @property
     def digest(self) -> str:
+        """A short hash of the architecture, the convention and the weights."""
         return json_digest(
             [self.adapter.architecture, self.convention.digest_fields(), weights_digest(self.module.state_dict())]
         )
 
-    def with_precision(self, speed: PrecisionConfig) -> "Network":
-        """The same weights, run another way."""
-        return self._like(self.module, self.convention, speed)
+    def with_precision(self, precision: PrecisionConfig) -> "Network":
+        """Return a view of the same weights that runs at `precision`."""
+        return self._derive(self.module, self.convention, precision)
 
     def in_float32(self) -> "Network":
+        """Return a view of the same weights that runs uncompiled, in float32."""
         return self.with_precision(FLOAT32)
 
     def with_convention(self, convention: Convention) -> "Network":
-        return self._like(self.module, convention, self.precision)
+        """Return a view of the same weights whose time and output are read by `convention`."""
+        return self._derive(self.module, convention, self.precision)
 
     def clone(self) -> "Network":
-        return self._like(copy.deepcopy(self.module), self.convention, self.precision)
+        """Return a copy with weights of its own."""
+        return self._derive(copy.deepcopy(self.module), self.convention, self.precision)
 
     def with_module(self, module: nn.Module) -> "Network":
-        """Another module of the same form, read the same way."""
-        return self._like(module, self.convention, self.precision)
+        """Return a network that wraps another `module` of the same kind, with this adapter and convention."""
+        return self._derive(module, self.convention, self.precision)
 
     def bind_input(self, shape: tuple[int, ...], classes: int) -> "Network":
-        fitted = self.with_module(self.module)
-        fitted.adapter = self.adapter.bind_input(self.module, shape, classes)
-        return fitted
+        """Return a view whose adapter is checked to run on points of `shape`, for data with `classes` classes."""
+        bound = self.with_module(self.module)
+        bound.adapter = self.adapter.bind_input(self.module, shape, classes)
+        return bound
 
-    def _like(self, module: nn.Module, convention: Convention, speed: PrecisionConfig | None) -> "Network":
-        other = Network(module, self.adapter, convention, speed)
-        other._fixed, other.training = self._fixed, self.training
+    def _derive(self, module: nn.Module, convention: Convention, precision: PrecisionConfig | None) -> "Network":
+        """Return a network with this one's adapter and mode, and the given module, convention and precision."""
+        other = Network(module, self.adapter, convention, precision)
+        other._untrained_names, other.training = self._untrained_names, self.training
         return other
 
     def reinitialize(self, key: keys.Key) -> "Network":
-        """The same architecture with new weights, on the same device."""
+        """Return the same architecture with new random weights drawn from `key`, on the same device."""
         return build_untrained(self.adapter, self.convention, key).to_device(self.device)
 
     def freeze(self) -> "Network":
+        """Switch gradients off and evaluation mode on, in place."""
         return self.requires_grad_(False).eval()
 
-    def unfreeze(self, afresh: bool) -> "Network":
-        """Training `afresh` is the owner's training mode. A fine-tune gets dropout alone.
+    def unfreeze(self, from_scratch: bool) -> "Network":
+        """Switch gradients on, in place. Training mode is on for all layers if `from_scratch`, else for dropout alone.
 
-        BatchNorm would otherwise overwrite its statistics, and a network that drops labels itself would learn
-        the teacher's answer for one label as that for none.
+        In a fine-tune, BatchNorm would otherwise overwrite its statistics, and a network that drops labels itself
+        would learn the teacher's answer for one label as that for none.
         """
         for name, weight in self.module.named_parameters():
-            weight.requires_grad_(name not in self._fixed)
+            weight.requires_grad_(name not in self._untrained_names)
         for layer in self.modules():
-            layer.training = afresh or isinstance(layer, nn.modules.dropout._DropoutNd)
+            layer.training = from_scratch or isinstance(layer, nn.modules.dropout._DropoutNd)
         # A CPU's float32 backward pass is up to a quarter faster in this layout, unless the images are tiny.
         if self.adapter.is_builtin and self.precision == FLOAT32 and min(self.adapter.expected_input()[1] or [0]) >= 16:
             self.to(memory_format=torch.channels_last)
         return self
 
     def to_device(self, device: torch.device) -> "Network":
+        """Move the weights to `device` in place, in the memory layout that is fastest there."""
         self.to(device)
         if device.type == "cuda" and self.adapter.is_builtin:
             self.to(memory_format=torch.channels_last)
         return self
 
     def averaged_tensors(self) -> list[Tensor]:
-        """What an average or a step in the weights moves: buffers too, such as BatchNorm's statistics."""
+        """Return the tensors that weight averaging moves: parameters, and float buffers such as BatchNorm's."""
         return [*self.parameters(), *(buffer for buffer in self.buffers() if buffer.is_floating_point())]
 
     @torch.no_grad()
     def update_ema(self, other: "Network", decay: float) -> None:
-        """One step of an exponential moving average of `other`."""
+        """Move this network's weights and buffers one step of an exponential moving average towards `other`'s."""
         get_ema_multi_avg_fn(decay)(list(self.parameters()), list(other.parameters()), None)
-        for own, theirs in zip(self.buffers(), other.buffers(), strict=True):
-            own.copy_(
-                torch.where(own == theirs, own, own.lerp(theirs, 1 - decay)) if own.is_floating_point() else theirs
+        for average, current in zip(self.buffers(), other.buffers(), strict=True):
+            average.copy_(
+                torch.where(average == current, average, average.lerp(current, 1 - decay))
+                if average.is_floating_point()
+                else current
             )
 
 
-def build_untrained(form: ModelAdapter, convention: Convention, key: keys.Key) -> Network:
-    """A new network whose weights depend on `key` alone."""
+def build_untrained(adapter: ModelAdapter, convention: Convention, key: keys.Key) -> Network:
+    """Build a network whose random weights depend on `key` alone."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(keys.seed_from_key(key))
-        return Network(form.build(), form, convention)
+        return Network(adapter.build(), adapter, convention)
 
 
 @torch.no_grad()
 def extrapolate_weights(origin: Network, *steps: tuple[float, Network]) -> Network:
-    """The network with weights θ + Σ ξ_k(θ_k − θ), for steps (ξ_k, θ_k) from the `origin` θ."""
-    stepped = origin.clone()
-    for xi, towards in steps:
+    """Return the network with weights θ + Σ ξ_k(θ_k − θ), for `steps` (ξ_k, θ_k) from the `origin` θ."""
+    result = origin.clone()
+    for xi, target in steps:
         for weight, a, b in zip(
-            stepped.averaged_tensors(), origin.averaged_tensors(), towards.averaged_tensors(), strict=True
+            result.averaged_tensors(), origin.averaged_tensors(), target.averaged_tensors(), strict=True
         ):
             weight.add_(torch.where(a == b, 0, b - a), alpha=xi)  # an attention mask may hold infinities
-    return stepped
+    return result

@@ -29,7 +29,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class LoadedModel:
-    """As it was found, before the data is known. `recorded` is its manifest, and `shift` its scheduler's."""
+    """A user's model as read from disk, before it has been checked against the data. Empty if there is none.
+
+    `manifest` is what we recorded beside it, if we wrote it. `shift` is that of its pipeline's scheduler.
+    """
 
     network: Network | None = None
     manifest: dict[str, Any] | None = None
@@ -37,11 +40,12 @@ class LoadedModel:
     shift: float | None = None
 
     @classmethod
-    def load(cls, path: Path | None, given: TeacherSettings, device: torch.device) -> "LoadedModel":
+    def load(cls, path: Path | None, settings: TeacherSettings, device: torch.device) -> "LoadedModel":
+        """Load the network at `path` and its autoencoder onto `device`. Without a path, load only `settings.vae`."""
         if path is None:
-            return cls(vae=Autoencoder.load(given.vae, device) if given.vae else None)
-        network, recorded = folders.load_network(path, given.source), folders.read_manifest(path)
-        vae = given.vae or pipelines.find_vae_folder(path) or (path / "vae" if (path / "vae").is_dir() else None)
+            return cls(vae=Autoencoder.load(settings.vae, device) if settings.vae else None)
+        network, recorded = folders.load_network(path, settings.source), folders.read_manifest(path)
+        vae = settings.vae or pipelines.find_vae_folder(path) or (path / "vae" if (path / "vae").is_dir() else None)
         require(
             vae or recorded.get("latent_scale") is None,
             f"{path} is a model of latents: give its autoencoder in teacher.vae.",
@@ -54,7 +58,7 @@ class LoadedModel:
         return make_space(network.convention, self.vae)
 
     def resolve_data_settings(self, data: DataSettings) -> DataSettings:
-        """With the channels and size that the model was made for, where the user's images can take any."""
+        """Return `data` with the channels and image size that the model was built for, where those are unset."""
         channels, size = self.network.adapter.expected_input() if self.network else (None, None)
         if self.vae:
             channels, size = self.vae.image_shape_for(size)
@@ -69,29 +73,34 @@ class LoadedModel:
         return replace(data, image_size=data.image_size or size, channels=data.channels or channels)
 
 
-def resolve_teacher(model: LoadedModel, given: TeacherSettings, splits: Splits, checked: bool) -> Network:
-    """Unless it is `checked` already, what the settings leave open is measured, and the rest is tested."""
+def resolve_teacher(model: LoadedModel, settings: TeacherSettings, splits: Splits, checked: bool) -> Network:
+    """Return the user's network with its call and convention: measure what is unset, and test what is set.
+
+    If it was `checked` by the run that stored it, its manifest is taken as it is.
+    """
     assert model.network is not None
     recorded = parse_convention_fields(model.manifest or {})
-    known = recorded if checked else recorded | parse_convention_fields(asdict(given))
+    known = recorded if checked else recorded | parse_convention_fields(asdict(settings))
     shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
     network = model.network.bind_input(shape, classes)
-    if "call" in network.adapter.manifest_fields() and not (model.manifest or given.call):
+    if "call" in network.adapter.manifest_fields() and not (model.manifest or settings.call):
         log.info("Calling it as teacher.call=[%s].", ",".join(network.adapter.manifest_fields()["call"]))
     capacity = None
     if network.is_conditional:
         capacity = network.adapter.count_labels(network.module, shape)
         labels.check_label_count(
-            classes, capacity, known.get("null_class"), given.extra_classes, given.check and not checked
+            classes, capacity, known.get("null_class"), settings.extra_classes, settings.check and not checked
         )
     require(
         network.is_conditional or "null_class" not in known,
         "teacher.null_class is set, and the teacher takes no labels: unset it.",
     )
-    if given.check and not checked:
-        trial = RiskMeter(network, splits.train[:DETECTION_IMAGES], model.vae)
-        labelled = partial(labels.detect_labels, trial, splits, capacity, given.extra_classes)
-        convention = ranks.run_on_rank_zero(partial(detect_convention, trial, splits.train, known, recorded, labelled))
+    if settings.check and not checked:
+        meter = RiskMeter(network, splits.train[:DETECTION_IMAGES], model.vae)
+        settle_labels = partial(labels.detect_labels, meter, splits, capacity, settings.extra_classes)
+        convention = ranks.run_on_rank_zero(
+            partial(detect_convention, meter, splits.train, known, recorded, settle_labels)
+        )
     else:
         convention = Convention(**{"time_scale": network.usual_time_scale, **known})
         assumed = [key for key in ("name", "time_scale", "prediction", "pixels") if key not in known]
@@ -99,43 +108,52 @@ def resolve_teacher(model: LoadedModel, given: TeacherSettings, splits: Splits, 
             log.info(
                 "Assuming, unchecked: %s.", " ".join(format_override(key, getattr(convention, key)) for key in assumed)
             )
-    return network.with_convention(_completed(convention, model, given))
+    return network.with_convention(_complete_convention(convention, model, settings))
 
 
 def build_untrained_teacher(model: LoadedModel, settings: ExperimentSettings, splits: Splits) -> Network:
-    given = settings.teacher
-    convention, count = _completed(Convention.from_record(asdict(given)), model, given), None
-    if splits.classes and given.conditional:
-        count = len(splits.classes) + given.extra_classes + bool(given.label_dropout)
+    """Build the U-Net that training starts from, for the shape and the classes of `splits`."""
+    teacher_settings = settings.teacher
+    convention, label_count = (
+        _complete_convention(Convention.from_record(asdict(teacher_settings)), model, teacher_settings),
+        None,
+    )
+    if splits.classes and teacher_settings.conditional:
+        label_count = len(splits.classes) + teacher_settings.extra_classes + bool(teacher_settings.label_dropout)
     require(
-        count or not (given.label_dropout or given.extra_classes),
+        label_count or not (teacher_settings.label_dropout or teacher_settings.extra_classes),
         "teacher.label_dropout and teacher.extra_classes need labels, and this teacher gets none: unset them.",
     )
-    if count and given.label_dropout:
-        null = count - 1 if given.null_class is None else given.null_class
-        require(null in range(count), f"teacher.null_class={null} is out of range: use 0 to {count - 1}, or unset it.")
+    if label_count and teacher_settings.label_dropout:
+        null = label_count - 1 if teacher_settings.null_class is None else teacher_settings.null_class
+        require(
+            null in range(label_count),
+            f"teacher.null_class={null} is out of range: use 0 to {label_count - 1}, or unset it.",
+        )
         convention = replace(convention, null_class=null)
     require(
-        given.label_dropout or given.null_class is None,
+        teacher_settings.label_dropout or teacher_settings.null_class is None,
         "teacher.null_class would never be trained: add teacher.label_dropout=0.1.",
     )
     shape = _point_shape(model, splits, convention)
-    network = unet.build_unet_for_images(settings.network, shape, count, convention, (settings.seed, "teacher"))
-    if given.zero_init:
+    network = unet.build_unet_for_images(settings.network, shape, label_count, convention, (settings.seed, "teacher"))
+    if teacher_settings.zero_init:
         unet.zero_last_layers(network)
     return network
 
 
-def _completed(convention: Convention, model: LoadedModel, given: TeacherSettings) -> Convention:
-    require(model.vae or given.latent_scale is None, "teacher.latent_scale needs an autoencoder: add teacher.vae.")
+def _complete_convention(convention: Convention, model: LoadedModel, settings: TeacherSettings) -> Convention:
+    """Fill in the autoencoder's latent scale, and refuse settings that have no effect on this convention."""
+    require(model.vae or settings.latent_scale is None, "teacher.latent_scale needs an autoencoder: add teacher.vae.")
     require(
-        given.min_gap is None or convention.prediction in ("data", "noise"),
+        settings.min_gap is None or convention.prediction in ("data", "noise"),
         "teacher.min_gap has no effect on a network that predicts a velocity: unset it.",
     )
     return replace(convention, latent_scale=convention.latent_scale or model.vae.scale) if model.vae else convention
 
 
 def _point_shape(model: LoadedModel, splits: Splits, convention: Convention) -> tuple[int, ...]:
+    """Return the shape of one image as the network sees it: in pixels, or as latents."""
     channels = splits.train.shape[0]
     require(
         max(len(convention.pixels.mean), len(convention.pixels.std)) <= channels,

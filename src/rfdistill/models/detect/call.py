@@ -26,8 +26,9 @@ _NAMES = {
 
 @dataclass(frozen=True)
 class CallSpec:
-    """`arguments` are as in `teacher.call`: `t`, `times:t` for a keyword, `extra.label:y` for an entry of a dict.
+    """Calls a user's module with the image, the time and the labels in the places and shapes that it expects.
 
+    `arguments` are as in `teacher.call`: `t`, `times:t` for a keyword, `extra.label:y` for an entry of a dict.
     `width` is the length of a one-hot label.
     """
 
@@ -39,14 +40,14 @@ class CallSpec:
 
     @property
     def is_conditional(self) -> bool:
-        return any(_value(argument) in _SHAPES["y"] for argument in self.arguments)
+        return any(_role_of(argument) in _SHAPES["y"] for argument in self.arguments)
 
     def __call__(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         positional: list[Any] = []
         named: dict[str, Any] = {}
         for argument in self.arguments:
-            name, _, what = argument.rpartition(":")
-            value = self._passed(what, x, t, labels)
+            name, _, role = argument.rpartition(":")
+            value = self._argument_value(role, x, t, labels)
             if "." in name:
                 name, _, entry = name.partition(".")
                 value = {} if value is None else {entry: value}
@@ -60,25 +61,26 @@ class CallSpec:
         output = output[0] if isinstance(output, tuple | list) else getattr(output, "sample", output)
         return output.reshape(x.shape) if output.shape == x.flatten(1).shape else output
 
-    def _passed(self, what: str, x: Tensor, t: Tensor, labels: Tensor | None) -> Any:
-        if what == "y_onehot" and labels is not None and self.width:
+    def _argument_value(self, role: str, x: Tensor, t: Tensor, labels: Tensor | None) -> Any:
+        if role == "y_onehot" and labels is not None and self.width:
             return F.one_hot(labels, self.width + 1)[:, :-1].to(x.dtype)  # the label after the last is all zeros
-        if what == "zeros":
+        if role == "zeros":
             return torch.zeros_like(t, dtype=torch.long)
         shaped = {"x_flat": x.flatten(1), "t_column": t[:, None], "t_image": t[:, None, None, None]}
-        return {"x": x, "t": t, "y": labels, "empty": {}, **shaped}.get(what)
+        return {"x": x, "t": t, "y": labels, "empty": {}, **shaped}.get(role)
 
 
-def _value(argument: str) -> str:
+def _role_of(argument: str) -> str:
     return argument.rpartition(":")[2]
 
 
 def parse_call(arguments: Sequence[str]) -> list[str]:
+    """Check the entries of `teacher.call`, and return them in their normal spelling."""
     found = [str(argument).replace("=", ":").strip() for argument in arguments]
-    roles = [_value(argument).partition("_")[0] for argument in found]
+    roles = [_role_of(argument).partition("_")[0] for argument in found]
     known = [*(shape for shapes in _SHAPES.values() for shape in shapes), *_UNLABELLED]
     require(
-        all(_value(argument) in known for argument in found) and roles.count("x") == roles.count("t") == 1,
+        all(_role_of(argument) in known for argument in found) and roles.count("x") == roles.count("t") == 1,
         f"teacher.call=[{','.join(found)}] is no call: list x, t and perhaps y in order, as in [t,x,y] or [x,times:t].",
     )
     return found
@@ -87,11 +89,13 @@ def parse_call(arguments: Sequence[str]) -> list[str]:
 def detect_call(
     module: nn.Module, shape: tuple[int, ...], classes: int, given: Sequence[str] | None = None
 ) -> CallSpec:
-    """From `given`, or else the signature. The shapes are the first that run. `classes` is 0 without labels."""
+    """Return the one call that runs on points of `shape`, from the `given` arguments or else the signature."""
     errors: list[str] = []
     working = []
-    for order in [parse_call(given)] if given else _orders(module):
-        calls = (call for call in _variants(order, classes, exact=bool(given)) if _runs(call, module, shape, errors))
+    for order in [parse_call(given)] if given else _candidate_orders(module):
+        calls = (
+            call for call in _shape_variants(order, classes, exact=bool(given)) if _can_run(call, module, shape, errors)
+        )
         working += [call] if (call := next(calls, None)) else []
     if not working:
         raise UserError(
@@ -102,7 +106,7 @@ def detect_call(
     return working[0]
 
 
-def _orders(module: nn.Module) -> Iterator[list[str]]:
+def _candidate_orders(module: nn.Module) -> Iterator[list[str]]:
     """One, unless some required arguments have names that say nothing."""
     kinds = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
     parameters = [p for p in inspect.signature(module.forward).parameters.values() if p.kind not in kinds]
@@ -129,25 +133,25 @@ def _orders(module: nn.Module) -> Iterator[list[str]]:
     )
 
 
-def _variants(order: list[str], classes: int, exact: bool) -> Iterator[CallSpec]:
+def _shape_variants(order: list[str], classes: int, exact: bool) -> Iterator[CallSpec]:
     """Those with labels first: a network that can do without them may still have been trained with them."""
     for labelled in (True, False):
         options = []
         for argument in order:
-            what = _value(argument)
-            shapes = _SHAPES.get(what, (what,))
-            if what == "y" and not labelled:
+            role = _role_of(argument)
+            shapes = _SHAPES.get(role, (role,))
+            if role == "y" and not labelled:
                 shapes = () if exact else ("null", "zeros")
-            options.append([argument.removesuffix(what) + shape for shape in shapes])
+            options.append([argument.removesuffix(role) + shape for shape in shapes])
         for arguments in product(*options):
-            hot = any(_value(argument) == "y_onehot" for argument in arguments)
+            hot = any(_role_of(argument) == "y_onehot" for argument in arguments)
             for width in ((classes, classes + 1) if classes else ()) if hot else (None,):
                 yield CallSpec(arguments, width)
 
 
 @torch.no_grad()
-def _runs(call: CallSpec, module: nn.Module, shape: tuple[int, ...], errors: list[str]) -> bool:
-    x, t = _probe(module, shape)
+def _can_run(call: CallSpec, module: nn.Module, shape: tuple[int, ...], errors: list[str]) -> bool:
+    x, t = _dummy_batch(module, shape)
     try:
         with _LabelTables(module) as tables:
             first, second = (call(module, x, t, torch.full((len(x),), y, device=x.device)) for y in (0, 1))
@@ -165,15 +169,15 @@ def _runs(call: CallSpec, module: nn.Module, shape: tuple[int, ...], errors: lis
 
 @torch.no_grad()
 def count_labels(call: CallSpec, module: nn.Module, shape: tuple[int, ...]) -> int | None:
-    """How many labels the network has, if it looks them up in a table."""
-    x, t = _probe(module, shape)
+    """Return the size of the embedding table that the module looks its labels up in, if there is one."""
+    x, t = _dummy_batch(module, shape)
     with _LabelTables(module) as tables:
         for label in (0, 1):
             call(module, x, t, torch.full((len(x),), label, device=x.device))
     return tables.capacity
 
 
-def _probe(module: nn.Module, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+def _dummy_batch(module: nn.Module, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Five rows, a number that no channel count hides a wrong broadcast behind."""
     x = torch.randn(5, *shape, generator=torch.Generator().manual_seed(0)).to(next(module.parameters()).device)
     return x, x.new_full((5,), 0.5)
@@ -187,9 +191,9 @@ class _LabelTables(ExitStack):
         self._seen: dict[nn.Embedding, set[int]] = {}
         for table in module.modules():
             if isinstance(table, nn.Embedding):
-                self.enter_context(table.register_forward_pre_hook(self._note))
+                self.enter_context(table.register_forward_pre_hook(self._record_lookup))
 
-    def _note(self, table: Any, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def _record_lookup(self, table: Any, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         self._seen.setdefault(table, set()).add(int(given[0].sum()))
         return given[0].clamp(max=table.num_embeddings - 1), *given[1:]
 

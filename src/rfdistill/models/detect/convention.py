@@ -1,13 +1,14 @@
-"""How a network is to be read, from its risk on real images: its time, what it predicts, and its pixels.
+"""Measuring a network's convention from its risk on real images: its time, what it predicts, and its pixels.
 
-Times and predictions are compared by risk. Risks in different pixel ranges are not comparable, so those are compared
-by *misfit*: the share of the risk that an affine correction at each time would remove. A network that is read rightly
-has learnt that much early in its training.
+A *timing* is a direction of time, a time scale and a prediction. Timings are compared by risk. Risks in different pixel
+ranges are not comparable, so those are compared by *misfit*: the share of the risk that an affine correction at each
+time would remove. A network that is read rightly has learnt that much early in its training.
 """
 
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -26,91 +27,117 @@ from rfdistill.settings.teacher import CONVENTIONS, PREDICTIONS
 
 log = logging.getLogger(__name__)
 
-DETECTION_IMAGES, _FEW, _MANY = 128, 32, 1536
-_TIMING = ("name", "time_scale", "prediction")
+DETECTION_IMAGES, _FEW_IMAGES, _MANY_IMAGES = 128, 32, 1536
+_TIMING_FIELDS = ("name", "time_scale", "prediction")
 _TIMES = 0.06, 0.94  # nearer the ends, a predicted image or noise is divided by almost nothing
 _TIME_SCALES = (1.0, 10.0, 100.0, 1000.0)
 _IMAGENET = PixelRange((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
-_ALIKE, _CLEARLY = 0.01, 0.1  # shares of the risk
-_FITS, _NO_FLOW = 0.05, 0.3  # misfits
+_TIE_MARGIN, _CLEAR_MARGIN = 0.01, 0.1  # shares of the risk
+_GOOD_MISFIT, _WORST_MISFIT = 0.05, 0.3  # misfits
 _UNCHECKED = "or set teacher.check=false to go on regardless."
 
-Known = Mapping[str, Any]  # the fields of a `Convention` that are set or recorded
+KnownFields = Mapping[str, Any]  # the fields of a `Convention` that are set or recorded
 
 
 def detect_convention(
-    trial: RiskMeter, train: ImageSet, known: Known, recorded: Known, labelled: Callable[[Convention], Convention]
+    meter: RiskMeter,
+    train: ImageSet,
+    known: KnownFields,
+    recorded: KnownFields,
+    settle_labels: Callable[[Convention], Convention],
 ) -> Convention:
-    """What is `known` is checked, unless we `recorded` it ourselves. `labelled` settles the labels."""
-    start, name = Convention(**known), "latent_scale" if trial.vae else "pixels"
-    if known == recorded and name in known:
-        _require_flow(trial, start, float(trial.measure_risks(start, trial.spread_times(*_TIMES), trial.labels).mean()))
-        return labelled(start)
-    if trial.vae:
-        start = replace(start, pixels=known.get("pixels") or _vae_pixels(trial, trial.vae))
-    spaces = _spaces(trial, train, known.get(name))
+    """Measure the fields of the network's convention that are not `known`, and check those that are.
+
+    What we `recorded` ourselves is only checked to be a flow. `settle_labels` adds the null class to a convention.
+    """
+    start, space_field = Convention(**known), "latent_scale" if meter.vae else "pixels"
+    if known == recorded and space_field in known:
+        _require_flow(meter, start, float(meter.measure_risks(start, meter.spread_times(*_TIMES), meter.labels).mean()))
+        return settle_labels(start)
+    if meter.vae:
+        start = replace(start, pixels=known.get("pixels") or _detect_vae_pixels(meter, meter.vae))
+    spaces = _candidate_spaces(meter, train, known.get(space_field))
     # Each of the three needs the other two to be about right, so all are found roughly before any is judged.
-    readings = [_best(_timings(trial, replace(start, **{name: space}), _FEW)) for space in spaces]
-    rough = min(readings, key=lambda reading: _misfit(trial, reading, _FEW))
-    _require_flow(trial, rough, float(trial.measure_risks(rough, trial.spread_times(*_TIMES), trial.labels).mean()))
-    _require_no_diffusion(trial, rough)
-    settled = labelled(rough)
-    misfits = {space: _misfit(trial, replace(settled, **{name: space}), DETECTION_IMAGES) for space in spaces}
-    space = _space(trial, settled, name, misfits, known)
-    timings = _timings(trial, replace(start, null_class=settled.null_class, **{name: space}), DETECTION_IMAGES)
-    chosen = _timing(trial, train, timings, known)
+    candidates = [
+        _lowest_risk(_measure_timings(meter, replace(start, **{space_field: space}), _FEW_IMAGES)) for space in spaces
+    ]
+    rough = min(candidates, key=lambda convention: _measure_misfit(meter, convention, _FEW_IMAGES))
+    _require_flow(meter, rough, float(meter.measure_risks(rough, meter.spread_times(*_TIMES), meter.labels).mean()))
+    _require_no_diffusion(meter, rough)
+    settled = settle_labels(rough)
+    misfits = {
+        space: _measure_misfit(meter, replace(settled, **{space_field: space}), DETECTION_IMAGES) for space in spaces
+    }
+    space = _choose_space(meter, settled, space_field, misfits, known)
+    timings = _measure_timings(
+        meter, replace(start, null_class=settled.null_class, **{space_field: space}), DETECTION_IMAGES
+    )
+    chosen = _choose_timing(meter, train, timings, known)
     require(
-        trial.predict_raw(chosen, trial.make_batch(chosen, torch.zeros(4), trial.labels)).isfinite().all(),
+        meter.predict_raw(chosen, meter.make_batch(chosen, torch.zeros(4), meter.labels)).isfinite().all(),
         "The teacher is not finite at t = 0, where sampling starts: a Fourier time embedding works only with "
         "teacher.convention=data_to_noise.",
     )
-    if found := [format_override(key, getattr(chosen, key)) for key in (*_TIMING, name) if key not in known]:
-        log.info("Measured on %d images: %s (risk %.3f).", len(trial.images), " ".join(found), timings[chosen].mean())
+    if measured := [
+        format_override(key, getattr(chosen, key)) for key in (*_TIMING_FIELDS, space_field) if key not in known
+    ]:
+        log.info(
+            "Measured on %d images: %s (risk %.3f).", len(meter.images), " ".join(measured), timings[chosen].mean()
+        )
     return chosen
 
 
-def _timings(trial: RiskMeter, start: Convention, count: int) -> dict[Convention, Tensor]:
-    """Each image's risk under each timing. Those near the scale of `start` give way to it."""
-    batch = trial.make_batch(start, trial.spread_times(*_TIMES)[:count], trial.labels)
+def _measure_timings(meter: RiskMeter, start: Convention, count: int) -> dict[Convention, Tensor]:
+    """Return the risks of `count` images under each timing. The scale of `start` replaces usual ones near it."""
+    batch = meter.make_batch(start, meter.spread_times(*_TIMES)[:count], meter.labels)
     scales = [start.time_scale, *(scale for scale in _TIME_SCALES if not 0.5 < scale / start.time_scale < 2)]
-    errors = {}
+    risks = {}
     for name, scale in product(CONVENTIONS, scales):
-        told = replace(start, name=name, time_scale=scale, prediction="velocity")
-        output = trial.predict_raw(told, batch)
-        for reading in (replace(told, prediction=prediction) for prediction in PREDICTIONS):
-            errors[reading] = squared_errors(reading.to_velocity(output, batch.x, batch.t), batch)
+        as_velocity = replace(start, name=name, time_scale=scale, prediction="velocity")
+        output = meter.predict_raw(as_velocity, batch)
+        for convention in (replace(as_velocity, prediction=prediction) for prediction in PREDICTIONS):
+            risks[convention] = squared_errors(convention.to_velocity(output, batch.x, batch.t), batch)
     # Hardly any model predicts the velocity against its own time, so that has to be plain to see.
-    usual = {r: e for r, e in errors.items() if r.prediction != "negative_velocity" or r.prediction == start.prediction}
-    return errors if is_clearly_lower(errors[_best(errors)], errors[_best(usual)], 2 * _ALIKE) else usual
+    usual = {r: e for r, e in risks.items() if r.prediction != "negative_velocity" or r.prediction == start.prediction}
+    return risks if is_clearly_lower(risks[_lowest_risk(risks)], risks[_lowest_risk(usual)], 2 * _TIE_MARGIN) else usual
 
 
-def _best(errors: Mapping[Convention, Tensor]) -> Convention:
-    return min(errors, key=lambda reading: float(errors[reading].mean()))
+def _lowest_risk(risks: Mapping[Convention, Tensor]) -> Convention:
+    """Return the convention with the lowest mean risk."""
+    return min(risks, key=lambda convention: float(risks[convention].mean()))
 
 
-def _differences(reading: Convention, other: Convention) -> str:
+def _format_differences(convention: Convention, other: Convention) -> str:
+    """Write the timing fields in which `convention` differs from `other` as command-line overrides."""
     return " ".join(
-        format_override(key, getattr(reading, key)) for key in _TIMING if getattr(reading, key) != getattr(other, key)
+        format_override(key, getattr(convention, key))
+        for key in _TIMING_FIELDS
+        if getattr(convention, key) != getattr(other, key)
     )
 
 
-def _timing(trial: RiskMeter, train: ImageSet, errors: Mapping[Convention, Tensor], known: Known) -> Convention:
-    allowed = {r: e for r, e in errors.items() if all(getattr(r, key) == known[key] for key in _TIMING if key in known)}
-    best, chosen = _best(errors), _best(allowed)
-    advice = " ".join(format_override(key, getattr(best, key)) for key in _TIMING)
+def _choose_timing(
+    meter: RiskMeter, train: ImageSet, risks: Mapping[Convention, Tensor], known: KnownFields
+) -> Convention:
+    """Return the best timing that agrees with what is `known`, or raise `UserError` if another is clearly better."""
+    allowed = {
+        r: e for r, e in risks.items() if all(getattr(r, key) == known[key] for key in _TIMING_FIELDS if key in known)
+    }
+    best, chosen = _lowest_risk(risks), _lowest_risk(allowed)
+    advice = " ".join(format_override(key, getattr(best, key)) for key in _TIMING_FIELDS)
     require(
-        not is_clearly_lower(errors[best], errors[chosen], _CLEARLY),
-        f"The teacher's risk is {errors[chosen].mean():.3f} as it is set, but {errors[best].mean():.3f} another way: "
+        not is_clearly_lower(risks[best], risks[chosen], _CLEAR_MARGIN),
+        f"The teacher's risk is {risks[chosen].mean():.3f} as it is set, but {risks[best].mean():.3f} another way: "
         f"set {advice}, or leave them unset.",
     )
-    alike = [reading for reading in allowed if not is_clearly_lower(errors[chosen], errors[reading], _ALIKE)]
-    if len(alike) > 1:
-        chosen = _among_alike(trial, train, sorted(alike, key=lambda reading: float(errors[reading].mean())))
+    tied = [convention for convention in allowed if not is_clearly_lower(risks[chosen], risks[convention], _TIE_MARGIN)]
+    if len(tied) > 1:
+        chosen = _break_tie(meter, train, sorted(tied, key=lambda convention: float(risks[convention].mean())))
     for factor in (0.5, 2) if "time_scale" not in known else ():
         near = replace(chosen, time_scale=factor * chosen.time_scale)
         require(
             not is_clearly_lower(
-                trial.measure_risks(near, trial.spread_times(*_TIMES), trial.labels), errors[chosen], _ALIKE
+                meter.measure_risks(near, meter.spread_times(*_TIMES), meter.labels), risks[chosen], _TIE_MARGIN
             ),
             f"The teacher's time scale is no power of ten: {near.time_scale:g} fits better than {chosen.time_scale:g}. "
             "Set teacher.time_scale to the factor that it was trained with.",
@@ -118,84 +145,100 @@ def _timing(trial: RiskMeter, train: ImageSet, errors: Mapping[Convention, Tenso
     return chosen
 
 
-def _among_alike(trial: RiskMeter, train: ImageSet, alike: list[Convention]) -> Convention:
-    """A briefly trained network hardly uses its time. The usual scale of its kind stands if more images bear it out."""
-    usual = min(alike, key=lambda reading: (abs(reading.time_scale - trial.network.usual_time_scale), -reading.sign))
-    more = RiskMeter(trial.network, train[np.arange(_MANY) % len(train)], trial.vae)
-    errors = {reading: more.measure_risks(reading, more.spread_times(*_TIMES), more.labels) for reading in alike}
-    best = _best(errors)
-    chosen = best if is_clearly_lower(errors[best], errors[usual], _ALIKE) else usual
-    for other in (reading for reading in alike if reading != chosen):
-        same = errors[other].allclose(errors[chosen], rtol=1e-4)  # it makes no use of its time at all
-        by_default = trial.network.adapter.is_builtin and chosen == usual == replace(other, time_scale=usual.time_scale)
+def _break_tie(meter: RiskMeter, train: ImageSet, tied: list[Convention]) -> Convention:
+    """Choose among timings with nearly equal risks, on more images, or raise `UserError` naming two that stay tied.
+
+    A briefly trained network hardly uses its time, so the usual scale of its kind stands if the images bear it out.
+    """
+    usual = min(
+        tied, key=lambda convention: (abs(convention.time_scale - meter.network.usual_time_scale), -convention.sign)
+    )
+    larger_meter = RiskMeter(meter.network, train[np.arange(_MANY_IMAGES) % len(train)], meter.vae)
+    risks = {
+        convention: larger_meter.measure_risks(convention, larger_meter.spread_times(*_TIMES), larger_meter.labels)
+        for convention in tied
+    }
+    best = _lowest_risk(risks)
+    chosen = best if is_clearly_lower(risks[best], risks[usual], _TIE_MARGIN) else usual
+    for other in (convention for convention in tied if convention != chosen):
+        same = risks[other].allclose(risks[chosen], rtol=1e-4)  # it makes no use of its time at all
+        by_default = meter.network.adapter.is_builtin and chosen == usual == replace(other, time_scale=usual.time_scale)
         require(
-            same or by_default or is_clearly_lower(errors[chosen], errors[other], 0),
-            f"Two readings of the teacher fit alike, with risks {errors[chosen].mean():.3f} and "
-            f"{errors[other].mean():.3f}: set {_differences(chosen, other)} or {_differences(other, chosen)}.",
+            same or by_default or is_clearly_lower(risks[chosen], risks[other], 0),
+            f"Two readings of the teacher fit alike, with risks {risks[chosen].mean():.3f} and "
+            f"{risks[other].mean():.3f}: set {_format_differences(chosen, other)} or {_format_differences(other, chosen)}.",
         )
     return chosen
 
 
-def _require_flow(trial: RiskMeter, reading: Convention, risk: float) -> None:
-    """Near t = 0 a velocity is −noise plus the mean image, and any flow does better than standing still."""
-    batch = trial.make_batch(reading, torch.full((len(trial.images),), 0.1), trial.labels)
-    noise = trial.encode_images(reading) - batch.u
-    slope = -float((trial.predict_velocity(reading, batch) * noise).sum() / noise.square().sum())
-    still = float(batch.u.square().mean())
+def _require_flow(meter: RiskMeter, convention: Convention, risk: float) -> None:
+    """Raise `UserError` unless the network behaves like a flow under `convention`, where it has this `risk`.
+
+    Near t = 0 a velocity is −noise plus the mean image, and any flow does better than standing still.
+    """
+    batch = meter.make_batch(convention, torch.full((len(meter.images),), 0.1), meter.labels)
+    noise = meter.encode_images(convention) - batch.u
+    slope = -float((meter.predict_velocity(convention, batch) * noise).sum() / noise.square().sum())
+    zero_field_risk = float(batch.u.square().mean())
     require(
-        0.2 < slope < 1.5 and risk < 0.9 * still,
+        0.2 < slope < 1.5 and risk < 0.9 * zero_field_risk,
         f"The teacher does not behave like a flow model in any reading: its risk is {risk:.2f} at best, where no "
-        f"velocity at all has {still:.2f}, and it follows −noise with slope {slope:.2f}, where a flow has 1. "
+        f"velocity at all has {zero_field_risk:.2f}, and it follows −noise with slope {slope:.2f}, where a flow has 1. "
         f"It may be a diffusion model, or untrained: use a rectified-flow model, {_UNCHECKED}",
     )
 
 
-def _require_no_diffusion(trial: RiskMeter, reading: Convention) -> None:
-    """At the same ratio of image to noise, a diffusion model fits better with its own scale and time."""
-    batch = trial.make_batch(reading, trial.spread_times(0.3, 0.9)[: 2 * _FEW], trial.labels)
+def _require_no_diffusion(meter: RiskMeter, convention: Convention) -> None:
+    """Raise `UserError` if the network fits clearly better as a diffusion model, at the same signal-to-noise ratio."""
+    batch = meter.make_batch(convention, meter.spread_times(0.3, 0.9)[: 2 * _FEW_IMAGES], meter.labels)
     length = (batch.t**2 + (1 - batch.t) ** 2).sqrt()
-    kept = batch.t / length  # √ᾱ
-    linear = ((0.01 - 79.6 * kept.log()).sqrt() - 0.1) / 19.9  # solves 0.1τ + 9.95τ² = −log ᾱ, DDPM's schedule
-    flow = squared_errors(trial.predict_velocity(reading, batch), batch)
-    for tau, scale in product((linear, kept.acos() * 2 / torch.pi), (1.0, 1000.0)):
-        told = replace(reading, name="data_to_noise", time_scale=scale, prediction="velocity")
-        output = trial.predict_raw(told, replace(batch, x=batch.x / broadcast_like(length, batch.x), t=1 - tau))
+    signal = batch.t / length  # √ᾱ
+    linear = ((0.01 - 79.6 * signal.log()).sqrt() - 0.1) / 19.9  # solves 0.1τ + 9.95τ² = −log ᾱ, DDPM's schedule
+    flow = squared_errors(meter.predict_velocity(convention, batch), batch)
+    for tau, scale in product((linear, signal.acos() * 2 / torch.pi), (1.0, 1000.0)):
+        as_velocity = replace(convention, name="data_to_noise", time_scale=scale, prediction="velocity")
+        output = meter.predict_raw(as_velocity, replace(batch, x=batch.x / broadcast_like(length, batch.x), t=1 - tau))
         velocities = (
-            replace(reading, prediction=kind).to_velocity(output, batch.x, batch.t) for kind in ("noise", "data")
+            replace(convention, prediction=kind).to_velocity(output, batch.x, batch.t) for kind in ("noise", "data")
         )
         require(
-            not any(is_clearly_lower(squared_errors(velocity, batch), flow, _CLEARLY) for velocity in velocities),
+            not any(is_clearly_lower(squared_errors(velocity, batch), flow, _CLEAR_MARGIN) for velocity in velocities),
             "The teacher does not behave like a flow model: it fits better as a diffusion model, whose path from noise "
             f"to data is not straight. Use a rectified-flow model, {_UNCHECKED}",
         )
 
 
-def _spaces(trial: RiskMeter, train: ImageSet, given: Any) -> list[Any]:
-    """The usual ones. One that hardly differs from the `given` gives way to it."""
+def _candidate_spaces(meter: RiskMeter, train: ImageSet, stated: Any) -> list[Any]:
+    """Return the usual pixel ranges, or latent scales. The `stated` one replaces any that hardly differs from it."""
     usual: list[Any]
-    if trial.vae:
-        usual = [trial.vae.scale, 1.0, 0.18215]
+    if meter.vae:
+        usual = [meter.vae.scale, 1.0, 0.18215]
     else:
-        own = PixelRange.from_images(train[:10_000].read()[0])
-        usual = [PixelRange(), PixelRange.parse([0, 1]), own, *[_IMAGENET] * (train.shape[0] == 3)]
-    spaces = [] if given is None else [given]
+        standardizing = PixelRange.from_images(train[:10_000].read()[0])
+        usual = [PixelRange(), PixelRange.parse([0, 1]), standardizing]
+        if train.shape[0] == 3:
+            usual.append(_IMAGENET)
+    spaces = [] if stated is None else [stated]
     for space in usual:
-        spaces += [space] * all(_distance(space, other, train.shape[0]) > 0.1 for other in spaces)
+        if all(_space_distance(space, other, train.shape[0]) > 0.1 for other in spaces):
+            spaces.append(space)
     return spaces
 
 
-def _distance(a: Any, b: Any, channels: int) -> float:
+def _space_distance(a: Any, b: Any, channels: int) -> float:
+    """Return how far apart two pixel ranges put black and white, or the relative difference of two latent scales."""
     if not isinstance(a, PixelRange):
         return abs(a - b) / b
     ends = torch.tensor([0, 255], dtype=torch.uint8).expand(1, channels, 1, 2)
     return float((a.encode(ends) - b.encode(ends)).abs().max())
 
 
-def _misfit(trial: RiskMeter, reading: Convention, count: int) -> float:
+def _measure_misfit(meter: RiskMeter, convention: Convention, count: int) -> float:
+    """Return the share of the risk on `count` images that an affine correction at each time would remove."""
     shares = []
     for time in (0.1, 0.35, 0.6, 0.85):
-        batch = trial.make_batch(reading, torch.full((min(count, len(trial.images)),), time), trial.labels)
-        v = trial.predict_velocity(reading, batch).double()
+        batch = meter.make_batch(convention, torch.full((min(count, len(meter.images)),), time), meter.labels)
+        v = meter.predict_velocity(convention, batch).double()
         if not v.isfinite().all():
             return float("inf")
         residual = batch.u - v
@@ -206,62 +249,69 @@ def _misfit(trial: RiskMeter, reading: Convention, count: int) -> float:
     return sum(shares) / len(shares)
 
 
-def _space(trial: RiskMeter, reading: Convention, name: str, misfits: dict[Any, float], known: Known) -> Any:
+def _choose_space(
+    meter: RiskMeter, convention: Convention, space_field: str, misfits: dict[Any, float], known: KnownFields
+) -> Any:
+    """Return the pixel range or latent scale with the least misfit, or raise `UserError` if none or two fit."""
+    override = partial(format_override, space_field)
     best, *others = sorted(misfits, key=misfits.__getitem__)
-    if name in known:
+    if space_field in known:
         require(
-            misfits[best] > _FITS or misfits[known[name]] < max(_FITS, 3 * misfits[best]),
-            f"The teacher does not fit {format_override(name, known[name])}, and does fit {format_override(name, best)}: "
+            misfits[best] > _GOOD_MISFIT or misfits[known[space_field]] < max(_GOOD_MISFIT, 3 * misfits[best]),
+            f"The teacher does not fit {override(known[space_field])}, and does fit {override(best)}: "
             "set that, or leave it unset.",
         )
-        return known[name]
-    if misfits[best] > _FITS:
-        timings = _timings(trial, reading, _FEW)  # in a wrong range, the right one may not be the first
+        return known[space_field]
+    if misfits[best] > _GOOD_MISFIT:
+        timings = _measure_timings(
+            meter, convention, _FEW_IMAGES
+        )  # in a wrong range, the right one may not be the first
         likely = sorted(timings, key=lambda timing: float(timings[timing].mean()))[:4]
-        fitted = [replace(timing, **{name: _from_samples(trial, timing)}) for timing in likely]
-        least, index = min((_misfit(trial, other, DETECTION_IMAGES), index) for index, other in enumerate(fitted))
-        free = getattr(fitted[index], name)
+        fitted = [replace(timing, **{space_field: _fit_space_to_samples(meter, timing)}) for timing in likely]
+        least, index = min(
+            (_measure_misfit(meter, other, DETECTION_IMAGES), index) for index, other in enumerate(fitted)
+        )
+        free = getattr(fitted[index], space_field)
         require(
             least > misfits[best] / 3,
-            f"None of the usual ranges fits the teacher, whose samples suggest about '{format_override(name, free)}'. Set the "
-            f"values that it was trained with; or '{format_override(name, best)}', if these images are of another kind.",
+            f"None of the usual ranges fits the teacher, whose samples suggest about '{override(free)}'. Set the "
+            f"values that it was trained with; or '{override(best)}', if these images are of another kind.",
         )
     require(
-        misfits[best] < _NO_FLOW,
+        misfits[best] < _WORST_MISFIT,
         f"The teacher does not behave like a flow model of these images: {misfits[best]:.0%} of its risk is an offset "
-        f"or a factor. Use a rectified-flow model with its own images, set {format_override(name, '…')}, {_UNCHECKED}",
+        f"or a factor. Use a rectified-flow model with its own images, set {override('…')}, {_UNCHECKED}",
     )
     if others and misfits[others[0]] < 1.25 * misfits[best] + 0.001:
-        raise UserError(
-            f"Two ranges fit the teacher alike: set '{format_override(name, best)}' or '{format_override(name, others[0])}'."
-        )
+        raise UserError(f"Two ranges fit the teacher alike: set '{override(best)}' or '{override(others[0])}'.")
     return best
 
 
-def _from_samples(trial: RiskMeter, reading: Convention) -> Any:
-    """The range in which real images have the mean and deviation of the network's samples."""
-    start = trial.make_batch(reading, torch.zeros(min(64, len(trial.images))), trial.labels).to(trial.network.device)
-    samples = Sampling(12, "multistep").run(trial.network.with_convention(reading), start.x, start.labels).cpu()
-    if trial.vae:
+def _fit_space_to_samples(meter: RiskMeter, convention: Convention) -> Any:
+    """Return the pixel range or latent scale in which real images have the moments of the network's samples."""
+    start = meter.make_batch(convention, torch.zeros(min(64, len(meter.images))), meter.labels).to(meter.network.device)
+    samples = Sampling(12, "multistep").run(meter.network.with_convention(convention), start.x, start.labels).cpu()
+    if meter.vae:
         return round(
-            (reading.latent_scale or trial.vae.scale) * float(samples.std() / trial.encode_images(reading).std()), 4
+            (convention.latent_scale or meter.vae.scale) * float(samples.std() / meter.encode_images(convention).std()),
+            4,
         )
-    real = trial.images.read()[0] / 255
+    real = meter.images.read()[0] / 255
     std = real.std((0, 2, 3)) / samples.std((0, 2, 3))
     return PixelRange.from_moments(real.mean((0, 2, 3)) - std * samples.mean((0, 2, 3)), std.clamp(min=1e-3))
 
 
-def _vae_pixels(trial: RiskMeter, vae: Any) -> PixelRange:
-    """diffusers' own range, unless the autoencoder reconstructs clearly better in [0, 1]."""
-    pixels = trial.images[:_FEW].read()[0]
+def _detect_vae_pixels(meter: RiskMeter, vae: Any) -> PixelRange:
+    """Return the autoencoder's pixel range: [−1, 1], unless it reconstructs clearly better in [0, 1]."""
+    pixels = meter.images[:_FEW_IMAGES].read()[0]
 
-    def errors(candidate: PixelRange) -> Tensor:
+    def risks(candidate: PixelRange) -> Tensor:
         space = make_space(Convention(pixels=candidate), vae)
-        again = space.decode(space.encode(pixels).to(trial.network.device)).cpu()
+        again = space.decode(space.encode(pixels).to(meter.network.device)).cpu()
         return (again - PixelRange().encode(pixels)).square().flatten(1).mean(1)
 
     other = PixelRange.parse([0, 1])
-    if is_clearly_lower(errors(other), errors(PixelRange()), 0.5):
+    if is_clearly_lower(risks(other), risks(PixelRange()), 0.5):
         log.info("The autoencoder reconstructs best with %s.", format_override("pixels", other))
         return other
     return PixelRange()

@@ -1,4 +1,4 @@
-"""Which of a network's labels is which class, and which means none."""
+"""Working out which of a network's labels is which class, and which means no class."""
 
 import logging
 import shlex
@@ -18,13 +18,19 @@ from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, make
 
 log = logging.getLogger(__name__)
 
-_BETTER = 0.02  # of the risk
+_MARGIN = 0.02  # of the risk
 _TIMES = 0.0, 0.5  # a label matters while the image is mostly noise
-_MANY_CLASSES, _PAIRS = 32, 2400
+_MANY_CLASSES, _MATRIX_IMAGES = 32, 2400
 
 
-def check_label_count(classes: int, capacity: int | None, null: int | str | None, extra: int, measuring: bool) -> None:
-    """`extra` counts the labels that the user says have no images. One more may be found by `measuring`."""
+def check_label_count(
+    classes: int, capacity: int | None, null: int | str | None, extra_classes: int, is_measuring: bool
+) -> None:
+    """Raise `UserError` unless the network's `capacity` of labels fits the data's `classes`.
+
+    `extra_classes` counts labels that the user says have no images. If `is_measuring`, one more may turn out to be the
+    null class.
+    """
     require(
         classes, "The teacher is class-conditional and the images have no labels: give them some (see data.labels)."
     )
@@ -32,8 +38,8 @@ def check_label_count(classes: int, capacity: int | None, null: int | str | None
         return
     has_null = isinstance(null, int)
     require(
-        capacity - classes in (extra or has_null, extra + has_null)
-        or (measuring and not extra and capacity == classes + 1),
+        capacity - classes in (extra_classes or has_null, extra_classes + has_null)
+        or (is_measuring and not extra_classes and capacity == classes + 1),
         f"The teacher has {capacity} classes and the data has {classes}: give images of each class, name the label "
         "that means none in teacher.null_class, or count trailing labels that have no images in teacher.extra_classes.",
     )
@@ -44,135 +50,164 @@ def check_label_count(classes: int, capacity: int | None, null: int | str | None
 
 
 def detect_labels(
-    trial: RiskMeter, splits: Splits, capacity: int | None, extra: int, reading: Convention
+    meter: RiskMeter, splits: Splits, capacity: int | None, extra_classes: int, convention: Convention
 ) -> Convention:
-    """With the null class, if there is one. Stops if the classes fit clearly better in another order."""
-    if not trial.network.is_conditional:
-        return reading
+    """Return `convention` with the network's null class, if it has one.
+
+    Raises `UserError` if the classes fit clearly better in another order.
+    """
+    if not meter.network.is_conditional:
+        return convention
     assert splits.classes is not None
-    classes, given = len(splits.classes), reading.null_class
-    if capacity == classes + 1 and given in (None, 0, classes):
-        reading = _first_or_last(trial, splits, reading, trailing=bool(extra))
-    _check_order(trial, splits, reading)
-    if given is not None:
+    classes, stated_null = len(splits.classes), convention.null_class
+    if capacity == classes + 1 and stated_null in (None, 0, classes):
+        convention = _locate_null_label(meter, splits, convention, trailing=bool(extra_classes))
+    _check_order(meter, splits, convention)
+    if stated_null is not None:
         require(
-            _means_none(trial, reading) is not False,
-            f"teacher.null_class={given} does not act as no class, since its risk is that of a wrong label: unset it.",
+            _acts_as_null(meter, convention) is not False,
+            f"teacher.null_class={stated_null} does not act as no class, since its risk is that of a wrong label: unset it.",
         )
-    elif capacity is None or (capacity == classes + 1 and not extra):
-        candidates: list[int | str] = [classes, NO_LABELS] if reading.null_class is None else [reading.null_class]
-        null = next((null for null in candidates if _means_none(trial, replace(reading, null_class=null))), None)
+    elif capacity is None or (capacity == classes + 1 and not extra_classes):
+        candidates: list[int | str] = [classes, NO_LABELS] if convention.null_class is None else [convention.null_class]
+        null = next((null for null in candidates if _acts_as_null(meter, replace(convention, null_class=null))), None)
         require(
             null is not None or capacity is None,
             f"The teacher has {capacity} classes and the data has {classes}, and the spare label does not act as no "
             "class: give images of each class, or set teacher.extra_classes=1 or teacher.null_class.",
         )
-        reading = replace(reading, null_class=null)
+        convention = replace(convention, null_class=null)
         if null is not None:
             log.info("Measured: %s.", format_override("null_class", null))
-    return reading
+    return convention
 
 
-def _errors(trial: RiskMeter, reading: Convention, labels: Tensor | None) -> Tensor:
-    return trial.measure_risks(reading, trial.spread_times(*_TIMES), labels)
+def _measure_risks(meter: RiskMeter, convention: Convention, labels: Tensor | None) -> Tensor:
+    """Return each image's risk with these `labels`, at the noisy times where labels matter."""
+    return meter.measure_risks(convention, meter.spread_times(*_TIMES), labels)
 
 
-def _first_or_last(trial: RiskMeter, splits: Splits, reading: Convention, trailing: bool) -> Convention:
-    assert splits.classes is not None and trial.labels is not None
-    classes, given = len(splits.classes), reading.null_class
-    first, last = (replace(reading, null_class=null) for null in (0, classes))
-    plain = [_errors(trial, side, trial.labels) for side in (first, last)]
-    sorted_out = [_errors(trial, side, _assignment(trial, splits, side)[trial.labels]) for side in (first, last)]
+def _locate_null_label(meter: RiskMeter, splits: Splits, convention: Convention, trailing: bool) -> Convention:
+    """Decide whether a network's one spare label is its first or its last, and return that as the null class.
+
+    If the user has declared a `trailing` label without images, the last one is that, and no null class.
+    """
+    assert splits.classes is not None and meter.labels is not None
+    classes, stated_null = len(splits.classes), convention.null_class
+    first, last = (replace(convention, null_class=null) for null in (0, classes))
+    as_given = [_measure_risks(meter, side, meter.labels) for side in (first, last)]
+    reordered = [
+        _measure_risks(meter, side, _match_classes_to_labels(meter, splits, side)[meter.labels])
+        for side in (first, last)
+    ]
     # If the classes are in another order too, each end is judged in the order that suits it best.
-    in_order = not is_clearly_lower(min(sorted_out, key=Tensor.mean), min(plain, key=Tensor.mean), _BETTER)
-    early, late = plain if in_order else sorted_out
-    if is_clearly_lower(early, late, _BETTER / 4):
+    in_order = not is_clearly_lower(min(reordered, key=Tensor.mean), min(as_given, key=Tensor.mean), _MARGIN)
+    first_risks, last_risks = as_given if in_order else reordered
+    if is_clearly_lower(first_risks, last_risks, _MARGIN / 4):
         require(
-            given in (None, 0) and not trailing, "The teacher's null class is label 0: set teacher.null_class=0 alone."
+            stated_null in (None, 0) and not trailing,
+            "The teacher's null class is label 0: set teacher.null_class=0 alone.",
         )
         return first
-    if is_clearly_lower(late, early, _BETTER / 4):
-        require(given != 0, f"The teacher's null class is its last label: set teacher.null_class={classes}.")
-        return reading if trailing else last
+    if is_clearly_lower(last_risks, first_risks, _MARGIN / 4):
+        require(stated_null != 0, f"The teacher's null class is its last label: set teacher.null_class={classes}.")
+        return convention if trailing else last
     require(
-        given is not None or trailing,
+        stated_null is not None or trailing,
         f"The teacher has one label more than the data has classes, and fits alike with either end spare: "
         f"set teacher.null_class=0 or teacher.null_class={classes}.",
     )
-    return reading
+    return convention
 
 
-def _means_none(trial: RiskMeter, reading: Convention) -> bool | None:
-    """No label does clearly better than a wrong one. None if the network's labels matter too little to tell."""
-    assert trial.labels is not None
-    classes = int(trial.labels.max()) + 1
-    others = (trial.labels + 1 + torch.arange(len(trial.labels)) % max(1, classes - 1)) % classes
-    right, wrong = (_errors(trial, reading, labels) for labels in (trial.labels, others))
-    if isinstance(reading.null_class, int) and trial.network.device.type != "cpu" and _may_overflow(trial, reading):
+def _acts_as_null(meter: RiskMeter, convention: Convention) -> bool | None:
+    """Say whether the convention's null class does clearly better than a wrong label, as "no class" should.
+
+    Returns None if the network's labels matter too little to tell.
+    """
+    assert meter.labels is not None
+    classes = int(meter.labels.max()) + 1
+    others = (meter.labels + 1 + torch.arange(len(meter.labels)) % max(1, classes - 1)) % classes
+    right, wrong = (_measure_risks(meter, convention, labels) for labels in (meter.labels, others))
+    if (
+        isinstance(convention.null_class, int)
+        and meter.network.device.type != "cpu"
+        and _may_overflow(meter, convention)
+    ):
         return False
     try:
-        none = _errors(trial, reading, None)
+        none = _measure_risks(meter, convention, None)
     except Exception:  # a user's code may refuse that label in any way
         return False
     return bool((none - right).mean() < 0.8 * (wrong - right).mean()) if is_clearly_lower(right, wrong, 0) else None
 
 
-def _may_overflow(trial: RiskMeter, reading: Convention) -> bool:
-    """A label out of range aborts a GPU, so one image is tried on the CPU first."""
+def _may_overflow(meter: RiskMeter, convention: Convention) -> bool:
+    """Say whether the null label is out of the network's range. That aborts a GPU, so it is tried on the CPU."""
     try:
-        RiskMeter(trial.network.clone().cpu(), trial.images[:1], trial.vae).measure_risks(reading, torch.zeros(1), None)
+        RiskMeter(meter.network.clone().cpu(), meter.images[:1], meter.vae).measure_risks(
+            convention, torch.zeros(1), None
+        )
     except Exception as error:
         return "device" not in str(error)  # a network that runs on a GPU only cannot be asked here
     return False
 
 
-def _check_order(trial: RiskMeter, splits: Splits, reading: Convention) -> None:
-    assert splits.classes is not None and trial.labels is not None
-    order = _assignment(trial, splits, reading)
-    given, other = (_errors(trial, reading, labels) for labels in (trial.labels, order[trial.labels]))
-    if is_clearly_lower(other, given, _BETTER):
-        names = ",".join(_quoted(splits.classes[index]) for index in order.argsort().tolist())
+def _check_order(meter: RiskMeter, splits: Splits, convention: Convention) -> None:
+    """Raise `UserError`, with the order to paste, if the classes fit the network clearly better in another one."""
+    assert splits.classes is not None and meter.labels is not None
+    order = _match_classes_to_labels(meter, splits, convention)
+    given_risks, reordered_risks = (
+        _measure_risks(meter, convention, labels) for labels in (meter.labels, order[meter.labels])
+    )
+    if is_clearly_lower(reordered_risks, given_risks, _MARGIN):
+        names = ",".join(_quote_for_hydra(splits.classes[index]) for index in order.argsort().tolist())
         raise UserError(
-            f"The teacher's labels are in another order than the data's classes: its risk is {given.mean():.3f} as "
-            f"they are, and {other.mean():.3f} in its own order. Add {shlex.quote(f'data.classes=[{names}]')}"
+            f"The teacher's labels are in another order than the data's classes: its risk is {given_risks.mean():.3f} as "
+            f"they are, and {reordered_risks.mean():.3f} in its own order. Add {shlex.quote(f'data.classes=[{names}]')}"
         )
 
 
-def _quoted(name: str) -> str:
-    plain = (
+def _quote_for_hydra(name: str) -> str:
+    """Quote a class name for a list in a Hydra override, unless Hydra reads it unchanged."""
+    is_plain = (
         name.isascii()
         and name.replace("_", "a").isalnum()
         and name.lower() not in ("null", "true", "false", "nan", "inf")
     )
     return (
         name
-        if plain and (name[0].isalpha() or name == str(int(name) if name.isdecimal() else ""))
+        if is_plain and (name[0].isalpha() or name == str(int(name) if name.isdecimal() else ""))
         else '"' + name.replace('"', '\\"') + '"'
     )
 
 
-def _assignment(trial: RiskMeter, splits: Splits, reading: Convention) -> Tensor:
-    """The label for each class, such that the total risk is least."""
+def _match_classes_to_labels(meter: RiskMeter, splits: Splits, convention: Convention) -> Tensor:
+    """Return the network's label for each of the data's classes, such that the total risk is least."""
     assert splits.classes is not None
     classes = len(splits.classes)
-    measure = _risks if classes <= _MANY_CLASSES else _risks_at_start
-    # Images that the trial does not hold, which then confirms the result.
-    return torch.from_numpy(linear_sum_assignment(measure(trial, splits.train[::-1], reading, classes).numpy())[1])
+    measure = _risk_matrix if classes <= _MANY_CLASSES else _risk_matrix_at_noise
+    # Images that the meter does not hold, which then confirms the result.
+    return torch.from_numpy(linear_sum_assignment(measure(meter, splits.train[::-1], convention, classes).numpy())[1])
 
 
-def _risks(trial: RiskMeter, train: ImageSet, reading: Convention, classes: int) -> Tensor:
-    """`[class, label]`."""
-    each = max(2, _PAIRS // classes**2)
-    own = RiskMeter(trial.network, train.match_labels(torch.arange(classes).repeat_interleave(each)), trial.vae)
-    errors = [_errors(own, reading, torch.full((classes * each,), label)) for label in range(classes)]
-    return torch.stack(errors, 1).reshape(classes, each, classes).mean(1)
+def _risk_matrix(meter: RiskMeter, train: ImageSet, convention: Convention, classes: int) -> Tensor:
+    """Return the risk `[class, label]` of each class's images under each label."""
+    per_class = max(2, _MATRIX_IMAGES // classes**2)
+    class_meter = RiskMeter(
+        meter.network, train.match_labels(torch.arange(classes).repeat_interleave(per_class)), meter.vae
+    )
+    errors = [
+        _measure_risks(class_meter, convention, torch.full((classes * per_class,), label)) for label in range(classes)
+    ]
+    return torch.stack(errors, 1).reshape(classes, per_class, classes).mean(1)
 
 
-def _risks_at_start(trial: RiskMeter, train: ImageSet, reading: Convention, classes: int) -> Tensor:
-    """At t = 0, where the network sees nothing of the image, so that one call for each label serves all classes."""
-    space, each = make_space(reading, trial.vae), 32
-    chosen = train.match_labels(torch.arange(classes).repeat_interleave(each))
-    means = torch.stack([space.encode(pixels).mean(0) for pixels in chosen.iter_batches(each)])
+def _risk_matrix_at_noise(meter: RiskMeter, train: ImageSet, convention: Convention, classes: int) -> Tensor:
+    """Return the cost `[class, label]` at t = 0, where one call for each label serves all classes."""
+    space, per_class = make_space(convention, meter.vae), 32
+    chosen = train.match_labels(torch.arange(classes).repeat_interleave(per_class))
+    means = torch.stack([space.encode(pixels).mean(0) for pixels in chosen.iter_batches(per_class)])
     x0 = keys.draw_noise(("labels",), range(1), means.shape[1:]).expand_as(means)
     batch = Interpolant(x0, torch.zeros(classes), x0, torch.from_numpy(np.arange(classes)))
-    return torch.cdist(means.flatten(1), (x0 + trial.predict_velocity(reading, batch)).flatten(1)).square()
+    return torch.cdist(means.flatten(1), (x0 + meter.predict_velocity(convention, batch)).flatten(1)).square()
