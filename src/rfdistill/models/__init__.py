@@ -1,1 +1,1 @@
-"""Networks behind one interface, and the ways in and out for each kind."""
+"""Networks of any architecture behind one interface, and the code that loads, inspects and exports them."""

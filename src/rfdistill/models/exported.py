@@ -1,4 +1,4 @@
-"""Exported models: one network that its owner's code loads, or a weighted sum of several."""
+"""Loading, sampling and writing exported models: one network in its original format, or a weighted sum of several."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,16 +29,39 @@ from rfdistill.storage import atomic
 
 log = logging.getLogger(__name__)
 
-_SAMPLING = ("nfe", "sampler", "shift", "guidance")
+_SAMPLING_FIELDS = ("nfe", "sampler", "shift", "guidance")
 
 
 @dataclass(frozen=True)
 class FlowModel:
-    """An exported model. `field(x, t, labels)` is its velocity, from noise at t = 0 to data at t = 1.
+    """An exported flow matching model, ready to sample from. `load_model` returns one.
 
-    x is what the network sees: pixels in its own range, or latents, of `point_shape`. `shape` is that of an image.
-    `classes` is None for an unconditional model. `nfe`, `sampler`, `shift` and `guidance` are what it was scored
-    with, and if it is `tuned`, what it was made for.
+    `nfe`, `sampler`, `shift` and `guidance` are the settings that it was scored with, and the defaults of `sample`.
+
+    Attributes:
+        field: The velocity data − noise, as `field(x, t, labels)`, from noise at t = 0 to data at t = 1. x is
+            `[B, *point_shape]`, t is `[B]`, and labels is `[B]` or None, all on `device`.
+        shape: The `(C, H, W)` of a generated image.
+        classes: The class names in the order of their labels, or None for an unconditional model.
+        nfe: The number of sampler steps. A step may cost several network calls: see `sampling.calls`.
+        device: Where the networks run.
+        sampler: The ODE solver's name, such as "euler", "heun" or "dopri5".
+        shift: The timestep shift. 1 spaces the steps evenly, and more moves them towards the noise.
+        guidance: The scale of classifier-free guidance. 1 is none.
+        tuned: Whether the model was optimized for those four settings, so that it may do worse with others.
+        has_null: Whether the model has a null class ("no label"), which guidance needs.
+        space: The pixel range or autoencoder that the flow runs in. `space.decode(x)` gives images in about [−1, 1].
+        point_shape: The shape of one x: that of the latents for a latent model, else `shape`. None means `shape`.
+
+    Example:
+        >>> import torch
+        >>> import rfdistill
+        >>> model = rfdistill.load_model("runs/demo/model")
+        >>> model.shape, len(model.classes)
+        ((1, 8, 8), 10)
+        >>> x, t, labels = torch.randn(2, *model.point_shape), torch.tensor([0.0, 0.5]), torch.tensor([3, 7])
+        >>> model.field(x, t, labels).shape
+        torch.Size([2, 1, 8, 8])
     """
 
     field: VelocityField
@@ -65,55 +88,154 @@ class FlowModel:
         shift: float | None = None,
         guidance: float | None = None,
     ) -> Tensor:
-        """uint8 images `[n, C, H, W]`. `labels` is repeated to length n; by default it is every class."""
+        """Generate `n` images.
+
+        Args:
+            n: How many images, at least 1.
+            nfe: The number of sampler steps. None keeps the model's, as it does for `sampler`, `shift` and `guidance`.
+            labels: Class indices, repeated to length `n`. By default, every class in turn.
+            seed: Seeds the noise. Image i starts from the same noise whatever `n` and `batch_size` are.
+            batch_size: How many images go through the network at once.
+            sampler: The ODE solver's name, such as "euler", "heun" or "dopri5".
+            shift: The timestep shift. Above 1, it moves the steps towards the noise.
+            guidance: The scale of classifier-free guidance. 1 is none.
+
+        Returns:
+            uint8 images `[n, C, H, W]`, on the CPU.
+
+        Raises:
+            UserError: If a sampling setting is invalid, the labels do not fit the model, or guidance is asked of a
+                model without a null class.
+
+        Example:
+            >>> import rfdistill
+            >>> model = rfdistill.load_model("runs/demo/model")
+            >>> images = model.sample(4, nfe=2, labels=[3, 7], seed=0)
+            >>> images.shape, images.dtype
+            (torch.Size([4, 1, 8, 8]), torch.uint8)
+        """
         model = self.with_sampling(nfe, sampler, shift, guidance)
-        return torch.cat(list(model.stream(n, None, labels, seed, batch_size)))
+        batches = model.stream(n, nfe=None, labels=labels, seed=seed, batch_size=batch_size)
+        return torch.cat(list(batches))
 
     @property
     def sampling(self) -> Sampling:
+        """The model's `nfe`, `sampler`, `shift` and `guidance` as one `Sampling`, which also gives the time grid.
+
+        Example:
+            >>> import rfdistill
+            >>> model = rfdistill.load_model("runs/demo/model")
+            >>> sampling = model.with_sampling(4, sampler="euler", shift=1.0).sampling
+            >>> sampling.times, sampling.calls
+            ([0.0, 0.25, 0.5, 0.75, 1.0], 4)
+        """
         return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
 
     def with_sampling(
         self, nfe: int | None, sampler: str | None = None, shift: float | None = None, guidance: float | None = None
     ) -> "FlowModel":
-        """What is None stays as it is."""
-        given = dict(zip(_SAMPLING, (nfe, sampler, shift, guidance), strict=True))
-        changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        """Return the same model with other default sampling settings. An argument that is None keeps its value.
+
+        Logs a warning if the model is `tuned` and the settings change. `sampled_with` is an alias.
+
+        Args:
+            nfe: The number of sampler steps.
+            sampler: The ODE solver's name, such as "euler", "heun" or "dopri5".
+            shift: The timestep shift. Above 1, it moves the steps towards the noise.
+            guidance: The scale of classifier-free guidance. 1 is none.
+
+        Returns:
+            A new `FlowModel` that shares this one's networks.
+
+        Raises:
+            UserError: If a setting is invalid, or guidance is asked of a model without a null class.
+
+        Example:
+            >>> import rfdistill
+            >>> model = rfdistill.load_model("runs/demo/model")
+            >>> heun = model.with_sampling(8, sampler="heun")
+            >>> heun.nfe, heun.sampler
+            (8, 'heun')
+        """
+        requested = dict(zip(_SAMPLING_FIELDS, (nfe, sampler, shift, guidance), strict=True))
+        changes: dict[str, Any] = {key: value for key, value in requested.items() if value is not None}
         changed = replace(self, **changes)
         require(
             changed.guidance == 1 or self.has_null,
-            "This model has no label that means no class, so it cannot be guided: leave guidance unset.",
+            "This model has no null class, so it cannot be guided: leave guidance unset.",
         )
         if changed.sampling != self.sampling and self.tuned:
             log.warning("This model was made for %s, and may do worse with %s.", self.sampling, changed.sampling)
         return changed
 
-    sampled_with = with_sampling  # its name in release 6885456
+    sampled_with = with_sampling  # a released alias
 
     def stream(
         self, n: int, nfe: int | None, labels: Sequence[int] | None, seed: int, batch_size: int, start: int = 0
     ) -> Iterator[Tensor]:
-        """As `sample`, one batch at a time, from image number `start`."""
-        sampling, shape, y = self.with_sampling(nfe).sampling, self.point_shape or self.shape, self.labels(n, labels)
+        """Generate the images of `sample` one batch at a time, so that they need not all fit in memory.
+
+        Args:
+            n: The index to stop before: the images are numbers `start` to `n` − 1.
+            nfe: The number of sampler steps, or None for the model's. `with_sampling` changes the other settings.
+            labels: Class indices, repeated to length `n` from image 0, or None for every class in turn.
+            seed: Seeds the noise. Image i starts from the same noise whatever `start` and `batch_size` are.
+            batch_size: The most images in a batch.
+            start: The index of the first image, to resume an interrupted job.
+
+        Returns:
+            An iterator over batches of uint8 images `[B, C, H, W]`, on the CPU.
+
+        Raises:
+            UserError: If `nfe` is below 1, or the labels do not fit the model.
+
+        Example:
+            >>> import rfdistill
+            >>> model = rfdistill.load_model("runs/demo/model")
+            >>> [len(batch) for batch in model.stream(5, nfe=2, labels=None, seed=0, batch_size=2)]
+            [2, 2, 1]
+        """
+        sampling = self.with_sampling(nfe).sampling
+        shape = self.point_shape or self.shape
+        all_labels = self.labels(n, labels)
         batches = sample_batches(
-            self.field, (seed, "sample"), range(start, n), shape, sampling, y, batch_size, self.device
+            self.field, (seed, "sample"), range(start, n), shape, sampling, all_labels, batch_size, self.device
         )
         return (quantize_pixels(self.space.decode(batch)).cpu() for batch in batches)
 
     def labels(self, n: int, cycle: Sequence[int] | None = None) -> Tensor | None:
+        """Return the class label that each of `n` generated images gets.
+
+        Args:
+            n: How many labels.
+            cycle: The class indices to repeat, as the `labels` of `sample`. By default, every class in turn.
+
+        Returns:
+            An integer tensor `[n]`, or None for an unconditional model.
+
+        Raises:
+            UserError: If `cycle` is empty, holds an index that is no class, or is given to an unconditional model.
+
+        Example:
+            >>> import rfdistill
+            >>> model = rfdistill.load_model("runs/demo/model")
+            >>> model.labels(5, [3, 7])
+            tensor([3, 7, 3, 7, 3])
+        """
         if self.classes is None:
             require(cycle is None, "This model is unconditional: leave labels unset.")
             return None
-        known = range(len(self.classes))
-        cycle = known if cycle is None else cycle
+        valid = range(len(self.classes))
+        cycle = valid if cycle is None else cycle
         require(
-            len(cycle) and all(label in known for label in cycle),
-            f"labels={list(cycle)} does not fit this model: use numbers from 0 to {known[-1]}.",
+            len(cycle) and all(label in valid for label in cycle),
+            f"labels={list(cycle)} does not fit this model: use numbers from 0 to {valid[-1]}.",
         )
         return torch.tensor(list(cycle))[torch.arange(n) % len(cycle)]
 
 
 def find_model_folder(path: str | PathLike[str]) -> Path:
+    """Return the `model/` folder inside `path` if it is a run directory with an export, and else `path` itself."""
     folder = Path(path).expanduser()
     return folder / "model" if (folder / "model" / folders.MANIFEST).is_file() else folder
 
@@ -125,23 +247,44 @@ def load_model(
     network: Any = None,
     args: Any = None,
 ) -> FlowModel:
-    """Load a run's `model/` folder, or the one inside the run directory `path`.
+    """Load the model that a finished run exported.
 
-    `precision` is "32", "bf16", "16", or "auto" for the fastest that the device has. A network that is no diffusers
-    class needs `network` again: its name as in `teacher.network`, its class, or such a module. `args` defaults to the
-    arguments that the run had.
+    Args:
+        path: The run's `model/` folder, or the run directory that holds it.
+        device: Where the networks run.
+        precision: "32", "bf16", "16" (CUDA only), or "auto" for the fastest that the device has. A model whose sampler
+            is the adaptive "dopri5" always runs in float32.
+        network: Only for a network that is no diffusers class, since an export never decides what is imported: its
+            name as in `teacher.network` (such as "path/to/file.py:Net"), its class or function, or a module to copy.
+        args: The constructor's arguments for `network`, as a dict or the path of a YAML or JSON file. By default,
+            those that the run had.
+
+    Returns:
+        A `FlowModel` with frozen weights, which samples by default with the settings that it was scored with.
+
+    Raises:
+        UserError: If `path` holds no exported model, `precision` is unknown or unavailable on `device`, or `network`
+            is missing, is given for a diffusers model, or does not fit the weights.
+
+    Example:
+        >>> import rfdistill
+        >>> model = rfdistill.load_model("runs/demo/model")
+        >>> model.sample(2, nfe=2).shape
+        torch.Size([2, 1, 8, 8])
     """
     folder, device = find_model_folder(path), torch.device(device)
     check_one_of("precision", str(precision), PRECISIONS)
-    speed = PrecisionConfig(choose_dtype(str(precision), device))
+    precision_config = PrecisionConfig(choose_dtype(str(precision), device))
     manifest = folders.read_manifest(folder) if folder.is_dir() else {}
     require("weights" in manifest, f"{folder} is no exported model: give the model/ folder of a finished run.")
     # An adaptive sampler would take rounding for error, and its steps would shrink without end.
-    speed = FLOAT32 if manifest.get("sampler") == "dopri5" else speed
-    own = {key: value for key, value in manifest.items() if key != "weights"}
+    precision_config = FLOAT32 if manifest.get("sampler") == "dopri5" else precision_config
+    # Without `weights`, so that each subfolder loads as a single network.
+    network_manifest = {key: value for key, value in manifest.items() if key != "weights"}
+    source = NetworkSource(network, args, key="network")
     fields = {
-        name: folders.load_network(folder / name, NetworkSource(network, args, key="network"), own)
-        .with_precision(speed)
+        name: folders.load_network(folder / name, source, network_manifest)
+        .with_precision(precision_config)
         .to_device(device)
         for name in manifest["weights"]
     }
@@ -149,11 +292,11 @@ def load_model(
     vae = Autoencoder.load(str(folder / "vae"), device) if convention.latent_scale else None
     channels, height, width = manifest["shape"]
     return FlowModel(
-        WeightedSum(manifest["weights"], fields),
-        (channels, height, width),
-        manifest["classes"],
+        field=WeightedSum(manifest["weights"], fields),
+        shape=(channels, height, width),
+        classes=manifest["classes"],
         device=device,
-        **{key: manifest[key] for key in (*_SAMPLING, "tuned") if key in manifest},
+        **{key: manifest[key] for key in (*_SAMPLING_FIELDS, "tuned") if key in manifest},
         has_null=convention.null_class is not None,
         space=make_space(convention, vae),
         point_shape=tuple(manifest.get("point_shape", manifest["shape"])),
@@ -162,7 +305,10 @@ def load_model(
 
 @dataclass(frozen=True)
 class ExportInfo:
-    """What an export needs beside its networks: the fields of `FlowModel` with these names."""
+    """What an export's manifest records besides its networks: shapes, class names and sampling settings.
+
+    Each field becomes the attribute of `FlowModel` with the same name.
+    """
 
     shape: tuple[int, ...]
     point_shape: tuple[int, ...]
@@ -171,6 +317,7 @@ class ExportInfo:
     tuned: bool = False
 
     def to_record(self) -> dict[str, Any]:
+        """Return the fields as one flat dict for the manifest, with those of `sampling` at the top level."""
         values = asdict(self)
         return values.pop("sampling") | values
 
@@ -179,30 +326,41 @@ def export_model(
     folder: Path,
     weights: FieldWeights,
     networks: Mapping[str, Network],
-    description: ExportInfo,
+    info: ExportInfo,
     card: str,
     vae: Autoencoder | None = None,
 ) -> None:
-    """Write the field Σ weights·networks, each in the form that it came in. A single one can replace the original."""
-    (name, (weight, *varying)), *others = weights.items()
+    """Write the velocity field Σ weights·networks to `folder`, with its manifest, model card and autoencoder.
+
+    A single network whose weight is 1, or a constant that folds into its last layer, is written in the format that it
+    came in, so that it can replace the original. Otherwise each network gets a subfolder, and the manifest the weights.
+    """
+    name, weight_by_time = next(iter(weights.items()))
     network = networks[name]
-    single = None if others or varying else _scaled(network, weight, description.point_shape)
+    single = None
+    if len(weights) == 1 and len(weight_by_time) == 1:
+        single = _fold_scale_into_head(network, weight_by_time[0], info.point_shape)
     with atomic.create_folder(folder) as temporary:
         if single is not None:
-            place, record = network.adapter.export(single, temporary)
-            weights = {place: [1.0]}
-            pipelines.write_scheduler_shift(temporary, description.sampling.shift)
+            subfolder, record = network.adapter.export(single, temporary)
+            weights = {subfolder: [1.0]}
+            pipelines.write_scheduler_shift(temporary, info.sampling.shift)
         else:
             for name in weights:
                 record = networks[name].adapter.export_component(networks[name].module, temporary / name)
                 folders.write_manifest(temporary / name, networks[name], record)
         if vae and not (temporary / "vae").exists():
             vae.save(temporary / "vae")
-        folders.write_manifest(temporary, network, {**record, "weights": weights, **description.to_record()})
+        folders.write_manifest(temporary, network, {**record, "weights": weights, **info.to_record()})
         atomic.write_text(temporary / "README.md", card)
 
 
-def _scaled(network: Network, factor: float, shape: tuple[int, ...]) -> nn.Module | None:
+def _fold_scale_into_head(network: Network, factor: float, shape: tuple[int, ...]) -> nn.Module | None:
+    """Return a module whose velocity is `factor` times the network's, by scaling a copy's last layer.
+
+    A factor of 1 returns the network's own module. Any other returns None unless the network predicts a velocity
+    and ends in a linear layer. `shape` is that of one input.
+    """
     if factor == 1:
         return network.module
     head = find_head(network, shape) if network.convention.prediction.endswith("velocity") else None

@@ -1,4 +1,4 @@
-"""The network that we train ourselves: a diffusers `UNet2DModel`."""
+"""Builders of the network that rfdistill trains from scratch: a diffusers `UNet2DModel`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,33 +15,40 @@ from rfdistill.models.network import Network, build_untrained
 
 
 def build_unet(config: Mapping[str, Any], convention: Convention, key: keys.Key) -> Network:
+    """Build an untrained `UNet2DModel(**config)`, whose initial weights are seeded by `key`."""
     try:
         with torch.device("meta"):
-            form = DiffusersAdapter.from_model(UNet2DModel(**config))
+            adapter = DiffusersAdapter.from_model(UNet2DModel(**config))
     except (TypeError, ValueError, IndexError) as error:
         raise UserError(f"network is no valid UNet2DModel ({summarize_error(error)}): correct it.") from error
-    return build_untrained(form, convention, key)
+    return build_untrained(adapter, convention, key)
 
 
 def build_unet_for_images(
-    network: Mapping[str, Any], shape: tuple[int, ...], labels: int | None, convention: Convention, key: keys.Key
+    config: Mapping[str, Any], shape: tuple[int, ...], num_labels: int | None, convention: Convention, key: keys.Key
 ) -> Network:
-    """A new U-Net that is known to run on such images."""
+    """Build an untrained, frozen U-Net for inputs of `shape` `(C, H, W)`, and check that it runs on them.
+
+    `num_labels` is the size of its class embedding, or None for an unconditional network.
+    """
     channels, height, width = shape
     size = height if height == width else [height, width]
     sizes = {"sample_size": size, "in_channels": channels, "out_channels": channels}
-    built = build_unet({**network, **sizes, "num_class_embeds": labels}, convention, key).freeze()
-    built.adapter.bind_input(built.module, shape, labels or 0)
+    network = build_unet({**config, **sizes, "num_class_embeds": num_labels}, convention, key).freeze()
+    network.adapter.bind_input(network.module, shape, num_labels or 0)
     try:
-        output = built(torch.zeros(2, *shape), torch.zeros(2), torch.zeros(2, dtype=torch.long))
+        output = network(torch.zeros(2, *shape), torch.zeros(2), torch.zeros(2, dtype=torch.long))
     except (RuntimeError, ValueError, TypeError) as error:
         raise UserError(f"network cannot run on these images ({summarize_error(error)}): correct it.") from error
     require(output.isfinite().all(), "network is not finite at t = 0: use a positional time embedding.")
-    return built
+    return network
 
 
 def zero_last_layers(network: Network) -> None:
-    """Each residual block then starts as its shortcut, and the velocity as 0, as in DDPM (arXiv 2006.11239)."""
+    """Zero, in place, the U-Net's output convolution and the last convolution of each residual block.
+
+    Each block then starts as its shortcut, and the velocity as 0, as in DDPM (arXiv 2006.11239).
+    """
     blocks = [layer for layer in network.modules() if isinstance(layer, ResnetBlock2D)]
     for layer in (network.module.get_submodule("conv_out"), *(block.conv2 for block in blocks)):
         for weight in layer.parameters():

@@ -1,1 +1,1 @@
-"""Reading and writing networks: torch checkpoints, diffusers folders and autoencoders."""
+"""Readers and writers of networks: torch checkpoints, diffusers folders, modules in memory and autoencoders."""

@@ -1,4 +1,4 @@
-"""A diffusers `AutoencoderKL` as the space of a latent model."""
+"""A diffusers `AutoencoderKL` as the space in which a latent model's flow runs."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -24,12 +24,16 @@ from rfdistill.storage.formats import weights_digest
 
 log = logging.getLogger(__name__)
 
-_BATCH = 32
+_BATCH_SIZE = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Autoencoder:
-    """Points are (z − shift)·`scale`, for a draw z from the encoder. `pixels` is the range of its images."""
+    """A frozen VAE that maps images to the scaled latents that a latent flow model works on, and back.
+
+    The flow's points are (z − mean)/std·`scale`, for a sample z from the encoder and the mean and std of the VAE's
+    config. `pixels` is the range of the images that the VAE takes.
+    """
 
     model: Any
     scale: float
@@ -37,81 +41,104 @@ class Autoencoder:
 
     @classmethod
     def load(cls, name: str, device: torch.device) -> "Autoencoder":
-        """From a folder, a pipeline folder or the hub, with the scale of its config."""
+        """Load a VAE from its folder, a pipeline folder or the Hugging Face Hub, with the scale in its config."""
         folder = Path(name).expanduser()
         if folder.is_dir():
             folder = pipelines.find_vae_folder(folder) or folder
-            kind = read_config(folder).get("_class_name", "AutoencoderKL")
-            require(kind == "AutoencoderKL", f"{folder} holds a {kind}: latent models need an AutoencoderKL.")
+            class_name = read_config(folder).get("_class_name", "AutoencoderKL")
+            require(
+                class_name == "AutoencoderKL", f"{folder} holds a {class_name}: latent models need an AutoencoderKL."
+            )
         else:
             require(
                 name.count("/") == 1 and name[0] not in "./~" and not folder.parent.is_dir(),
                 f"teacher.vae={name} is not a folder: give that of an AutoencoderKL, or its name on the hub.",
             )
-        plain = not folder.is_dir() or any(
+        has_default_variant = not folder.is_dir() or any(
             file.name.count(".") == 1 for file in folder.glob("diffusion_pytorch_model*")
         )
-        model = load_strictly(AutoencoderKL, folder if folder.is_dir() else name, variant=None if plain else "fp16")
+        variant = None if has_default_variant else "fp16"
+        model = load_strictly(AutoencoderKL, folder if folder.is_dir() else name, variant=variant)
         return cls(model.requires_grad_(False).eval().to(device), float(model.config.scaling_factor), PixelRange())
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the VAE's weights."""
         return weights_digest(self.model.state_dict())
 
     def image_shape_for(self, size: list[int] | None) -> tuple[int, list[int] | None]:
-        """The channels and size of the images whose latents have `size`."""
+        """Return the channels and `[H, W]` of the images whose latents have `size`. A size of None stays None."""
         factor = 2 ** (len(self.model.config.block_out_channels) - 1)
         return self.model.config.in_channels, size and [side * factor for side in size]
 
     def save(self, folder: Path) -> None:
+        """Write the VAE to `folder` as a diffusers model."""
         DiffusersAdapter.from_model(self.model).save(self.model, folder)
 
     @torch.no_grad()
-    def encode(self, pixels: Tensor, first: int = 0) -> Tensor:
-        """On the CPU. The draws are those of images number `first` and on."""
+    def encode(self, pixels: Tensor, first_index: int = 0) -> Tensor:
+        """Encode uint8 images `[B, C, H, W]` to scaled latents sampled from the encoder, and return them on the CPU.
+
+        An image's noise is seeded by its index, counted from `first_index`, so it does not depend on the batching.
+        """
         with full_precision():
-            parts = [self.model.encode(self.pixels.encode(part.to(self.model.device))) for part in pixels.split(_BATCH)]
-        mean, std = (torch.cat([getattr(p.latent_dist, name).cpu() for p in parts]) for name in ("mean", "std"))
-        z = mean + std * keys.draw_noise(("latents",), range(first, first + len(mean)), mean.shape[1:])
-        centre, spread = self._normalisation(z)
-        return (z - centre) / spread * self.scale
+            batches = (self.pixels.encode(batch.to(self.model.device)) for batch in pixels.split(_BATCH_SIZE))
+            posteriors = [self.model.encode(batch).latent_dist for batch in batches]
+        mean = torch.cat([posterior.mean.cpu() for posterior in posteriors])
+        std = torch.cat([posterior.std.cpu() for posterior in posteriors])
+        z = mean + std * keys.draw_noise(("latents",), range(first_index, first_index + len(mean)), mean.shape[1:])
+        latent_mean, latent_std = self._get_latent_normalization(z)
+        return (z - latent_mean) / latent_std * self.scale
 
     @torch.no_grad()
     def decode(self, x: Tensor) -> Tensor:
-        centre, spread = self._normalisation(x)
+        """Decode scaled latents to images in about [−1, 1]."""
+        latent_mean, latent_std = self._get_latent_normalization(x)
         with full_precision():
-            images = [self.model.decode(z).sample for z in (x / self.scale * spread + centre).split(_BATCH)]
+            images = [
+                self.model.decode(z).sample for z in (x / self.scale * latent_std + latent_mean).split(_BATCH_SIZE)
+            ]
         return self.pixels.decode(torch.cat(images))
 
     def clamp(self, x: Tensor) -> Tensor:
+        """Return `x` unchanged: latents, unlike pixels, have no range to be clipped to."""
         return x
 
     def to_stored(self, x: Tensor) -> Tensor:
+        """Return `x` unchanged: generated latents, unlike pixels, are stored without quantizing."""
         return x
 
     def as_points(self, stored: ImageSet) -> ImageSet:
+        """Return a view of stored latents that reads them as float tensors, ready for the network."""
         return replace(stored, convert=Tensor.float)
 
     def encode_to_cache(self, images: ImageSet, flips: bool, cache: Cache) -> ImageSet:
-        """Once, into the cache. A mirrored image's latents are not its mirrored latents, so `flips` keeps both."""
+        """Return the latents of `images`, which are encoded on first use and then read from the cache.
 
-        def build(folder: Path) -> None:
+        With `flips` the mirrored images are encoded too, since a mirrored image's latents are not its mirrored latents.
+        """
+
+        def write_latents(folder: Path) -> None:
+            """Encode all images, and their mirror images if `flips`, into `latents.npy` `[views, N, C, H, W]`."""
             log.info("Encoding %d images", len(images))
-            shape = (1 + flips, len(images), *self.encode(images[:1].read()[0]).shape[1:])
+            num_views = 2 if flips else 1
+            shape = (num_views, len(images), *self.encode(images[:1].read()[0]).shape[1:])
             latents = np.lib.format.open_memmap(folder / "latents.npy", "w+", np.float32, shape)
-            for start, pixels in zip(range(0, len(images), _BATCH), images.iter_batches(_BATCH), strict=True):
-                for side, view in enumerate([pixels, pixels.flip(-1)][: 1 + flips]):
-                    latents[side, start : start + _BATCH] = self.encode(view, start).numpy()
+            for start, pixels in zip(range(0, len(images), _BATCH_SIZE), images.iter_batches(_BATCH_SIZE), strict=True):
+                views = [pixels, pixels.flip(-1)] if flips else [pixels]
+                for index, view in enumerate(views):
+                    latents[index, start : start + _BATCH_SIZE] = self.encode(view, start).numpy()
             latents.flush()
 
         key = {"images": images.digest, "vae": [self.digest, self.scale, self.pixels.to_record()], "flips": flips}
-        latents = np.load(
-            ranks.run_on_rank_zero(lambda: cache.get_or_build("latents", key, build)) / "latents.npy", mmap_mode="r"
-        )
+        entry = ranks.run_on_rank_zero(lambda: cache.get_or_build("latents", key, write_latents))
+        latents = np.load(entry / "latents.npy", mmap_mode="r")
         labels = None if images.labels is None else images.labels[images.rows]
-        return replace(self.as_points(ImageSet.from_arrays(latents[0], labels)), mirrored=latents[1] if flips else None)
+        encoded = self.as_points(ImageSet.from_arrays(latents[0], labels))
+        return replace(encoded, mirrored=latents[1] if flips else None)
 
-    def _normalisation(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
+    def _get_latent_normalization(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """Return the mean and standard deviation that the VAE's config gives for standardizing its latents."""
         config = self.model.config
         if config.latents_mean is None or config.latents_std is None:
             return config.shift_factor or 0.0, 1.0

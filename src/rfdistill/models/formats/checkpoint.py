@@ -1,4 +1,4 @@
-"""A user's class with a checkpoint file, which comes back with new weights and otherwise as it was."""
+"""A user's network class with a checkpoint file, which is exported with new weights and otherwise as it was."""
 
 import copy
 import logging
@@ -25,56 +25,85 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class CheckpointAdapter(ModuleAdapter):
-    """`companion` is the file of arguments beside the checkpoint, which its owner's code may need."""
+    """Builds, calls and exports a network of the user's class whose weights came from a checkpoint file.
+
+    `file` is that file's name, `content` what it held, and `location` where in it the weights were. `args_file` is the
+    file of constructor arguments beside it, if any, which is exported too because the user's code may need it.
+    """
 
     factory: ModuleFactory
     file: str
     content: CheckpointFile
     location: WeightLocation
-    companion: Path | None
+    args_file: Path | None
 
     @property
     def architecture(self) -> dict[str, Any]:
+        """The class name, constructor arguments and call arguments, as JSON."""
         return {**super().architecture, "class": self.factory.name, "args": self.factory.arguments}
 
     def build(self) -> nn.Module:
+        """Return a new, untrained module from the user's class or function."""
         return self.factory()
 
     def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
+        """Write the original checkpoint into `folder`, with the weights of `module` in place of the old ones.
+
+        Returns the network's subfolder, which is ".", and the manifest fields needed to load it again.
+        """
         tree = self.location.with_weights(self.content.tree, module.state_dict())
         replace(self.content, tree=tree).write(folder / self.file)
-        if self.companion:
-            shutil.copyfile(self.companion, folder / self.companion.name)
+        if self.args_file:
+            shutil.copyfile(self.args_file, folder / self.args_file.name)
         return ".", {**self.manifest_fields(), "file": self.file, "place": self.location.name}
 
     def export_component(self, module: nn.Module, folder: Path) -> dict[str, Any]:
+        """Write one network of a mixture as a checkpoint, just as `export` does, and return its manifest fields."""
         return self.export(module, folder)[1]
 
     def round_as_exported(self, module: nn.Module) -> nn.Module:
+        """Return a copy of `module` with its weights rounded to the dtypes of the original checkpoint."""
         rounded = copy.deepcopy(module)
-        rounded.load_state_dict(self.location.read(self.location.with_weights(self.content.tree, module.state_dict())))
+        tree = self.location.with_weights(self.content.tree, module.state_dict())
+        rounded.load_state_dict(self.location.read(tree))
         return rounded
 
 
 def read_checkpoint(path: Path, source: NetworkSource, manifest: Mapping[str, Any]) -> tuple[nn.Module, ModelAdapter]:
-    """`path` is the file, or a folder with one. `manifest` is what we recorded beside it, if we wrote it."""
+    """Build the module that `source` names, load a checkpoint's weights into it, and return it with its adapter.
+
+    `path` is the checkpoint file, or a folder with one. `manifest` is empty unless rfdistill wrote the file; it then
+    supplies what `source` leaves unset.
+    """
     assert source.network is not None
-    file = _file(path, manifest)
-    given = manifest.get("args", {}) if source.args is None else source.args
-    factory = ModuleFactory.resolve(source.network, read_arguments(given, file.parent), source.key)
-    archive = read_checkpoint_file(file)
+    file = _find_checkpoint_file(path, manifest)
+    args = manifest.get("args", {}) if source.args is None else source.args
+    factory = ModuleFactory.resolve(source.network, read_arguments(args, file.parent), source.key)
+    content = read_checkpoint_file(file)
     with torch.random.fork_rng(devices=[]):
         module = factory()
-    placement = find_weights(archive.tree, module, source.weights or manifest.get("place"), file.name)
-    module.load_state_dict(placement.read(archive.tree))
+    location = find_weights(content.tree, module, source.weights or manifest.get("place"), file.name)
+    module.load_state_dict(location.read(content.tree))
     if not manifest:
-        _announce(file, placement)
-    companion = file.parent / given if isinstance(given, str) and (file.parent / Path(given).name).is_file() else None
-    way = CallSpec(tuple(source.call or manifest.get("call", ())), manifest.get("onehot"))
-    return module, CheckpointAdapter(copy.deepcopy(module), way, factory, file.name, archive, placement, companion)
+        _log_weight_choice(file, location)
+    args_file = None
+    if isinstance(args, str) and (file.parent / Path(args).name).is_file():
+        args_file = file.parent / args
+    call_spec = CallSpec(tuple(source.call or manifest.get("call", ())), manifest.get("onehot"))
+    adapter = CheckpointAdapter(
+        template=copy.deepcopy(module),
+        call_spec=call_spec,
+        factory=factory,
+        file=file.name,
+        content=content,
+        location=location,
+        args_file=args_file,
+    )
+    return module, adapter
 
 
-def _file(path: Path, manifest: Mapping[str, Any]) -> Path:
+def _find_checkpoint_file(path: Path, manifest: Mapping[str, Any]) -> Path:
+    """Return `path` if it is a file, else the file in it that the manifest names, else its only checkpoint file."""
     if path.is_file():
         return path
     if "file" in manifest:
@@ -87,11 +116,12 @@ def _file(path: Path, manifest: Mapping[str, Any]) -> Path:
     return files[0]
 
 
-def _announce(file: Path, placement: WeightLocation) -> None:
-    kind = "the EMA weights" if placement.is_ema else "the weights"
-    place = "" if placement.name == "root" else f" in {placement.name}"
-    others = f" (teacher.weights can name {', '.join(placement.others)} instead)" * bool(placement.others)
-    log.info("Taking %s%s of %s%s.", kind, place, file.name, others)
-    averages = [other.name for other in file.parent.glob(f"*{file.suffix}") if "ema" in other.stem.lower().split("_")]
-    if averages and file.name not in averages and not placement.is_ema:
-        log.warning("%s lies beside it, and an EMA usually samples better: teacher.path can name that.", averages[0])
+def _log_weight_choice(file: Path, location: WeightLocation) -> None:
+    """Log which weights of the checkpoint were loaded, and warn if an unused EMA file lies beside it."""
+    kind = "the EMA weights" if location.is_ema else "the weights"
+    where = "" if location.name == "root" else f" in {location.name}"
+    others = f" (teacher.weights can name {', '.join(location.others)} instead)" if location.others else ""
+    log.info("Taking %s%s of %s%s.", kind, where, file.name, others)
+    ema_files = [other.name for other in file.parent.glob(f"*{file.suffix}") if "ema" in other.stem.lower().split("_")]
+    if ema_files and file.name not in ema_files and not location.is_ema:
+        log.warning("%s lies beside it, and an EMA usually samples better: teacher.path can name that.", ema_files[0])

@@ -1,4 +1,4 @@
-"""A diffusers `UNet2DModel` or `DiTTransformer2DModel`, and the folder that it is saved as."""
+"""The adapter for a diffusers `UNet2DModel` or `DiTTransformer2DModel`, and the reader of its folder."""
 
 import copy
 import inspect
@@ -22,37 +22,49 @@ from rfdistill.storage.formats import read_json
 
 log = logging.getLogger(__name__)
 
-_WEIGHTS = "diffusion_pytorch_model"
+_WEIGHTS_STEM = "diffusion_pytorch_model"
 
 
 @dataclass(frozen=True)
-class _Saved:
-    """How a model lay in `root`. `noted` is what another tool added to its config, such as an EMA's decay."""
+class _SavedLayout:
+    """How a diffusers model was laid out on disk, so that an export can be written the same way.
+
+    `root` is the folder that the user gave, and `folder` the model's: `root` itself, or a pipeline's subfolder.
+    `extra_config` is what another tool added to its config, such as an EMA's decay.
+    """
 
     root: Path
     folder: Path
     variant: str | None
     safetensors: bool
     dtypes: dict[str, torch.dtype]
-    noted: dict[str, Any] = field(default_factory=dict)
+    extra_config: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class DiffusersAdapter(ModelAdapter):
-    kind: Any
+    """Builds, calls, saves and exports a diffusers model of the form `model_class(**config)`.
+
+    `layout` is how it was stored, or None if it was not read from disk.
+    """
+
+    model_class: Any
     config: dict[str, Any]
-    saved: _Saved | None = None
+    layout: _SavedLayout | None = None
     is_builtin = True
 
     @classmethod
-    def from_model(cls, model: Any, saved: _Saved | None = None) -> "DiffusersAdapter":
-        """With the constructor's arguments, and nothing that diffusers or another tool noted beside them."""
-        known = inspect.signature(type(model).__init__).parameters
-        return cls(type(model), {key: value for key, value in model.config.items() if key in known}, saved)
+    def from_model(cls, model: Any, layout: _SavedLayout | None = None) -> "DiffusersAdapter":
+        """Return the adapter for a diffusers `model`.
+
+        Its config keeps the constructor's arguments, and nothing that diffusers or another tool added to them.
+        """
+        parameters = inspect.signature(type(model).__init__).parameters
+        return cls(type(model), {key: value for key, value in model.config.items() if key in parameters}, layout)
 
     @property
     def _is_unet(self) -> bool:
-        return self.kind is diffusers.UNet2DModel
+        return self.model_class is diffusers.UNet2DModel
 
     @property
     def is_conditional(self) -> bool:
@@ -62,16 +74,22 @@ class DiffusersAdapter(ModelAdapter):
 
     @property
     def architecture(self) -> dict[str, Any]:
+        """The model's constructor arguments."""
         return self.config
 
     def expected_input(self) -> tuple[int | None, list[int] | None]:
+        """Return the input's channels and its size `[H, W]`, as the config states them. The size may be None."""
         size = self.config["sample_size"]
         return self.config["in_channels"], [size, size] if isinstance(size, int) else size and list(size)
 
     def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> ModelAdapter:
+        """Check that the config is that of a flow model for inputs of `shape`, and return this adapter unchanged."""
         config, (channels, size) = self.config, self.expected_input()
+        valid_out_channels = [None, channels]
+        if not self._is_unet:  # a DiT may predict a variance too
+            valid_out_channels.append(2 * config["in_channels"])
         require(
-            config["out_channels"] in (None, channels, *[2 * config["in_channels"]] * (not self._is_unet)),
+            config["out_channels"] in valid_out_channels,
             f"The teacher maps {channels} channels to {config['out_channels']}, so it is no flow: use a flow model.",
         )
         require(
@@ -94,48 +112,60 @@ class DiffusersAdapter(ModelAdapter):
         return self
 
     def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
+        """Return the size of the class embedding, a DiT's null class included, or None if a U-Net states none."""
         return self.config["num_class_embeds"] if self._is_unet else self.config["num_embeds_ada_norm"] + 1
 
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+        """Return the model's raw prediction at its own timesteps and labels, without a DiT's variance channels."""
         if self._is_unet:
             return module(x, time, labels, return_dict=False)[0]
         labels = torch.zeros_like(time, dtype=torch.long) if labels is None else labels
         return module(x, time, labels, return_dict=False)[0][:, : x.shape[1]]  # the rest is a variance
 
     def build(self) -> nn.Module:
-        return self.kind(**self.config)
+        """Return a new, untrained model from the config."""
+        return self.model_class(**self.config)
 
     def save(self, module: nn.Module, folder: Path) -> None:
-        self._write(module.state_dict(), folder)
+        """Write `module` to `folder` as a diffusers model, without rounding its weights."""
+        self._save_pretrained(module.state_dict(), folder)
 
     def load(self, folder: Path) -> nn.Module:
         return read_diffusers_folder(folder)[0]
 
     def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
-        if (saved := self.saved) is None:
+        """Write `module` in the layout and dtypes of the original folder, with a pipeline's other components.
+
+        Returns the network's subfolder in `folder`, and its manifest fields, of which it needs none.
+        """
+        if (layout := self.layout) is None:
             self.save(module, folder)
             return ".", {}
-        place = saved.folder.relative_to(saved.root)
-        pipelines.copy_other_components(saved.root, saved.folder, folder)
-        self._write(self._rounded(module), folder / place, variant=saved.variant, safe_serialization=saved.safetensors)
-        if saved.noted:
-            config = folder / place / "config.json"
-            atomic.write_json(config, read_json(config) | saved.noted)
-        return place.as_posix(), {}
+        subfolder = layout.folder.relative_to(layout.root)
+        pipelines.copy_other_components(layout.root, layout.folder, folder)
+        state = self._to_original_dtypes(module)
+        self._save_pretrained(state, folder / subfolder, variant=layout.variant, safe_serialization=layout.safetensors)
+        if layout.extra_config:
+            config_path = folder / subfolder / "config.json"
+            atomic.write_json(config_path, read_json(config_path) | layout.extra_config)
+        return subfolder.as_posix(), {}
 
     def round_as_exported(self, module: nn.Module) -> nn.Module:
+        """Return a copy of `module` with its weights rounded to the dtypes of the original files."""
         rounded = copy.deepcopy(module)
-        rounded.load_state_dict(self._rounded(module))
+        rounded.load_state_dict(self._to_original_dtypes(module))
         return rounded
 
-    def _rounded(self, module: nn.Module) -> dict[str, Tensor]:
-        dtypes = self.saved.dtypes if self.saved else {}
+    def _to_original_dtypes(self, module: nn.Module) -> dict[str, Tensor]:
+        """Return the state dict of `module`, with each tensor cast to the dtype that it had in the original files."""
+        dtypes = self.layout.dtypes if self.layout else {}
         return {name: value.to(dtypes.get(name, value.dtype)) for name, value in module.state_dict().items()}
 
-    def _write(self, state: dict[str, Tensor], folder: Path, **options: Any) -> None:
+    def _save_pretrained(self, state: dict[str, Tensor], folder: Path, **options: Any) -> None:
+        """Write the state dict `state` and the config to `folder`, passing `options` to `save_pretrained`."""
         # A new model from the bare config: contiguous weights, and no trace of the path that it was read from.
         with torch.device("meta"):
-            model = self.kind(**self.config)
+            model = self.model_class(**self.config)
         model.load_state_dict({name: value.detach().cpu().contiguous() for name, value in state.items()}, assign=True)
         try:
             model.save_pretrained(folder, **options)
@@ -143,10 +173,13 @@ class DiffusersAdapter(ModelAdapter):
             raise OSError(f"Cannot write {folder} ({summarize_error(error)})") from error
 
 
-def read_diffusers_folder(root: Path, part: str | None = None) -> tuple[nn.Module, ModelAdapter]:
-    """The network of a model or pipeline folder, in float32."""
-    folder = pipelines.find_network_folder(root, part)
-    if part is None and "ema" in folder.name.split("_") and folder != root:
+def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.Module, ModelAdapter]:
+    """Load the network of a diffusers model or pipeline folder in float32, and return it with its adapter.
+
+    `component` names the subfolder to load. By default it is the only network, or its EMA.
+    """
+    folder = pipelines.find_network_folder(root, component)
+    if component is None and "ema" in folder.name.split("_") and folder != root:
         log.info("Taking the EMA weights in %s (teacher.weights can name another part).", folder)
     config = read_config(folder)
     name = config.get("_class_name", "UNet2DModel")
@@ -156,8 +189,8 @@ def read_diffusers_folder(root: Path, part: str | None = None) -> tuple[nn.Modul
         f"{folder} holds a {name}, and only a diffusers {' or '.join(pipelines.NETWORKS)} is known by its folder: "
         "for another class, give teacher.network and its weights file.",
     )
-    files = sorted(file for file in folder.glob(f"{_WEIGHTS}*") if file.suffix != ".json")
-    require(files, f"{folder} has no {_WEIGHTS}.safetensors: copy the weights beside config.json.")
+    files = sorted(file for file in folder.glob(f"{_WEIGHTS_STEM}*") if file.suffix != ".json")
+    require(files, f"{folder} has no {_WEIGHTS_STEM}.safetensors: copy the weights beside config.json.")
     # As in diffusion_pytorch_model.fp16.safetensors, when there is no plain file.
     variants = {file: "".join(file.suffixes[:-1]).lstrip(".").partition("-")[0] for file in files}
     variant = min(variants.values())
@@ -166,12 +199,21 @@ def read_diffusers_folder(root: Path, part: str | None = None) -> tuple[nn.Modul
     safetensors = files[0].suffix == ".safetensors"
     model = load_strictly(getattr(diffusers, name), folder, variant=variant or None, use_safetensors=safetensors)
     dtypes = {key: value.dtype for file in files for key, value in load_state_dict(str(file)).items()}
-    known = DiffusersAdapter.from_model(model).config
-    noted = {key: value for key, value in config.items() if key not in known and not key.startswith("_")}
-    return model, DiffusersAdapter.from_model(model, _Saved(root, folder, variant or None, safetensors, dtypes, noted))
+    arguments = DiffusersAdapter.from_model(model).config
+    extra_config = {key: value for key, value in config.items() if key not in arguments and not key.startswith("_")}
+    layout = _SavedLayout(
+        root=root,
+        folder=folder,
+        variant=variant or None,
+        safetensors=safetensors,
+        dtypes=dtypes,
+        extra_config=extra_config,
+    )
+    return model, DiffusersAdapter.from_model(model, layout)
 
 
 def read_config(folder: Path) -> dict[str, Any]:
+    """Read the `config.json` in `folder`, and refuse one in an encoding that diffusers cannot read."""
     path = folder / "config.json"
     require(
         path.is_file(),
@@ -185,16 +227,21 @@ def read_config(folder: Path) -> dict[str, Any]:
     return config
 
 
-def load_strictly(kind: Any, place: Path | str, **options: Any) -> Any:
+def load_strictly(model_class: Any, path: Path | str, **options: Any) -> Any:
+    """Load a diffusers model in float32 with `from_pretrained`, and refuse missing or unexpected weights."""
     try:
-        with torch.random.fork_rng(devices=[]):  # it starts from random weights, without accelerate
-            model, report = kind.from_pretrained(place, output_loading_info=True, low_cpu_mem_usage=False, **options)
+        with torch.random.fork_rng(devices=[]):  # without accelerate, loading first draws random weights
+            model, info = model_class.from_pretrained(
+                path, output_loading_info=True, low_cpu_mem_usage=False, **options
+            )
     except (OSError, ValueError, RuntimeError, TypeError, KeyError, pickle.UnpicklingError) as error:
         raise UserError(
-            f"The weights in {place} cannot be loaded ({summarize_error(error)}): "
+            f"The weights in {path} cannot be loaded ({summarize_error(error)}): "
             "check that they are whole, hold tensors only and match config.json."
         ) from error
     # diffusers would fill missing weights at random.
-    odd = [*report["missing_keys"], *report["unexpected_keys"]]
-    require(not odd, f"The weights in {place} do not match config.json, as in {odd[:3]}: save the model again.")
+    mismatched = [*info["missing_keys"], *info["unexpected_keys"]]
+    require(
+        not mismatched, f"The weights in {path} do not match config.json, as in {mismatched[:3]}: save the model again."
+    )
     return model.float()

@@ -1,4 +1,4 @@
-"""A user's class or function, with its arguments."""
+"""The construction of a user's network from their class or function and its arguments."""
 
 import copy
 import inspect
@@ -18,8 +18,8 @@ from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.runtime.imports import import_object
 
 
-class _Config(dict[str, Any]):
-    """A nested argument, which research code reads by key or by attribute."""
+class _AttributeDict(dict[str, Any]):
+    """A dict whose entries are also attributes, since research code reads a nested argument either way."""
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -28,24 +28,29 @@ class _Config(dict[str, Any]):
             raise AttributeError(f"teacher.args has no {name}") from None
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, as Hydra does, and the tuples that `yaml.dump` writes."""
+class _ArgumentsLoader(yaml.SafeLoader):
+    """A safe YAML loader that reads 1e-3 as a number, as Hydra does, and accepts the tuples that `yaml.dump` writes."""
 
 
-_Loader.add_implicit_resolver(
+_ArgumentsLoader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
 )
-_Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.construct_yaml_seq)  # type: ignore[type-var]
+_ArgumentsLoader.add_constructor("tag:yaml.org,2002:python/tuple", _ArgumentsLoader.construct_yaml_seq)  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)
 class ModuleFactory:
+    """A callable that builds a new network as `target(**arguments)`, where `target` is the user's class or function."""
+
     target: Callable[..., Any]
     arguments: dict[str, Any]
 
     @classmethod
     def resolve(cls, network: Any, arguments: dict[str, Any], key: str) -> "ModuleFactory":
-        """From a name, a class or function, or a module to copy."""
+        """Return the factory for `network`: a name to import, a class or function, or a module to copy.
+
+        `key` is the setting that gave `network`, for error messages.
+        """
         if isinstance(network, nn.Module):
             return cls(lambda: copy.deepcopy(network), {})
         target = import_object(network, key) if isinstance(network, str) else network
@@ -57,15 +62,18 @@ class ModuleFactory:
 
     @property
     def name(self) -> str:
+        """The name of the user's class or function."""
         return getattr(self.target, "__name__", type(self.target).__name__)
 
     def __call__(self) -> nn.Module:
+        """Build a new module in float32, and raise `UserError` if the user's code fails or returns no network."""
         try:
-            module = self.target(**self._prepared())
+            module = self.target(**self._build_kwargs())
         except Exception as error:  # a user's code can raise anything
             raise UserError(
                 f"{self.name} cannot be built from teacher.args={self.arguments} ({type(error).__name__}: "
-                f"{summarize_error(error)}): give the arguments that it was trained with, as in teacher.args={{width:32}}."
+                f"{summarize_error(error)}): give the arguments that it was trained with, "
+                "as in teacher.args={width:32}."
             ) from error
         require(
             isinstance(module, nn.Module) and any(True for _ in module.parameters()),
@@ -73,34 +81,49 @@ class ModuleFactory:
         )
         return module.float()
 
-    def _prepared(self) -> dict[str, Any]:
-        """Where the signature asks for a dataclass, it is filled from the mapping, or from all the arguments."""
+    def _build_kwargs(self) -> dict[str, Any]:
+        """Return the keyword arguments for `target`, with a dataclass built wherever its type hints ask for one.
+
+        A dataclass is filled from the mapping under its parameter's name or, if it is the only parameter, from all the
+        arguments.
+        """
         hints: dict[str, Any] = {}
         with suppress(NameError, TypeError):
             hints = typing.get_type_hints(self.target.__init__ if inspect.isclass(self.target) else self.target)
-        configs = {name: kind for name, kind in hints.items() if is_dataclass(kind) and name != "return"}
+        config_classes: dict[str, Any] = {
+            name: hint for name, hint in hints.items() if is_dataclass(hint) and name != "return"
+        }
         arguments = self.arguments
-        if list(inspect.signature(self.target).parameters) == list(configs) and len(configs) == 1:
-            arguments = arguments if arguments.keys() == configs.keys() else dict.fromkeys(configs, arguments)
-        return {name: configs[name](**v) if name in configs else _nested(v) for name, v in arguments.items()}  # type: ignore[operator]
+        parameters = list(inspect.signature(self.target).parameters)
+        takes_one_config = parameters == list(config_classes) and len(config_classes) == 1
+        if takes_one_config and arguments.keys() != config_classes.keys():
+            arguments = dict.fromkeys(config_classes, arguments)
+        return {
+            name: config_classes[name](**value) if name in config_classes else _to_attribute_dicts(value)
+            for name, value in arguments.items()
+        }
 
 
-def _nested(value: Any) -> Any:
+def _to_attribute_dicts(value: Any) -> Any:
+    """Return `value` with each dict in it, at any depth, turned into one whose entries are also attributes."""
     if isinstance(value, dict):
-        return _Config({name: _nested(item) for name, item in value.items()})
-    return [_nested(item) for item in value] if isinstance(value, list) else value
+        return _AttributeDict({name: _to_attribute_dicts(item) for name, item in value.items()})
+    return [_to_attribute_dicts(item) for item in value] if isinstance(value, list) else value
 
 
-def read_arguments(given: Any, beside: Path) -> dict[str, Any]:
-    """A mapping, or the name of a YAML or JSON file that holds one, here or in the folder `beside`."""
-    if isinstance(given, str):
-        path = next((path for path in (Path(given).expanduser(), beside / given) if path.is_file()), None)
+def read_arguments(args: Any, folder: Path) -> dict[str, Any]:
+    """Return a network's constructor arguments as a dict of JSON values.
+
+    `args` is a dict, or the path of a YAML or JSON file that holds one, from the working directory or from `folder`.
+    """
+    if isinstance(args, str):
+        path = next((path for path in (Path(args).expanduser(), folder / args) if path.is_file()), None)
         if path is None:
-            raise UserError(f"teacher.args={given} is no file: give a YAML file, or write teacher.args={{width:32}}.")
+            raise UserError(f"teacher.args={args} is no file: give a YAML file, or write teacher.args={{width:32}}.")
         try:
-            read = json.loads if path.suffix == ".json" else lambda content: yaml.load(content, _Loader)
-            given = read(path.read_bytes()) or {}
+            read = json.loads if path.suffix == ".json" else lambda content: yaml.load(content, _ArgumentsLoader)
+            args = read(path.read_bytes()) or {}
         except (yaml.YAMLError, ValueError) as error:
             raise UserError(f"{path} is not plain YAML or JSON ({error}): correct it.") from error
-    require(isinstance(given, dict), f"teacher.args must map names to values, as in {{width:32}}, and is {given!r}.")
-    return json.loads(json.dumps(given, default=str))
+    require(isinstance(args, dict), f"teacher.args must map names to values, as in {{width:32}}, and is {args!r}.")
+    return json.loads(json.dumps(args, default=str))

@@ -1,4 +1,4 @@
-"""Networks on disk: whatever a user points to, and the folders that we write, each with a manifest."""
+"""Networks on disk: whatever a user points to, and the folders that rfdistill writes, each with a JSON manifest."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,29 +18,36 @@ MANIFEST = "rfdistill.json"
 
 
 def save_network(network: Network, folder: Path) -> None:
+    """Write `network` and its manifest to `folder`, atomically and without rounding its weights."""
     with atomic.create_folder(folder) as temporary:
         network.adapter.save(network.module, temporary)
         write_manifest(temporary, network, network.adapter.manifest_fields())
 
 
-def write_manifest(folder: Path, network: Network, more: Mapping[str, Any]) -> None:
-    atomic.write_json(folder / MANIFEST, {"format_version": FORMAT_VERSION, **network.convention.to_record(), **more})
+def write_manifest(folder: Path, network: Network, fields: Mapping[str, Any]) -> None:
+    """Write `rfdistill.json` in `folder`, with the format version, the network's convention and the extra `fields`."""
+    manifest = {"format_version": FORMAT_VERSION, **network.convention.to_record(), **fields}
+    atomic.write_json(folder / MANIFEST, manifest)
 
 
-def restore_network(folder: Path, like: Network) -> Network:
-    """What `save` wrote of a network of the same kind as `like`."""
-    return like.with_module(like.adapter.load(folder)).freeze()
+def restore_network(folder: Path, template: Network) -> Network:
+    """Load what `save_network` wrote, as a frozen network with the architecture and convention of `template`."""
+    return template.with_module(template.adapter.load(folder)).freeze()
 
 
 def read_manifest(path: Path) -> dict[str, Any]:
-    """What we recorded of the model at `path`, if we wrote it."""
+    """Return the manifest of the model folder or checkpoint file at `path`, or {} if rfdistill did not write it."""
     file = (path if path.is_dir() else path.parent) / MANIFEST
     manifest = read_versioned(file) if file.is_file() else {}
     return manifest if path.is_dir() or manifest.get("file") == path.name else {}
 
 
 def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapping[str, Any] | None = None) -> Network:
-    """A frozen float32 network, in the convention that its manifest records, or else in our own."""
+    """Load a frozen float32 network from a diffusers folder, a checkpoint file, or a folder that rfdistill wrote.
+
+    `source` names a checkpoint's class and arguments. `manifest` defaults to the one at `path`. The network has the
+    convention that the manifest records, or else the default one.
+    """
     source = source or NetworkSource()
     require(path.exists(), f"{path} is not a folder or a file: give a diffusers folder or a checkpoint.")
     manifest = read_manifest(path) if manifest is None else manifest
@@ -55,13 +62,13 @@ def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapp
             f"{path} holds weights without their code: name the class or function, as in "
             f"{source.key}=path/to/file.py:{manifest.get('class', 'Name')}.",
         )
-        module, form = read_checkpoint(path, source, manifest)
+        module, adapter = read_checkpoint(path, source, manifest)
     else:
         require(
             replace(source, weights=None, key="") == NetworkSource(key=""),
             f"{path} is a diffusers folder, which names its own class: leave {source.key}, its args and its call "
             "unset, or give the weights file inside it.",
         )
-        place = next(iter(manifest.get("weights", ())), ".")
-        module, form = read_diffusers_folder(path, source.weights or (None if place == "." else place))
-    return Network(module, form, Convention.from_record(manifest)).freeze()
+        subfolder = next(iter(manifest.get("weights", ())), ".")
+        module, adapter = read_diffusers_folder(path, source.weights or (None if subfolder == "." else subfolder))
+    return Network(module, adapter, Convention.from_record(manifest)).freeze()

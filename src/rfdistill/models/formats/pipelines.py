@@ -1,4 +1,4 @@
-"""Folders of several diffusers parts: a pipeline, or a checkpoint of accelerate with `unet` and `unet_ema`."""
+"""Folders of several diffusers components: a pipeline, or an accelerate checkpoint with `unet` and `unet_ema`."""
 
 import logging
 import math
@@ -12,71 +12,80 @@ from rfdistill.storage.formats import read_json
 log = logging.getLogger(__name__)
 
 NETWORKS = ("UNet2DModel", "DiTTransformer2DModel")
-_INDEX = "model_index.json"
+_INDEX_FILE = "model_index.json"
 
 
-def _parts(folder: Path) -> dict[str, str]:
-    """Subfolder → its class. Empty for a plain model folder."""
-    if (folder / _INDEX).is_file():
-        entries = read_json(folder / _INDEX).items()
-        return {name: kind[-1] for name, kind in entries if isinstance(kind, list) and kind[0] and name[0] != "_"}
+def _list_components(folder: Path) -> dict[str, str]:
+    """Return the class name of each component in `folder`, by subfolder, or {} for the folder of a single model."""
+    if (folder / _INDEX_FILE).is_file():
+        entries = read_json(folder / _INDEX_FILE).items()
+        return {name: entry[-1] for name, entry in entries if isinstance(entry, list) and entry[0] and name[0] != "_"}
     configs = [] if (folder / "config.json").exists() else sorted(folder.glob("*/config.json"))
     return {path.parent.name: read_json(path).get("_class_name") for path in configs}
 
 
-def find_network_folder(folder: Path, wanted: str | None = None) -> Path:
-    """Where the network is: `folder` itself, the part `wanted`, or its only network, or else that one's EMA."""
-    parts = _parts(folder)
+def find_network_folder(folder: Path, requested: str | None = None) -> Path:
+    """Return the folder that holds the flow network: a pipeline's subfolder, or `folder` itself for a single model.
+
+    Among a pipeline's networks it takes the one `requested`, else the EMA, else the only one.
+    """
+    components = _list_components(folder)
     # The first DiT pipelines name their transformer by its old class.
-    names = [name for name, kind in parts.items() if kind in (*NETWORKS, "Transformer2DModel")]
-    if wanted is not None:
+    names = [name for name, class_name in components.items() if class_name in (*NETWORKS, "Transformer2DModel")]
+    if requested is not None:
         require(
-            wanted in names, f"teacher.weights={wanted} is no network in {folder}: use one of {names}, or unset it."
+            requested in names,
+            f"teacher.weights={requested} is no network in {folder}: use one of {names}, or unset it.",
         )
-        return folder / wanted
-    if not parts:
+        return folder / requested
+    if not components:
         return folder
     names = [name for name in names if "ema" in name.split("_")] or names
-    require(
-        names, f"{folder} has no {' or '.join(NETWORKS)}, only {', '.join(map(str, parts.values()))}: use one that has."
-    )
+    class_names = ", ".join(map(str, components.values()))
+    require(names, f"{folder} has no {' or '.join(NETWORKS)}, only {class_names}: use one that has.")
     require(len(names) == 1, f"{folder} has several networks: set teacher.weights={' or '.join(names)}.")
     return folder / names[0]
 
 
 def find_vae_folder(folder: Path) -> Path | None:
-    names = [name for name in _parts(folder) if name in ("vae", "vqvae")] if folder.is_dir() else []
+    """Return the subfolder that holds a pipeline's autoencoder, or None if there is none."""
+    names = [name for name in _list_components(folder) if name in ("vae", "vqvae")] if folder.is_dir() else []
     return folder / names[0] if names else None
 
 
 def read_scheduler_shift(folder: Path) -> float | None:
-    """Of the flow scheduler that the folder comes with."""
+    """Return the timestep shift of the pipeline's flow scheduler, or None if it has no fixed one.
+
+    Warns of a scheduler option that rfdistill's samplers do not follow.
+    """
     path = folder / "scheduler" / "scheduler_config.json"
     config = read_json(path) if path.is_file() else {}
-    if unusual := [
-        key for key, value in config.items() if value and (key.startswith("use_") or key == "shift_terminal")
-    ]:
-        if unusual != ["use_flow_sigmas"]:
+    options = [key for key, value in config.items() if value and (key.startswith("use_") or key == "shift_terminal")]
+    if options:
+        if options != ["use_flow_sigmas"]:
             log.warning(
-                "The scheduler's %s is not followed: set eval.shift to the shift that you sample with.", unusual[0]
+                "The scheduler's %s is not followed: set eval.shift to the shift that you sample with.", options[0]
             )
-        if "use_dynamic_shifting" in unusual:
+        if "use_dynamic_shifting" in options:
             return None
     shift = config.get("flow_shift") if config.get("use_flow_sigmas") else config.get("shift")
     return float(shift) if isinstance(shift, int | float) and math.isfinite(shift) else None
 
 
-def copy_other_components(source: Path, network: Path, target: Path) -> None:
-    """All the parts of `source` but `network`; nothing for a plain model folder."""
-    if network != source:
-        for name in _parts(source).keys() - {network.name}:
+def copy_other_components(source: Path, network_folder: Path, target: Path) -> None:
+    """Copy the pipeline `source` to `target`, with its index and code but without `network_folder`.
+
+    Copies nothing if `source` is the folder of a single model.
+    """
+    if network_folder != source:
+        for name in _list_components(source).keys() - {network_folder.name}:
             atomic.copy_files(source / name, target / name)
-        for file in (*source.glob(_INDEX), *source.glob("*.py")):
+        for file in (*source.glob(_INDEX_FILE), *source.glob("*.py")):
             shutil.copyfile(file, target / file.name)
 
 
 def write_scheduler_shift(folder: Path, shift: float) -> None:
-    """So that an exported pipeline's scheduler has the grid that it was scored on."""
+    """Set `shift` in an exported pipeline's scheduler, if any, so that it samples on the grid that was scored."""
     path = folder / "scheduler" / "scheduler_config.json"
     if path.is_file() and (config := read_json(path)).get("shift", shift) != shift:
         atomic.write_json(path, config | {"shift": shift})

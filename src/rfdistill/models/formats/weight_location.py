@@ -1,4 +1,4 @@
-"""Where in a checkpoint a module's weights are."""
+"""The search for a module's weights in a checkpoint, which may hold several copies, such as `model` and `ema`."""
 
 import copy
 import re
@@ -13,13 +13,17 @@ from rfdistill.errors import UserError, require
 
 KeyPath = tuple[Any, ...]  # the keys and indices that lead to a tensor
 
-_AVERAGE = re.compile(r"(?<![a-z])(ema|swa)(?![a-z])|shadow|averaged|emamodel|modelema", re.IGNORECASE)
-_WRAPPERS = re.compile(r"(?<![^.])_orig_mod\.")  # torch.compile puts it in front of whatever it compiled
+_EMA_NAME = re.compile(r"(?<![a-z])(ema|swa)(?![a-z])|shadow|averaged|emamodel|modelema", re.IGNORECASE)
+_COMPILE_PREFIX = re.compile(r"(?<![^.])_orig_mod\.")  # torch.compile puts it in front of whatever it compiled
 
 
 @dataclass(frozen=True)
 class WeightLocation:
-    """`routes` has one for each entry of the module's state dict. `others` are the places that were passed over."""
+    """Where one full set of a module's weights lies in a checkpoint's nested containers.
+
+    `name` is the dotted prefix of their keys, as `teacher.weights` takes it, or "root" for none. `key_paths` leads from
+    each key of the module's state dict to its tensor. `others` names the other locations that fit the module too.
+    """
 
     name: str
     key_paths: dict[str, KeyPath]
@@ -27,165 +31,208 @@ class WeightLocation:
 
     @property
     def is_ema(self) -> bool:
-        return _is_average(self.name)
+        """Whether the location's name marks it as an average of the weights, such as an EMA."""
+        return _is_ema_name(self.name)
 
     def read(self, tree: Any) -> dict[str, Tensor]:
-        return {key: _at(tree, route) for key, route in self.key_paths.items()}
+        """Return the module's state dict, gathered from the checkpoint `tree`."""
+        return {key: _get_at(tree, path) for key, path in self.key_paths.items()}
 
     def with_weights(self, tree: Any, state: Mapping[str, Tensor]) -> Any:
-        """A copy of `tree` with `state` in these places, in the number formats that they had."""
-        # The containers alone, so that a tensor which two places share stays as it is in the other.
-        tree = _containers(tree)
-        for key, route in self.key_paths.items():
-            old = _at(tree, route)
+        """Return a copy of the checkpoint `tree` with the state dict `state` at this location, in the old dtypes."""
+        # Tensors are replaced and not overwritten, so that another location that shares one keeps its old value.
+        tree = _copy_containers(tree)
+        for key, path in self.key_paths.items():
+            old = _get_at(tree, path)
             new = state[key].detach().to("cpu", old.dtype, copy=True).contiguous()
-            if new.float().equal(old.float()):  # float64 has more digits than we worked with
+            if new.float().equal(old.float()):  # unchanged: keep a float64 original's extra digits
                 continue
-            _at(tree, route[:-1])[route[-1]] = nn.Parameter(new, False) if isinstance(old, nn.Parameter) else new
+            container = _get_at(tree, path[:-1])
+            container[path[-1]] = nn.Parameter(new, requires_grad=False) if isinstance(old, nn.Parameter) else new
         return tree
 
 
-def find_weights(tree: Any, module: nn.Module, wanted: str | None, file: str) -> WeightLocation:
-    """The place named `wanted`, else the first EMA, else the only one. It fits the module exactly."""
-    routes = {_WRAPPERS.sub("", ".".join(map(str, route))): route for route in _routes(tree, ())}
-    require(routes, f"{file} holds no tensors: give a checkpoint with the network's state_dict.")
+def find_weights(tree: Any, module: nn.Module, requested: str | None, filename: str) -> WeightLocation:
+    """Return the location in the checkpoint `tree` whose keys and shapes fit `module` exactly.
+
+    Of several, it takes the one `requested`, else the first EMA. Raises `UserError` if none fits, or if different
+    weights fit equally well. `filename` is for those messages.
+    """
+    tensor_paths = {_COMPILE_PREFIX.sub("", ".".join(map(str, path))): path for path in _iter_tensor_paths(tree, ())}
+    require(tensor_paths, f"{filename} holds no tensors: give a checkpoint with the network's state_dict.")
     state = module.state_dict()
-    own = {_WRAPPERS.sub("", key): key for key in state}
-    by_name = {
-        prefix: {own[key]: routes[prefix + key] for key in own if prefix + key in routes}
-        for prefix in _prefixes(routes, own)
+    module_keys = {_COMPILE_PREFIX.sub("", key): key for key in state}
+    by_prefix = {
+        prefix: {module_keys[key]: tensor_paths[prefix + key] for key in module_keys if prefix + key in tensor_paths}
+        for prefix in _find_prefixes(tensor_paths, module_keys)
     }
 
-    def faults(prefix: str) -> list[str]:
-        found = by_name[prefix]
-        shapes = {key: list(_at(tree, route).shape) for key, route in found.items()}
-        holder = next(iter(found.values()))[:-1]
-        inside = (
-            name[len(prefix) :] for name, route in routes.items() if name.startswith(prefix) and route[:-1] == holder
+    def list_mismatches(prefix: str) -> list[str]:
+        """Describe each wrong shape, missing key and unexpected key among the checkpoint's tensors under `prefix`."""
+        paths = by_prefix[prefix]
+        shapes = {key: list(_get_at(tree, path).shape) for key, path in paths.items()}
+        container = next(iter(paths.values()))[:-1]
+        sibling_keys = (
+            name[len(prefix) :]
+            for name, path in tensor_paths.items()
+            if name.startswith(prefix) and path[:-1] == container
         )
         # A wrapper's copy of the network may lie beside it, under a prefix of its own.
         nested = tuple(other[len(prefix) :] for other in complete if other != prefix and other.startswith(prefix))
-        return [
-            *(
-                f"{k} is {s} in the file and {list(state[k].shape)} in the network"
-                for k, s in shapes.items()
-                if s != list(state[k].shape)
-            ),
-            *(f"{key} is missing from the file" for key in state if key not in found),
-            *(f"{key} is not in the network" for key in inside if key not in own and not key.startswith(nested)),
+        wrong_shapes = [
+            f"{key} is {shape} in the file and {list(state[key].shape)} in the network"
+            for key, shape in shapes.items()
+            if shape != list(state[key].shape)
         ]
+        missing = [f"{key} is missing from the file" for key in state if key not in paths]
+        unexpected = [
+            f"{key} is not in the network"
+            for key in sibling_keys
+            if key not in module_keys and not key.startswith(nested)
+        ]
+        return wrong_shapes + missing + unexpected
 
-    complete = [prefix for prefix, found in by_name.items() if len(found) == len(state)]
-    fitting = {prefix: by_name[prefix] for prefix in complete if not faults(prefix)}
+    complete = [prefix for prefix, paths in by_prefix.items() if len(paths) == len(state)]
+    fitting = {prefix: by_prefix[prefix] for prefix in complete if not list_mismatches(prefix)}
     if not fitting:
-        closest = (
-            faults(next(iter(by_name)))
-            if by_name
-            else [f"it has {next(iter(routes))}, and the network {next(iter(own))}"]
-        )
-        more = f", and {len(closest) - 3} more" if len(closest) > 3 else ""
+        if by_prefix:
+            closest_prefix = next(iter(by_prefix))
+            mismatches = list_mismatches(closest_prefix)
+        else:
+            mismatches = [f"it has {next(iter(tensor_paths))}, and the network {next(iter(module_keys))}"]
+        more = f", and {len(mismatches) - 3} more" if len(mismatches) > 3 else ""
         raise UserError(
-            f"The weights in {file} do not fit {type(module).__name__}: {'; '.join(closest[:3])}{more}. "
+            f"The weights in {filename} do not fit {type(module).__name__}: {'; '.join(mismatches[:3])}{more}. "
             "Give the teacher.network and teacher.args that it was trained with."
         )
-    # An average often holds only what is trained. The rest is then the plain copy's.
-    base = next((found for prefix, found in fitting.items() if not _is_average(prefix)), next(iter(fitting.values())))
-    places = fitting | {
-        prefix: base | found for prefix, found in _partial(tree, routes, by_name, module) if prefix not in fitting
+    # An EMA often holds only the trainable parameters. The rest then comes from the copy that is no EMA.
+    non_ema = [paths for prefix, paths in fitting.items() if not _is_ema_name(prefix)]
+    base = non_ema[0] if non_ema else next(iter(fitting.values()))
+    partial_emas = {
+        prefix: base | paths
+        for prefix, paths in _iter_partial_emas(tree, tensor_paths, by_prefix, module)
+        if prefix not in fitting
     }
-    return _chosen({_label(prefix): found for prefix, found in places.items()}, tree, routes, wanted, file)
+    candidates = {_to_location_name(prefix): paths for prefix, paths in (fitting | partial_emas).items()}
+    return _select_location(candidates, tree, tensor_paths, requested, filename)
 
 
-def _chosen(
-    places: dict[str, dict[str, KeyPath]], tree: Any, routes: dict[str, KeyPath], wanted: str | None, file: str
+def _select_location(
+    candidates: dict[str, dict[str, KeyPath]],
+    tree: Any,
+    tensor_paths: dict[str, KeyPath],
+    requested: str | None,
+    filename: str,
 ) -> WeightLocation:
-    options = ", ".join(places)
-    names = [name for name in places if _is_average(name)]
-    if wanted is not None:
-        wanted = _label(wanted.replace("/", ".").removesuffix(".") + ".")
-        names = [name for name in places if name == wanted or name.startswith(wanted + ".")]
-        require(names, f"teacher.weights={wanted} is no place in {file} that fits the network: use one of {options}.")
-        names = [name for name in names if _is_average(name) == _is_average(wanted)] or names
+    """Choose among the locations that fit: the one `requested`, else the first EMA, else the plain weights.
+
+    Raises `UserError` if the choice is ambiguous, or if it would silently pass over an EMA that does not fit.
+    """
+    options = ", ".join(candidates)
+    names = [name for name in candidates if _is_ema_name(name)]
+    if requested is not None:
+        requested = _to_location_name(requested.replace("/", ".").removesuffix(".") + ".")
+        names = [name for name in candidates if name == requested or name.startswith(requested + ".")]
+        require(
+            names, f"teacher.weights={requested} is no place in {filename} that fits the network: use one of {options}."
+        )
+        names = [name for name in names if _is_ema_name(name) == _is_ema_name(requested)] or names
     elif not names:
-        names = list(places)
-        taken = {route for found in places.values() for route in found.values()}
-        stray = [
+        names = list(candidates)
+        used_paths = {path for paths in candidates.values() for path in paths.values()}
+        unmatched_ema = [
             name
-            for name, route in routes.items()
-            if _is_average(name) and route not in taken and _at(tree, route).ndim > 1
+            for name, path in tensor_paths.items()
+            if _is_ema_name(name) and path not in used_paths and _get_at(tree, path).ndim > 1
         ]
         require(
-            not stray,
-            f"{file} has an EMA that does not fit the network, as in {''.join(stray[:1])}: save it as a state dict, "
-            f"or take the plain weights with teacher.weights={names[0]}.",
+            not unmatched_ema,
+            f"{filename} has an EMA that does not fit the network, as in {''.join(unmatched_ema[:1])}: "
+            f"save it as a state dict, or take the plain weights with teacher.weights={names[0]}.",
         )
-    if not _is_average(names[0]):
-        first = WeightLocation("", places[names[0]]).read(tree)
-        same = all(first[key].equal(_at(tree, route)) for name in names for key, route in places[name].items())
-        require(same, f"{file} has different weights that fit: set teacher.weights={' or '.join(names)}.")
-    return WeightLocation(names[0], places[names[0]], tuple(name for name in places if name != names[0]))
+    if not _is_ema_name(names[0]):
+        first = WeightLocation("", candidates[names[0]]).read(tree)
+        all_equal = all(
+            first[key].equal(_get_at(tree, path)) for name in names for key, path in candidates[name].items()
+        )
+        require(all_equal, f"{filename} has different weights that fit: set teacher.weights={' or '.join(names)}.")
+    others = tuple(name for name in candidates if name != names[0])
+    return WeightLocation(names[0], candidates[names[0]], others)
 
 
-def _partial(
-    tree: Any, routes: dict[str, KeyPath], by_name: dict[str, dict[str, KeyPath]], module: nn.Module
+def _iter_partial_emas(
+    tree: Any, tensor_paths: dict[str, KeyPath], by_prefix: dict[str, dict[str, KeyPath]], module: nn.Module
 ) -> Iterator[tuple[str, dict[str, KeyPath]]]:
-    """Averages of the parameters alone: by name, by name without its dots, or by position."""
-    every = dict(module.named_parameters())
-    trained = {key: weight for key, weight in every.items() if weight.requires_grad}
+    """Yield the prefix and key paths of each EMA in the checkpoint that covers the module's trainable parameters.
+
+    Such an EMA may lack buffers and frozen weights. It may store its tensors by name, by name without the dots, or by
+    position in a list.
+    """
+    parameters = dict(module.named_parameters())
+    trainable = {key: weight for key, weight in parameters.items() if weight.requires_grad}
     # Weights that are tied stand in a state dict under each of their names.
-    first = {weight: key for key, weight in every.items()}
-    aliases = {key: first[weight] for key, weight in module.named_parameters(remove_duplicate=False)}
-    dotless = {key.replace(".", ""): key for key in trained}
-    found = list(by_name.items())
-    found += [
-        (p, {dotless[key]: routes[p + key] for key in dotless if p + key in routes}) for p in _prefixes(routes, dotless)
-    ]
-    for prefix in (name[:-1] for name in routes if name.endswith(".0")):
-        for keys in (trained, every):
+    first_names = {weight: key for key, weight in parameters.items()}
+    aliases = {key: first_names[weight] for key, weight in module.named_parameters(remove_duplicate=False)}
+    dotless = {key.replace(".", ""): key for key in trainable}
+    candidates = list(by_prefix.items())
+    for prefix in _find_prefixes(tensor_paths, dotless):
+        paths = {dotless[key]: tensor_paths[prefix + key] for key in dotless if prefix + key in tensor_paths}
+        candidates.append((prefix, paths))
+    for prefix in (name[:-1] for name in tensor_paths if name.endswith(".0")):
+        for keys in (trainable, parameters):
             names = [f"{prefix}{index}" for index in range(len(keys))]
-            if all(name in routes for name in names) and f"{prefix}{len(keys)}" not in routes:
-                found.append((prefix, {key: routes[name] for key, name in zip(keys, names, strict=True)}))
-    for prefix, places in found:
-        fits = all(_at(tree, places[key]).shape == every[key].shape for key in places if key in every)
-        if fits and trained.keys() <= places.keys() and _is_average(prefix):
-            yield prefix, places | {alias: places[key] for alias, key in aliases.items() if key in places}
+            if all(name in tensor_paths for name in names) and f"{prefix}{len(keys)}" not in tensor_paths:
+                candidates.append((prefix, {key: tensor_paths[name] for key, name in zip(keys, names, strict=True)}))
+    for prefix, paths in candidates:
+        fits = all(_get_at(tree, paths[key]).shape == parameters[key].shape for key in paths if key in parameters)
+        if fits and trainable.keys() <= paths.keys() and _is_ema_name(prefix):
+            yield prefix, paths | {alias: paths[key] for alias, key in aliases.items() if key in paths}
 
 
-def _prefixes(routes: Mapping[str, KeyPath], keys: Mapping[str, str]) -> list[str]:
-    """All that some of `keys` stand behind: those with the most first, and else in the file's order."""
+def _find_prefixes(tensor_paths: Mapping[str, KeyPath], keys: Mapping[str, str]) -> list[str]:
+    """Return each prefix under which the checkpoint holds some of `keys`, those with the most keys first.
+
+    Ties keep the file's order.
+    """
     counts: Counter[str] = Counter()
-    for name in routes:
+    for name in tensor_paths:
         cuts = [0, *(dot.end() for dot in re.finditer(r"\.", name))]
         counts.update(name[:cut] for cut in cuts if name[cut:] in keys)
     return [prefix for prefix, _ in counts.most_common()]
 
 
-def _label(prefix: str) -> str:
+def _to_location_name(prefix: str) -> str:
+    """Return a key prefix as users write it: without its final dot, or "root" if it is empty."""
     return prefix.removesuffix(".") or "root"
 
 
-def _is_average(name: str) -> bool:
-    return bool(_AVERAGE.search(name)) and "online" not in name
+def _is_ema_name(name: str) -> bool:
+    """Return whether a checkpoint key names averaged weights (EMA or SWA), and not the online copy beside them."""
+    return bool(_EMA_NAME.search(name)) and "online" not in name
 
 
-def _routes(node: Any, route: KeyPath) -> Iterator[KeyPath]:
+def _iter_tensor_paths(node: Any, path: KeyPath) -> Iterator[KeyPath]:
+    """Yield the keys and indices that lead to each tensor in the nested containers `node`, appended to `path`."""
     if isinstance(node, Tensor):
-        yield from [route] if route else []
+        if path:
+            yield path
     elif isinstance(node, dict | list | tuple):
         for key, item in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from _routes(item, (*route, key))
+            yield from _iter_tensor_paths(item, (*path, key))
 
 
-def _at(tree: Any, route: KeyPath) -> Any:
-    for key in route:
+def _get_at(tree: Any, path: KeyPath) -> Any:
+    """Return `tree[path[0]][path[1]]...`, the item that `path` leads to in nested containers."""
+    for key in path:
         tree = tree[key]
     return tree
 
 
-def _containers(node: Any) -> Any:
+def _copy_containers(node: Any) -> Any:
+    """Copy nested dicts, and the sequences that hold tensors (as lists), while sharing the tensors themselves."""
     if isinstance(node, dict):
         copied = copy.copy(node)  # with a state dict's _metadata
-        copied.update({key: _containers(item) for key, item in node.items()})
+        copied.update({key: _copy_containers(item) for key, item in node.items()})
         return copied
-    holds_tensors = isinstance(node, list | tuple) and next(_routes(node, ()), None)
-    return [_containers(item) for item in node] if holds_tensors else node
+    holds_tensors = isinstance(node, list | tuple) and next(_iter_tensor_paths(node, ()), None)
+    return [_copy_containers(item) for item in node] if holds_tensors else node
