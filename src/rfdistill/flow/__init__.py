@@ -1,1 +1,1 @@
-"""Interpolants, velocity fields and the Euler sampler."""
+"""The mathematics of flow matching: interpolants, velocity fields, ODE samplers and reproducible noise."""

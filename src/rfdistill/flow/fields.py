@@ -1,4 +1,4 @@
-"""Velocity fields, and the weighted sums of them that every method is."""
+"""Velocity fields, and wrappers that add, cache, guide or count them. Every compared method is a weighted sum."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +9,15 @@ from torch import Tensor
 
 from rfdistill.flow.path import broadcast_like, time_bin
 
-# Field name → its weight in each of some equal time bins. One entry is a constant weight.
+# A field's name → its weight in each of some equal time bins. A list of one is a constant weight.
 FieldWeights = dict[str, list[float]]
 
 
 class VelocityField(Protocol):
-    """`(x [B, ...], t [B], labels [B] or None) → velocity [B, ...]`, at a cost of `calls` network calls."""
+    """A callable `(x [B, ...], t [B], labels [B] or None) → velocity [B, ...]`, with noise at t = 0 and data at 1.
+
+    `calls` is the number of network calls that one evaluation costs for each image.
+    """
 
     @property
     def calls(self) -> int: ...
@@ -23,7 +26,9 @@ class VelocityField(Protocol):
 
 
 def mix_weights(teacher: FieldWeights, student: FieldWeights, xi: float | Sequence[float]) -> FieldWeights:
-    """The weights of v + ξ(v_pd − v), for constant weights and a ξ that may vary by time bin.
+    """Return the weights of the mixture v + ξ(v_pd − v) of a teacher v and a student v_pd.
+
+    Their weights must be constant in time. `xi` is one number, or one for each time bin.
 
     >>> mix_weights({"teacher": [0.5]}, {"student": [0.5]}, -2.0)
     {'teacher': [1.5], 'student': [-1.0]}
@@ -33,17 +38,17 @@ def mix_weights(teacher: FieldWeights, student: FieldWeights, xi: float | Sequen
     for name in {**teacher, **student}:
         (v,), (v_pd,) = teacher.get(name, [0.0]), student.get(name, [0.0])
         weights = [v + value * (v_pd - v) for value in xis]
-        if any(weights):  # a field that never counts is never called
+        if any(weights):  # leave out a field of weight 0, so that it is never called
             mixed[name] = weights[:1] if len(set(weights)) == 1 else weights
     return mixed
 
 
 class WeightedSum:
-    """Σ_k w_k(t)·v_k. A scaled field is the case of one term."""
+    """The velocity field Σ_k w_k(t)·v_k over the `fields` that `weights` names. With one term, it scales a field."""
 
     def __init__(self, weights: FieldWeights, fields: Mapping[str, VelocityField]) -> None:
         self._terms = [(values, fields[name]) for name, values in weights.items()]
-        self._tables: dict[tuple[int, torch.device], Tensor] = {}
+        self._weight_tensors: dict[tuple[int, torch.device], Tensor] = {}
 
     @property
     def calls(self) -> int:
@@ -52,38 +57,39 @@ class WeightedSum:
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         total = torch.zeros_like(x)
         for index, (_, field) in enumerate(self._terms):
-            total = total + self._weight(index, x, t) * field(x, t, labels)
+            total = total + self._weight_at(index, x, t) * field(x, t, labels)
         return total
 
-    def _weight(self, index: int, x: Tensor, t: Tensor) -> Tensor | float:
+    def _weight_at(self, index: int, x: Tensor, t: Tensor) -> Tensor | float:
+        """Return the weight of term `index` at times `t`: a float if constant, else a tensor that broadcasts to `x`."""
         values = self._terms[index][0]
         if len(values) == 1:
             return values[0]
-        if (index, x.device) not in self._tables:
-            self._tables[index, x.device] = x.new_tensor(values)
-        return broadcast_like(self._tables[index, x.device][time_bin(t, len(values))], x)
+        if (index, x.device) not in self._weight_tensors:
+            self._weight_tensors[index, x.device] = x.new_tensor(values)
+        return broadcast_like(self._weight_tensors[index, x.device][time_bin(t, len(values))], x)
 
 
 @dataclass
 class CachedField:
-    """Keeps a field's last output, so that combinations evaluated on one batch share the call."""
+    """Wraps a field and reuses its last output for the same tensor `x`, so that sums on one batch share the call."""
 
     field: VelocityField
-    _last: tuple[Tensor, Tensor] | None = None
+    _last_call: tuple[Tensor, Tensor] | None = None
 
     @property
     def calls(self) -> int:
         return self.field.calls
 
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        if self._last is None or self._last[0] is not x:
-            self._last = x, self.field(x, t, labels)
-        return self._last[1]
+        if self._last_call is None or self._last_call[0] is not x:
+            self._last_call = x, self.field(x, t, labels)
+        return self._last_call[1]
 
 
 @dataclass(frozen=True)
 class GuidedField:
-    """Classifier-free guidance: v_∅ + scale·(v_label − v_∅). A field that gets no labels gives v_∅."""
+    """Wraps a field in classifier-free guidance: v_∅ + scale·(v_label − v_∅), with v_∅ its output without labels."""
 
     field: VelocityField
     scale: float
@@ -98,7 +104,7 @@ class GuidedField:
 
 @dataclass
 class CallCounter:
-    """`spent` adds up the network calls of every image that passes."""
+    """Wraps a field and counts, in `total_calls`, the network calls made through it, summed over images."""
 
     field: VelocityField
     total_calls: int = 0

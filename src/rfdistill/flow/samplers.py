@@ -1,4 +1,4 @@
-"""Ways to integrate dx/dt = v(x, t) over a grid of times from 0 to 1."""
+"""ODE solvers that integrate dx/dt = v(x, t) over a grid of times from 0 to 1, and return the final x."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,63 +7,75 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-Velocity = Callable[[Tensor, float], Tensor]
+Velocity = Callable[[Tensor, float], Tensor]  # (x, one time for the whole batch) → dx/dt
 
 TOLERANCE = 1e-5  # of dopri5, absolute and relative: what torchcfm and others sample with
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """`calls` of the field in each step, or None if the sampler decides as it goes."""
+    """An ODE solver, and how often it `calls` the field in each step (None if it picks its steps adaptively)."""
 
     integrate: Callable[[Velocity, Tensor, Sequence[float]], Tensor]
     calls: int | None
 
 
-def _euler(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+def _integrate_euler(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
     for t, end in pairwise(times):
         x = x + (end - t) * v(x, t)
     return x
 
 
-def _heun(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+def _integrate_heun(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+    """Integrate with Heun's method, which averages the velocities at both ends of each step."""
     for t, end in pairwise(times):
-        first = v(x, t)
-        x = x + (end - t) / 2 * (first + v(x + (end - t) * first, end))
+        slope = v(x, t)
+        x = x + (end - t) / 2 * (slope + v(x + (end - t) * slope, end))
     return x
 
 
-def _midpoint(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+def _integrate_midpoint(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+    """Integrate with the midpoint method, which takes each step along the velocity at its middle."""
     for t, end in pairwise(times):
         x = x + (end - t) * v(x + (end - t) / 2 * v(x, t), (t + end) / 2)
     return x
 
 
-def _multistep(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
-    """Adams–Bashforth: the last two velocities, extrapolated to the middle of the step. The first step is Euler's."""
-    before: tuple[float, Tensor] | None = None
+def _integrate_multistep(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+    """Integrate with the two-step Adams–Bashforth method, at one call a step.
+
+    It extrapolates the last two velocities to the middle of the step. The first step is Euler's.
+    """
+    previous: tuple[float, Tensor] | None = None
     for t, end in pairwise(times):
-        now = v(x, t)
-        middle = now if before is None else now + (end - t) / (2 * (t - before[0])) * (now - before[1])
-        x, before = x + (end - t) * middle, (t, now)
+        velocity = v(x, t)
+        if previous is None:
+            slope = velocity
+        else:
+            previous_t, previous_velocity = previous
+            slope = velocity + (end - t) / (2 * (t - previous_t)) * (velocity - previous_velocity)
+        x = x + (end - t) * slope
+        previous = t, velocity
     return x
 
 
-def _dopri5(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
-    """The grid gives only the first step. Errors are pooled over the batch, so a sample depends slightly on it."""
+def _integrate_dopri5(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+    """Integrate with the adaptive Dormand–Prince solver. `times` gives only the two ends and the first step.
+
+    Its error estimate is pooled over the batch, so a sample depends slightly on the others in its batch.
+    """
     from torchdiffeq import odeint
 
     ends = torch.tensor([times[0], times[-1]], device=x.device)
-    options = {"first_step": times[1] - times[0], "step_t": ends[1:]}  # else it would ask the field past t = 1
-    return odeint(
-        lambda t, y: v(y, min(float(t), times[-1])), x, ends, rtol=TOLERANCE, atol=TOLERANCE, options=options
-    )[-1]
+    options = {"first_step": times[1] - times[0], "step_t": ends[1:]}  # else it would call the field past t = 1
+    path = odeint(lambda t, y: v(y, min(float(t), times[-1])), x, ends, rtol=TOLERANCE, atol=TOLERANCE, options=options)
+    return path[-1]
 
 
 SAMPLERS = {
-    "euler": Sampler(_euler, 1),
-    "heun": Sampler(_heun, 2),
-    "midpoint": Sampler(_midpoint, 2),
-    "multistep": Sampler(_multistep, 1),
-    "dopri5": Sampler(_dopri5, None),
+    "euler": Sampler(_integrate_euler, calls=1),
+    "heun": Sampler(_integrate_heun, calls=2),
+    "midpoint": Sampler(_integrate_midpoint, calls=2),
+    "multistep": Sampler(_integrate_multistep, calls=1),
+    "dopri5": Sampler(_integrate_dopri5, calls=None),
 }

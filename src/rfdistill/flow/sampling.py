@@ -1,4 +1,4 @@
-"""From noise to samples: a sampler, its grid, and guidance."""
+"""Turning noise into samples, with a sampler, its time grid and guidance."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,19 @@ from rfdistill.settings.checks import check_at_least, check_one_of, check_positi
 
 @dataclass(frozen=True)
 class Sampling:
-    """`nfe` steps of `sampler`. A `shift` above 1 moves the steps towards the noise; `guidance` 1 is none."""
+    """The settings that turn noise into samples: an ODE solver, its steps, their spacing, and guidance.
+
+    Attributes:
+        nfe: The number of solver steps. A step may take several network calls: see `calls`.
+        sampler: The solver: "euler", "heun", "midpoint", "multistep" or "dopri5".
+        shift: Above 1, it moves the steps towards the noise. 1 spaces them evenly.
+        guidance: The scale of classifier-free guidance. 1 is no guidance.
+
+    Example:
+        >>> sampling = Sampling(nfe=2, sampler="heun")
+        >>> sampling.times, sampling.calls
+        ([0.0, 0.5, 1.0], 4)
+    """
 
     nfe: int
     sampler: str = "euler"
@@ -29,33 +41,42 @@ class Sampling:
 
     def __str__(self) -> str:
         name, *extras = self.sampler_label.split(", ")
-        return ", ".join([f"{self.nfe} {name} step{'s' * (self.nfe > 1)}", *extras])
+        steps = "steps" if self.nfe > 1 else "step"
+        return ", ".join([f"{self.nfe} {name} {steps}", *extras])
 
     @property
     def sampler_label(self) -> str:
-        """All but the number of steps."""
+        """A label for everything but the number of steps, such as "Heun, shift 3"."""
+        sampler = self.sampler.capitalize() if self.sampler in ("euler", "heun") else self.sampler
         extras = [f"{name} {value:g}" for name in ("shift", "guidance") if (value := getattr(self, name)) != 1]
-        return ", ".join([self.sampler.capitalize() if self.sampler in ("euler", "heun") else self.sampler, *extras])
+        return ", ".join([sampler, *extras])
 
     @property
     def times(self) -> list[float]:
-        """As diffusers shifts them: σ = 1 − t becomes s·σ / (1 + (s − 1)·σ)."""
+        """The `nfe` + 1 times of the grid, from 0 to 1.
+
+        They are shifted as in diffusers: with s = `shift`, σ = 1 − t becomes s·σ / (1 + (s − 1)·σ).
+        """
         return [i / (self.shift * (self.nfe - i) + i) for i in range(self.nfe + 1)]
 
     @property
     def adaptive(self) -> bool:
+        """Whether the solver picks its step sizes as it goes, so that its cost is not known in advance."""
         return SAMPLERS[self.sampler].calls is None
 
     @property
     def calls(self) -> int:
-        """How often an image calls a plain network. An adaptive sampler calls it more."""
-        return self.nfe * (SAMPLERS[self.sampler].calls or 1) * (1 if self.guidance == 1 else 2)
+        """The network calls that one sample takes from a single network. An adaptive solver takes more."""
+        calls = self.nfe * (SAMPLERS[self.sampler].calls or 1)
+        return calls if self.guidance == 1 else 2 * calls
 
     def apply_guidance(self, field: VelocityField) -> VelocityField:
+        """Return `field` wrapped in classifier-free guidance, or unchanged if `guidance` is 1."""
         return field if self.guidance == 1 else GuidedField(field, self.guidance)
 
     @torch.no_grad()
     def run(self, field: VelocityField, noise: Tensor, labels: Tensor | None = None) -> Tensor:
+        """Integrate `field` from `noise` `[B, ...]` at t = 0 to samples at t = 1, without gradients."""
         guided = self.apply_guidance(field)
         return SAMPLERS[self.sampler].integrate(
             lambda x, t: guided(x, x.new_full((len(x),), t), labels), noise, self.times
@@ -63,7 +84,7 @@ class Sampling:
 
 
 def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Tensor | None = None) -> Tensor:
-    """x ← x + v(x, i/K)/K for i = 0 … K−1, from x = `noise`."""
+    """Return samples after K = `steps` Euler steps from x = `noise`: x ← x + v(x, i/K)/K for i = 0 … K−1."""
     return Sampling(steps).run(field, noise, labels)
 
 
@@ -77,8 +98,12 @@ def sample_batches(
     batch_size: int,
     device: torch.device,
 ) -> Iterator[Tensor]:
-    """Samples number `indices`. Sample i starts from the noise of `(key, i)`, with `labels[i]`."""
+    """Generate the samples numbered `indices`, and yield them in batches `[B, *shape]`.
+
+    Sample i starts from the noise of `(key, i)` and has the label `labels[i]`, whatever the batch size.
+    """
     for start in range(0, len(indices), batch_size):
-        batch = indices[start : start + batch_size]
-        batch_labels = None if labels is None else labels[batch.start : batch.stop].to(device)
-        yield sampling.run(field, keys.draw_noise(key, batch, shape).to(device), batch_labels)
+        batch_indices = indices[start : start + batch_size]
+        batch_labels = None if labels is None else labels[batch_indices.start : batch_indices.stop].to(device)
+        noise = keys.draw_noise(key, batch_indices, shape).to(device)
+        yield sampling.run(field, noise, batch_labels)
