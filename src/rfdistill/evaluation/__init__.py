@@ -1,1 +1,1 @@
-"""Feature extractors and sample metrics."""
+"""Scoring samples against real images: feature extractors, FD, KID, precision, recall and standard errors."""

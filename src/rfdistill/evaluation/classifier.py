@@ -1,6 +1,7 @@
 """The small classifier behind Feature-FD, accuracy and confidence, trained on the real training images."""
 
 import logging
+import math
 from pathlib import Path
 
 import torch
@@ -15,26 +16,33 @@ from rfdistill.storage.cache import Cache
 
 log = logging.getLogger(__name__)
 
-_LARGEST_SIDE = 32
-_BATCH = 128
+_MAX_SIDE = 32
+_BATCH_SIZE = 128
 
 
 class Classifier(nn.Module):
-    """Two convolutions, then 128 features, then the class scores. Larger images are averaged down."""
+    """A small image classifier: two convolutions, 128 features, then class logits. It averages large images down."""
 
     def __init__(self, shape: tuple[int, ...], classes: int) -> None:
         super().__init__()
         channels, *sides = shape
-        self._size = [min(side, _LARGEST_SIDE) for side in sides]
-        height, width = (-(-side // 4) for side in self._size)
+        self._size = [min(side, _MAX_SIDE) for side in sides]
+        height, width = (math.ceil(side / 4) for side in self._size)  # after the two poolings
         self.body = nn.Sequential(
-            *(nn.Conv2d(channels, 32, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)),
-            *(nn.Conv2d(32, 64, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)),
-            *(nn.Flatten(), nn.Linear(64 * height * width, 128), nn.ReLU()),
+            nn.Conv2d(channels, 32, 3, padding=1),
+            nn.ReLU(),
+            nn.MaxPool2d(2, ceil_mode=True),
+            nn.Conv2d(32, 64, 3, padding=1),
+            nn.ReLU(),
+            nn.MaxPool2d(2, ceil_mode=True),
+            nn.Flatten(),
+            nn.Linear(64 * height * width, 128),
+            nn.ReLU(),
         )
         self.head = nn.Linear(128, classes)
 
     def features(self, pixels: Tensor) -> Tensor:
+        """Return the last hidden layer `[B, 128]` for uint8 images `[B, C, H, W]`."""
         x = F.adaptive_avg_pool2d(normalize_pixels(pixels), (self._size[0], self._size[1]))
         return self.body(x.to(memory_format=torch.channels_last))
 
@@ -45,10 +53,14 @@ class Classifier(nn.Module):
 def load_or_train_classifier(
     images: ImageSet, classes: int, steps: int, cache: Cache, device: torch.device
 ) -> Classifier:
-    """It does not depend on the run's seed, so that runs which differ in seed share one yardstick."""
+    """Return the frozen classifier of these `images` from the cache, training it first if it is not there.
+
+    It does not depend on the run's seed, so that runs which differ in seed are scored in the same features.
+    """
 
     def build(folder: Path) -> None:
-        atomic.write_tensors(folder / "weights.pt", _train(images, classes, steps, device).state_dict())
+        """Train the classifier, and save its weights in the new cache entry `folder`."""
+        atomic.write_tensors(folder / "weights.pt", _train_classifier(images, classes, steps, device).state_dict())
 
     key = {"images": images.digest, "classes": classes, "steps": steps}
     entry = ranks.run_on_rank_zero(lambda: cache.get_or_build("classifiers", key, build))
@@ -57,16 +69,18 @@ def load_or_train_classifier(
     return classifier.requires_grad_(False).eval().to(device)
 
 
-def _train(images: ImageSet, classes: int, steps: int, device: torch.device) -> Classifier:
+def _train_classifier(images: ImageSet, classes: int, steps: int, device: torch.device) -> Classifier:
+    """Train a new classifier with Adam and a linearly decaying learning rate, from a fixed seed."""
     log.info("Training the classifier for %d steps", steps)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(keys.seed_from_key(("classifier",)))
         classifier = Classifier(images.shape, classes).to(device)
-    optimizer = torch.optim.Adam(classifier.parameters(), 2e-3)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
-    random = keys.make_generator(("classifier", "batches"))
+    optimizer = torch.optim.Adam(classifier.parameters(), lr=2e-3)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, start_factor=1.0, end_factor=0.0, total_iters=steps)
+    generator = keys.make_generator(("classifier", "batches"))
     for _ in range(steps):
-        pixels, labels = images[torch.randint(len(images), (_BATCH,), generator=random).numpy()].read()
+        indices = torch.randint(len(images), (_BATCH_SIZE,), generator=generator)
+        pixels, labels = images[indices.numpy()].read()
         assert labels is not None
         optimizer.zero_grad()
         F.cross_entropy(classifier(pixels.to(device)), labels.to(device)).backward()

@@ -1,6 +1,7 @@
-"""From a field to features: sampling shared out over ranks, with images streamed through the extractors."""
+"""Generating samples and extracting their features, sharded over ranks and streamed in batches."""
 
 import logging
+import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,7 +31,10 @@ PREVIEW_IMAGES = 20
 
 @dataclass(frozen=True)
 class SampleRequest:
-    """The noise and labels that all compared fields share."""
+    """Says which samples to generate: the `key` of their noise, their count, the sampler and their labels.
+
+    Fields that are compared get the same request, so that they share noise and labels.
+    """
 
     key: keys.Key
     count: int
@@ -40,7 +44,10 @@ class SampleRequest:
 
 @dataclass(frozen=True)
 class SampleFeatures:
-    """What is kept of a field's samples: features by extractor, the first few images, and the calls that one took."""
+    """What is kept of a field's samples: their features by extractor, and the first few as uint8 images.
+
+    `accuracy` and `confidence` are the classifier's, on the requested labels. `calls` is the network calls per sample.
+    """
 
     features: dict[str, Tensor]
     preview: Tensor
@@ -51,7 +58,10 @@ class SampleFeatures:
 
 @dataclass
 class Evaluator:
-    """Samples have `shape` in `space`."""
+    """Generates samples from a field, and extracts the features of samples and real images, from which they are scored.
+
+    Samples are generated with `shape` in `space` (pixels or latents), and decoded to 8-bit images for the extractors.
+    """
 
     shape: tuple[int, ...]
     space: Space
@@ -60,38 +70,44 @@ class Evaluator:
     cache: Cache
     batch_size: int
     device: torch.device
-    preview_size: int = PREVIEW_IMAGES  # images of each field
+    preview_size: int = PREVIEW_IMAGES  # how many of a field's samples are kept as images
     _references: dict[tuple[str, str], ReferenceFeatures] = field(default_factory=dict, init=False)
 
-    def iter_samples(self, velocity: VelocityField, draw: SampleRequest) -> Iterable[Tensor]:
-        """This rank's share of the samples, in batches of points."""
-        mine = ranks.shard_range(range(draw.count))
+    def iter_samples(self, velocity: VelocityField, request: SampleRequest) -> Iterable[Tensor]:
+        """Generate this rank's share of the requested samples, and yield them in batches, not yet decoded."""
+        indices = ranks.shard_range(range(request.count))
         batches = sample_batches(
-            velocity, draw.key, mine, self.shape, draw.sampling, draw.labels, self.batch_size, self.device
+            velocity, request.key, indices, self.shape, request.sampling, request.labels, self.batch_size, self.device
         )
         hidden = ranks.get_rank() > 0 or not sys.stderr.isatty()
-        for x in tqdm(batches, "sampling", -(-len(mine) // self.batch_size), leave=False, disable=hidden):
+        batch_count = math.ceil(len(indices) / self.batch_size)
+        for x in tqdm(batches, desc="sampling", total=batch_count, leave=False, disable=hidden):
             require(x.isfinite().all(), "Sampling gave NaN or infinite pixels: try trainer.precision=32.")
             yield x
 
     def to_pixels(self, x: Tensor) -> Tensor:
+        """Decode samples from the network's space to uint8 images."""
         return quantize_pixels(self.space.decode(x))
 
     @torch.no_grad()
     def sample_and_extract(
         self,
         velocity: VelocityField,
-        draw: SampleRequest,
+        request: SampleRequest,
         names: Sequence[str],
-        of_points: Mapping[str, Callable[[Tensor], Tensor]] = {},
+        point_extractors: Mapping[str, Callable[[Tensor], Tensor]] = {},
     ) -> SampleFeatures:
-        """`names` are extractors of images. Those `of_points` take what the network sees."""
-        features: dict[str, list[Tensor]] = {name: [] for name in (*names, *of_points)}
+        """Generate the requested samples, and return their features, gathered from all ranks.
+
+        `names` selects among the evaluator's extractors, which take decoded images. `point_extractors` take the samples
+        in the network's space, before decoding.
+        """
+        features: dict[str, list[Tensor]] = {name: [] for name in (*names, *point_extractors)}
         preview: list[Tensor] = []
-        chances: list[Tensor] = []
-        counted = CallCounter(velocity)
-        for x in self.iter_samples(counted, draw):
-            for name, extract in of_points.items():
+        probability_batches: list[Tensor] = []
+        counter = CallCounter(velocity)
+        for x in self.iter_samples(counter, request):
+            for name, extract in point_extractors.items():
                 features[name].append(extract(x).cpu())
             if not names:  # decoding latents is costly
                 continue
@@ -100,28 +116,30 @@ class Evaluator:
                 features[name].append(self.extractors[name](pixels))
             if sum(map(len, preview)) < self.preview_size:
                 preview.append(pixels.cpu())
-            if self.classifier and draw.labels is not None:
-                chances.append(self.classifier(pixels).softmax(1).cpu())
+            if self.classifier and request.labels is not None:
+                probability_batches.append(self.classifier(pixels).softmax(1).cpu())
         accuracy = confidence = None
-        if self.classifier and draw.labels is not None and names:
-            chance = gather_batches(chances)
-            accuracy = float((chance.argmax(1) == draw.labels).double().mean())
-            confidence = float(chance.gather(1, draw.labels[:, None]).double().mean())
-        joined = {name: gather_batches(parts) for name, parts in features.items()}
-        calls = round(sum(ranks.all_gather(counted.total_calls)) / draw.count)
+        if self.classifier and request.labels is not None and names:
+            probabilities = gather_batches(probability_batches)
+            accuracy = float((probabilities.argmax(1) == request.labels).double().mean())
+            confidence = float(probabilities.gather(1, request.labels[:, None]).double().mean())
         return SampleFeatures(
-            joined,
-            gather_batches(preview)[: self.preview_size].clone() if names else torch.empty(0),
-            accuracy,
-            confidence,
-            calls,
+            features={name: gather_batches(parts) for name, parts in features.items()},
+            calls=round(sum(ranks.all_gather(counter.total_calls)) / request.count),
+            preview=gather_batches(preview)[: self.preview_size].clone() if names else torch.empty(0),
+            accuracy=accuracy,
+            confidence=confidence,
         )
 
     def load_reference(self, name: str, images: ImageSet) -> ReferenceFeatures:
-        """Real images' features, from the cache. torch-fidelity's own cache is keyed by names alone."""
+        """Return the features of real `images` under the extractor `name`, computing and caching them on first use.
+
+        The cache is keyed by content. torch-fidelity's is not used, since it is keyed by names alone.
+        """
         extractor = self.extractors[name]
 
         def build(folder: Path) -> None:
+            """Extract the images' features, and save them in the new cache entry `folder`."""
             log.info("Extracting %s features of %d real images", name, len(images))
             features = torch.cat([extractor(pixels) for pixels in images.iter_batches(self.batch_size)])
             atomic.write_tensors(folder / "features.pt", features)
@@ -134,6 +152,6 @@ class Evaluator:
         return self._references[name, images.digest]
 
 
-def gather_batches(parts: list[Tensor]) -> Tensor:
-    """Every rank's batches, in the order of their noise."""
-    return torch.cat([part for shares in ranks.all_gather(parts) for part in shares])
+def gather_batches(batches: list[Tensor]) -> Tensor:
+    """Concatenate the batches of all ranks, in rank order, which is the order of their noise."""
+    return torch.cat([batch for rank_batches in ranks.all_gather(batches) for batch in rank_batches])

@@ -18,12 +18,15 @@ from rfdistill.storage.formats import file_digest, weights_digest
 DINOV2 = "facebook/dinov2-small"
 _FID_WEIGHTS_SHA256 = "6726825d"  # the prefix that torch-fidelity's file is named for
 
-_Parts = tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]  # weights, preprocessing, forward pass
+_HubModel = tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]  # the model, its preprocessing, its forward pass
 
 
 @dataclass(frozen=True)
 class FeatureExtractor:
-    """uint8 `[B, C, H, W]` → float32 `[B, features]` on the CPU. `is_fid`: its FD is the FID."""
+    """A callable that maps uint8 images `[B, C, H, W]` to float32 features `[B, D]` on the CPU.
+
+    `digest` identifies its weights. `is_fid` says that the Fréchet distance in these features is the published FID.
+    """
 
     name: str
     digest: str
@@ -35,19 +38,22 @@ class FeatureExtractor:
     @torch.no_grad()
     def __call__(self, pixels: Tensor) -> Tensor:
         # Enlarged images make large activations, and a CPU is faster while they fit its cache.
-        size = 16 if self.device.type == "cpu" and self.name != "classifier" else len(pixels)
+        batch_size = 16 if self.device.type == "cpu" and self.name != "classifier" else len(pixels)
         with full_precision(), self.precision.autocast(self.device):
-            return torch.cat([self.network(part.to(self.device)).float().cpu() for part in pixels.split(size)])
+            return torch.cat([self.network(part.to(self.device)).float().cpu() for part in pixels.split(batch_size)])
 
 
 @dataclass(frozen=True)
 class ExtractorOptions:
+    """How to load pretrained extractors: the path of a local Inception file if any, the device and the precision."""
+
     inception_weights: str | None
     device: torch.device
     precision: PrecisionConfig
 
 
 def check_name(name: str) -> None:
+    """Raise a `UserError` unless `name` has the form of a known feature extractor's name."""
     require(
         re.fullmatch(r"classifier|inception|(dinov2|timm/[^@]+)(@[1-9]\d+)?", name),
         f"The features {name!r} are not known: use classifier, inception, dinov2 or timm/<name>. The last two may "
@@ -56,17 +62,19 @@ def check_name(name: str) -> None:
 
 
 def load_pretrained(name: str, options: ExtractorOptions) -> FeatureExtractor:
+    """Load the extractor `inception`, `dinov2` or `timm/<name>`. The last two may end in an image size, as `@56`."""
     if name == "inception":
-        return _inception(options)
+        return _load_inception(options)
     model, _, side = name.partition("@")
-    load = _dinov2 if model == "dinov2" else partial(_timm, model.removeprefix("timm/"))
-    return _from_hub(name, partial(load, int(side) if side else None), options)
+    load = _load_dinov2 if model == "dinov2" else partial(_load_timm, model.removeprefix("timm/"))
+    return _build_hub_extractor(name, partial(load, int(side) if side else None), options)
 
 
-def _from_hub(name: str, load: Callable[[], _Parts], options: ExtractorOptions) -> FeatureExtractor:
+def _build_hub_extractor(name: str, load: Callable[[], _HubModel], options: ExtractorOptions) -> FeatureExtractor:
+    """Build a feature extractor from the hub model that `load` returns, or raise a `UserError` if it does not run."""
     try:
         model, preprocess, embed = load()
-        with torch.no_grad():  # a side that the model cannot take shows here
+        with torch.no_grad():  # fail now if the model cannot take images of this size
             model.eval()
             embed(preprocess(torch.zeros(1, 3, 8, 8, dtype=torch.uint8)))
     except Exception as error:  # the hub's clients raise many kinds
@@ -77,45 +85,48 @@ def _from_hub(name: str, load: Callable[[], _Parts], options: ExtractorOptions) 
     digest = weights_digest(model.state_dict())
     model.eval().to(options.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     return FeatureExtractor(
-        name, digest, lambda pixels: embed(preprocess(_rgb(pixels))), options.device, options.precision
+        name, digest, lambda pixels: embed(preprocess(_to_rgb(pixels))), options.device, options.precision
     )
 
 
-def _rgb(pixels: Tensor) -> Tensor:
+def _to_rgb(pixels: Tensor) -> Tensor:
+    """Expand grey images to three channels, and lay them out channels-last."""
     return pixels.expand(-1, 3, -1, -1).contiguous(memory_format=torch.channels_last)
 
 
-def _preprocessing(resize: int, crop: int, mode: str, mean: list[float], std: list[float]) -> nn.Module:
-    resized = v2.Resize(resize, InterpolationMode(mode), antialias=True)
-    return v2.Compose([resized, v2.CenterCrop(crop), v2.ToDtype(torch.float32, True), v2.Normalize(mean, std)])
+def _build_preprocessing(resize: int, crop: int, interpolation: str, mean: list[float], std: list[float]) -> nn.Module:
+    """Return a transform that resizes uint8 images, crops their centre, and normalises them to float32."""
+    resizing = v2.Resize(resize, InterpolationMode(interpolation), antialias=True)
+    return v2.Compose([resizing, v2.CenterCrop(crop), v2.ToDtype(torch.float32, scale=True), v2.Normalize(mean, std)])
 
 
-def _timm(name: str, side: int | None) -> _Parts:
+def _load_timm(name: str, side: int | None) -> _HubModel:
+    """Load a pretrained timm model, its preprocessing and its forward pass. `side` overrides its image size."""
     import timm
 
     model = timm.create_model(name, pretrained=True, num_classes=0)
     config = timm.data.resolve_model_data_config(model)
     crop = config["input_size"][-1]
     resize = int(crop / config["crop_pct"])
-    return (
-        model,
-        _preprocessing(side or resize, side or crop, config["interpolation"], config["mean"], config["std"]),
-        model,
+    preprocess = _build_preprocessing(
+        side or resize, side or crop, config["interpolation"], config["mean"], config["std"]
     )
+    return model, preprocess, model
 
 
-def _dinov2(side: int | None) -> _Parts:
+def _load_dinov2(side: int | None) -> _HubModel:
+    """Load DINOv2, its preprocessing and a forward pass to its pooled output. `side` overrides its image size."""
     from transformers import AutoImageProcessor, AutoModel, utils
 
     utils.logging.disable_progress_bar()
     model, config = AutoModel.from_pretrained(DINOV2), AutoImageProcessor.from_pretrained(DINOV2)
     resize, crop = config.size["shortest_edge"], config.crop_size["height"]
-    preprocess = _preprocessing(side or resize, side or crop, "bicubic", config.image_mean, config.image_std)
+    preprocess = _build_preprocessing(side or resize, side or crop, "bicubic", config.image_mean, config.image_std)
     return model, preprocess, lambda x: model(pixel_values=x).pooler_output
 
 
-def _inception(options: ExtractorOptions) -> FeatureExtractor:
-    """Always in float32, as published FIDs are."""
+def _load_inception(options: ExtractorOptions) -> FeatureExtractor:
+    """Load torch-fidelity's Inception as a feature extractor. It always runs in float32, as for published FIDs."""
     from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
     weights, device = options.inception_weights, options.device
@@ -132,10 +143,11 @@ def _inception(options: ExtractorOptions) -> FeatureExtractor:
         ) from error
     digest = file_digest(path)
     is_fid = digest.startswith(_FID_WEIGHTS_SHA256)
-    return FeatureExtractor("inception", digest[:16], lambda pixels: model(_rgb(pixels))[0], device, FLOAT32, is_fid)
+    return FeatureExtractor("inception", digest[:16], lambda pixels: model(_to_rgb(pixels))[0], device, FLOAT32, is_fid)
 
 
 def _download_inception() -> Path:
+    """Return the path of the FID Inception weights in torch's hub cache, downloading them if they are missing."""
     from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3
 
     path = Path(torch.hub.get_dir()) / "checkpoints" / URL_INCEPTION_V3.rpartition("/")[2]

@@ -1,4 +1,4 @@
-"""Standard errors from each image's influence. Scores on common noise and images subtract image by image."""
+"""Standard errors from each image's influence on a score (the delta method)."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,11 @@ from rfdistill.results.rows import SIGNIFICANT_STDERRS
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`value` moves with the mean of `samples` when the noise is redrawn, and of `reference` when the images are."""
+    """A score's `value`, with the influence on it of each sample and each reference image, for its standard errors.
+
+    The value moves with the mean of `samples` when the noise is drawn again, and with that of `reference` when the real
+    images are. Estimates on the same noise and images subtract image by image, which gives a paired standard error.
+    """
 
     value: float
     samples: Tensor
@@ -23,14 +27,17 @@ class Estimate:
 
     @property
     def noise_stderr(self) -> float:
-        return _stderr(self.samples)
+        """The standard error from the sampling noise alone."""
+        return _stderr_of_mean(self.samples)
 
     @property
     def reference_stderr(self) -> float:
-        return _stderr(self.reference)
+        """The standard error from the choice of reference images alone."""
+        return _stderr_of_mean(self.reference)
 
     @property
     def stderr(self) -> float:
+        """The total standard error, from the sampling noise and the choice of reference images."""
         return math.hypot(self.noise_stderr, self.reference_stderr)
 
     @property
@@ -42,19 +49,23 @@ class Estimate:
         return self.value > SIGNIFICANT_STDERRS * self.stderr
 
 
-def mean_relative_change(changes: Sequence[Estimate], sizes: Sequence[float]) -> Estimate:
-    """The mean of `changes`, each as a share of its size."""
-    weights = [1 / (max(size, 1e-12) * len(sizes)) for size in sizes]
+def mean_relative_change(changes: Sequence[Estimate], baselines: Sequence[float]) -> Estimate:
+    """Return the mean of `changes[i] / baselines[i]` as an estimate, taking the baselines as exact."""
+    weights = [1 / (max(baseline, 1e-12) * len(baselines)) for baseline in baselines]
     parts = [(w * c.value, w * c.samples, w * c.reference) for w, c in zip(weights, changes, strict=True)]
     return Estimate(*(sum(part[1:], part[0]) for part in zip(*parts, strict=True)))
 
 
 def center_by_label(influence: Tensor, labels: Tensor | None) -> Tensor:
-    counts = None if labels is None else torch.bincount(labels)[labels]
-    if labels is None or counts is None or counts.min() < 2:
+    """Subtract from each image's `influence` the mean of its label, and rescale to keep the variance unbiased.
+
+    Without labels, or if some label occurs only once, subtract the overall mean instead.
+    """
+    if labels is None or (counts := torch.bincount(labels)[labels]).min() < 2:
         return influence - influence.mean()
-    return (influence - torch.bincount(labels, influence)[labels] / counts) * (counts / (counts - 1)).sqrt()
+    label_means = torch.bincount(labels, influence)[labels] / counts
+    return (influence - label_means) * (counts / (counts - 1)).sqrt()
 
 
-def _stderr(influence: Tensor) -> float:
+def _stderr_of_mean(influence: Tensor) -> float:
     return float(influence.std() / len(influence) ** 0.5)

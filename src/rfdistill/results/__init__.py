@@ -1,1 +1,1 @@
-"""What runs find, typed. It lies below the code that writes results and the code that reads them."""
+"""The typed records of results.json. They lie below the code that writes results and the code that reads them."""

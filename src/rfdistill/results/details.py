@@ -1,11 +1,16 @@
-"""What each command finds beside its rows."""
+"""The blocks of results.json that are specific to a command: `mixing` (run), `probe` and `improve`."""
 
 from rfdistill.results.record import StoredRecord
 
-HELD_OUT_COPY_SHARE = 0.05  # the `share` of held-out images, in `Closeness`
+HELD_OUT_COPY_SHARE = 0.05  # the `CopyingScores.share` that held-out images have, by construction
 
 
 class TimeBin(StoredRecord):
+    """The optimal ξ in the time bin centred on `t`, and the risks there of the teacher, the student and the mixture.
+
+    Those are `R`, `R_pd` and `R_sd`. The mixture is that of the overall ξ, not of this bin's.
+    """
+
     t: float
     xi: float
     R: float
@@ -14,12 +19,18 @@ class TimeBin(StoredRecord):
 
 
 class CurvePoint(StoredRecord):
+    """The validation risk of the mixture of teacher and student at one value of ξ."""
+
     xi: float
     risk: float
 
 
 class MixingDetails(StoredRecord):
-    """The validation risk of v + ξ(v_pd − v), which is R − 2ξA + ξ²D."""
+    """The stored `RiskCurve`: the validation risk R − 2ξA + ξ²D of the mixture v + ξ(v_pd − v), and its optimal ξ.
+
+    `R`, `R_pd` and `R_sd` are the risks of the teacher, the student and the optimal mixture. `grid` is K if the times
+    came from the K-step Euler grid.
+    """
 
     xi: float
     xi_stderr: float | None
@@ -38,6 +49,8 @@ class MixingDetails(StoredRecord):
 
 
 class PathPoint(StoredRecord):
+    """The test and validation risks of one way to refit the last layer (`method`), at the ridge penalty `lam`."""
+
     lam: float
     method: str
     xi: float
@@ -46,6 +59,12 @@ class PathPoint(StoredRecord):
 
 
 class ProbeFit(StoredRecord):
+    """The result of refitting the last layer by self-distilled ridge regression: the chosen penalty `lam` and ξ.
+
+    `xi_from` says whether ξ came from validation data or GCV. `features` counts the layer's inputs, `path` has every
+    penalty that was tried, and `original_risk` is the test risk of the layer as it was.
+    """
+
     lam: float
     xi: float
     xi_from: str
@@ -55,18 +74,22 @@ class ProbeFit(StoredRecord):
 
 
 class ProbeDetails(ProbeFit):
+    """The `probe` block of results.json: the fit, and the refitted network's test risk minus the teacher's."""
+
     risk_change: float
     risk_change_stderr: float
 
 
 class SearchTrial(StoredRecord):
+    """One candidate that `improve` scored: the `search` that it was part of, its ξ if it has one, and its FD."""
+
     search: str
     xi: float | None
     fd: float
 
 
 class StageCost(StoredRecord):
-    """`passes` counts forward passes of one image; a backward pass is two."""
+    """The compute that one stage of `improve` used. `passes` counts forward passes of one image; a backward is two."""
 
     stage: str
     passes: int
@@ -74,6 +97,8 @@ class StageCost(StoredRecord):
 
 
 class SamplerTrial(StoredRecord):
+    """One sampler that was tried on the teacher, with its FD in each feature extractor's features."""
+
     sampler: str
     nfe: int
     shift: float
@@ -81,16 +106,19 @@ class SamplerTrial(StoredRecord):
 
 
 class FdChange(StoredRecord):
+    """One judge's FD `before` and `after` a correction, and the standard error of their difference."""
+
     before: float
     after: float
     stderr: float
 
 
 class Confirmation(StoredRecord):
-    """The candidate against the teacher, on `images` validation images that the search never saw.
+    """The test of `improve`'s best candidate against the teacher, on validation images that the search never saw.
 
-    The first three are in the first judge's features, with the sampling noise alone. `gain` is the geometric mean over
-    the `judges` of the ratio of the FDs. `images_needed` is set when a gain may be there, and cannot be told.
+    `teacher_fd`, `fd` and `fd_change_stderr` are in the first judge's features, and that error covers the sampling
+    noise alone. `gain` is the candidate's FD over the teacher's, as a geometric mean over the `judges`. `images` counts
+    the images used. `images_needed` is set when a gain may be there, but takes that many validation images to confirm.
     """
 
     teacher_fd: float
@@ -105,7 +133,11 @@ class Confirmation(StoredRecord):
 
 
 class CopyingScores(StoredRecord):
-    """`distance` to the nearest training image, over test images' own; `share` of samples that look like copies."""
+    """Two measures of whether a method's samples copy training images.
+
+    `distance` is their median distance to the nearest training image, over that of held-out images. `share` is the
+    fraction of them that look like copies.
+    """
 
     distance: float
     share: float
@@ -113,7 +145,10 @@ class CopyingScores(StoredRecord):
 
 
 class CurveRow(StoredRecord):
-    """The teacher at another number of calls, scored as the rows are."""
+    """One point of the teacher's curve of FD against network calls, scored on test images as the main rows are.
+
+    `vs_improved_stderr` is the standard error of this FD minus the improved network's.
+    """
 
     method: str
     features: str
@@ -129,7 +164,12 @@ class CurveRow(StoredRecord):
 
 
 class ImproveDetails(StoredRecord):
-    """`features` steered the search. The `judges` chose the teacher's best sampler, and confirmed the result."""
+    """The `improve` block of results.json: what was searched, what it cost, and whether the result was accepted.
+
+    `features` names the feature extractor that steered the search. The `judges` are those that chose the teacher's best
+    sampler and confirmed the result. `candidate` names the best correction, or is None if none beat the teacher.
+    `sampler_fixed` says that the user set the sampler.
+    """
 
     features: str
     accepted: bool
@@ -148,7 +188,7 @@ class ImproveDetails(StoredRecord):
 
 
 class CommandDetails(StoredRecord):
-    """`rescale` is the scalar c of the method `rescaled`."""
+    """The command-specific blocks of results.json. `rescale` is the fitted factor c of the method `rescaled`."""
 
     mixing: MixingDetails | None = None
     rescale: float | None = None

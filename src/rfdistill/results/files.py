@@ -1,4 +1,4 @@
-"""results.json: what it holds, and reading and writing it."""
+"""The top-level records of results.json, and the functions that read and write that file."""
 
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,11 +18,11 @@ RESULTS = "results.json"
 RUN_MANIFEST = "run.json"
 
 R = TypeVar("R", bound=StoredRecord)
-StudyRow = dict[str, Any]  # a row of a linear study, each of which has columns of its own
+StudyRow = dict[str, Any]  # a plain mapping, since each linear study has different columns
 
 
 class Headline(StoredRecord):
-    """The setting that a run is summed up by."""
+    """The evaluation setting (sampler, sample count, features, reference split) of a run's main table and summary."""
 
     nfe: int
     samples: int
@@ -34,6 +34,8 @@ class Headline(StoredRecord):
 
 
 class Results(CommandDetails):
+    """The results.json of `run`, `train`, `probe` or `improve`. `exported` names the method that is in `model/`."""
+
     format_version: int
     command: str
     exported: str
@@ -45,29 +47,26 @@ class Results(CommandDetails):
 
     @property
     def setting_columns(self) -> tuple[str, ...]:
-        """Rows that agree in these belong in one table. `improve` compares samplers at equal calls."""
-        return (
-            (*REFERENCE_COLUMNS, "network_calls", "guidance")
-            if self.improve and self.improve.judges
-            else SETTING_COLUMNS
-        )
+        """The columns in which rows must agree to belong in one table. `improve` compares samplers at equal calls."""
+        if self.improve and self.improve.judges:
+            return (*REFERENCE_COLUMNS, "network_calls", "guidance")
+        return SETTING_COLUMNS
 
     def headline_rows(self, features: str | None = None) -> dict[str, Row]:
-        """Method → its row in the headline's setting, or in the same with other `features`."""
-        wanted = {**self.headline.model_dump(), "features": features or self.headline.features}
-        teachers = filter_rows(self.rows, method="teacher", **wanted)
-        rows = (
-            filter_rows(self.rows, **{key: get_column(teachers[0], key) for key in self.setting_columns})
-            if teachers
-            else []
-        )
-        # A method's first row is the run's own, and any other is from evaluate.
-        return {method: own[0] for (method,), own in group_rows(rows, "method").items()} | {
-            t.method: t for t in teachers[:1]
-        }
+        """Return each method's row in the headline setting, or in that setting with other `features`."""
+        headline = {**self.headline.model_dump(), "features": features or self.headline.features}
+        teachers = filter_rows(self.rows, method="teacher", **headline)
+        if not teachers:
+            return {}
+        setting = {key: get_column(teachers[0], key) for key in self.setting_columns}
+        by_method = group_rows(filter_rows(self.rows, **setting), "method")
+        # A method's first row is from the run itself, and any other is from evaluate.
+        return {method: rows[0] for (method,), rows in by_method.items()} | {"teacher": teachers[0]}
 
 
 class SampleResults(StoredRecord):
+    """The results.json of `score`, which scores a set of samples that was generated elsewhere."""
+
     format_version: int
     command: str
     protocol: SampleProtocol
@@ -77,6 +76,8 @@ class SampleResults(StoredRecord):
 
 
 class StudyResults(StoredRecord):
+    """The results.json of a `linear` study. `clouds` holds named sets of points for its scatter plots."""
+
     format_version: int
     command: str
     protocol: StudyProtocol
@@ -85,27 +86,32 @@ class StudyResults(StoredRecord):
 
 
 def read_command(folder: Path) -> str:
-    return str(_finished(folder).get("command"))
+    """Return the name of the command that wrote the results.json in `folder`."""
+    return str(_read_json(folder).get("command"))
 
 
 def read_results(folder: Path) -> Results:
-    return _read(Results, folder)
+    """Read the results.json of a finished `run`, `train`, `probe` or `improve`."""
+    return _read_record(Results, folder)
 
 
 def read_sample_results(folder: Path) -> SampleResults:
-    return _read(SampleResults, folder)
+    """Read the results.json that `score` wrote in `folder`."""
+    return _read_record(SampleResults, folder)
 
 
 def read_study_results(folder: Path) -> StudyResults:
-    return _read(StudyResults, folder)
+    """Read the results.json that `linear` wrote in `folder`."""
+    return _read_record(StudyResults, folder)
 
 
 def write_results(folder: Path, results: Results | SampleResults | StudyResults) -> None:
-    """This marks the run as finished, so it comes last."""
+    """Write results.json atomically. That file marks the run as finished, so write it after all the others."""
     atomic.write_json(folder / RESULTS, results.to_json_dict())
 
 
-def _finished(folder: Path) -> dict[str, Any]:
+def _read_json(folder: Path) -> dict[str, Any]:
+    """Return the contents of the results.json in `folder`, or raise a `UserError` if no run has finished there."""
     require(
         (folder / RESULTS).is_file(),
         f"{folder} holds no finished run: give a folder with {RESULTS}, or repeat the command that started it.",
@@ -113,9 +119,10 @@ def _finished(folder: Path) -> dict[str, Any]:
     return read_versioned(folder / RESULTS)
 
 
-def _read(kind: type[R], folder: Path) -> R:
+def _read_record(record_type: type[R], folder: Path) -> R:
+    """Read the results.json in `folder` as a `record_type`, or raise a `UserError` that names an invalid field."""
     try:
-        return kind.model_validate(_finished(folder))
+        return record_type.model_validate(_read_json(folder))
     except ValidationError as error:
         field = ".".join(map(str, error.errors()[0]["loc"]))
         raise UserError(f"{folder / RESULTS} has no valid {field}: restore the file.") from error

@@ -1,4 +1,4 @@
-"""A compared method: the field behind one row of a table."""
+"""The methods that a run compares. Each is the velocity field behind one row of a table."""
 
 from dataclasses import replace
 
@@ -6,27 +6,33 @@ from rfdistill.flow.fields import FieldWeights
 from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import StoredRecord
 
-BEST_SAMPLER = "best_sampler"
+BEST_SAMPLER = "best_sampler"  # the method that is the teacher with the best sampler that `improve` found
 
 
 class Method(StoredRecord):
-    """A row of the table: a weighted sum of the run's networks, perhaps with a `sampling` that was chosen for it."""
+    """One compared method: a weighted sum of the run's networks, perhaps with a `sampling` that was chosen for it."""
 
     name: str
     weights: FieldWeights
     xi: float | None = None
     sampling: Sampling | None = None
 
-    def resolve_sampling(self, asked: Sampling, free: bool) -> Sampling:
-        """Its own sampler with the calls of `asked`, if the sampler is `free` or is all that the method is."""
-        if self.sampling is None or asked.adaptive or not (free or self.name == BEST_SAMPLER):
-            return asked
-        own = replace(self.sampling, nfe=1, guidance=asked.guidance)
-        return asked if asked.calls % own.calls else replace(own, nfe=asked.calls // own.calls)
+    def resolve_sampling(self, requested: Sampling, is_sampler_free: bool) -> Sampling:
+        """Return the sampling to score this method with, at the same network calls as `requested`.
+
+        That is the method's chosen sampler, if the user left the sampler free or the method is `best_sampler`, and if
+        whole steps of it take exactly those calls. Otherwise it is `requested`.
+        """
+        if self.sampling is None or requested.adaptive or not (is_sampler_free or self.name == BEST_SAMPLER):
+            return requested
+        one_step = replace(self.sampling, nfe=1, guidance=requested.guidance)
+        if requested.calls % one_step.calls:
+            return requested
+        return replace(one_step, nfe=requested.calls // one_step.calls)
 
 
 def single_network_method(
     name: str, network: str | None = None, xi: float | None = None, sampling: Sampling | None = None
 ) -> Method:
-    """The method that is one network, by default that of the same name."""
+    """Return a method that is one network with weight 1: `network`, or by default the network called `name`."""
     return Method(name=name, weights={network or name: [1.0]}, xi=xi, sampling=sampling)

@@ -1,4 +1,4 @@
-"""How a run's scores came about."""
+"""The `protocol` block of results.json, which records how the scores were measured."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ from rfdistill.results.record import StoredRecord
 
 
 class DataProtocol(StoredRecord):
+    """Records which data set a run used, and how it was split. `splits` counts the images in each split."""
+
     name: str
     digest: str
     shape: list[int]
@@ -18,12 +20,16 @@ class DataProtocol(StoredRecord):
 
 
 class ReferenceProtocol(StoredRecord):
+    """Records which real images the samples were scored against: their split, count and content digest."""
+
     split: str
     images: int
     digest: str
 
 
 class TeacherProtocol(StoredRecord):
+    """Records the teacher's origin ("loaded" or "trained"), its size, and its conventions for inputs and output."""
+
     origin: str
     parameters: int
     conditional: bool
@@ -37,8 +43,12 @@ class TeacherProtocol(StoredRecord):
     latent_scale: float | None = None
 
 
-class _Scored(StoredRecord):
-    """`settings` are those that decide the numbers, under their dotted keys."""
+class _ScoringProtocol(StoredRecord):
+    """The fields that all protocols of image scores share: data, reference images, software and hardware.
+
+    `settings` holds the settings that decide the numbers, under their dotted keys. `cautions` are warnings about small
+    sample or reference sets.
+    """
 
     data: DataProtocol
     reference: ReferenceProtocol
@@ -51,7 +61,9 @@ class _Scored(StoredRecord):
     hardware: dict[str, str | int]
 
 
-class RunProtocol(_Scored):
+class RunProtocol(_ScoringProtocol):
+    """Records how a run's scores were measured: the shared fields, and its teacher, sampler and seeds."""
+
     teacher: TeacherProtocol
     sampler: str
     ema: str
@@ -59,11 +71,15 @@ class RunProtocol(_Scored):
     seeds: dict[str, int]
 
 
-class SampleProtocol(_Scored):
+class SampleProtocol(_ScoringProtocol):
+    """Records how `score` measured samples that were generated elsewhere. `samples` describes them."""
+
     samples: dict[str, str | int]
 
 
 class StudyProtocol(StoredRecord):
+    """Records how a linear study was run: its settings, seeds, software and hardware."""
+
     study: dict[str, Any]
     seeds: list[int]
     precision: str

@@ -1,9 +1,9 @@
-"""Scores, each with the setting that it was measured in."""
+"""The rows of results.json: scores, each with the setting that it was measured in."""
 
 from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import StoredRecord
 
-SIGNIFICANT_STDERRS = 2.0  # standard errors
+SIGNIFICANT_STDERRS = 2.0  # a change of more standard errors than this is beyond noise
 
 # Rows that agree in these were measured the same way and may be compared.
 REFERENCE_COLUMNS = ("features", "samples", "features_digest", "against", "reference")
@@ -12,11 +12,15 @@ SETTING_COLUMNS = (*REFERENCE_COLUMNS, *SAMPLING_COLUMNS)
 
 
 def is_beyond_noise(change: float, stderr: float) -> bool:
+    """Return whether `change`, of either sign, is larger than `SIGNIFICANT_STDERRS` standard errors."""
     return abs(change) > SIGNIFICANT_STDERRS * stderr
 
 
 class Scores(StoredRecord):
-    """`samples` images against `reference` real ones, in one feature space."""
+    """FD, KID, precision and recall of `samples` images against `reference` real ones, in one extractor's features.
+
+    `against` names the split that the reference images come from.
+    """
 
     features: str
     features_digest: str
@@ -31,19 +35,26 @@ class Scores(StoredRecord):
 
     @property
     def fd_name(self) -> str:
+        """The name to show for this FD: "FID", "Feature-FD" or "FD (<features>)"."""
         if self.is_fid:
             return "FID"
         return "Feature-FD" if self.features == "classifier" else f"FD ({self.features})"
 
 
 class Floor(Scores):
-    """What real images from outside the reference score. `images` is below `samples` when there are too few."""
+    """The scores of real images from outside the reference set: what a perfect model would get at this sample size.
+
+    `images` counts them, and is below `samples` when there are too few.
+    """
 
     images: int
 
 
 class SampleRow(Scores):
-    """`fd_stderr` covers the sampling noise, and `fd_total_stderr` the choice of reference images too."""
+    """The scores of one set of samples, with the standard errors of its FD, and the FD of real images (`fd_floor`).
+
+    `fd_stderr` covers the sampling noise, and `fd_total_stderr` the choice of reference images too.
+    """
 
     method: str
     network_calls: int | None
@@ -53,12 +64,15 @@ class SampleRow(Scores):
 
     @property
     def stderr(self) -> float:
-        """The fullest that is known."""
+        """The standard error of FD: the total if it was recorded, else that from the sampling noise alone."""
         return self.fd_total_stderr or self.fd_stderr
 
 
 class Row(SampleRow):
-    """One method in one setting. `fd_change` is its difference from `teacher`, `fd_vs_best` from `best_sampler`."""
+    """The scores and test risk of one method under one sampling, in one extractor's features.
+
+    `fd_change` is its FD minus that of `teacher`, and `fd_vs_best` its FD minus that of `best_sampler`.
+    """
 
     scale: float
     xi: float | None
@@ -79,6 +93,7 @@ class Row(SampleRow):
 
     @property
     def change_stderr(self) -> float:
+        """The standard error of `fd_change`: the total if it was recorded, else that from the sampling noise alone."""
         return self.fd_change_total_stderr or self.fd_change_stderr
 
     @property
@@ -86,5 +101,5 @@ class Row(SampleRow):
         return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
 
     def to_columns(self) -> dict[str, object]:
-        """Every field, the method first."""
+        """Return every field by name, with `method` first."""
         return {"method": self.method, **self.model_dump()}
