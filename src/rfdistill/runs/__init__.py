@@ -1,1 +1,1 @@
-"""What commands share: the run directory, stages by name, inputs, scoring."""
+"""What the commands share: loading inputs, the run directory and its resumable stages, scoring and reporting."""

@@ -1,4 +1,4 @@
-"""A run directory: who may write to it, and which of its stages are done."""
+"""The run directory: locking it, checking that it holds the same run, and storing each stage's result."""
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -21,17 +21,21 @@ from rfdistill.storage.locks import lock_for_writing
 T = TypeVar("T")
 
 CONFIG = "config.yaml"
-_WRITTEN = (RESULTS, CONFIG, "results.csv", "report.html", "figures", "teacher", "model", "checkpoints", "stages")
+_OUTPUT_NAMES = (RESULTS, CONFIG, "results.csv", "report.html", "figures", "teacher", "model", "checkpoints", "stages")
 
 
 @dataclass(frozen=True)
 class RunDirectory:
-    """Only rank 0 writes, and it answers for all ranks, whose views of a shared disk can lag."""
+    """A run's output folder, which stores the result of each finished stage so that the run can resume.
+
+    Only rank 0 writes, and it answers for all ranks, whose views of a shared disk can lag.
+    """
 
     path: Path
     id: str
 
     def has_file(self, path: Path) -> bool:
+        """Return whether `path` exists, as rank 0 sees it. Every rank must call this."""
         return ranks.run_on_rank_zero(path.exists)
 
     @property
@@ -39,52 +43,60 @@ class RunDirectory:
         return self.has_file(self.path / RESULTS)
 
     def network_path(self, name: str) -> Path:
+        """Return the folder for the finished network `name`."""
         return self.path / "teacher" if name == "teacher" else self.path / "checkpoints" / name
 
     def checkpoint_path(self, name: str) -> Path:
+        """Return the file from which an interrupted training of the network `name` resumes."""
         return self.path / "checkpoints" / f"{name}.ckpt"
 
-    def load_stage(self, name: str, kind: type[T]) -> T | None:
-        """The record of a finished stage."""
+    def load_stage(self, name: str, result_type: type[T]) -> T | None:
+        """Return the stored result of the stage `name`, or None if that stage has not finished."""
         path = self.stage_file(name)
         record = ranks.run_on_rank_zero(lambda: read_json(path) if path.exists() else None)
-        return None if record is None else TypeAdapter(kind).validate_python(record)
+        return None if record is None else TypeAdapter(result_type).validate_python(record)
 
-    def run_stage(self, name: str, kind: type[T], compute: Callable[[], T]) -> T:
-        """`compute()` on every rank, unless an earlier start of this run has its record."""
+    def run_stage(self, name: str, result_type: type[T], compute: Callable[[], T]) -> T:
+        """Return the stored result of the stage `name`. If there is none, run `compute` on every rank and store it."""
         signals.raise_if_interrupted()
-        if (known := self.load_stage(name, kind)) is not None:
-            return known
-        record = TypeAdapter(kind).dump_python(compute(), mode="json", exclude_unset=True)
+        if (stored := self.load_stage(name, result_type)) is not None:
+            return stored
+        record = TypeAdapter(result_type).dump_python(compute(), mode="json", exclude_unset=True)
         ranks.run_on_rank_zero(lambda: atomic.write_json(self.stage_file(name), record))
-        # Rank 0's, as written, so that all ranks go on with the same, and with what a restart would read.
-        return TypeAdapter(kind).validate_python(ranks.run_on_rank_zero(lambda: record))
+        # Use rank 0's record as written, so that all ranks go on with what a restart would read.
+        return TypeAdapter(result_type).validate_python(ranks.run_on_rank_zero(lambda: record))
 
     def stage_file(self, name: str, suffix: str = "json") -> Path:
+        """Return the path of the file that stores the result of the stage `name`."""
         return self.path / "stages" / f"{name}.{suffix}"
 
 
 @contextmanager
 def open_run_directory(job: Job, identity: Mapping[str, Any]) -> Iterator[RunDirectory]:
-    """Lock `job.out`, which must be new or hold a run with the same `identity`."""
-    with ExitStack() as held:
+    """Lock `job.out` for writing, and yield it. It must be new, or hold a run with the same `identity`."""
+    with ExitStack() as stack:
 
-        def claim() -> str:
+        def lock_and_claim() -> str:
+            """Take the folder's write lock, create or check its manifest, and return the run's id."""
             require(not job.out.is_file(), f"out={job.out} is a file: set out to a folder.")
-            held.enter_context(lock_for_writing(job.out))
-            return _claim(job, {"command": job.command, **identity})
+            stack.enter_context(lock_for_writing(job.out))
+            return _create_or_check_manifest(job, {"command": job.command, **identity})
 
-        yield RunDirectory(job.out, ranks.run_on_rank_zero(claim))
+        yield RunDirectory(job.out, ranks.run_on_rank_zero(lock_and_claim))
 
 
-def _claim(job: Job, identity: dict[str, Any]) -> str:
+def _create_or_check_manifest(job: Job, identity: dict[str, Any]) -> str:
+    """Write run.json for a new run, or check that the existing one has this `identity`. Return the run's id.
+
+    Unless the run has finished, write its config.yaml too.
+    """
     path = job.out / RUN_MANIFEST
     if path.exists():
         manifest = read_versioned(path)
-        _require_same(job.out, manifest["identity"], identity)
+        _require_same_identity(job.out, manifest["identity"], identity)
     else:
-        taken = [name for name in _WRITTEN if (job.out / name).exists()]
-        require(not taken, f"{job.out} is no run directory but holds {', '.join(taken)}: set another out.")
+        existing = [name for name in _OUTPUT_NAMES if (job.out / name).exists()]
+        require(not existing, f"{job.out} is no run directory but holds {', '.join(existing)}: set another out.")
         manifest = {"format_version": FORMAT_VERSION, "id": uuid.uuid4().hex[:12], "identity": identity}
         atomic.write_json(path, manifest)
     if not (job.out / RESULTS).exists():
@@ -92,14 +104,14 @@ def _claim(job: Job, identity: dict[str, Any]) -> str:
     return manifest["id"]
 
 
-def _require_same(out: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    # A key that only one side has was added by a later release, with a default that changes nothing.
-    changed = [key for key in before if key in now and before[key] != now[key]]
-    changed = ["command"] if "command" in changed else changed
-    details = ", ".join(f"{key} ({before[key]} → {now[key]})" for key in changed)
-    rescore = " To score a finished run again, use rfdistill evaluate."
-    require(
-        not changed,
-        f"{out} holds a run with other settings: {details}. Set another out, or restore them."
-        + (rescore if all(key.startswith("eval.") for key in changed) else ""),
-    )
+def _require_same_identity(out: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    """Raise a `UserError` that lists the settings in which the `current` run differs from the one stored in `out`."""
+    # A key that only one side has is a setting that was added since, with a default that changes nothing.
+    changed = [key for key in stored if key in current and stored[key] != current[key]]
+    if "command" in changed:
+        changed = ["command"]
+    details = ", ".join(f"{key} ({stored[key]} → {current[key]})" for key in changed)
+    message = f"{out} holds a run with other settings: {details}. Set another out, or restore them."
+    if all(key.startswith("eval.") for key in changed):
+        message += " To score a finished run again, use rfdistill evaluate."
+    require(not changed, message)

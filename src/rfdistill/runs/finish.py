@@ -1,4 +1,4 @@
-"""The end of every run: score, export, report, log."""
+"""The last steps of every run: scoring its methods, exporting the model, writing the report and logging."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -19,70 +19,87 @@ from rfdistill.runs.scoring import Scorer
 from rfdistill.runtime import ranks
 from rfdistill.storage.formats import FORMAT_VERSION
 
-_CLASSES_SHOWN = 40
+_MAX_CLASSES_SHOWN = 40
 
-Afterwards = Callable[[Scorer, Results], Results]  # adds what a command finds from the scored samples
+ResultsHook = Callable[[Scorer, Results], Results]  # returns the results plus what a command adds after scoring
 
 
-def finish_run(run: Run, stages: Callable[[], Outcome], afterwards: Afterwards | None = None) -> None:
-    """`stages` are the command's own, and are passed over if an earlier start finished them."""
-    outcome = run.directory.run_stage(OUTCOME_STAGE, Outcome, stages)
-    score_and_report(run, outcome, _skeleton(run, outcome), True, afterwards)
+def finish_run(run: Run, run_stages: Callable[[], Outcome], after_scoring: ResultsHook | None = None) -> None:
+    """Run a command's stages, then score the methods that they return, export the model and write the report.
+
+    `run_stages` is skipped if an earlier start of this run finished it.
+    """
+    outcome = run.directory.run_stage(OUTCOME_STAGE, Outcome, run_stages)
+    score_and_report(run, outcome, _build_empty_results(run, outcome), export=True, after_scoring=after_scoring)
 
 
 def score_and_report(
-    run: Run, outcome: Outcome, earlier: Results, exporting: bool = False, afterwards: Afterwards | None = None
+    run: Run, outcome: Outcome, existing: Results, export: bool = False, after_scoring: ResultsHook | None = None
 ) -> None:
-    """Add the rows of today's settings to the `earlier` results."""
+    """Score the outcome's methods under the run's settings, add the rows to the `existing` results, and report.
+
+    With `export`, also write `model/`. `after_scoring` may add to the results before they are written.
+    """
     settings, inputs = run.settings, run.inputs
     labels = run.streams.sample_request("test", settings.eval.samples, inputs.samplings[0]).labels
-    yardstick = ReferenceSet(
+    reference_set = ReferenceSet(
         inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.evaluator, run.directory
     )
-    scoring = Scorer(outcome.methods, yardstick, run.networks, run.streams)
-    rows = scoring.score_rows(inputs.samplings, settings.eval.sampler is None, settings.scale, settings.mixing.points)
-    chosen = not {"eval.samples", "eval.reference"}.isdisjoint(run.typed_keys)
-    cautions = tuple(dict.fromkeys([*earlier.protocol.cautions, *yardstick.size_warnings()]))
-    added = {
-        "protocol": earlier.protocol.model_copy(update={"cautions": cautions}),
-        "rows": merge_rows(earlier.rows, rows, "method", *SETTING_COLUMNS),
-        "floors": merge_rows(earlier.floors, yardstick.floors, *REFERENCE_COLUMNS),
-        "warnings": list(dict.fromkeys([*earlier.warnings, *yardstick.all_warnings(chosen)])),
+    scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams)
+    rows = scorer.score_rows(
+        inputs.samplings,
+        is_sampler_free=settings.eval.sampler is None,
+        scale=settings.scale,
+        risk_points=settings.mixing.points,
+    )
+    user_set_sizes = "eval.samples" in run.typed_keys or "eval.reference" in run.typed_keys
+    cautions = tuple(dict.fromkeys([*existing.protocol.cautions, *reference_set.size_warnings()]))
+    updates = {
+        "protocol": existing.protocol.model_copy(update={"cautions": cautions}),
+        "rows": merge_rows(existing.rows, rows, "method", *SETTING_COLUMNS),
+        "floors": merge_rows(existing.floors, reference_set.floors, *REFERENCE_COLUMNS),
+        "warnings": list(dict.fromkeys([*existing.warnings, *reference_set.all_warnings(user_set_sizes)])),
     }
-    results = earlier.model_copy(update=added)
-    results = afterwards(scoring, results) if afterwards else results
+    results = existing.model_copy(update=updates)
+    if after_scoring:
+        results = after_scoring(scorer, results)
 
-    def write() -> None:
-        out, shown = run.directory.path, results.headline_rows()
-        if exporting:
+    def write_outputs() -> None:
+        """Export the model if requested, write the report and results.json, then log and print the results."""
+        out, headline_rows = run.directory.path, results.headline_rows()
+        if export:
             classes = inputs.splits.classes if inputs.teacher.is_conditional else None
-            description = ExportInfo(
+            info = ExportInfo(
                 inputs.splits.train.shape,
                 inputs.encoded_splits.train.shape,
                 classes,
-                shown[outcome.exported].sampling,
+                headline_rows[outcome.exported].sampling,
                 outcome.tuned,
             )
-            weights, text = outcome.exported_method.weights, card.render_model_card(results)
-            export_model(out / "model", weights, scoring.loaded_networks, description, text, inputs.vae)
-        previews = {name: images.numpy() for name, images in scoring.load_previews(shown).items()}
-        run_page.write_run_page(out, results, previews, _by_class(inputs.splits))
+            weights, model_card = outcome.exported_method.weights, card.render_model_card(results)
+            export_model(out / "model", weights, scorer.loaded_networks, info, model_card, inputs.vae)
+        previews = {name: images.numpy() for name, images in scorer.load_previews(headline_rows).items()}
+        run_page.write_run_page(out, results, previews, _read_class_examples(inputs.splits))
         write_results(out, results)
         dashboard.log_results(run.tracker, results, out)
         terminal.print_results(results, out)
 
-    ranks.run_on_rank_zero(write)
+    ranks.run_on_rank_zero(write_outputs)
 
 
-def _by_class(splits: Splits) -> dict[str, np.ndarray]:
+def _read_class_examples(splits: Splits) -> dict[str, np.ndarray]:
+    """Return up to four training images for each of the first classes, by class name, for the report."""
     if not splits.classes:
         return {"no classes": splits.train[:4].read()[0].numpy()}
-    known = splits.train.labels[splits.train.rows]  # type: ignore[index]
-    shown = {name: np.flatnonzero(known == label)[:4] for label, name in enumerate(splits.classes[:_CLASSES_SHOWN])}
-    return {name: splits.train[rows].read()[0].numpy() for name, rows in shown.items() if len(rows)}
+    labels = splits.train.labels[splits.train.rows]  # type: ignore[index]
+    examples = {
+        name: np.flatnonzero(labels == label)[:4] for label, name in enumerate(splits.classes[:_MAX_CLASSES_SHOWN])
+    }
+    return {name: splits.train[rows].read()[0].numpy() for name, rows in examples.items() if len(rows)}
 
 
-def _skeleton(run: Run, outcome: Outcome) -> Results:
+def _build_empty_results(run: Run, outcome: Outcome) -> Results:
+    """Return the run's results before scoring: its protocol, headline setting and details, with no rows."""
     settings = run.settings
     return Results(
         format_version=FORMAT_VERSION,

@@ -27,14 +27,15 @@ from rfdistill.storage.formats import weights_digest
 
 log = logging.getLogger(__name__)
 
-PRETRAINED_DEFAULT = "timm/resnet18.a1_in1k"
+DEFAULT_PRETRAINED_FEATURES = "timm/resnet18.a1_in1k"
 
 
 @dataclass(frozen=True)
 class RunInputs:
-    """`teacher` is the user's model if `loaded`, else the network that training will start from.
+    """Everything that a run reads, loaded and checked: the data, the teacher, the samplers and the feature extractors.
 
-    Every method is scored in each of `samplings` and `features`; the first of each make the headline.
+    `teacher` is the user's model if `is_teacher_loaded`, else the network that training will start from. Every method
+    is scored under each of `samplings` and `features`; the first of each make the headline setting.
     """
 
     splits: Splits
@@ -50,19 +51,21 @@ class RunInputs:
 
     @property
     def vae(self) -> Autoencoder | None:
+        """The autoencoder of a latent teacher, or None if the teacher works on pixels."""
         return self.space if isinstance(self.space, Autoencoder) else None
 
     @cached_property
     def encoded_splits(self) -> Splits:
-        """The images as the network sees them."""
+        """The splits as the network sees them: in its pixel range, or encoded to latents and cached."""
         vae, train = self.vae, self.splits.train
         if vae is None:
             return self.splits.map(self.space.as_points)
         return self.splits.map(lambda images: vae.encode_to_cache(images, self.flips and images is train, self.cache))
 
 
-def _default_features(splits: Splits) -> list[str]:
-    return ["classifier", PRETRAINED_DEFAULT] if splits.classes else [PRETRAINED_DEFAULT, "dinov2"]
+def _default_feature_names(splits: Splits) -> list[str]:
+    """Return the two default feature extractors, the preferred one first. The classifier needs labelled data."""
+    return ["classifier", DEFAULT_PRETRAINED_FEATURES] if splits.classes else [DEFAULT_PRETRAINED_FEATURES, "dinov2"]
 
 
 def load_inputs(
@@ -72,21 +75,28 @@ def load_inputs(
     checked: bool = False,
     data_source: DataSource | None = None,
 ) -> RunInputs:
-    """`model` takes the place of `teacher.path`. A finished run's is `checked` already."""
+    """Load a run's data, teacher and feature extractors, and check that they fit the settings and each other.
+
+    `model` takes the place of `teacher.path`. `checked` says that the teacher has passed its checks against the data
+    already, as a finished run's has.
+    """
     dtype = choose_dtype(settings.trainer.precision, device)
     log_device(device, dtype)
-    given = settings.teacher
-    model = model or LoadedModel.load(Path(given.path).expanduser() if given.path else None, given, device)
-    samplings = _samplings(settings.eval, model.shift)
+    teacher_settings = settings.teacher
+    if model is None:
+        path = Path(teacher_settings.path).expanduser() if teacher_settings.path else None
+        model = LoadedModel.load(path, teacher_settings, device)
+    samplings = _build_samplings(settings.eval, model.shift)
 
     cache = Cache(Path(settings.cache).expanduser())
     splits = load_splits(model.resolve_data_settings(settings.data), cache, data_source)
     if warning := reference_warning(splits, settings.eval):
         log.warning("%s", warning)
-    loaded = model.network is not None
-    teacher = (
-        resolve_teacher(model, given, splits, checked) if loaded else build_untrained_teacher(model, settings, splits)
-    )
+    is_teacher_loaded = model.network is not None
+    if is_teacher_loaded:
+        teacher = resolve_teacher(model, teacher_settings, splits, checked)
+    else:
+        teacher = build_untrained_teacher(model, settings, splits)
     has_null = teacher.has_null_class
     require(
         has_null or samplings[0].guidance == 1,
@@ -94,20 +104,33 @@ def load_inputs(
         "with teacher.label_dropout=0.1.",
     )
     require(
-        has_null or not given.label_dropout, "teacher.label_dropout needs a label for no class: set teacher.null_class."
+        has_null or not teacher_settings.label_dropout,
+        "teacher.label_dropout needs a label for no class: set teacher.null_class.",
     )
 
     features = resolve_feature_names(settings, splits)
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
     pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
-    space, flips = model.space_for(teacher), settings.data.flips
+    space = model.space_for(teacher)
     return RunInputs(
-        splits, teacher.to_device(device), loaded, space, flips, samplings, features, pretrained, cache, dtype
+        splits=splits,
+        teacher=teacher.to_device(device),
+        is_teacher_loaded=is_teacher_loaded,
+        space=space,
+        flips=settings.data.flips,
+        samplings=samplings,
+        features=features,
+        pretrained=pretrained,
+        cache=cache,
+        dtype=dtype,
     )
 
 
-def _samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sampling]:
-    """The largest number of steps first."""
+def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sampling]:
+    """Return a `Sampling` for each sampler and number of steps in `settings`, with the most steps first.
+
+    Unless `eval.shift` is set, the shift is that of the model's scheduler.
+    """
     shift = settings.shift or scheduler_shift or 1.0
     if settings.shift is None and shift != 1:
         log.info("Sampling with eval.shift=%g, as the model's scheduler does.", shift)
@@ -117,7 +140,12 @@ def _samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sa
 
 
 def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[str]:
-    features = settings.eval.features or _default_features(splits)[: 2 if settings.improve else 1]
+    """Return the checked names of the feature extractors to score with: those in the settings, or the defaults.
+
+    `improve.features`, if set, comes first.
+    """
+    default_count = 2 if settings.improve else 1
+    features = settings.eval.features or _default_feature_names(splits)[:default_count]
     if settings.improve and settings.improve.features:
         features = [settings.improve.features, *features]
     for name in features:
@@ -125,32 +153,40 @@ def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[
     require(
         splits.classes or "classifier" not in features,
         "The classifier features need labels, and the images have none: "
-        f"give labels in class subfolders or data.labels, or eval.features=[{PRETRAINED_DEFAULT}].",
+        f"give labels in class subfolders or data.labels, or eval.features=[{DEFAULT_PRETRAINED_FEATURES}].",
     )
     return list(dict.fromkeys(features))
 
 
 def build_evaluator(inputs: RunInputs, settings: EvalSettings, device: torch.device) -> Evaluator:
-    classifying = inputs.teacher.is_conditional or "classifier" in inputs.features
-    judge = build_pixel_evaluator(inputs.splits, inputs.pretrained, classifying, settings, inputs.cache, device)
-    return replace(judge, shape=inputs.encoded_splits.train.shape, space=inputs.space)
+    """Build the evaluator for a run, which samples in the teacher's space (pixels or latents)."""
+    needs_classifier = inputs.teacher.is_conditional or "classifier" in inputs.features
+    evaluator = build_pixel_evaluator(
+        inputs.splits, inputs.pretrained, needs_classifier, settings, inputs.cache, device
+    )
+    return replace(evaluator, shape=inputs.encoded_splits.train.shape, space=inputs.space)
 
 
 def build_pixel_evaluator(
     splits: Splits,
     pretrained: dict[str, FeatureExtractor],
-    classifying: bool,
+    needs_classifier: bool,
     settings: EvalSettings,
     cache: Cache,
     device: torch.device,
 ) -> Evaluator:
-    """Of pixels in [−1, 1]."""
-    found, classifier = dict(pretrained), None
-    if splits.classes and classifying:
+    """Build an evaluator of images with pixels in [−1, 1], with the `pretrained` feature extractors.
+
+    If `needs_classifier` and the data has labels, load or train the classifier too.
+    """
+    extractors_by_name, classifier = dict(pretrained), None
+    if splits.classes and needs_classifier:
         classifier = load_or_train_classifier(
             splits.train, len(splits.classes), settings.classifier_steps, cache, device
         )
-        found["classifier"] = FeatureExtractor(
+        extractors_by_name["classifier"] = FeatureExtractor(
             "classifier", weights_digest(classifier.state_dict()), classifier.features, device
         )
-    return Evaluator(splits.train.shape, PixelRange(), found, classifier, cache, settings.batch_size, device)
+    return Evaluator(
+        splits.train.shape, PixelRange(), extractors_by_name, classifier, cache, settings.batch_size, device
+    )

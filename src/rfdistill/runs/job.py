@@ -1,4 +1,4 @@
-"""One invocation of a command: what it was told, and how it is named in a sweep."""
+"""One invocation of a command: its config, its output folder and its experiment tracker."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,13 +10,16 @@ from rfdistill.runtime.signals import Interrupted, pending_signal
 from rfdistill.settings.experiment import LoggerSettings
 from rfdistill.tracking.tracker import CsvTracker, Tracker
 
-if TYPE_CHECKING:  # it imports torch, which must wait until the settings have passed
+if TYPE_CHECKING:  # it imports torch, which waits until the settings are checked
     from rfdistill.data.sources import DataSource
 
 
 @dataclass(frozen=True)
 class Job:
-    """`config` is the resolved config. `sweep` names the job's sweep, if any. `keys` are those that the user typed."""
+    """One invocation of a command, with its resolved `config` and its output folder.
+
+    `sweep` names the sweep that it is part of, if any. `typed_keys` are the config keys that the user typed.
+    """
 
     command: str
     config: dict[str, Any]
@@ -27,25 +30,31 @@ class Job:
 
     @contextmanager
     def open_tracker(self, settings: LoggerSettings, run_id: str) -> Iterator[Tracker]:
-        """Rank 0's tracker, closed whatever happens, so that a sweep's next job cannot write into it."""
-        from rfdistill.runtime import ranks  # torch: not before the settings have passed
+        """Yield the experiment tracker, which does nothing on ranks other than 0, and close it with the job's status.
 
-        tracker = self._tracker(settings, run_id) if ranks.get_rank() == 0 else Tracker()
-        ending = "failed"
+        It is closed whatever happens, so that a sweep's next job cannot write into it.
+        """
+        from rfdistill.runtime import ranks  # it imports torch, which waits until the settings are checked
+
+        tracker = self._create_tracker(settings, run_id) if ranks.get_rank() == 0 else Tracker()
+        status = "failed"
         try:
             yield tracker
-            ending = "finished"
+            status = "finished"
         except Interrupted:
-            ending = "interrupted"
+            status = "interrupted"
             raise
         finally:
             # When another rank stops first, this one sees a broken connection.
-            tracker.close("interrupted" if ending == "failed" and pending_signal() else ending)
+            if status == "failed" and pending_signal():
+                status = "interrupted"
+            tracker.close(status)
 
-    def _tracker(self, settings: LoggerSettings, run_id: str) -> Tracker:
+    def _create_tracker(self, settings: LoggerSettings, run_id: str) -> Tracker:
+        """Create the tracker that `settings` names: W&B, CSV, or one that does nothing."""
         if settings.name != "wandb":
             return CsvTracker(self.out) if settings.name == "csv" else Tracker()
         from rfdistill.tracking.wandb_tracker import WandbRunInfo, open_wandb
 
-        label = WandbRunInfo(run_id, self.out.resolve().name, self.sweep, self.command)
-        return open_wandb(settings, label, self.config, self.out)
+        run_info = WandbRunInfo(run_id, self.out.resolve().name, self.sweep, self.command)
+        return open_wandb(settings, run_info, self.config, self.out)

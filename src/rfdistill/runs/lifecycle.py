@@ -1,4 +1,4 @@
-"""From settings to an open run: its parts, which a command hands to its stages."""
+"""Starting a run: launching its processes, loading its inputs, and opening its directory for a command's recipe."""
 
 import logging
 import math
@@ -33,7 +33,10 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Run:
-    """Only a command's recipe, and `conclude`, see all of this."""
+    """An open run: its settings, inputs, directory and tracker, and the streams, networks and evaluator built on them.
+
+    Only a command's recipe and `runs.finish` see all of this. A stage is handed just the parts that it needs.
+    """
 
     command: str
     settings: ExperimentSettings
@@ -45,32 +48,37 @@ class Run:
 
     @cached_property
     def streams(self) -> DataStreams:
+        """The run's seeded source of training batches, evaluation passes and sampling noise."""
         return DataStreams.from_settings(self.settings, self.inputs, self.device)
 
     @cached_property
     def networks(self) -> NetworkStore:
+        """The store that trains, saves and loads the run's networks by name."""
         trainer = self.settings.trainer
         extensions = TrainerExtensions(self.settings.callbacks or {}, trainer.profiler, self.directory.path)
-        fitter = StageTrainer(trainer, self.device, self.tracker, extensions)
-        return NetworkStore(self.inputs.teacher, self.directory, fitter, self.inputs.dtype)
+        stage_trainer = StageTrainer(trainer, self.device, self.tracker, extensions)
+        return NetworkStore(self.inputs.teacher, self.directory, stage_trainer, self.inputs.dtype)
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        judge = build_evaluator(self.inputs, self.settings.eval, self.device)
-        if self.settings.improve:  # enough to tell whether they copy training images, in 30 MB
-            judge.preview_size = max(
-                judge.preview_size, min(1000, 30_000_000 // math.prod(self.inputs.splits.train.shape))
-            )
-        return judge
+        """The run's evaluator. The first use may train the classifier."""
+        evaluator = build_evaluator(self.inputs, self.settings.eval, self.device)
+        if self.settings.improve:  # keep enough samples to tell whether they copy training images, within 30 MB
+            image_bytes = math.prod(self.inputs.splits.train.shape)
+            evaluator.preview_size = max(evaluator.preview_size, min(1000, 30_000_000 // image_bytes))
+        return evaluator
 
 
-Check = Callable[[ExperimentSettings, RunInputs], None]
+InputCheck = Callable[[ExperimentSettings, RunInputs], None]  # raises a UserError if a command cannot take them
 
 
 def launch_run(
-    job: Job, settings: ExperimentSettings, recipe: Callable[[Run], None], check: Check | None = None
+    job: Job, settings: ExperimentSettings, recipe: Callable[[Run], None], check: InputCheck | None = None
 ) -> None:
-    """Follow `recipe` in each of the job's processes, unless `job.out` holds it finished. `check` may refuse first."""
+    """Start the job's processes and call `recipe` in each, unless `job.out` already holds this run, finished.
+
+    `check` sees the loaded inputs first, and may refuse them.
+    """
     require(
         job.command == "run" or settings.scale == 1,
         f"{job.command} works on the unscaled teacher: leave scale unset, or use rfdistill run.",
@@ -83,12 +91,15 @@ def execute_run(
     job: Job,
     settings: ExperimentSettings,
     recipe: Callable[[Run], None],
-    check: Check | None,
+    check: InputCheck | None,
     device: torch.device,
     model: LoadedModel | None = None,
 ) -> None:
-    """One process's part. `model` takes the place of `teacher.path`."""
-    _check_batches(settings)
+    """Do one process's part of a run: load and `check` the inputs, open the run directory, and call `recipe`.
+
+    If the run has already finished, only print its results. `model` takes the place of `teacher.path`.
+    """
+    _check_batch_sizes(settings)
     inputs = load_inputs(settings, device, model, data_source=job.data_source)
     if check:
         check(settings, inputs)
@@ -105,18 +116,20 @@ def execute_run(
 def reopen_run(
     job: Job, settings: ExperimentSettings, inputs: RunInputs, identity: Mapping[str, Any], device: torch.device
 ) -> Iterator[Run]:
+    """Lock the directory of an existing run and open its tracker, and yield the run, even if it has finished."""
     with directory.open_run_directory(job, identity) as folder, job.open_tracker(settings.logger, folder.id) as tracker:
         yield Run(job.command, settings, inputs, folder, tracker, device, job.typed_keys)
 
 
-def _check_batches(settings: ExperimentSettings) -> None:
+def _check_batch_sizes(settings: ExperimentSettings) -> None:
+    """Raise a `UserError` unless each global batch size divides evenly among the ranks and accumulation steps."""
     sizes = {"trainer.batch_size": settings.trainer.batch_size}
     if settings.improve:
         sizes["improve.batch_size"] = settings.improve.batch_size
-    parts = settings.trainer.accumulate
+    accumulate = settings.trainer.accumulate
     for key, size in sizes.items():
         require(
-            size % (ranks.get_world_size() * parts) == 0,
+            size % (ranks.get_world_size() * accumulate) == 0,
             f"{key}={size} is the global batch and does not divide among {ranks.get_world_size()} ranks with "
-            f"trainer.accumulate={parts}: use a multiple of {ranks.get_world_size() * parts}.",
+            f"trainer.accumulate={accumulate}: use a multiple of {ranks.get_world_size() * accumulate}.",
         )

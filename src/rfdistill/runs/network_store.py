@@ -1,4 +1,4 @@
-"""A run's networks by name: each is made once, and read from the run directory from then on."""
+"""A run's networks by name: each is created once, and read from the run directory from then on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,10 @@ from rfdistill.training.steps import BatchStream
 
 @dataclass(frozen=True)
 class NetworkStore:
-    """All are `like` the teacher in form and convention."""
+    """Trains, saves and loads a run's networks by name, so that a resumed run trains none of them twice.
+
+    All have the file format and the convention of `template`, the teacher.
+    """
 
     template: Network
     directory: RunDirectory
@@ -26,29 +29,42 @@ class NetworkStore:
     dtype: torch.dtype
 
     def choose_precision(self, images: int) -> PrecisionConfig:
-        """For a network that will see `images` images."""
+        """Return the run's dtype, and whether compiling pays, for a network that will process `images` images."""
         return PrecisionConfig(self.dtype, choose_compile(self.trainer.settings.compile, self.trainer.device, images))
 
     def has(self, name: str) -> bool:
+        """Return whether the finished network `name` is saved in the run directory."""
         return self.directory.has_file(self.directory.network_path(name))
 
     def load(self, name: str) -> Network:
+        """Load the saved network `name` onto the run's device."""
         return folders.restore_network(self.directory.network_path(name), self.template).to_device(self.trainer.device)
 
-    def load_or_create(self, name: str, make: Callable[[], Network]) -> Network:
-        """The network `name`, from `make()` unless it is there already."""
+    def load_or_create(self, name: str, create: Callable[[], Network]) -> Network:
+        """Load the network `name`, first saving the result of `create()` if it is missing.
+
+        Its training checkpoint is no longer needed then, and is deleted.
+        """
         signals.raise_if_interrupted()
         if not self.has(name):
-            made = make()
-            ranks.run_on_rank_zero(lambda: folders.save_network(made, self.directory.network_path(name)))
+            network = create()
+            ranks.run_on_rank_zero(lambda: folders.save_network(network, self.directory.network_path(name)))
         ranks.run_on_rank_zero(lambda: checkpoints.delete_checkpoint(self.directory.checkpoint_path(name)))
         # Read back, so that a run which goes straight on and one which resumes hold the same thing.
         return self.load(name)
 
     def load_or_train(
-        self, name: str, module: Callable[[], TrainingModule], stream: BatchStream, validation: Validation | None = None
+        self,
+        name: str,
+        build_module: Callable[[], TrainingModule],
+        stream: BatchStream,
+        validation: Validation | None = None,
     ) -> Network:
+        """Load the network `name`. If it is missing, first train `build_module()` on `stream`, and save the result.
+
+        An interrupted training resumes from its checkpoint.
+        """
         checkpoint = self.directory.checkpoint_path(name)
         return self.load_or_create(
-            name, lambda: self.trainer.fit(name, module(), stream, checkpoint, validation=validation)
+            name, lambda: self.trainer.fit(name, build_module(), stream, checkpoint, validation=validation)
         )

@@ -1,16 +1,17 @@
-"""What a command's own stages hand over to be scored, exported and reported."""
+"""What a command's stages hand over to be scored, exported and reported."""
 
 from rfdistill.results.details import CommandDetails
 from rfdistill.results.methods import Method
 from rfdistill.results.record import StoredRecord
 
-OUTCOME_STAGE = "outcome"  # the stage that holds it
+OUTCOME_STAGE = "outcome"  # the name of the stage that stores the `Outcome`
 
 
 class Outcome(StoredRecord):
-    """`exported` names the method that becomes `model/`, which is `tuned` if it was made for its sampling.
+    """The result of a command's stages: the `methods` to score, and the name of the one to export to `model/`.
 
-    `details` become fields of results.json.
+    `tuned` says that the exported method was optimised for one particular sampling. `details` become fields of
+    results.json.
     """
 
     methods: list[Method]

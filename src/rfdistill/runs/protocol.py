@@ -1,4 +1,4 @@
-"""What decides a run's numbers, and the record of it that travels with them."""
+"""Building a run's identity (all that decides its numbers), and the protocol that is stored with its results."""
 
 from dataclasses import asdict
 from typing import Any
@@ -14,34 +14,48 @@ from rfdistill.runtime import hardware, ranks
 from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.settings.teacher import TRAINING_KEYS
 
-# These say where and how fast a run goes, and may change when it resumes. Paths give way to digests.
-_OPERATIONAL = (
-    *(
-        "name",
-        "out",
-        "cache",
-        "logger",
-        "data.root",
-        "data.max_pixels",
-        "data.max_bytes",
-        "data.labels",
-        "teacher.path",
-        "teacher.check",
-    ),
-    *("teacher.network", "teacher.args", "teacher.weights", "teacher.call", "teacher.vae"),
-    *("trainer.accelerator", "trainer.devices", "trainer.nodes", "trainer.compile", "trainer.log_every"),
-    *("trainer.checkpoint_seconds", "trainer.accumulate", "trainer.profiler", "trainer.timeout_seconds"),
-    *("mixing.checks", "eval.batch_size", "eval.inception_weights"),
+# These say where and how fast a run goes, and may change when it resumes. Content digests stand in for the paths.
+_OPERATIONAL_KEYS = (
+    "name",
+    "out",
+    "cache",
+    "logger",
+    "data.root",
+    "data.max_pixels",
+    "data.max_bytes",
+    "data.labels",
+    "teacher.path",
+    "teacher.check",
+    "teacher.network",
+    "teacher.args",
+    "teacher.weights",
+    "teacher.call",
+    "teacher.vae",
+    "trainer.accelerator",
+    "trainer.devices",
+    "trainer.nodes",
+    "trainer.compile",
+    "trainer.log_every",
+    "trainer.checkpoint_seconds",
+    "trainer.accumulate",
+    "trainer.profiler",
+    "trainer.timeout_seconds",
+    "mixing.checks",
+    "eval.batch_size",
+    "eval.inception_weights",
 )
 _PACKAGES = ("torch", "torchvision", "lightning", "diffusers", "torch-fidelity", "timm")
 
 
 def run_identity(command: str, settings: ExperimentSettings, inputs: RunInputs) -> dict[str, Any]:
-    """Two starts with the same identity are one run."""
+    """Return all that decides a run's numbers: its settings by dotted key, and digests of its data and weights.
+
+    Two starts with the same identity are one run, so the second may resume the first.
+    """
     unused = [] if command == "run" else ["student"]
     if inputs.is_teacher_loaded:
         unused += ["network", *TRAINING_KEYS]
-    ignored = tuple(f"{key}." for key in (*_OPERATIONAL, *unused))
+    ignored = tuple(f"{key}." for key in (*_OPERATIONAL_KEYS, *unused))
     values = {
         key: value for key, value in flatten_config(asdict(settings)).items() if not f"{key}.".startswith(ignored)
     }
@@ -57,18 +71,16 @@ def run_identity(command: str, settings: ExperimentSettings, inputs: RunInputs) 
 def common_protocol_fields(
     settings: ExperimentSettings, splits: Splits, dtype: torch.dtype, device: torch.device
 ) -> dict[str, Any]:
-    """What the protocols of our own samples and of anybody's have in common."""
-    reference, risk = (
-        select_reference_images(splits, settings.eval),
-        "labelled_test" if splits.labelled_test else "test",
-    )
-    record = {**splits.to_record(), "notes": splits.notes, "depth": splits.depth, "test_risk_from": risk}
+    """Return the protocol fields that a run and `score` share: data, reference images, metrics, software, hardware."""
+    reference = select_reference_images(splits, settings.eval)
+    risk_split = "labelled_test" if splits.labelled_test else "test"
+    record = {**splits.to_record(), "notes": splits.notes, "depth": splits.depth, "test_risk_from": risk_split}
     return {
         "data": DataProtocol(name=settings.data.name, **record),
         "reference": ReferenceProtocol(split=settings.eval.against, images=len(reference), digest=reference.digest),
-        "uncertainty": "by the delta method, for fixed networks: fd_stderr and fd_change_stderr over the sampling "
-        "noise, and the other standard errors, which ± shows, over the choice of reference images too",
-        "metrics": "precision and recall use three neighbours in the row's own features, where papers use VGG-16",
+        "uncertainty": "standard errors by the delta method, for fixed networks: fd_stderr and fd_change_stderr cover "
+        "the sampling noise; the others, which ± shows, also cover the choice of reference images",
+        "metrics": "precision and recall use three nearest neighbours in each row's features, where papers use VGG-16",
         "precision": {"networks": hardware.PrecisionConfig(dtype).dtype_name, "risk": "float32, summed in float64"},
         "versions": hardware.package_versions(*_PACKAGES),
         "hardware": {"device": hardware.describe_device(device), "ranks": ranks.get_world_size()},
@@ -76,7 +88,9 @@ def common_protocol_fields(
 
 
 def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs, device: torch.device) -> RunProtocol:
+    """Build the `protocol` block of a run's results.json, which records how its scores were measured."""
     teacher = inputs.teacher
+    reference = "test images" if settings.eval.against == "test" else "the training images, validation ones included"
     return RunProtocol(
         **common_protocol_fields(settings, inputs.splits, inputs.dtype, device),
         teacher=TeacherProtocol(
@@ -86,10 +100,10 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
             network=type(teacher.module).__name__,
             **teacher.describe_convention(),
         ),
-        sampler=f"{inputs.samplings[0].sampler_label} on t = i/K, rounded to 8 bits; all methods share their noise and labels",
+        sampler=f"{inputs.samplings[0].sampler_label} on t = i/K, with samples rounded to 8 bits; "
+        "all methods share their noise and labels",
         ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",
-        selection="every choice is made on validation images; scores use other noise, and "
-        + ("test images" if settings.eval.against == "test" else "the training images, validation ones included"),
+        selection=f"every choice is made on validation images; scores use other noise, and {reference}",
         seeds={"run": settings.seed, "split": settings.data.split_seed},
         settings=run_identity(command, settings, inputs),
     )

@@ -1,4 +1,4 @@
-"""The real images that samples are scored against, and what real images themselves score."""
+"""The real images that samples are scored against, and the floor: what other real images score against them."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,10 +17,12 @@ from rfdistill.storage.formats import json_digest
 
 
 def select_reference_images(splits: Splits, settings: EvalSettings) -> ImageSet:
+    """Return the real images to score against: the first `eval.reference` of the split that `eval.against` names."""
     return (splits.test if settings.against == "test" else splits.whole_train)[: settings.reference]
 
 
 def reference_warning(splits: Splits, settings: EvalSettings) -> str | None:
+    """Return a warning if `eval.reference` asks for more images than the split has, else None."""
     if (count := len(select_reference_images(splits, settings))) >= (settings.reference or 0):
         return None
     return f"eval.reference={settings.reference} is too many: the reference is all {count} {settings.against} images."
@@ -28,7 +30,10 @@ def reference_warning(splits: Splits, settings: EvalSettings) -> str | None:
 
 @dataclass
 class ReferenceSet:
-    """For `samples` samples, with these `labels`, in each of `features`."""
+    """The real images that samples are scored against, with their features, the floors and warnings about sizes.
+
+    It serves `samples` samples with these `labels`, in each of the feature extractors that `features` names.
+    """
 
     splits: Splits
     settings: EvalSettings
@@ -43,22 +48,34 @@ class ReferenceSet:
         return select_reference_images(self.splits, self.settings)
 
     def load_features(self, name: str) -> ReferenceFeatures:
+        """Return the reference images' features under the extractor `name`, from the cache if they are there."""
         return self.evaluator.load_reference(name, self._images)
 
     def row_fields(self, name: str) -> dict[str, Any]:
-        """Those of a row."""
-        return {"features": name, "samples": self.samples, "against": self.settings.against, **self._own(name)}
+        """Return the columns of a results row that say how it was scored: extractor `name`, sizes and split."""
+        fields = {"features": name, "samples": self.samples, "against": self.settings.against}
+        return fields | self._identifying_fields(name)
 
     def stage_key(self, name: str) -> dict[str, Any]:
-        """For the names of stages. Those against test images are as in format version 1."""
-        return self._own(name) | ({} if self.settings.against == "test" else {"against": self.settings.against})
+        """Return what identifies the reference images and the extractor `name` in the names of stored scores.
 
-    def _own(self, name: str) -> dict[str, Any]:
+        The default split is left out of the key, so that scores stored before that setting existed are still found.
+        """
+        key = self._identifying_fields(name)
+        if self.settings.against != "test":
+            key["against"] = self.settings.against
+        return key
+
+    def _identifying_fields(self, name: str) -> dict[str, Any]:
+        """Return the number of reference images, the digest of the extractor `name`, and whether its FD is the FID."""
         extractor = self.evaluator.extractors[name]
         return {"reference": len(self._images), "features_digest": extractor.digest, "is_fid": extractor.is_fid}
 
     def floor_images(self, count: int) -> ImageSet:
-        """Images from outside the reference, with the samples' labels: chance in the labels alone would raise FD."""
+        """Return up to `count` real images from outside the reference set, to be scored as if they were samples.
+
+        Training images are matched to the samples' labels, since chance in the labels alone would raise FD.
+        """
         if self.settings.against == "train":  # there are seldom enough of these to choose from
             return self.splits.test[:count]
         train, count = self.splits.train, min(count, len(self.splits.train))
@@ -66,10 +83,11 @@ class ReferenceSet:
 
     @cached_property
     def floors(self) -> list[Floor]:
-        """As many real images as there are samples, against the same reference."""
+        """The floor in each feature extractor: the scores of as many real images as there are samples."""
         images = self.floor_images(self.samples)
 
-        def floor(name: str) -> Floor:
+        def score_floor(name: str) -> Floor:
+            """Score the floor's real images against the reference, under the extractor `name`."""
             features, reference = self.evaluator.load_reference(name, images).features, self.load_features(name)
             scores = ranks.run_on_rank_zero(
                 lambda: reference.compute_kid_precision_recall(features, self.settings.kid_subsets)
@@ -77,22 +95,28 @@ class ReferenceSet:
             fd = ranks.run_on_rank_zero(lambda: reference.compute_fd(features))
             return Floor(images=len(images), fd=fd, **scores, **self.row_fields(name))
 
-        names = {name: f"floors/{json_digest([name, self.samples, self.stage_key(name)])}" for name in self.features}
-        return [self.directory.run_stage(stage, Floor, partial(floor, name)) for name, stage in names.items()]
+        stages = {name: f"floors/{json_digest([name, self.samples, self.stage_key(name)])}" for name in self.features}
+        return [self.directory.run_stage(stage, Floor, partial(score_floor, name)) for name, stage in stages.items()]
 
     def size_warnings(self) -> list[str]:
-        """On the sizes. They are part of the protocol, and warnings too where the user chose those."""
-        found = []
+        """Return warnings about sample, reference or floor sets that are too small to trust.
+
+        They are always part of the protocol, and are shown as warnings too if the user set those sizes.
+        """
+        warnings = []
         for floor in self.floors:
             if warning := bias_warning(self.samples, *self.load_features(floor.features).features.shape):
-                found.append(f"{floor.features}: {warning}")
+                warnings.append(f"{floor.features}: {warning}")
             if floor.images < self.samples:
-                kind = "training" if self.settings.against == "test" else "test"
-                found.append(f"The floor for {self.samples} samples has only the {floor.images} {kind} images.")
-        return list(dict.fromkeys(found))
+                split = "training" if self.settings.against == "test" else "test"
+                warnings.append(f"The floor for {self.samples} samples has only the {floor.images} {split} images.")
+        return list(dict.fromkeys(warnings))
 
-    def all_warnings(self, sizes_chosen: bool) -> list[str]:
-        found = [*self.size_warnings() * sizes_chosen, reference_warning(self.splits, self.settings)]
+    def all_warnings(self, user_set_sizes: bool) -> list[str]:
+        """Return all warnings: too few reference images, wrong FID weights, and small sizes that the user set."""
+        warnings = self.size_warnings() if user_set_sizes else []
+        if warning := reference_warning(self.splits, self.settings):
+            warnings.append(warning)
         if any(floor.features == "inception" and not floor.is_fid for floor in self.floors):
-            found.append("eval.inception_weights is not the FID weights file, so these scores are no FID.")
-        return [warning for warning in found if warning]
+            warnings.append("eval.inception_weights is not the FID weights file, so these scores are no FID.")
+        return warnings

@@ -1,4 +1,4 @@
-"""The rows of results.json: every method in every sampling and every feature space, on fresh noise."""
+"""Computing the rows of results.json: every method, under every sampling and feature extractor, on fresh noise."""
 
 import logging
 from dataclasses import asdict, astuple, dataclass
@@ -32,7 +32,10 @@ RISK_STAGE = "risk"  # the stage that holds each method's test risk
 
 
 class StoredScore(StoredRecord):
-    """A stored score, with each image's influence on FD. Format version 1 lacks the fields that have a default."""
+    """The stored scores of one method's samples in one extractor's features, with each image's influence on FD.
+
+    Records written before the fields with a default existed lack them.
+    """
 
     fd: float
     kid: float
@@ -47,13 +50,17 @@ class StoredScore(StoredRecord):
 
     @cached_property
     def estimate(self) -> Estimate:
+        """The FD as an `Estimate`. Its total standard error is NaN if the reference's influence was not stored."""
         parts = self.influence, self.reference_influence or [torch.nan] * 2
         return Estimate(self.fd, *(torch.tensor(part, dtype=torch.float64) for part in parts))
 
 
 @dataclass
 class Scorer:
-    """Scores are kept under the weights that made them, so a method that equals another is sampled once."""
+    """Samples each of a run's methods, scores the samples against the reference images, and builds the result rows.
+
+    Scores are stored under a method's mixing weights and not its name, so a method that equals another is sampled once.
+    """
 
     methods: list[Method]
     reference_set: ReferenceSet
@@ -62,118 +69,153 @@ class Scorer:
 
     @cached_property
     def loaded_networks(self) -> dict[str, Network]:
-        return {name: self.networks.load(name) for name in sorted({n for m in self.methods for n in m.weights})}
+        """Every network that some method uses, by name, loaded from the run directory."""
+        names = {name for method in self.methods for name in method.weights}
+        return {name: self.networks.load(name) for name in sorted(names)}
 
-    def score_rows(self, samplings: list[Sampling], free: bool, scale: float, points: int) -> list[Row]:
-        """If the sampler is `free`, a method that was made for one keeps it. Risks come from `points` interpolants."""
-        risk = self.networks.directory.run_stage(RISK_STAGE, dict[str, float], partial(self._risks, points))
-        floors, rows = {floor.features: floor.fd for floor in self.reference_set.floors}, []
-        for asked in sorted(samplings, key=lambda sampling: sampling.nfe):
-            used = {method.name: method.resolve_sampling(asked, free) for method in self.methods}
-            scores = {method.name: self.score_method(method, used[method.name]) for method in self.methods}
-            rows += [
-                Row(
-                    method=method.name,
-                    scale=scale,
-                    xi=method.xi,
-                    **asdict(sampling := used[method.name]),
-                    network_calls=scores[method.name][name].network_calls or sampling.nfe * len(method.weights),
-                    risk=risk[method.name],
-                    **_compared(method.name, {other: by_features[name] for other, by_features in scores.items()}),
-                    fd_floor=floors[name],
-                    **self.reference_set.row_fields(name),
-                )
-                for name in self.reference_set.features
-                for method in self.methods
-            ]
+    def score_rows(self, samplings: list[Sampling], is_sampler_free: bool, scale: float, risk_points: int) -> list[Row]:
+        """Score every method under each of `samplings`, and return a row for each of those and each feature extractor.
+
+        If `is_sampler_free`, a method that was made for a particular sampler keeps it. Test risks are measured on about
+        `risk_points` interpolants. `scale` is the teacher's, and is only recorded.
+        """
+        measure = partial(self._measure_test_risks, risk_points)
+        risks = self.networks.directory.run_stage(RISK_STAGE, dict[str, float], measure)
+        floors = {floor.features: floor.fd for floor in self.reference_set.floors}
+        rows = []
+        for requested in sorted(samplings, key=lambda sampling: sampling.nfe):
+            resolved = {method.name: method.resolve_sampling(requested, is_sampler_free) for method in self.methods}
+            scores = {method.name: self.score_method(method, resolved[method.name]) for method in self.methods}
+            for features in self.reference_set.features:
+                by_method = {name: by_features[features] for name, by_features in scores.items()}
+                for method in self.methods:
+                    sampling = resolved[method.name]
+                    row = Row(
+                        method=method.name,
+                        scale=scale,
+                        xi=method.xi,
+                        **asdict(sampling),
+                        network_calls=by_method[method.name].network_calls or sampling.nfe * len(method.weights),
+                        risk=risks[method.name],
+                        **_build_score_columns(method.name, by_method),
+                        fd_floor=floors[features],
+                        **self.reference_set.row_fields(features),
+                    )
+                    rows.append(row)
         return rows
 
-    def load_previews(self, shown: dict[str, Row]) -> dict[str, Tensor]:
-        """The first images of each method's row in `shown`, from the same noise, then some real ones."""
-        previews = {m.name: self.load_samples(m.name, shown[m.name].sampling)[:PREVIEW_IMAGES] for m in self.methods}
+    def load_previews(self, rows: dict[str, Row]) -> dict[str, Tensor]:
+        """Return the first samples of each method's row in `rows`, from the same noise, and some real images."""
+        previews = {
+            method.name: self.load_samples(method.name, rows[method.name].sampling)[:PREVIEW_IMAGES]
+            for method in self.methods
+        }
         return previews | {"real": self.reference_set.floor_images(len(previews["teacher"])).read()[0]}
 
     def load_samples(self, name: str, sampling: Sampling) -> Tensor:
-        """Those that were kept of a method that has been scored."""
+        """Load the uint8 samples that were saved when the method `name` was scored under `sampling`."""
         method = next(method for method in self.methods if method.name == name)
-        return torch.load(self._preview_file(method, sampling), weights_only=True)
+        return torch.load(self._preview_path(method, sampling), weights_only=True)
 
-    def _risks(self, points: int) -> dict[str, float]:
+    def _measure_test_risks(self, points: int) -> dict[str, float]:
+        """Return each method's risk on about `points` test interpolants. Each network runs once a batch."""
         shared = {name: CachedField(network) for name, network in self.loaded_networks.items()}
         fields = {method.name: WeightedSum(method.weights, shared) for method in self.methods}
         return measure_risks(fields, self.streams.evaluation_pass("test", points))
 
-    def _preview_file(self, method: Method, sampling: Sampling) -> Path:
-        return self.networks.directory.stage_file(f"previews/{json_digest([method.weights, _key(sampling)])}", "pt")
+    def _preview_path(self, method: Method, sampling: Sampling) -> Path:
+        """Return the file that holds the first samples of `method` under `sampling`."""
+        digest = json_digest([method.weights, _sampling_key(sampling)])
+        return self.networks.directory.stage_file(f"previews/{digest}", "pt")
 
     def score_method(self, method: Method, sampling: Sampling) -> dict[str, StoredScore]:
-        """By features. One pass of sampling serves all the extractors that lack a score."""
-        yardstick, directory = self.reference_set, self.networks.directory
+        """Return the scores of `method` under `sampling`, by feature extractor, computing those not yet stored.
+
+        One pass of sampling serves all the extractors that lack a score.
+        """
+        reference_set, directory = self.reference_set, self.networks.directory
+        samples_key = [method.weights, _sampling_key(sampling), reference_set.samples]
         stages = {
-            name: f"scores/{json_digest([method.weights, _key(sampling), yardstick.samples, name, yardstick.stage_key(name)])}"
-            for name in yardstick.features
+            name: f"scores/{json_digest([*samples_key, name, reference_set.stage_key(name)])}"
+            for name in reference_set.features
         }
         missing = [name for name, stage in stages.items() if not directory.has_file(directory.stage_file(stage))]
-        draw = self.streams.sample_request("test", yardstick.samples, sampling)
-        # An adaptive sampler would take rounding for error.
-        speed = (
-            FLOAT32 if sampling.adaptive or not missing else self.networks.choose_precision(draw.count * sampling.calls)
-        )
+        request = self.streams.sample_request("test", reference_set.samples, sampling)
+        if sampling.adaptive or not missing:  # an adaptive sampler would mistake rounding for integration error
+            precision = FLOAT32
+        else:
+            precision = self.networks.choose_precision(request.count * sampling.calls)
 
         @cache
-        def generated() -> SampleFeatures:
-            log.info("Sampling %s: %d images at %s", method.name, draw.count, sampling)
-            field = WeightedSum(
-                method.weights, {name: network.with_precision(speed) for name, network in self.loaded_networks.items()}
-            )
-            made = yardstick.evaluator.sample_and_extract(field, draw, missing)
-            if not directory.has_file(preview := self._preview_file(method, sampling)):
-                ranks.run_on_rank_zero(lambda: atomic.write_tensors(preview, made.preview))
-            return made
+        def generate() -> SampleFeatures:
+            """Sample the method once, save its first images, and return the features that still lack a score."""
+            log.info("Sampling %s: %d images at %s", method.name, request.count, sampling)
+            networks = {name: network.with_precision(precision) for name, network in self.loaded_networks.items()}
+            field = WeightedSum(method.weights, networks)
+            samples = reference_set.evaluator.sample_and_extract(field, request, missing)
+            if not directory.has_file(preview := self._preview_path(method, sampling)):
+                ranks.run_on_rank_zero(lambda: atomic.write_tensors(preview, samples.preview))
+            return samples
 
         def score(name: str) -> StoredScore:
-            made, reference = generated(), yardstick.load_features(name)
+            """Score the method's samples under the extractor `name`. All ranks sample, and rank 0 scores."""
+            samples, reference = generate(), reference_set.load_features(name)
 
-            def measure() -> StoredScore:
-                estimate = reference.estimate_fd(made.features[name], draw.labels)
+            def compute_metrics() -> StoredScore:
+                """Compute the samples' FD with each image's influence on it, and their KID, precision and recall."""
+                estimate = reference.estimate_fd(samples.features[name], request.labels)
                 return StoredScore(
                     fd=estimate.value,
-                    **reference.compute_kid_precision_recall(made.features[name], yardstick.settings.kid_subsets),
-                    accuracy=made.accuracy,
-                    confidence=made.confidence,
-                    dtype=speed.dtype_name,
-                    network_calls=made.calls,
+                    **reference.compute_kid_precision_recall(
+                        samples.features[name], reference_set.settings.kid_subsets
+                    ),
+                    accuracy=samples.accuracy,
+                    confidence=samples.confidence,
+                    dtype=precision.dtype_name,
+                    network_calls=samples.calls,
                     influence=estimate.samples.tolist(),
                     reference_influence=estimate.reference.tolist(),
                 )
 
-            return ranks.run_on_rank_zero(measure)
+            return ranks.run_on_rank_zero(compute_metrics)
 
         return {name: directory.run_stage(stage, StoredScore, partial(score, name)) for name, stage in stages.items()}
 
 
-def _key(sampling: Sampling) -> object:
-    """Plain Euler steps go by their number, as in format version 1."""
+def _sampling_key(sampling: Sampling) -> object:
+    """Return what stands for `sampling` in the names of stored scores and previews.
+
+    Plain Euler steps go by their number alone, so that what was stored before the other settings existed is still
+    found.
+    """
     return sampling.nfe if sampling == Sampling(sampling.nfe) else astuple(sampling)
 
 
-def _compared(method: str, scores: dict[str, StoredScore]) -> dict[str, Any]:
-    """A stored score, with its influence values turned into standard errors."""
-    own = scores[method]
+def _build_score_columns(method: str, scores: dict[str, StoredScore]) -> dict[str, Any]:
+    """Return the score columns of `method`'s row, from the stored `scores` of all methods.
 
-    def change(other: StoredScore | None) -> tuple[float | None, float | None]:
-        known = other and own.reference_influence and other.reference_influence
-        return other and own.fd - other.fd, (own.estimate - other.estimate).stderr if other and known else None  # type: ignore[return-value]
+    Those are its metrics, its FD minus the teacher's and the best sampler's, and the standard errors of these FDs.
+    """
+    score = scores[method]
 
-    teacher, best = change(scores["teacher"]), change(scores.get(BEST_SAMPLER))
-    noise = own.estimate.samples - scores["teacher"].estimate.samples
+    def compare(other: StoredScore | None) -> tuple[float | None, float | None]:
+        """Return this method's FD minus `other`'s, and the total standard error of that. What is unknown is None."""
+        if other is None:
+            return None, None
+        if not (score.reference_influence and other.reference_influence):
+            return score.fd - other.fd, None
+        return score.fd - other.fd, (score.estimate - other.estimate).stderr
+
+    fd_change, fd_change_total_stderr = compare(scores["teacher"])
+    fd_vs_best, fd_vs_best_stderr = compare(scores.get(BEST_SAMPLER))
+    paired_influence = score.estimate.samples - scores["teacher"].estimate.samples
     return {
-        **own.model_dump(exclude={"influence", "reference_influence", "network_calls"}),
-        "fd_stderr": own.estimate.noise_stderr,
-        "fd_change": teacher[0],
-        "fd_change_stderr": Estimate(0.0, noise, noise).noise_stderr,
-        "fd_total_stderr": own.estimate.stderr if own.reference_influence else None,
-        "fd_change_total_stderr": teacher[1],
-        "fd_vs_best": best[0],
-        "fd_vs_best_stderr": best[1],
+        **score.model_dump(exclude={"influence", "reference_influence", "network_calls"}),
+        "fd_stderr": score.estimate.noise_stderr,
+        "fd_change": fd_change,
+        "fd_change_stderr": Estimate(0.0, paired_influence, paired_influence).noise_stderr,
+        "fd_total_stderr": score.estimate.stderr if score.reference_influence else None,
+        "fd_change_total_stderr": fd_change_total_stderr,
+        "fd_vs_best": fd_vs_best,
+        "fd_vs_best_stderr": fd_vs_best_stderr,
     }

@@ -14,7 +14,10 @@ from rfdistill.settings.experiment import ExperimentSettings
 
 @dataclass(frozen=True)
 class DataStreams:
-    """`splits` are the images as the network sees them."""
+    """Creates a run's training batches, evaluation passes and sampling noise, each from the seed and a name.
+
+    `splits` are the images as the network sees them. `training_batch` and `evaluation_batch` are batch sizes.
+    """
 
     splits: Splits
     seed: int
@@ -27,28 +30,44 @@ class DataStreams:
 
     @classmethod
     def from_settings(cls, settings: ExperimentSettings, inputs: RunInputs, device: torch.device) -> "DataStreams":
-        sizes = settings.trainer.batch_size, settings.eval.batch_size
+        """Build a run's streams. Unless set, label dropout is 0.1 if the teacher has a null label, and else 0."""
         teacher, dropout = inputs.teacher, settings.teacher.label_dropout
         if dropout is None:  # a student has to learn the teacher's null class too, or guidance would drift
             dropout = 0.1 if teacher.has_null_label else 0.0
         return cls(
-            inputs.encoded_splits, settings.seed, teacher.is_conditional, settings.data.flips, dropout, *sizes, device
+            splits=inputs.encoded_splits,
+            seed=settings.seed,
+            conditional=teacher.is_conditional,
+            flips=settings.data.flips,
+            label_dropout=dropout,
+            training_batch=settings.trainer.batch_size,
+            evaluation_batch=settings.eval.batch_size,
+            device=device,
         )
 
     def training_stream(
         self, name: str, images: ImageSet | None = None, batch_size: int | None = None, period: int | None = None
     ) -> TrainingStream:
-        """Training triples. Streams of one name hold the same triples."""
+        """Return a stream of training batches (noise, image, time). Streams of one `name` hold the same batches.
+
+        `images` defaults to the training split. With a `period`, the batches repeat after that many steps.
+        """
         images = self.splits.train if images is None else images
         size = batch_size or self.training_batch
         return TrainingStream(images, (self.seed, name), size, self.flips, period, self.label_dropout)
 
     def evaluation_pass(self, split: str, points: int, grid: int | None = None) -> EvaluationPass:
-        images = (self.splits.labelled_test if split == "test" else None) or getattr(self.splits, split)
+        """Return a fixed pass of about `points` interpolants of the images in `split`, on which to measure risk.
+
+        With `grid` = K, the times lie on the Euler grid i/K.
+        """
+        images = getattr(self.splits, split)
+        if split == "test" and self.splits.labelled_test:
+            images = self.splits.labelled_test
         key = self.seed, split, "risk"
         return EvaluationPass.from_point_count(points, images, key, self.evaluation_batch, self.device, grid)
 
     def sample_request(self, name: str, count: int, sampling: Sampling) -> SampleRequest:
-        """Noise that no draw of another name shares, with labels in the training proportions."""
+        """Return a request for `count` samples, with labels in the training proportions and noise unique to `name`."""
         labels = self.splits.train.label_sequence(count) if self.conditional else None
         return SampleRequest((self.seed, name, "samples"), count, sampling, labels)

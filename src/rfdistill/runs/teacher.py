@@ -1,7 +1,8 @@
-"""The unscaled teacher: the user's, the cache's, or trained now for every job that shares the cache."""
+"""Getting a run's unscaled teacher: the user's, one from the cache, or one that is trained now and cached."""
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -20,11 +21,11 @@ from rfdistill.training.steps import StepCallback
 
 log = logging.getLogger(__name__)
 
-EARLY_SNAPSHOT = "early"
+EARLY_SNAPSHOT = "early"  # the name of the network that is the teacher a quarter of the way through training
 
 
 class _EarlySnapshot(StepCallback):
-    """Keeps the EMA from a quarter of the way through, which `improve` can step away from."""
+    """Saves the EMA network a quarter of the way through training, for `improve` to extrapolate away from."""
 
     def __init__(self, module: TrainingModule, folder: Path) -> None:
         super().__init__(module)
@@ -38,49 +39,39 @@ class _EarlySnapshot(StepCallback):
 def load_or_train_teacher(
     inputs: RunInputs, recipe: TeacherSettings, stream: TrainingStream, networks: NetworkStore
 ) -> Network:
-    start = inputs.teacher
-    return networks.load_or_create(
-        "teacher",
-        lambda: start if inputs.is_teacher_loaded else _trained(start, recipe, stream, networks, inputs.cache),
-    )
+    """Return the run's teacher, saved in the run directory: the user's model, or else one trained with `recipe`."""
+
+    def create() -> Network:
+        """Return the user's teacher, or one that is trained now or taken from the cache."""
+        if inputs.is_teacher_loaded:
+            return inputs.teacher
+        return _train_or_reuse_teacher(inputs.teacher, recipe, stream, networks, inputs.cache)
+
+    return networks.load_or_create("teacher", create)
 
 
-def _trained(
-    start: Network, recipe: TeacherSettings, stream: TrainingStream, networks: NetworkStore, cache: Cache
+def _train_or_reuse_teacher(
+    untrained: Network, recipe: TeacherSettings, stream: TrainingStream, networks: NetworkStore, cache: Cache
 ) -> Network:
-    fitter, built = networks.trainer, False
+    """Return the trained teacher from the shared cache, first training a copy of `untrained` if it is not there.
+
+    Its early snapshot, if it has one, is copied into the run directory.
+    """
+    trainer, built = networks.trainer, False
 
     def build(folder: Path) -> None:
+        """Train the teacher, and save it and its early snapshot in the new cache entry `folder`."""
         nonlocal built
         built = True
-        speed = networks.choose_precision(recipe.steps * stream.batch_size)
-        module = FlowModule(start.with_precision(speed).clone(), seed=stream.key, **recipe.as_kwargs())
-        early = _EarlySnapshot(module, folder / EARLY_SNAPSHOT)
-        trained = fitter.fit("teacher", module, stream, folder / "teacher.ckpt", [early])
+        precision_config = networks.choose_precision(recipe.steps * stream.batch_size)
+        module = FlowModule(untrained.with_precision(precision_config).clone(), seed=stream.key, **recipe.as_kwargs())
+        snapshot = _EarlySnapshot(module, folder / EARLY_SNAPSHOT)
+        trained = trainer.fit("teacher", module, stream, folder / "teacher.ckpt", [snapshot])
         ranks.run_on_rank_zero(lambda: folders.save_network(trained, folder / "teacher"))
 
-    key = {
-        "images": stream.images.digest,
-        **start.describe_architecture(),
-        **{name: value for name, value in recipe.as_kwargs().items() if value != "adam"},  # as in format version 1
-        **({"zero_init": True} if recipe.zero_init else {}),
-        "seed": stream.key[0],
-        "batch_size": stream.batch_size,
-        "flips": stream.flips,
-        "clip": fitter.settings.clip,
-        **({"label_dropout": stream.label_dropout} if stream.label_dropout else {}),
-        # A callback may change training, or end it.
-        **({"callbacks": fitter.extensions.callbacks} if fitter.extensions.callbacks else {}),
-    }
-    # As it was asked for and not as this GPU has it, so that a job which moves to another kind goes on.
-    precision = fitter.settings.precision
-    dtypes = [networks.dtype, *((torch.bfloat16, torch.float16, torch.float32) if precision == "auto" else ())]
-    keys = [*([key | {"dtype": precision}] if precision == "auto" else []), *(key | {"dtype": str(d)} for d in dtypes)]
-    entry = cache.get_or_build(
-        "teachers",
-        ranks.run_on_rank_zero(lambda: next((k for k in keys if cache.has_entry("teachers", k)), keys[0])),
-        build,
-    )
+    keys = _build_cache_keys(untrained, recipe, stream, networks)
+    key = ranks.run_on_rank_zero(lambda: next((k for k in keys if cache.has_entry("teachers", k)), keys[0]))
+    entry = cache.get_or_build("teachers", key, build)
     if not built:
         log.info("Reusing the teacher in %s", entry)
     if ranks.run_on_rank_zero((entry / EARLY_SNAPSHOT).exists):
@@ -88,3 +79,33 @@ def _trained(
             lambda: atomic.copy_folder(entry / EARLY_SNAPSHOT, networks.directory.network_path(EARLY_SNAPSHOT))
         )
     return folders.load_network(entry / "teacher")
+
+
+def _build_cache_keys(
+    untrained: Network, recipe: TeacherSettings, stream: TrainingStream, networks: NetworkStore
+) -> list[dict[str, Any]]:
+    """Return the cache keys under which this teacher may be stored. They differ in dtype; a new entry takes the first.
+
+    Defaults are left out of the key, so that adding a setting does not orphan stored entries.
+    """
+    trainer = networks.trainer
+    key: dict[str, Any] = {"images": stream.images.digest, **untrained.describe_architecture()}
+    key |= {name: value for name, value in recipe.as_kwargs().items() if value != "adam"}
+    if recipe.zero_init:
+        key["zero_init"] = True
+    key |= {
+        "seed": stream.key[0],
+        "batch_size": stream.batch_size,
+        "flips": stream.flips,
+        "clip": trainer.settings.clip,
+    }
+    if stream.label_dropout:
+        key["label_dropout"] = stream.label_dropout
+    if trainer.extensions.callbacks:  # a callback may change training, or end it
+        key["callbacks"] = trainer.extensions.callbacks
+
+    dtypes: list[str | torch.dtype] = [networks.dtype]
+    if trainer.settings.precision == "auto":
+        # Key by the setting and not by this GPU's dtype, so that a job which moves to another kind of GPU goes on.
+        dtypes = ["auto", networks.dtype, torch.bfloat16, torch.float16, torch.float32]
+    return [key | {"dtype": str(dtype)} for dtype in dtypes]
