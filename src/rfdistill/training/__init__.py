@@ -1,1 +1,1 @@
-"""Regression of a field on a target, in Lightning."""
+"""Training in Lightning: the base module, its optimisers, and a trainer that checkpoints and resumes exactly."""

@@ -1,4 +1,4 @@
-"""A stage's checkpoint and the one before it, saved on a timer and on a signal."""
+"""Saving a training stage's checkpoint on a timer and on a signal, and resuming from it or from the one before."""
 
 import io
 import logging
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def divergence_message(stage: str, step: int) -> str:
+    """Return the error message for a training stage whose loss became NaN or infinite."""
     return (
         f"Training the {stage} stopped by step {step}, because its loss turned NaN or infinite: "
         "lower its lr or set trainer.precision=32, with a new out."
@@ -30,29 +31,36 @@ def divergence_message(stage: str, step: int) -> str:
 
 
 def require_finite(module: TrainingModule, stage: str) -> None:
+    """Raise `UserError` if any weight of `module` is NaN or infinite."""
     require(all(weight.isfinite().all() for weight in module.parameters()), divergence_message(stage, module.step))
 
 
 def previous_path(path: Path) -> Path:
+    """Return where the checkpoint before the one at `path` is kept."""
     return path.with_name(f"{path.name}.previous")
 
 
 def delete_checkpoint(path: Path) -> None:
+    """Delete the checkpoint at `path` and the one before it, if they exist."""
     for file in (previous_path(path), path):
         file.unlink(missing_ok=True)
 
 
 def resume_from_checkpoint(module: TrainingModule, path: Path) -> None:
-    """From the newest checkpoint that is whole. Training is a function of its key, so an older one costs only time."""
+    """Restore `module` from the checkpoint at `path`, or from the one before if that is damaged or missing.
+
+    With neither, do nothing. Training is a function of its random key, so an older checkpoint costs only time.
+    """
     for file in (path, previous_path(path)):
-        if (snapshot := ranks.run_on_rank_zero(partial(_read, file))) is not None:
+        if (snapshot := ranks.run_on_rank_zero(partial(_read_checkpoint, file))) is not None:
             module.restore(upgrade_checkpoint(snapshot))
             log.info("Continuing from step %d of %s", module.step, file)
             return
 
 
-def _read(path: Path) -> dict[str, Any] | None:
-    # The bytes first, so that a fault of the disk is not taken for one of the file.
+def _read_checkpoint(path: Path) -> dict[str, Any] | None:
+    """Load a checkpoint, or return None if it is missing or damaged. A damaged file is renamed and kept."""
+    # Read the bytes first, so that a disk error is not mistaken for a damaged file.
     try:
         content = with_retries(path.read_bytes)
     except FileNotFoundError:
@@ -60,16 +68,18 @@ def _read(path: Path) -> dict[str, Any] | None:
     try:
         snapshot = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
     except (RuntimeError, EOFError, OSError, ValueError, LookupError, pickle.UnpicklingError) as error:
-        log.warning(
-            "%s is damaged (%s), and is kept as %s.", path, summarize_error(error), atomic.move_aside(path).name
-        )
+        kept_at = atomic.move_aside(path)
+        log.warning("%s is damaged (%s), and is kept as %s.", path, summarize_error(error), kept_at.name)
         return None
     check_version(snapshot, path)
     return snapshot
 
 
 class CheckpointCallback(StepCallback):
-    """Lightning's own checkpoints can lag behind the last step, and hold no position in the data."""
+    """A callback that saves a checkpoint every `seconds`, and saves and stops when the process gets a signal.
+
+    It replaces Lightning's checkpoints, which can lag behind the last step and hold no position in the data.
+    """
 
     def __init__(self, module: TrainingModule, stage: str, path: Path, seconds: float) -> None:
         super().__init__(module)
@@ -77,25 +87,29 @@ class CheckpointCallback(StepCallback):
         self._saved_at = time.monotonic()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Install our signal handlers before fitting starts."""
         signals.install_handlers()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Note the starting step, and install our signal handlers again, over those that Lightning has set."""
         super().on_train_start(trainer, pl_module)
         signals.install_handlers()
 
     def on_optimizer_step(self, step: int) -> None:
+        """Save a checkpoint if one is due or any rank got a signal. After a signal, raise to stop training."""
         # The ranks vote, so that all save and stop after the same step.
-        number = signals.pending_signal()
-        stopping, due = ranks.all_reduce_any(number is not None, time.monotonic() - self._saved_at >= self._seconds)
-        if stopping or due:
+        signal_number = signals.pending_signal()
+        is_due = time.monotonic() - self._saved_at >= self._seconds
+        should_stop, should_save = ranks.all_reduce_any(signal_number is not None, is_due)
+        if should_stop or should_save:
             ranks.run_on_rank_zero(self._save)
             self._saved_at = time.monotonic()
-        if stopping:
+        if should_stop:
             log.info("Saved the %s at step %d.", self._stage, step)
-            signals.raise_interrupted(next(number for number in ranks.all_gather(number) if number))
+            signals.raise_interrupted(next(number for number in ranks.all_gather(signal_number) if number))
 
     def _save(self) -> None:
+        """Write a checkpoint atomically, and keep the one before it. Raise `UserError` if training has diverged."""
         require_finite(self.module, self._stage)
-        atomic.write_tensors(
-            self._path, {"format_version": FORMAT_VERSION, **self.module.snapshot()}, previous_path(self._path)
-        )
+        snapshot = {"format_version": FORMAT_VERSION, **self.module.snapshot()}
+        atomic.write_tensors(self._path, snapshot, previous_path(self._path))

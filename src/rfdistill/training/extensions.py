@@ -1,4 +1,4 @@
-"""A user's own additions to each stage's trainer: callbacks and a profiler."""
+"""The callbacks and the profiler that a user adds to each stage's Lightning trainer."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,35 +14,47 @@ from rfdistill.errors import require
 from rfdistill.runtime.imports import instantiate
 
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
-_TRAINING = ("train/loss", "step", "epoch")
-_VALIDATION = ("val/xi", "val/xi_stderr", "val/risk", "val/risk_teacher", "val/risk_pd")
+_TRAINING_METRICS = ("train/loss", "step", "epoch")
+_VALIDATION_METRICS = ("val/xi", "val/xi_stderr", "val/risk", "val/risk_teacher", "val/risk_pd")
+
+
+def _logged_metrics(validates: bool) -> tuple[str, ...]:
+    """Return the names of the metrics that a callback can monitor, with or without validation passes."""
+    return _TRAINING_METRICS + _VALIDATION_METRICS if validates else _TRAINING_METRICS
 
 
 @dataclass(frozen=True)
 class TrainerExtensions:
-    """`callbacks` are configs with a `_target_`, built anew for each stage. What they write goes under `folder`."""
+    """The user's Lightning callbacks and profiler, which are added to the trainer of every training stage.
+
+    `callbacks` are configs with a `_target_`, built anew for each stage. What they write goes under `folder`.
+    """
 
     callbacks: Mapping[str, Any] = field(default_factory=dict)
     profiler: str | None = None
     folder: Path = Path()
 
     def build_callbacks(self, validates: bool) -> list[Callback]:
-        """Those that can work in a stage: one that monitors a validation metric needs a stage that `validates`."""
-        known = (None, *_TRAINING, *(_VALIDATION if validates else ()))
-        return [callback for callback in self._all().values() if getattr(callback, "monitor", None) in known]
+        """Instantiate the user's callbacks for one stage, without those that monitor a metric that it never logs."""
+        monitorable = (None, *_logged_metrics(validates))
+        callbacks = self._instantiate_callbacks().values()
+        return [callback for callback in callbacks if getattr(callback, "monitor", None) in monitorable]
 
     def check(self, validates: bool) -> None:
-        """`validates`: whether some stage of the command does."""
-        known = (*_TRAINING, *(_VALIDATION if validates else ()))
-        for name, callback in self._all().items():
+        """Raise `UserError` for an entry that is no Lightning callback, or that monitors a metric that is never logged.
+
+        `validates` says whether any stage of the command runs validation passes.
+        """
+        metrics = _logged_metrics(validates)
+        for name, callback in self._instantiate_callbacks().items():
             require(isinstance(callback, Callback), f"callbacks.{name} is no Lightning callback: set its _target_.")
             require(
-                getattr(callback, "monitor", None) in (None, *known),
-                f"callbacks.{name} monitors a metric that this command never logs: use one of {', '.join(known)}.",
+                getattr(callback, "monitor", None) in (None, *metrics),
+                f"callbacks.{name} monitors a metric that this command never logs: use one of {', '.join(metrics)}.",
             )
 
     def trainer_options(self, stage: str, callbacks: list[Callback]) -> dict[str, Any]:
-        """For the `Trainer` that gets these `callbacks`."""
+        """Return the `Trainer` arguments for the profiler, and for the logger and features that `callbacks` need."""
         profiles = self.folder / "profiles"
         return {
             "logger": CSVLogger(self.folder / "lightning", stage, version="") if callbacks else False,
@@ -51,6 +63,7 @@ class TrainerExtensions:
             "profiler": self.profiler and _PROFILERS[self.profiler](profiles, stage),
         }
 
-    def _all(self) -> dict[str, Any]:
-        given = {name: config for name, config in self.callbacks.items() if config is not None}
-        return {name: instantiate(config, f"callbacks.{name}") for name, config in given.items()}
+    def _instantiate_callbacks(self) -> dict[str, Any]:
+        """Build a new object from each callback config that is not None, by name."""
+        configs = {name: config for name, config in self.callbacks.items() if config is not None}
+        return {name: instantiate(config, f"callbacks.{name}") for name, config in configs.items()}

@@ -1,4 +1,4 @@
-"""Running a `Learner` in a Lightning trainer, on the processes that the job already has."""
+"""Running a `TrainingModule` in a Lightning trainer, on the processes that the job already has."""
 
 import logging
 from collections.abc import Sequence
@@ -27,15 +27,15 @@ from rfdistill.training.steps import BatchStream, StepLoader
 log = logging.getLogger(__name__)
 
 
-class _Joined(LightningEnvironment):
-    """Presents each running rank to Lightning as a node with one device, so that it launches nothing."""
+class _RunningRanksEnvironment(LightningEnvironment):
+    """A cluster environment that shows each running rank as a node with one device, so Lightning launches nothing."""
 
     @property
     def creates_processes_externally(self) -> bool:
         return True
 
     def teardown(self) -> None:
-        """Lightning would unset WORLD_SIZE, which torchrun's next job of a sweep needs."""
+        """Do nothing. Lightning would unset WORLD_SIZE, which the next job of a sweep under torchrun needs."""
 
     def local_rank(self) -> int:
         return 0
@@ -55,6 +55,8 @@ class Validation:
 
 @dataclass(frozen=True)
 class StageTrainer:
+    """Trains or validates the module of one stage of a run in Lightning, with checkpoints and progress reports."""
+
     settings: TrainerSettings
     device: torch.device
     tracker: Tracker
@@ -69,32 +71,32 @@ class StageTrainer:
         callbacks: Sequence[Callback] = (),
         validation: Validation | None = None,
     ) -> Network:
-        """Train to the end of the module's recipe, from `checkpoint` if it exists. Returns the EMA."""
+        """Train `module` to the end of its recipe, resuming from `checkpoint` if that exists, and return its EMA."""
         log.info("Training the %s for %d steps", stage, module.recipe.steps)
         checkpoints.resume_from_checkpoint(module, checkpoint)
-        steps, parts = range(module.step, module.recipe.steps), self.settings.accumulate
+        steps, accumulate = range(module.step, module.recipe.steps), self.settings.accumulate
         if steps:
-            own = [ProgressCallback(module, stage, self.settings.log_every, self.tracker), *callbacks]
+            stage_callbacks = [ProgressCallback(module, stage, self.settings.log_every, self.tracker), *callbacks]
             interval = max(1, module.recipe.steps // validation.passes) if validation and validation.passes else 0
             if validation and 0 < interval <= len(steps):  # Lightning refuses an interval past the end
-                own += validation.callbacks
+                stage_callbacks += validation.callbacks
             else:
                 validation = None
-            theirs = self.extensions.build_callbacks(validation is not None)
-            saving = checkpoints.CheckpointCallback(module, stage, checkpoint, self.settings.checkpoint_seconds)
+            user_callbacks = self.extensions.build_callbacks(validates=validation is not None)
+            checkpointer = checkpoints.CheckpointCallback(module, stage, checkpoint, self.settings.checkpoint_seconds)
             trainer = self.build_trainer(
                 module.network,
                 max_epochs=1,
                 gradient_clip_val=self.settings.clip,
-                accumulate_grad_batches=parts,
+                accumulate_grad_batches=accumulate,
                 limit_val_batches=None if validation else 0,
-                val_check_interval=interval * parts if validation else None,
+                val_check_interval=interval * accumulate if validation else None,
                 log_every_n_steps=self.settings.log_every,
-                callbacks=[*own, *theirs, saving],
-                **self.extensions.trainer_options(stage, theirs),
+                callbacks=[*stage_callbacks, *user_callbacks, checkpointer],
+                **self.extensions.trainer_options(stage, user_callbacks),
             )
             with signals.defer_signals():
-                trainer.fit(module, StepLoader(stream, steps, parts), validation.batches if validation else None)
+                trainer.fit(module, StepLoader(stream, steps, accumulate), validation.batches if validation else None)
             if module.step < module.recipe.steps:
                 log.info("A callback ended the %s at step %d.", stage, module.step)
         checkpoints.require_finite(module, stage)
@@ -108,18 +110,22 @@ class StageTrainer:
         module.to(self.device)  # Lightning leaves modules on the CPU
 
     def build_trainer(self, network: Network, **options: Any) -> Trainer:
+        """Build a quiet Lightning `Trainer` for `network` on the running ranks. `options` are further arguments."""
         ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=network.may_skip_weights)
-        kind, half = self.device.type, network.precision and network.precision.dtype == torch.float16
+        plugins: list[Any] = [_RunningRanksEnvironment()]
+        if network.precision and network.precision.dtype == torch.float16:
+            # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
+            plugins.append(MixedPrecision("16-mixed", self.device.type, torch.amp.GradScaler(self.device.type)))
+        quiet: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         return Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.type == "cuda" else 1,
             num_nodes=ranks.get_world_size(),
             strategy=ddp if ranks.get_world_size() > 1 else "auto",
-            # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
-            plugins=[_Joined(), *([MixedPrecision("16-mixed", kind, torch.amp.GradScaler(kind))] if half else [])],
+            plugins=plugins,
             use_distributed_sampler=False,
             num_sanity_val_steps=0,
             inference_mode=False,
             enable_model_summary=False,
-            **{"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, **options},
+            **(quiet | options),
         )

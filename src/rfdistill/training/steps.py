@@ -1,4 +1,4 @@
-"""Optimiser steps, which may each accumulate over several of Lightning's batches."""
+"""Loading data and running callbacks by optimiser step, where a step may accumulate over several micro-batches."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,44 +10,51 @@ from rfdistill.training.module import TrainingModule
 
 
 class Batch(Protocol):
-    def split(self, count: int) -> Iterable[Any]: ...
+    """The data of one optimiser step on one rank."""
+
+    def split(self, count: int) -> Iterable[Any]:
+        """Divide the batch into `count` micro-batches, for gradient accumulation."""
 
 
 class BatchStream(Protocol):
-    """`batch(step)` is this rank's part of that step's global batch, and the same whenever it is asked for."""
+    """A source of training batches that are indexed by step, so that training can resume at any step."""
 
-    def batch(self, step: int) -> Batch: ...
+    def batch(self, step: int) -> Batch:
+        """Return this rank's part of the global batch of `step`, which is the same at every call."""
 
 
 @dataclass(frozen=True)
 class StepLoader:
-    """The loader of some steps of a stream."""
+    """A data loader that yields the batches of `steps` from a stream, each split into `micro_batches` parts."""
 
     stream: BatchStream
     steps: range
-    parts: int
+    micro_batches: int
 
     def __len__(self) -> int:
-        return len(self.steps) * self.parts
+        return len(self.steps) * self.micro_batches
 
     def __iter__(self) -> Iterator[Any]:
-        return (part for step in self.steps for part in self.stream.batch(step).split(self.parts))
+        return (part for step in self.steps for part in self.stream.batch(step).split(self.micro_batches))
 
 
 class StepCallback(Callback):
-    """Calls `after` once for each optimiser step."""
+    """A base callback that calls `on_optimizer_step` once for each optimiser step, not for each micro-batch."""
 
     def __init__(self, module: TrainingModule) -> None:
         self.module = module
-        self._step = module.step
+        self._last_step = module.step
 
     def on_optimizer_step(self, step: int) -> None:
+        """React to a finished optimiser step. `step` counts the steps taken so far."""
         raise NotImplementedError
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._step = self.module.step
+        """Note the step at which training starts or resumes."""
+        self._last_step = self.module.step
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any) -> None:
-        if self.module.step != self._step:
-            self._step = self.module.step
-            self.on_optimizer_step(self._step)
+        """Call `on_optimizer_step` if this batch ended an optimiser step."""
+        if self.module.step != self._last_step:
+            self._last_step = self.module.step
+            self.on_optimizer_step(self._last_step)
