@@ -1,4 +1,4 @@
-"""Regression of a network on velocities: the true ones, a teacher's, or a mixture of both."""
+"""The Lightning module that trains teachers and students: steps 1 to 3 and 5 of the paper's Algorithm 1."""
 
 from typing import Any
 
@@ -17,13 +17,60 @@ from rfdistill.training.module import TrainingModule
 
 
 class FlowModule(TrainingModule):
-    """Trains `network(x, t, labels) → velocity` in place. `field` is the EMA of its weights.
+    """A Lightning module that trains a rectified flow, on real data or from a teacher.
 
-    Without a `teacher`, `scale`·network is fitted to the true velocity u. With one, v = `scale`·teacher, the network
-    is fitted to (1 − `xi`)·u + `xi`·v, and the student is v_pd = `student_scale`·field. That defaults to `scale`.
+    Each image x₁ is paired with noise x₀ and a uniform time t, which give the point x = (1 − t)·x₀ + t·x₁ and the true
+    velocity u = x₁ − x₀ (the paper's Eq. 1). The loss is a mean squared error:
 
-    A batch is images in [−1, 1], or (images, labels). The rate rises over `warmup` steps and falls to 0 over the last
-    `decay` share of them. The teacher is no submodule: it stays frozen, and out of DDP and of checkpoints.
+    - Without a teacher, `scale`·network is fitted to u (Eq. 2).
+    - With one, v = `scale`·teacher, and the network is fitted to the mixed target (1 − ξ)·u + ξ·v (Eq. 9). The default
+      ξ = 1 is pure distillation (Eq. 8), whose student is v_pd = `student_scale`·`field`.
+
+    A batch is float images in [−1, 1], or (images, labels). The loss is logged as `train/loss`. To choose the best
+    mixture of teacher and student, give the trainer an `XiSearch`.
+
+    Args:
+        network: The module to train, in place. `network(x, t, labels)` or `network(x, t)` returns the velocity
+            data − noise, shaped as x `[B, ...]`. The time t `[B]` runs from noise at 0 to data at 1, and labels are
+            `[B]` or None.
+        teacher: The field to distil, such as another module's `field`, or None to train on the true velocities. A
+            plain `nn.Module` is copied and frozen. It is not a submodule, so it stays out of DDP and of checkpoints.
+        scale: The factor on the teacher's output, or on the network's if there is no teacher.
+        lr: The peak learning rate.
+        xi: The teacher's weight ξ in the target: any real number. It has no effect without a teacher.
+        student_scale: The factor on `field` in `mixture`. It defaults to `scale`, and does not enter the loss.
+        steps: The length of the learning rate schedule, in optimiser steps. 0 takes it from the trainer, which in
+            either case decides when training stops.
+        warmup: The number of steps over which the learning rate rises linearly.
+        decay: The final share of the steps, over which the learning rate falls linearly to 0.
+        ema: The decay of the exponential moving average (EMA) of the weights. It is lower in the first steps.
+        optimizer: "adam" or "muon".
+        seed: Seeds dropout, and the noise and times of training. It defaults to `torch.initial_seed()`.
+        afresh: Whether the network trains from scratch, in full training mode. If False, only dropout is on, and
+            BatchNorm keeps its statistics. It defaults to True without a teacher, and to False with one.
+
+    Attributes:
+        field: The result of training: a frozen EMA of the network's weights and buffers, called as
+            `field(x, t, labels)`. No scale is applied to it.
+        network: The network that is being trained, wrapped so that it is called in the same way.
+        step: The number of optimiser steps taken so far.
+
+    Example:
+        >>> import torch
+        >>> from lightning import Trainer
+        >>> from torch.utils.data import DataLoader
+        >>> from rfdistill.lightning import FlowModule
+        >>> class Velocity(torch.nn.Conv2d):
+        ...     def forward(self, x, t):
+        ...         return super().forward(x * t.view(-1, 1, 1, 1))
+        >>> images = torch.rand(16, 1, 4, 4) * 2 - 1
+        >>> quiet = {"enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> module = FlowModule(Velocity(1, 1, 1), lr=1e-2)
+        >>> Trainer(accelerator="cpu", max_steps=2, logger=False, **quiet).fit(module, DataLoader(images, batch_size=8))
+        >>> module.step
+        2
+        >>> module.field(torch.randn(3, 1, 4, 4), torch.zeros(3), None).shape
+        torch.Size([3, 1, 4, 4])
     """
 
     def __init__(
@@ -43,18 +90,41 @@ class FlowModule(TrainingModule):
         seed: int | keys.Key | None = None,
         afresh: bool | None = None,
     ) -> None:
-        """`afresh` says whether BatchNorm learns its statistics. Unset, it does when there is no teacher."""
-        key = seed if isinstance(seed, tuple) else (torch.initial_seed() if seed is None else seed,)
-        afresh = teacher is None if afresh is None else afresh
+        if seed is None:
+            seed = torch.initial_seed()
+        key = seed if isinstance(seed, tuple) else (seed,)
+        from_scratch = teacher is None if afresh is None else afresh
         if isinstance(teacher, nn.Module) and not isinstance(teacher, Network):
             teacher = as_network(teacher).clone().freeze()
-        super().__init__(as_network(network), TrainingRecipe(steps, lr, warmup, decay, ema, optimizer), key, afresh)
+        recipe = TrainingRecipe(steps=steps, lr=lr, warmup=warmup, decay=decay, ema=ema, optimizer=optimizer)
+        super().__init__(as_network(network), recipe, key, from_scratch=from_scratch)
+        # In a dict, so that torch does not register the teacher as a submodule.
         self._teachers: dict[str, VelocityField] = {} if teacher is None else {"teacher": teacher}
         self.scale, self.xi = scale, xi
         self.student_scale = scale if student_scale is None else student_scale
 
     def mixture(self, xi: float, exact: bool = False) -> VelocityField:
-        """v + ξ(v_pd − v). If `exact`, in float32 whatever the precision of training."""
+        """Return the velocity field v + ξ(v_pd − v), on the line through teacher and student (the paper's Eq. 19).
+
+        Args:
+            xi: 0 gives the scaled teacher v, and 1 the scaled student v_pd. Below 0, it steps away from the student.
+            exact: Whether to run the networks in float32, whatever the precision of training.
+
+        Returns:
+            A callable `(x, t, labels) → velocity`. It shares this module's weights, so it follows further training.
+
+        Raises:
+            UserError: If the module has no teacher.
+
+        Example:
+            >>> class Velocity(torch.nn.Linear):
+            ...     def forward(self, x, t):
+            ...         return super().forward(x)
+            >>> teacher, x, t = Velocity(2, 2), torch.randn(3, 2), torch.rand(3)
+            >>> module = FlowModule(Velocity(2, 2), teacher, scale=0.5)
+            >>> torch.allclose(module.mixture(0.0)(x, t, None), 0.5 * teacher(x, t))
+            True
+        """
         require(self._teachers, "This FlowModule has no teacher, so there is no ξ: pass teacher=… to it.")
         fields = {**self._teachers, "student": self.field}
         if exact:
@@ -64,26 +134,39 @@ class FlowModule(TrainingModule):
         return WeightedSum(mix_weights({"teacher": [self.scale]}, {"student": [self.student_scale]}, xi), fields)
 
     def loss(self, batch: Any) -> Tensor:
+        """Return the flow matching loss of a batch (the paper's Eq. 2), or with a teacher that of Eq. 9's targets.
+
+        Args:
+            batch: Float images `[B, ...]` in [−1, 1], or (images, labels), for which noise and times are drawn. An
+                `Interpolant`, which holds them already, is used as it is.
+
+        Returns:
+            The mean squared error per element, as a scalar. Under a trainer it is also logged as `train/loss`.
+
+        Raises:
+            UserError: If the images are not a floating-point tensor.
+        """
         if not isinstance(batch, Interpolant):
             images, labels = unpack_batch(batch)
             t = torch.rand(len(images), device=images.device)
-            batch = Interpolant.from_endpoints(torch.randn_like(images), images, t, labels)
+            batch = Interpolant.from_endpoints(torch.randn_like(images), images, t, labels)  # Eq. 1
         output = self.network(batch.x, batch.t, batch.labels)
         if self._teachers:
             with torch.no_grad():
-                target = torch.lerp(batch.u, self.mixture(0.0)(batch.x, batch.t, batch.labels), self.xi)
+                teacher_velocity = self.mixture(0.0)(batch.x, batch.t, batch.labels)
+                target = torch.lerp(batch.u, teacher_velocity, self.xi)  # Eq. 9
             loss = mse_loss(output, target)
         else:
-            loss = mse_loss(self.scale * output, batch.u)
+            loss = mse_loss(self.scale * output, batch.u)  # Eq. 2
         if self._trainer is not None:
             self.log("train/loss", loss, batch_size=len(output))
         return loss
 
     def validation_step(self, batch: Any, index: int) -> None:
-        """Lightning runs no validation loop without this hook. `XiSearch` does the work."""
+        """Do nothing: `XiSearch` does the work, but Lightning runs no validation loop without this hook."""
 
     def _apply(self, fn: Any, recurse: bool = True) -> "FlowModule":
-        """The teacher goes to whichever device the student goes to."""
+        """Apply a move or cast to the module's tensors, then move the teacher to the student's device."""
         super()._apply(fn, recurse)
         for teacher in self._teachers.values():
             if isinstance(teacher, nn.Module):
@@ -92,7 +175,11 @@ class FlowModule(TrainingModule):
 
 
 def unpack_batch(batch: Any) -> tuple[Tensor, Tensor | None]:
-    images, labels, *_ = (*batch, None) if isinstance(batch, list | tuple) else (batch, None)
+    """Return the images of a data loader's batch, and its labels or None. Raise `UserError` for non-float images."""
+    if isinstance(batch, list | tuple):
+        images, labels = batch[0], batch[1] if len(batch) > 1 else None
+    else:
+        images, labels = batch, None
     if not (isinstance(images, Tensor) and images.is_floating_point()):
         raise UserError("A batch must be float images in [−1, 1], or (images, labels): convert with x / 127.5 - 1.")
     return images, labels

@@ -38,6 +38,7 @@ class StudentFactory:
         return self._build(student.clone(), self.base, xi=1.0, from_scratch=False)
 
     def _build(self, network: Network, teacher: Network | None, xi: float, from_scratch: bool) -> FlowModule:
+        """Wrap `network` and `teacher` in a `FlowModule` with this factory's scales, recipe and seed."""
         return FlowModule(
             network,
             teacher,

@@ -1,4 +1,4 @@
-"""How `run` uses `XiSearch`: to follow ξ̂ while the student trains, and to choose it at the end (Algorithm 1, step 4)."""
+"""Tracking ξ̂ while the student trains, and choosing it at the end: step 4 of the paper's Algorithm 1, for `run`."""
 
 import logging
 
@@ -28,7 +28,10 @@ def monitor_xi(stage: str, batches: EvaluationPass, settings: MixingSettings, tr
 def estimate_xi(
     module: FlowModule, batches: EvaluationPass, settings: MixingSettings, trainer: StageTrainer
 ) -> CommandDetails:
-    """Validate `module` once on `batches`, and return its risk curve with ξ̂, and the scalar of `rescaled`."""
+    """Validate `module` once on `batches`, and return its risk curve (Eq. 14) with the best weight ξ̂ (Eq. 15).
+
+    The result also holds the factor on the teacher that has the least risk, for the control method `rescaled`.
+    """
     search = _XiAndScaleSearch(settings.bins, batches.draws)
     trainer.validate(module, batches, [search])
     assert search.mixing is not None
@@ -52,6 +55,7 @@ class _XiAndScaleSearch(XiSearch):
         self._towards_zero = RiskMoments(bins, draws)
 
     def _observe(self, teacher: VelocityField, student: VelocityField, points: Interpolant) -> None:
+        """Add `points` to the risk moments of two lines from the teacher: to the student, and to the zero field."""
         teacher = CachedField(teacher)
         super()._observe(teacher, student, points)
         self._towards_zero.observe(teacher, WeightedSum({}, {}), points)
@@ -62,7 +66,10 @@ class _XiAndScaleSearch(XiSearch):
 
 
 class XiLogger(Callback):
-    """ξ̂ with its standard error, the risk curve, and risk and ξ by time bin, on the stage's own step axis."""
+    """A callback that sends the results of an `XiSearch` to the tracker after each validation pass.
+
+    They are ξ̂ with its standard error, the risk curve, and the risk and ξ of each time bin, by the stage's step.
+    """
 
     def __init__(self, stage: str, search: XiSearch, tracker: Tracker) -> None:
         self._stage, self._search, self._tracker = stage, search, tracker
@@ -71,7 +78,7 @@ class XiLogger(Callback):
         assert self._search.mixing is not None and isinstance(pl_module, TrainingModule)
         record = self._search.mixing.record()
         values = {name: record[name] for name in ("xi", "xi_stderr", "R", "R_pd", "R_sd", "D")}
-        for part in record["by_time"]:
-            values |= {f"{name}_at_t={part['t']:.3f}": part[name] for name in ("xi", "R_sd")}
+        for time_bin in record["by_time"]:
+            values |= {f"{name}_at_t={time_bin['t']:.3f}": time_bin[name] for name in ("xi", "R_sd")}
         self._tracker.log(self._stage, pl_module.step, values)
         self._tracker.log_table("risk_curves", record["curve"])
