@@ -1,1 +1,1 @@
-"""Ways to correct a teacher that nobody damaged, and the search among them."""
+"""The machinery of `improve`: corrections that lower a trained teacher's FD, their budget, and their confirmation."""

@@ -1,4 +1,4 @@
-"""How much there is to spend, in forward passes of one image, and how long that takes here."""
+"""The compute budget of `improve`, counted in forward passes of one image, and the time that it takes here."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -17,7 +17,11 @@ SAMPLER_TRIALS = 10  # at most, in the search for the best sampler
 
 
 class Budget(StoredRecord):
-    """`seconds` is what the `passes` are expected to take. The rest are the sizes that follow from them."""
+    """The compute that `improve` may spend, in forward `passes` of one image, and the sample sizes that follow.
+
+    `seconds` is the expected duration. Each trial of the search generates `search_samples` samples, and each side of
+    the confirmation `confirm_samples`. The teacher's own features are fitted on at most `real_images` images.
+    """
 
     passes: int
     seconds: float
@@ -27,58 +31,77 @@ class Budget(StoredRecord):
 
     @classmethod
     def from_passes(cls, settings: ImproveSettings, calls: int, passes: int, seconds: float = 0.0) -> "Budget":
-        def share(part: float, each: int, least: int, most: int) -> int:
-            return min(max(round(part * passes / each), least), most)
+        """Divide `passes` for a sampler of `calls` network calls. Sample sizes that the settings give are kept."""
 
+        def affordable_images(share: float, passes_each: int, minimum: int, maximum: int) -> int:
+            """Return how many images a `share` of the budget pays for, clamped to the limits."""
+            return min(max(round(share * passes / passes_each), minimum), maximum)
+
+        search_samples = affordable_images(0.1, passes_each=SAMPLER_TRIALS * (calls + 1), minimum=32, maximum=5000)
+        confirm_samples = affordable_images(0.07, passes_each=2 * calls, minimum=64, maximum=10_000)
         return cls(
             passes=passes,
             seconds=seconds,
-            search_samples=settings.search_samples or share(0.1, SAMPLER_TRIALS * (calls + 1), 32, 5000),
-            confirm_samples=settings.confirm_samples or share(0.07, 2 * calls, 64, 10_000),
-            real_images=share(0.03, 1, 256, 20_000),
+            search_samples=settings.search_samples or search_samples,
+            confirm_samples=settings.confirm_samples or confirm_samples,
+            real_images=affordable_images(0.03, passes_each=1, minimum=256, maximum=20_000),
         )
 
     @property
     def scored_samples(self) -> int:
-        """About how many samples the judges see."""
+        """The approximate number of samples that the judges score, in the sampler search and the confirmation."""
         return SAMPLER_TRIALS * self.search_samples + 2 * self.confirm_samples
 
 
 def default_passes(calls: int) -> int:
+    """Return the default budget, in forward passes, for a sampler that makes `calls` network calls."""
     return 103_000 + 18_000 * min(calls, 32)
 
 
-def plan_budget(settings: ImproveSettings, calls: int, passes: int, pace: tuple[float, float]) -> Budget:
-    """`passes`, unless the settings give a time. `pace` is the seconds of a pass, and of judging an image."""
+def plan_budget(settings: ImproveSettings, calls: int, passes: int, image_times: tuple[float, float]) -> Budget:
+    """Return a budget of `passes` with its expected duration, or one that fills the time that the settings give.
+
+    `image_times` holds the seconds of one forward pass, and those that the judges take for one image.
+    """
     seconds = settings.passes_or_seconds[1]
+    pass_seconds, judge_seconds = image_times
 
-    def expected(count: int) -> float:
-        return count * pace[0] + Budget.from_passes(settings, calls, count).scored_samples * pace[1]
+    def expected_seconds(count: int) -> float:
+        """Return how long a budget of `count` forward passes takes, with the judges' time."""
+        return count * pass_seconds + Budget.from_passes(settings, calls, count).scored_samples * judge_seconds
 
-    for _ in range(20 if seconds else 0):  # the judges' share depends on the passes
-        passes = max(1, round(passes * (seconds or 0) / expected(passes)))
-    return Budget.from_passes(settings, calls, passes, expected(passes))
+    if seconds:
+        for _ in range(20):  # a fixed-point iteration, since the judges' time depends on the passes
+            passes = max(1, round(passes * seconds / expected_seconds(passes)))
+    return Budget.from_passes(settings, calls, passes, expected_seconds(passes))
 
 
 def measure_image_times(
-    network: Network, batch: Interpolant, judge: Evaluator, names: Sequence[str]
+    network: Network, batch: Interpolant, evaluator: Evaluator, names: Sequence[str]
 ) -> tuple[float, float]:
-    """Over all ranks, each of which is as fast as this one."""
-    learner = network.clone().unfreeze(afresh=False)
-    pixels = judge.to_pixels(batch.x)
+    """Return the seconds per image of one forward pass of `network`, and of the feature extractors `names` together.
 
-    def step() -> None:
-        learner(batch.x, batch.t, batch.labels).square().mean().backward()
+    The times are for all ranks working at once, each taken to be as fast as this one.
+    """
+    trainable = network.clone().unfreeze(from_scratch=False)
+    pixels = evaluator.to_pixels(batch.x)
 
-    def judging() -> None:
+    def forward_and_backward() -> None:
+        trainable(batch.x, batch.t, batch.labels).square().mean().backward()
+
+    def extract_features() -> None:
+        """Decode the batch to pixels once, and run every feature extractor on it."""
         for name in names:
-            judge.extractors[name](judge.to_pixels(batch.x) if name == names[0] else pixels)
+            evaluator.extractors[name](evaluator.to_pixels(batch.x) if name == names[0] else pixels)
 
     images = len(batch.x) * ranks.get_world_size()
-    return _seconds(step, 4, network.device) / (TRAINING_PASSES * images), _seconds(judging, 1, network.device) / images
+    training_seconds = _measure_seconds(forward_and_backward, repeats=4, device=network.device)
+    extraction_seconds = _measure_seconds(extract_features, repeats=1, device=network.device)
+    return training_seconds / (TRAINING_PASSES * images), extraction_seconds / images
 
 
-def _seconds(work: Callable[[], None], repeats: int, device: torch.device) -> float:
+def _measure_seconds(work: Callable[[], None], repeats: int, device: torch.device) -> float:
+    """Return the mean wall-clock time of `repeats` calls of `work`, after one call to warm up."""
     times = []
     for _ in range(repeats + 1):
         started = time.perf_counter()
@@ -86,14 +109,13 @@ def _seconds(work: Callable[[], None], repeats: int, device: torch.device) -> fl
         if device.type == "cuda":
             torch.cuda.synchronize(device)
         times.append(time.perf_counter() - started)
-    return sum(times[1:]) / repeats  # the first warms up
+    return sum(times[1:]) / repeats
 
 
 def format_duration(seconds: float) -> str:
-    return (
-        f"{seconds:.0f} s"
-        if seconds < 90
-        else f"{seconds / 60:.0f} min"
-        if seconds < 9000
-        else f"{seconds / 3600:.1f} h"
-    )
+    """Return a duration as short text, such as "45 s", "20 min" or "3.5 h"."""
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    if seconds < 9000:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"

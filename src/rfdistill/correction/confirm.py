@@ -1,4 +1,4 @@
-"""Whether a correction is real: on noise and images that the search never saw, in features that nothing trained on."""
+"""Testing a correction's gain on noise and images that the search never saw, in features that nothing trained on."""
 
 import logging
 import math
@@ -14,8 +14,8 @@ from rfdistill.results.rows import SIGNIFICANT_STDERRS
 
 log = logging.getLogger(__name__)
 
-MIN_CONFIRM_IMAGES = 30  # images, below which a standard error itself says little
-_POWER = 0.84  # further standard errors, at which a real gain is confirmed four times in five
+MIN_CONFIRM_IMAGES = 30  # with fewer reference images, a standard error itself says little
+_POWER_STDERRS = 0.84  # further standard errors, at which a real gain is confirmed four times in five
 
 
 def confirm_candidate(
@@ -24,6 +24,7 @@ def confirm_candidate(
     """Compare `network` under `sampling` with the teacher under `baseline`, on the held-back validation images."""
 
     def estimate_fds(field: Network, field_sampling: Sampling) -> dict[str, Estimate]:
+        """Return each judge's FD for `field`, on the confirmation's noise and reference images."""
         request = context.streams.sample_request("confirm", context.budget.confirm_samples, field_sampling)
         return context.estimate_fds("confirm", field, request, judges, context.confirm_split)
 
@@ -38,26 +39,36 @@ def confirm_candidate(
     return confirmation
 
 
-def confirm_gain(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation: int) -> Confirmation:
-    """The FDs must fall beyond noise, on average as shares, and none may rise so. `validation` counts images."""
+def confirm_gain(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation_count: int) -> Confirmation:
+    """Decide whether the judges' FDs `after` a correction are significantly lower than those `before` it.
+
+    The gain is accepted if the mean relative change is significantly negative, no judge's FD rises significantly, and
+    there are enough reference images. If more images could settle it, the result says how many validation images that
+    takes, where there are now `validation_count`.
+    """
     changes = {name: after[name] - before[name] for name in before}
     overall = mean_relative_change(list(changes.values()), [estimate.value for estimate in before.values()])
-    first, images = next(iter(before)), len(overall.reference)
-    harms = any(change.is_significantly_positive for change in changes.values())
-    accepted = overall.is_significantly_negative and not harms and images >= MIN_CONFIRM_IMAGES
+    first_judge, images = next(iter(before)), len(overall.reference)
+    is_harmful = any(change.is_significantly_positive for change in changes.values())
+    accepted = overall.is_significantly_negative and not is_harmful and images >= MIN_CONFIRM_IMAGES
 
-    needed = None
-    if not (accepted or harms) and (overall.value < 0 or images < MIN_CONFIRM_IMAGES):
-        factor = ((SIGNIFICANT_STDERRS + _POWER) * overall.stderr / overall.value) ** 2 if overall.value < 0 else 1.0
-        needed = math.ceil(validation * max(factor, MIN_CONFIRM_IMAGES / images))
+    images_needed = None
+    if not (accepted or is_harmful) and (overall.value < 0 or images < MIN_CONFIRM_IMAGES):
+        factor = 1.0
+        if overall.value < 0:
+            factor = ((SIGNIFICANT_STDERRS + _POWER_STDERRS) * overall.stderr / overall.value) ** 2
+        images_needed = math.ceil(validation_count * max(factor, MIN_CONFIRM_IMAGES / images))
     return Confirmation(
-        teacher_fd=before[first].value,
-        fd=after[first].value,
-        fd_change_stderr=changes[first].noise_stderr,
+        teacher_fd=before[first_judge].value,
+        fd=after[first_judge].value,
+        fd_change_stderr=changes[first_judge].noise_stderr,
         accepted=accepted,
         images=images,
         gain=geometric_mean(max(after[name].value, 1e-12) / max(before[name].value, 1e-12) for name in before),
         gain_stderr=overall.stderr,
-        judges={n: FdChange(before=before[n].value, after=after[n].value, stderr=c.stderr) for n, c in changes.items()},
-        images_needed=needed,
+        judges={
+            name: FdChange(before=before[name].value, after=after[name].value, stderr=change.stderr)
+            for name, change in changes.items()
+        },
+        images_needed=images_needed,
     )

@@ -1,4 +1,4 @@
-"""What corrections spend their budget on, training and trial sampling, with the bill."""
+"""The state that all corrections share, through which they train, score candidates and account for their cost."""
 
 import logging
 import time
@@ -39,9 +39,10 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_SMALL_NETWORK = 200.0  # the sensitivity up to which the directions' learning rates hold as they are
-_CONTROL_MOVE = 0.056  # the control's learning rate, as the share by which a first step changes the velocity
-_PROBES, _PROBED = 3, 32  # batches that measure a rate, and their size
+_SMALL_NETWORK_SENSITIVITY = 200.0  # up to this sensitivity, the directions' learning rates hold as they are
+_CONTROL_FIRST_STEP_CHANGE = 0.056  # sets the control's learning rate: the velocity's relative change in a first step
+_SENSITIVITY_BATCHES = 3
+_SENSITIVITY_BATCH_SIZE = 32
 
 
 @dataclass(frozen=True)
@@ -54,20 +55,32 @@ class Candidate:
     score: Estimate
 
 
-class _Tried(StoredRecord):
+class _StoredEstimate(StoredRecord):
+    """An FD estimate as the run directory stores it, with those of further feature extractors in `others`.
+
+    `psi` and `reference_psi` are the influence of each sample and each reference image, which give standard errors.
+    """
+
     fd: float
     psi: list[float]
     reference_psi: list[float] | None = None
-    others: dict[str, "_Tried"] = {}  # noqa: RUF012
+    others: dict[str, "_StoredEstimate"] = {}  # noqa: RUF012
 
-    def estimate(self) -> Estimate:
-        parts = self.psi, self.reference_psi or [0.0, 0.0]
-        return Estimate(self.fd, *(torch.tensor(part, dtype=torch.float64) for part in parts))
+    def to_estimate(self) -> Estimate:
+        """Convert to an `Estimate`. A record without `reference_psi` gets no error from the reference images."""
+        samples = torch.tensor(self.psi, dtype=torch.float64)
+        reference = torch.tensor(self.reference_psi or [0.0, 0.0], dtype=torch.float64)
+        return Estimate(self.fd, samples, reference)
 
 
 @dataclass
 class SearchContext:
-    """Corrections are steered by FD in `features`, against the first half of the validation images."""
+    """The shared state of one `improve` search: it trains networks, scores them by FD, and records what that costs.
+
+    The search is steered by FD in `features`, against the first half of the validation images. Each result is stored
+    in the run directory, so a restart replays the search without repeating its work. `costs`, `trials` and `xi` (the
+    step chosen along each direction) collect what the report shows.
+    """
 
     settings: ImproveSettings
     budget: Budget
@@ -76,11 +89,11 @@ class SearchContext:
     networks: NetworkStore
     streams: DataStreams
     evaluator: Evaluator
-    validation_images: ImageSet  # the validation images, as pixels
+    validation_images: ImageSet  # as pixels
     costs: list[StageCost] = field(default_factory=list)
     trials: list[SearchTrial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
-    _seen: Counter[str] = field(default_factory=Counter)
+    _record_counts: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def from_run(cls, run: Run, budget: Budget) -> Self:
@@ -109,156 +122,185 @@ class SearchContext:
         return Candidate("teacher", self.teacher.with_precision(self.precision), sampling, score)
 
     def scale_adam_lr(self, lr: float, network: Network) -> float:
-        """Lower a learning rate that suits small networks, where one Adam step moves `network`'s output further."""
-        return lr * min(1.0, _SMALL_NETWORK / self.lr_sensitivity("adam"))
+        """Return `lr`, which suits small networks, lowered if an Adam step moves the teacher's output further."""
+        return lr * min(1.0, _SMALL_NETWORK_SENSITIVITY / self.lr_sensitivity("adam"))
 
     def plan_control(self, batch_size: int) -> TrainingRecipe:
-        """Return the recipe that trains the teacher on for as many passes as have been spent, with Muon."""
+        """Return the control's recipe: fine-tune the teacher with Muon, for as many passes as have been spent."""
         steps = max(1, round(self.spent_passes / (TRAINING_PASSES * batch_size)))
-        lr = _CONTROL_MOVE / self.lr_sensitivity("muon")
+        lr = _CONTROL_FIRST_STEP_CHANGE / self.lr_sensitivity("muon")
         return TrainingRecipe(steps, lr, warmup=20, decay=1.0, ema=0.99, optimizer="muon")
 
     @cached_property
     def precision(self) -> PrecisionConfig:
-        """One for all stages, since they share an architecture and so its compiled graphs."""
+        """The dtype and compile setting of every stage. They share an architecture, and so its compiled graphs."""
         return self.networks.choose_precision(self.budget.passes)
 
     @property
     def spent_passes(self) -> int:
+        """The forward passes that all stages have cost so far."""
         return sum(cost.passes for cost in self.costs)
 
     @property
     def search_split(self) -> slice:
+        """The slice of the validation images that steers the search: the first half."""
         return slice(len(self.validation_images) // 2)
 
     @property
     def confirm_split(self) -> slice:
+        """The slice of the validation images that the search never sees, held back to confirm its result."""
         return slice(self.search_split.stop, None)
 
     def sum_costs_by_stage(self) -> list[StageCost]:
-        """Return one total for each stage, in the order in which the stages first ran."""
+        """Return the total passes and seconds of each stage, in the order in which the stages first ran."""
         return [
             StageCost(stage=stage, passes=sum(c.passes for c in costs), seconds=sum(c.seconds for c in costs))
             for (stage,), costs in group_rows(self.costs, "stage").items()
         ]
 
     def track_cost(self, stage: str, passes: int, work: Callable[[str], T]) -> T:
-        """`work` gets the name of its record. A stage that is already done keeps its first bill."""
-        name, started, before = next_record_name(stage, self._seen), time.monotonic(), self.spent_passes
-        result = work(name)
-        bill = StageCost(stage=stage, passes=passes, seconds=time.monotonic() - started)
-        self.costs.append(self.networks.directory.run_stage(f"bills/{name}", StageCost, lambda: bill))
-        if (
-            not stage.startswith("curve")
-            and 10 * before // self.budget.passes < 10 * self.spent_passes // self.budget.passes
-            and before < self.budget.passes
-        ):
-            taken, share = sum(cost.seconds for cost in self.costs), self.spent_passes / self.budget.passes
-            log.info(
-                "%.0f%% of the budget is spent, in %s of about %s.",
-                100 * share,
-                format_duration(taken),
-                format_duration(self.budget.seconds),
-            )
+        """Run `work`, add its `passes` and duration to the costs of `stage`, and return its result.
+
+        `work` gets a unique name under which to store that result. After a restart, a finished stage keeps the cost
+        that was first recorded for it.
+        """
+        record_name = next_record_name(stage, self._record_counts)
+        started, spent_before = time.monotonic(), self.spent_passes
+        result = work(record_name)
+        cost = StageCost(stage=stage, passes=passes, seconds=time.monotonic() - started)
+        self.costs.append(self.networks.directory.run_stage(f"bills/{record_name}", StageCost, lambda: cost))
+        if not stage.startswith("curve"):
+            self._log_progress(spent_before)
         return result
 
-    def train(self, name: str, module: Callable[[], TrainingModule], stream: BatchStream, passes: int) -> Network:
-        return self.track_cost(
-            f"train {name}", passes, lambda _: self.networks.load_or_train(name, module, stream)
-        ).with_precision(self.precision)
-
-    def lr_sensitivity(self, optimizer: str) -> float:
-        """The teacher's, measured once."""
-        stream, device = self.streams.training_stream("rate", batch_size=_PROBED), self.teacher.device
-
-        def measure() -> float:
-            return ranks.run_on_rank_zero(
-                lambda: fmean(
-                    measure_lr_sensitivity(self.teacher, optimizer, stream.batch(i).to(device)) for i in range(_PROBES)
-                )
+    def _log_progress(self, spent_before: int) -> None:
+        """Print how much of the budget is spent, if another tenth has been reached since `spent_before` passes."""
+        total = self.budget.passes
+        if spent_before < total and 10 * spent_before // total < 10 * self.spent_passes // total:
+            log.info(
+                "%.0f%% of the budget is spent, in %s of about %s.",
+                100 * (self.spent_passes / total),
+                format_duration(sum(cost.seconds for cost in self.costs)),
+                format_duration(self.budget.seconds),
             )
 
-        return self.networks.directory.run_stage(f"sensitivity/{optimizer}", float, measure)
+    def train(self, name: str, build_module: Callable[[], TrainingModule], stream: BatchStream, passes: int) -> Network:
+        """Train the network `name`, or load it if the run has it already, and count `passes` against the budget."""
+        network = self.track_cost(
+            f"train {name}", passes, lambda _: self.networks.load_or_train(name, build_module, stream)
+        )
+        return network.with_precision(self.precision)
+
+    def lr_sensitivity(self, optimizer: str) -> float:
+        """Return the relative change of the teacher's velocity in a first `optimizer` step, per unit of learning rate.
+
+        It is measured once, and stored with the run.
+        """
+        stream = self.streams.training_stream("rate", batch_size=_SENSITIVITY_BATCH_SIZE)
+
+        def measure_mean_sensitivity() -> float:
+            batches = (stream.batch(step).to(self.teacher.device) for step in range(_SENSITIVITY_BATCHES))
+            return fmean(measure_lr_sensitivity(self.teacher, optimizer, batch) for batch in batches)
+
+        return self.networks.directory.run_stage(
+            f"sensitivity/{optimizer}", float, lambda: ranks.run_on_rank_zero(measure_mean_sensitivity)
+        )
 
     @cached_property
     def own_features(self) -> OwnFeatures:
+        """The feature extractor made of the teacher's hidden layers, fitted once on training images and stored."""
         statistics = LayerStatistics.from_teacher(self.teacher, self.evaluator.space, self.evaluator.shape)
         images, directory = self.streams.splits.train[: self.budget.real_images], self.networks.directory
         path = directory.stage_file("own_features", "pt")
 
-        def fit(record: str) -> None:
-            if not directory.has_file(path):
-                ranks.run_on_rank_zero(
-                    lambda: atomic.write_tensors(path, fit_principal_components(statistics, self._points(images)))
-                )
+        def fit_and_save() -> None:
+            """Fit the principal components of the layer statistics, and write them to the run directory."""
+            atomic.write_tensors(path, fit_principal_components(statistics, self._iter_batches(images)))
 
-        self.track_cost("own features", len(images), fit)
+        def fit_if_missing(record_name: str) -> None:
+            """Fit and save the principal components on rank 0, unless the run has them already."""
+            if not directory.has_file(path):
+                ranks.run_on_rank_zero(fit_and_save)
+
+        self.track_cost("own features", len(images), fit_if_missing)
         return OwnFeatures(statistics, **torch.load(path, self.teacher.device, weights_only=True))
 
     @cached_property
     def _own_reference(self) -> ReferenceFeatures:
+        """The search's reference images, in the features of the teacher's hidden layers."""
         images = self.streams.splits.validation[self.search_split][: self.budget.real_images // 2]
-        own = self.own_features
+        extractor = self.own_features
         with torch.no_grad():
             features = self.track_cost(
-                "own features", len(images), lambda _: [own(x).cpu() for x in self._points(images)]
+                "own features", len(images), lambda _: [extractor(x).cpu() for x in self._iter_batches(images)]
             )
         return ReferenceFeatures(torch.cat(features), self.teacher.device)
 
-    def _points(self, images: ImageSet) -> Iterator[torch.Tensor]:
-        size = self.evaluator.batch_size
-        return (
-            images[start : start + size].read_points()[0].to(self.teacher.device)
-            for start in range(0, len(images), size)
-        )
+    def _iter_batches(self, images: ImageSet) -> Iterator[torch.Tensor]:
+        """Yield `images` in batches, in the space that the teacher works in and on its device."""
+        batch_size = self.evaluator.batch_size
+        for start in range(0, len(images), batch_size):
+            yield images[start : start + batch_size].read_points()[0].to(self.teacher.device)
+
+    def _load_reference(self, name: str, split: slice) -> ReferenceFeatures:
+        """Return a `split` of the validation images in the features `name`. The teacher's own use the search split."""
+        if name == OWN_FEATURES:
+            return self._own_reference
+        return self.evaluator.load_reference(name, self.validation_images[split])
 
     def estimate_fds(
-        self, stage: str, velocity: VelocityField, draw: SampleRequest, names: Sequence[str], part: slice
+        self, stage: str, velocity: VelocityField, request: SampleRequest, names: Sequence[str], split: slice
     ) -> dict[str, Estimate]:
-        """By features, against that `part` of the validation images."""
-        references = {
-            n: self._own_reference
-            if n == OWN_FEATURES
-            else self.evaluator.load_reference(n, self.validation_images[part])
-            for n in names
-        }
+        """Sample from `velocity`, and return its FD against a `split` of the validation images, by feature extractor.
 
-        def measure() -> _Tried:
-            of_points = {OWN_FEATURES: self.own_features} if OWN_FEATURES in names else {}
-            features = self.evaluator.sample_and_extract(
-                velocity, draw, [n for n in names if n != OWN_FEATURES], of_points
-            ).features
-            found = {
-                n: ranks.run_on_rank_zero(partial(references[n].estimate_fd, features[n], draw.labels)) for n in names
+        The result is stored with the run, and its cost is added to `stage`.
+        """
+        references = {name: self._load_reference(name, split) for name in names}
+
+        def sample_and_score() -> _StoredEstimate:
+            """Generate the samples, and return their FD for every feature extractor as one record."""
+            pixel_extractors = [name for name in names if name != OWN_FEATURES]
+            point_extractors = {OWN_FEATURES: self.own_features} if OWN_FEATURES in names else {}
+            features = self.evaluator.sample_and_extract(velocity, request, pixel_extractors, point_extractors).features
+            estimates = {
+                name: ranks.run_on_rank_zero(partial(references[name].estimate_fd, features[name], request.labels))
+                for name in names
             }
             first, *others = (
-                _Tried(fd=e.value, psi=e.samples.tolist(), reference_psi=e.reference.tolist()) for e in found.values()
+                _StoredEstimate(fd=fd.value, psi=fd.samples.tolist(), reference_psi=fd.reference.tolist())
+                for fd in estimates.values()
             )
-            return _Tried(**first.to_json_dict(), others=dict(zip(names[1:], others, strict=True)))
+            return _StoredEstimate(**first.to_json_dict(), others=dict(zip(names[1:], others, strict=True)))
 
-        passes = draw.count * (draw.sampling.calls * velocity.calls + (OWN_FEATURES in names))
-        tried = self.track_cost(
-            stage, passes, lambda name: self.networks.directory.run_stage(f"tried/{name}", _Tried, measure)
-        )
-        return {name: part.estimate() for name, part in {names[0]: tried, **tried.others}.items()}
+        def load_or_score(record_name: str) -> _StoredEstimate:
+            """Return the stored FDs of this trial, and compute them first if the run has none."""
+            return self.networks.directory.run_stage(f"tried/{record_name}", _StoredEstimate, sample_and_score)
+
+        passes_per_sample = request.sampling.calls * velocity.calls
+        if OWN_FEATURES in names:
+            passes_per_sample += 1  # these features take a pass through the teacher
+        stored = self.track_cost(stage, request.count * passes_per_sample, load_or_score)
+        return {name: record.to_estimate() for name, record in {names[0]: stored, **stored.others}.items()}
 
     def run_trial(self, name: str, velocity: VelocityField, sampling: Sampling, xi: float | None = None) -> Estimate:
-        """On the search's noise, which all its trials share."""
-        draw = self.streams.sample_request("search", self.budget.search_samples, sampling)
-        score = self.estimate_fds(f"search {name}", velocity, draw, [self.features], self.search_split)[self.features]
-        self.log_trial(name, score, xi)
-        return score
+        """Return the FD of `velocity` in the search's features, and log it as a trial. All trials share their noise."""
+        request = self.streams.sample_request("search", self.budget.search_samples, sampling)
+        scores = self.estimate_fds(f"search {name}", velocity, request, [self.features], self.search_split)
+        self.log_trial(name, scores[self.features], xi)
+        return scores[self.features]
 
     def log_trial(self, name: str, score: Estimate, xi: float | None = None) -> None:
+        """Print a trial's FD, add it to `trials`, and send it to the tracker."""
         log.info("  %s: validation FD %.4g", name if xi is None else f"{name} at ξ = {xi:g}", score.value)
         self.trials.append(SearchTrial(search=name, xi=xi, fd=score.value))
         self.networks.trainer.tracker.log("search", len(self.trials), {"xi": xi, "fd": score.value})
 
     def score_candidate(self, name: str, network: Network, sampling: Sampling) -> Candidate:
+        """Measure the FD of `network` under `sampling` in a trial, and return them together as a candidate."""
         return Candidate(name, network, sampling, self.run_trial(name, network, sampling))
 
 
-def next_record_name(stage: str, seen: Counter[str]) -> str:
-    """A stage that repeats, as a search does, numbers its own records."""
-    seen[stage] += 1
-    return f"{stage.replace(' ', '_')}/{seen[stage]}"
+def next_record_name(stage: str, counts: Counter[str]) -> str:
+    """Count one more run of `stage` in `counts`, and return the name of its record, such as "search_short/3"."""
+    counts[stage] += 1
+    return f"{stage.replace(' ', '_')}/{counts[stage]}"

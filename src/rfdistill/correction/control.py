@@ -1,4 +1,4 @@
-"""The other cheap alternative: go on training the teacher, for all that the corrections have spent."""
+"""The control of `improve`: plain fine-tuning of the teacher, with as much compute as the corrections have spent."""
 
 from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import SearchContext

@@ -1,4 +1,4 @@
-"""The teacher at other numbers of calls, to show how many an improved network saves."""
+"""Scoring the teacher at other numbers of network calls, to show how many an improved network saves."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -12,14 +12,24 @@ from rfdistill.runs.scoring import Scorer
 
 
 def score_teacher_curve(
-    bench: SearchContext, scoring: Scorer, asked: Sampling, wanted: Sequence[int], judges: list[str], made_for: Sampling
+    context: SearchContext,
+    scorer: Scorer,
+    requested: Sampling,
+    call_counts: Sequence[int],
+    judges: list[str],
+    improved_sampling: Sampling,
 ) -> list[CurveRow]:
-    """Euler steps and the best sampler at each of the `wanted` calls, paired with the improved network's samples."""
-    improved = scoring.score_method(next(method for method in scoring.methods if method.name == "improved"), made_for)
-    step, rows = replace(asked, nfe=1, sampler="euler").calls, []
-    for calls in wanted:
-        euler = replace(asked, nfe=max(1, calls // step), sampler="euler")
-        best = search_samplers(bench, euler, judges, [], f"curve {calls}").best
+    """Return the teacher's test FD at each of `call_counts`, with Euler steps and with its best sampler there.
+
+    Each row also has the standard error of its paired difference from the improved network under `improved_sampling`.
+    """
+    improved_method = next(method for method in scorer.methods if method.name == "improved")
+    improved = scorer.score_method(improved_method, improved_sampling)
+    calls_per_step = replace(requested, nfe=1, sampler="euler").calls
+    rows = []
+    for calls in call_counts:
+        euler = replace(requested, nfe=max(1, calls // calls_per_step), sampler="euler")
+        best = search_samplers(context, euler, judges, extra_features=[], stage=f"curve {calls}").best
         rows += [
             CurveRow(
                 method=name,
@@ -32,6 +42,6 @@ def score_teacher_curve(
                 **asdict(sampling),
             )
             for name, sampling in (("teacher", euler), (BEST_SAMPLER, best))
-            for features, score in scoring.score_method(single_network_method(name, "teacher"), sampling).items()
+            for features, score in scorer.score_method(single_network_method(name, "teacher"), sampling).items()
         ]
     return rows

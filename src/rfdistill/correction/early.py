@@ -11,7 +11,10 @@ from rfdistill.settings.experiment import ExperimentSettings
 
 
 def load_early_checkpoint(settings: ExperimentSettings, inputs: RunInputs) -> Network | None:
-    """`improve.early`, or else the snapshot in the run directory that `teacher.path` points into."""
+    """Load a checkpoint from early in the teacher's training, or return None if there is none.
+
+    It is `improve.early`, or else the snapshot in the run directory that `teacher.path` points into.
+    """
     assert settings.improve is not None
     path, teacher = settings.improve.early, inputs.teacher
     if path is None and settings.teacher.path is not None:

@@ -1,8 +1,8 @@
-"""Matching: descend FD itself, through the sampler, in the teacher's own features.
+"""The correction `matching`: gradient descent on FD itself, through the sampler, in the teacher's hidden features.
 
 After the FD loss (arXiv 2604.28190). With the real features at mean 0 and variances s, and the samples at mean μ and
-covariance diag(s) + D, FD is |μ|² + ½ Σ Dij² / (si + sj) to second order. That form's gradient is linear in the
-moments, so noisy estimates of them do not bias it, as they do the exact one's.
+covariance diag(s) + D, FD is |μ|² + ½ Σ Dij² / (si + sj) to second order. That expansion's gradient is linear in
+the moments, so noisy estimates of them do not bias it, as they do the exact gradient.
 """
 
 from dataclasses import dataclass, replace
@@ -27,31 +27,34 @@ from rfdistill.runtime import ranks
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.module import TrainingModule
 
-BACKPROP_CALLS = 4  # calls that keep their activations
-_MOVE = 0.017  # the rate, as the share by which a first step changes the velocity
-_FIRST_SAMPLES = 512
+BACKPROP_CALLS = 4  # network calls of a sample that keep their activations
+_FIRST_STEP_CHANGE = 0.017  # sets the learning rate: the velocity's relative change in a first step
+_MAX_INITIAL_SAMPLES = 512  # from which the running moments start
 # Moments that lag make the descent oscillate, so the mean and the optimiser forget quickly. The covariance cannot.
 _MEAN_DECAY, _COVARIANCE_DECAY, _MOMENTUM = 0.5, 0.95, 0.5
 
 
-def _evaluations(sampling: Sampling) -> int:
+def _count_evaluations(sampling: Sampling) -> int:
+    """Return how often the sampler evaluates the velocity for one sample. A guided evaluation counts once."""
     return sampling.nfe * (SAMPLERS[sampling.sampler].calls or 1)
 
 
 def sample_with_sparse_backprop(
     field: VelocityField, noise: Tensor, labels: Tensor | None, sampling: Sampling, key: keys.Key
 ) -> Tensor:
-    """The samples, exactly, with a gradient whose memory and cost do not grow with the number of steps.
+    """Sample from `noise` as `sampling` does, but backpropagate through only a few of the network calls.
 
-    The calls are cut into `LEAPS` runs. One call of each, drawn by `key`, is differentiated, and counts for its run.
+    The calls are cut into `BACKPROP_CALLS` segments. One call of each, drawn by `key`, is differentiated, and weighted
+    by its segment's length. The samples are exact, and the gradient's memory and cost do not grow with the steps.
     """
-    total, random = _evaluations(sampling), Random(keys.seed_from_key(key))
-    ends = sorted({total * leap // BACKPROP_CALLS for leap in range(BACKPROP_CALLS + 1)})
-    weights = {random.randrange(start, end): end - start for start, end in pairwise(ends)}
-    guided, calls = sampling.apply_guidance(field), count()
+    evaluations, random = _count_evaluations(sampling), Random(keys.seed_from_key(key))
+    boundaries = sorted({evaluations * segment // BACKPROP_CALLS for segment in range(BACKPROP_CALLS + 1)})
+    gradient_weights = {random.randrange(start, end): end - start for start, end in pairwise(boundaries)}
+    guided, call_indices = sampling.apply_guidance(field), count()
 
     def velocity(x: Tensor, t: float) -> Tensor:
-        weight = weights.get(next(calls), 0)
+        """Return the velocity for the sampler's next call, with its gradient scaled by that call's weight, or none."""
+        weight = gradient_weights.get(next(call_indices), 0)
         with torch.set_grad_enabled(weight > 0):
             v = guided(x, x.new_full((len(x),), t), labels)
         return v.detach() + weight * (v - v.detach()) if weight > 1 else v
@@ -60,23 +63,31 @@ def sample_with_sparse_backprop(
 
 
 def fd_gradient(features: Tensor, mean: Tensor, covariance: Tensor, variances: Tensor) -> Tensor:
-    """Half of it, for real features with mean 0 and these `variances`."""
+    """Return half the gradient of the second-order Fréchet distance with respect to `features` `[B, D]`.
+
+    The samples have this `mean` and `covariance`, and the real features have mean 0 and diagonal covariance
+    `variances`. The factor 1/B of a mean over the batch is left out.
+    """
     return mean + (features - mean) @ ((covariance - variances.diag()) / (variances[:, None] + variances))
 
 
 @dataclass(frozen=True)
-class _Noise:
-    """The noise and labels of a stream of real images, whose labels have the right proportions."""
+class _NoiseStream:
+    """A batch stream of starting noise for the sampler, with the labels of real images and so their proportions."""
 
     stream: TrainingStream
 
     def batch(self, step: int) -> Interpolant:
+        """Return the training batch of `step` moved back to t = 0, where its points are pure noise."""
         batch = self.stream.batch(step)
         return replace(batch, x=batch.x - broadcast_like(batch.t, batch.x) * batch.u, t=torch.zeros_like(batch.t))
 
 
 class MatchingModule(TrainingModule):
-    """A step's gradient uses the moments of the steps before it, so ranks and accumulation change nothing."""
+    """Fine-tunes a network so that the features of its samples get the mean and covariance of real images' features.
+
+    A step's gradient uses the running moments of the steps before it, so ranks and accumulation change nothing.
+    """
 
     momentum = _MOMENTUM
 
@@ -85,65 +96,76 @@ class MatchingModule(TrainingModule):
         start: Network,
         features: OwnFeatures,
         sampling: Sampling,
-        first: Tensor,
+        initial_features: Tensor,
         recipe: TrainingRecipe,
         key: keys.Key,
     ) -> None:
-        """`first` are the features of some samples of `start`."""
+        """Set up training of a copy of `start`. The moments start from `initial_features` `[N, D]` of its samples."""
         super().__init__(start.clone(), recipe, key)
         self._features, self._sampling = features, sampling
         self.mean: Tensor
         self.covariance: Tensor
-        centred = first.double() - first.double().mean(0)
-        self.register_buffer("mean", first.double().mean(0))
-        self.register_buffer("covariance", centred.T @ centred / (len(first) - 1))
-        self._seen: list[Tensor] = []
+        mean = initial_features.double().mean(0)
+        centred = initial_features.double() - mean
+        self.register_buffer("mean", mean)
+        self.register_buffer("covariance", centred.T @ centred / (len(initial_features) - 1))
+        self._step_features: list[Tensor] = []
 
     def loss(self, batch: Interpolant) -> Tensor:
-        samples = sample_with_sparse_backprop(
-            self.network, batch.x, batch.labels, self._sampling, (*self.key, "leaps", self.step)
-        )
+        """Sample from the batch's noise, and return a loss whose gradient descends FD and whose value estimates it."""
+        key = (*self.key, "leaps", self.step)
+        samples = sample_with_sparse_backprop(self.network, batch.x, batch.labels, self._sampling, key)
         features = self._features(samples)
-        self._seen.append(seen := features.detach().double())
-        gradient = fd_gradient(seen, self.mean, self.covariance, self._features.variances)
-        pull = (features * gradient.float()).sum(1).mean()
-        return pull - pull.detach() + gradient.square().sum(1).mean().float()  # its value is an estimate of FD
+        detached = features.detach().double()
+        self._step_features.append(detached)
+        gradient = fd_gradient(detached, self.mean, self.covariance, self._features.variances)
+        surrogate = (features * gradient.float()).sum(1).mean()
+        return surrogate - surrogate.detach() + gradient.square().sum(1).mean().float()
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        """Take an optimiser step, then update the running moments of the samples' features."""
         super().optimizer_step(*args, **kwargs)
         self.update_moments()
 
     def update_moments(self) -> None:
-        """Add the step's features, of all ranks, to the running moments."""
-        seen, self._seen = torch.cat(self._seen), []
-        padded = torch.nn.functional.pad(seen, (0, 1), value=1.0)
-        sums = ranks.all_reduce_sum(padded.T @ padded).to(seen.device)
+        """Move the running mean and covariance towards those of this step's sample features, over all ranks."""
+        features = torch.cat(self._step_features)
+        self._step_features = []
+        # With a column of ones, one product holds the count, the sums and the second moments.
+        padded = torch.nn.functional.pad(features, (0, 1), value=1.0)
+        sums = ranks.all_reduce_sum(padded.T @ padded).to(features.device)
         n, mean = sums[-1, -1], sums[-1, :-1] / sums[-1, -1]
         self.mean.lerp_(mean, 1 - _MEAN_DECAY)
         self.covariance.lerp_((sums[:-1, :-1] - n * mean.outer(mean)) / (n - 1), 1 - _COVARIANCE_DECAY)
 
 
 def step_passes(sampling: Sampling, batch_size: int) -> int:
-    backward = (
-        (TRAINING_PASSES - 1) * min(BACKPROP_CALLS, _evaluations(sampling)) * sampling.calls // _evaluations(sampling)
-    )
+    """Return the cost of one step of matching in forward passes: sampling, its backward pass, and the features."""
+    evaluations = _count_evaluations(sampling)
+    backward = (TRAINING_PASSES - 1) * min(BACKPROP_CALLS, evaluations) * sampling.calls // evaluations
     return batch_size * (sampling.calls + backward + TRAINING_PASSES)
 
 
-def match_features(bench: SearchContext, start: Candidate, asked: Sampling, passes: int) -> Candidate:
-    sampling, own = start.sampling, bench.own_features
-    stream = replace(bench.streams.training_stream("matching", batch_size=bench.settings.batch_size), label_dropout=0.0)
-    draw = bench.streams.sample_request("moments", min(_FIRST_SAMPLES, 2 * len(own.variances)), sampling)
-    first, each = draw.count * (sampling.calls + 1), step_passes(sampling, stream.batch_size)
-    steps = max(1, (passes - first) // each)
-    recipe = TrainingRecipe(steps, _MOVE / bench.lr_sensitivity("muon"), 5, 1.0, 0.9, "muon")
+def match_features(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
+    """Fine-tune `start` for about `passes` to lower its samples' FD in the teacher's features, and score the result.
 
-    def module() -> MatchingModule:
-        features = bench.evaluator.sample_and_extract(start.network, draw, [], {OWN_FEATURES: own}).features[
-            OWN_FEATURES
-        ]
-        return MatchingModule(start.network, own, sampling, features, recipe, stream.key)
+    It is trained for the sampling of `start`, so `requested` is not used.
+    """
+    sampling, extractor = start.sampling, context.own_features
+    stream = context.streams.training_stream("matching", batch_size=context.settings.batch_size)
+    stream = replace(stream, label_dropout=0.0)
+    initial_samples = min(_MAX_INITIAL_SAMPLES, 2 * len(extractor.variances))
+    request = context.streams.sample_request("moments", initial_samples, sampling)
+    initial_passes = request.count * (sampling.calls + 1)
+    passes_per_step = step_passes(sampling, stream.batch_size)
+    steps = max(1, (passes - initial_passes) // passes_per_step)
+    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("muon")
+    recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9, optimizer="muon")
 
-    return bench.score_candidate(
-        "matching", bench.train("matching", module, _Noise(stream), first + steps * each), sampling
-    )
+    def build_module() -> MatchingModule:
+        """Sample from the starting network for the initial moments, and build the module to train."""
+        samples = context.evaluator.sample_and_extract(start.network, request, [], {OWN_FEATURES: extractor})
+        return MatchingModule(start.network, extractor, sampling, samples.features[OWN_FEATURES], recipe, stream.key)
+
+    network = context.train("matching", build_module, _NoiseStream(stream), initial_passes + steps * passes_per_step)
+    return context.score_candidate("matching", network, sampling)

@@ -1,14 +1,17 @@
-"""An image's features in the teacher's own hidden layers.
+"""A feature extractor made of the teacher's hidden layers: the features named "own".
 
-They need no other network, so they exist for latents and for unusual images, and every judge stays unseen.
+It needs no other network, so it works for latents and for unusual images, and no judge is ever trained on.
 """
 
+import math
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.space import Space
@@ -20,17 +23,20 @@ from rfdistill.runtime.hardware import full_precision
 OWN_FEATURES = "own"
 
 _TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
-_CHANNELS = 1024  # at most, from layers spread over the network's depth
-_THUMBNAIL = 8
-_COMPONENTS = 256
-_FLOOR = 0.05
+_MAX_CHANNELS = 1024  # roughly, from layers spread over the network's depth
+_THUMBNAIL_SIZE = 8
+_MAX_COMPONENTS = 256
+_VARIANCE_FLOOR = 0.05  # as a share of the mean variance in a statistic's group
 # FD weighs a direction by its variance, so that texture hardly counts; whitened fully, noise counts most.
 _WHITENING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class LayerStatistics:
-    """Each channel's mean, deviation and roughness in some layers of the frozen `network`, and a thumbnail."""
+    """Maps images to a vector of statistics of the activations in some `layers` of the frozen `network`.
+
+    They are each channel's mean, standard deviation and roughness, and the image's thumbnail and roughness.
+    """
 
     network: Network
     space: Space
@@ -38,62 +44,74 @@ class LayerStatistics:
 
     @classmethod
     def from_teacher(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "LayerStatistics":
+        """Choose convolutions and linear layers that see the image, evenly spread over the `teacher`'s depth."""
         network = teacher.in_float32()
-        every = cls(network, space, [name for name, layer in network.module.named_modules() if is_linear_layer(layer)])
+        all_layers = [name for name, layer in network.module.named_modules() if is_linear_layer(layer)]
         with torch.enable_grad():
-            outputs = every._outputs(torch.zeros(2, *shape, device=network.device, requires_grad=True))
-        # Those that see the image. The others hold the time or the label.
+            probe = torch.zeros(2, *shape, device=network.device, requires_grad=True)
+            outputs = cls(network, space, all_layers)._capture_outputs(probe)
+        # Only outputs that depend on the image have a gradient. The others hold the time or the label.
         widths = {name: output.shape[1] for name, output in outputs.items() if output.requires_grad}
-        stride = -(-sum(widths.values()) // _CHANNELS)
+        stride = math.ceil(sum(widths.values()) / _MAX_CHANNELS)
         return cls(network, space, list(widths)[:: max(1, stride)])
 
     def __call__(self, x: Tensor) -> Tensor:
+        """Return all statistics of the images `x`, as `[B, D]`."""
         return torch.cat(self.compute_groups(x), 1)
 
     def compute_groups(self, x: Tensor) -> list[Tensor]:
+        """Return the statistics of the images `x` in groups `[B, D_i]`: one for each layer and kind of statistic."""
         x = self.space.clamp(x)
-        parts = [adaptive_avg_pool2d(x, [min(side, _THUMBNAIL) for side in x.shape[2:]]).flatten(1)]  # type: ignore[arg-type]
-        parts += _roughness(x)
-        for output in self._outputs(x).values():
+        thumbnail = adaptive_avg_pool2d(x, [min(side, _THUMBNAIL_SIZE) for side in x.shape[2:]])  # type: ignore[arg-type]
+        groups = [thumbnail.flatten(1), *_measure_roughness(x)]
+        for output in self._capture_outputs(x).values():
             values = output.flatten(2)
-            parts += [
-                values.mean(2),
-                *([(values.var(2) + 1e-8).sqrt()] if values.shape[2] > 1 else []),
-                *_roughness(output),
-            ]
-        return parts
+            groups.append(values.mean(2))
+            if values.shape[2] > 1:
+                groups.append((values.var(2) + 1e-8).sqrt())
+            groups += _measure_roughness(output)
+        return groups
 
-    def _outputs(self, x: Tensor) -> dict[str, Tensor]:
-        """`[B, channels, H, W]` for each convolution, and `[B, channels, tokens]` for each linear layer."""
+    def _capture_outputs(self, x: Tensor) -> dict[str, Tensor]:
+        """Run the network on the images `x` at a fixed late time, and return the output of each of `layers`.
+
+        That is `[B, channels, H, W]` for a convolution, and `[B, channels, tokens]` for a linear layer.
+        """
         outputs: dict[str, Tensor] = {}
 
-        def keep(name: str, convolves: bool, output: Tensor) -> None:
-            if len(output) == len(x):  # a copy, since some networks go on in place
-                shaped = output if convolves else output.reshape(len(x), -1, output.shape[-1]).mT
-                outputs[name] = shaped.float().clone()
+        def record_output(name: str, is_convolution: bool, layer: nn.Module, inputs: Any, output: Tensor) -> None:
+            """Keep a layer's output, channels first, if it has one row for each image. This is a forward hook."""
+            if len(output) == len(x):
+                channels_first = output if is_convolution else output.reshape(len(x), -1, output.shape[-1]).mT
+                outputs[name] = channels_first.float().clone()  # a copy, since some networks go on in place
 
         # One label for every image, or the features would give the labels away.
         labels = None if self.network.has_null_class else x.new_zeros(len(x), dtype=torch.long)
         with ExitStack() as hooks, full_precision():
             for name in self.layers:
                 layer = self.network.module.get_submodule(name)
-                convolves = layer.get_parameter("weight").ndim == 4
-                hooks.enter_context(
-                    layer.register_forward_hook(lambda _, __, out, n=name, c=convolves: keep(n, c, out))
-                )
+                is_convolution = layer.get_parameter("weight").ndim == 4
+                hooks.enter_context(layer.register_forward_hook(partial(record_output, name, is_convolution)))
             self.network(_TIME * x, x.new_full((len(x),), _TIME), labels)
         return outputs
 
 
-def _roughness(image: Tensor) -> list[Tensor]:
-    """Along each side. In logarithms, since it is in smooth regions that a little noise shows."""
-    sides = [side for side in (2, 3) if image.ndim == 4 and image.shape[side] > 1]
-    return [(image.diff(dim=side).abs().mean((2, 3)) + 1e-3).log() for side in sides]
+def _measure_roughness(image: Tensor) -> list[Tensor]:
+    """Return the log of the mean absolute difference between neighbouring pixels, `[B, C]` for each spatial axis.
+
+    The list is empty unless `image` is `[B, C, H, W]`. The logarithm stresses smooth regions, where a little noise
+    shows.
+    """
+    axes = [axis for axis in (2, 3) if image.ndim == 4 and image.shape[axis] > 1]
+    return [(image.diff(dim=axis).abs().mean((2, 3)) + 1e-3).log() for axis in axes]
 
 
 @dataclass(frozen=True, eq=False)
 class OwnFeatures:
-    """The principal components of `statistics`. Over real images they have mean 0, and the diagonal `variances`."""
+    """A differentiable feature extractor: the principal components of the teacher's hidden-layer `statistics`.
+
+    Over real images, the features have mean 0 and the diagonal covariance `variances`.
+    """
 
     statistics: LayerStatistics
     centre: Tensor
@@ -101,26 +119,29 @@ class OwnFeatures:
     variances: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
+        """Return the features `[B, D]` of the images `x`, in float32."""
         with torch.autocast(x.device.type, enabled=False):
             return (self.statistics(x) - self.centre) @ self.projection
 
 
 @torch.no_grad()
 def fit_principal_components(statistics: LayerStatistics, batches: Iterable[Tensor]) -> dict[str, Tensor]:
-    """The tensors of `OwnFeatures`, from real points."""
-    parts = [
-        torch.cat(batch)
-        for batch in zip(*([part.cpu() for part in statistics.compute_groups(x)] for x in batches), strict=True)
-    ]
-    rows, variances = torch.cat(parts, 1), [part.var(0) for part in parts]
-    # What hardly varies over real images, beside the rest of its layer, would otherwise be blown up.
-    centre, scale = rows.mean(0), torch.cat([own + _FLOOR * own.mean() + 1e-12 for own in variances]).rsqrt()
-    standard = (rows - centre) * scale / (len(rows) - 1) ** 0.5
-    few = len(rows) < rows.shape[1]
-    values, vectors = torch.linalg.eigh(gram_matrix(standard if few else standard.T).double())
-    count = max(1, min(_COMPONENTS, len(rows) // 4, int((values > 1e-5 * values[-1]).sum())))
+    """Fit a partly whitened PCA to the `statistics` of real images, and return the tensors of an `OwnFeatures`."""
+    groups_by_batch = [[group.cpu() for group in statistics.compute_groups(x)] for x in batches]
+    groups = [torch.cat(pieces) for pieces in zip(*groups_by_batch, strict=True)]
+    del groups_by_batch  # a second copy of all the statistics
+    rows, group_variances = torch.cat(groups, 1), [group.var(0) for group in groups]
+    # Without a floor, what hardly varies over real images, beside the rest of its layer, would be blown up.
+    floored = [variance + _VARIANCE_FLOOR * variance.mean() + 1e-12 for variance in group_variances]
+    centre, scale = rows.mean(0), torch.cat(floored).rsqrt()
+    standardized = (rows - centre) * scale / (len(rows) - 1) ** 0.5
+    is_wide = len(rows) < rows.shape[1]  # then the Gram matrix of the images is the smaller one to decompose
+    values, vectors = torch.linalg.eigh(gram_matrix(standardized if is_wide else standardized.T).double())
+    numerical_rank = int((values > 1e-5 * values[-1]).sum())
+    count = max(1, min(_MAX_COMPONENTS, len(rows) // 4, numerical_rank))
     values, vectors = values[-count:], vectors[:, -count:]
-    vectors = standard.T.double() @ vectors / values.sqrt() if few else vectors
+    if is_wide:
+        vectors = standardized.T.double() @ vectors / values.sqrt()
     variances = values ** (1 - _WHITENING)
     variances = variances / variances.mean()
     projection = scale[:, None] * (vectors * (variances / values).sqrt()).float()

@@ -12,14 +12,15 @@ from rfdistill.runs.lifecycle import Run
 from rfdistill.runtime import ranks
 from rfdistill.settings.improve import ImproveSettings
 
-_FEW_STEPS = 8  # up to which a step's own error is worth distilling away
+_FEW_STEPS = 8  # up to this many steps, the discretisation error is worth distilling away
 
 
 @dataclass(frozen=True)
 class Correction:
-    """`correct(bench, start, asked, passes)` goes on from `start`, with the calls of `asked`, in about `passes`.
+    """One method of improving a network, and the `share` that it gets of the budget that is left at its turn.
 
-    `share` is its part of the budget that is left when its turn comes.
+    `correct(context, start, requested, passes)` improves the candidate `start` in about `passes` forward passes. Its
+    result makes as many network calls as the `requested` sampling.
     """
 
     correct: Callable[[SearchContext, Candidate, Sampling, int], Candidate]
@@ -27,26 +28,32 @@ class Correction:
 
 
 CORRECTIONS = {
-    "directions": Correction(directions.search_directions, 0.0),  # their own recipes set their sizes
+    "directions": Correction(directions.search_directions, 0.0),  # their training recipes set their cost
     "spans": Correction(spans.distill_spans, 0.3),
     "matching": Correction(matching.match_features, 1.0),
 }
 
 
-def select_corrections(settings: ImproveSettings, asked: Sampling, free: bool) -> list[str]:
-    """In the order in which they run. The sampler is `free` unless the user has fixed it."""
-    euler = free or asked.sampler == "euler"
+def select_corrections(settings: ImproveSettings, requested: Sampling, is_sampler_free: bool) -> list[str]:
+    """Return the names of the corrections to run, in order: those in the settings, or else those that suit the sampler.
+
+    `is_sampler_free` says that the user has not fixed one. Raise `UserError` for `spans` with a sampler that is fixed
+    and is not Euler.
+    """
+    allows_euler = is_sampler_free or requested.sampler == "euler"
     require(
-        euler or "spans" not in (settings.corrections or ()),
-        f"spans makes a model for Euler steps, and eval.sampler={asked.sampler}: leave one of them out.",
+        allows_euler or "spans" not in (settings.corrections or ()),
+        f"spans makes a model for Euler steps, and eval.sampler={requested.sampler}: leave one of them out.",
     )
-    wanted = {
+    if settings.corrections:
+        return [name for name in CORRECTIONS if name in settings.corrections]
+    runs_by_default = {
         "directions": bool(settings.directions or settings.early),
         # With more steps, a second-order sampler removes the same error for nothing, for those who may use one.
-        "spans": euler and (asked.nfe <= _FEW_STEPS or not free),
+        "spans": allows_euler and (requested.nfe <= _FEW_STEPS or not is_sampler_free),
         "matching": True,
     }
-    return [name for name in CORRECTIONS if (name in settings.corrections if settings.corrections else wanted[name])]
+    return [name for name in CORRECTIONS if runs_by_default[name]]
 
 
 def run_corrections(context: SearchContext, teacher: Candidate, requested: Sampling, names: list[str]) -> Candidate:
@@ -72,6 +79,7 @@ def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
     assert settings is not None
 
     def measure() -> Budget:
+        """Time the teacher and the judges on one batch, then plan the budget and check that it is enough."""
         teacher = run.networks.load("teacher").with_precision(run.networks.choose_precision(0))
         stream = run.streams.training_stream("pace", batch_size=settings.batch_size)
         batch = stream.batch(0).split(run.settings.trainer.accumulate)[0].to(run.device)
@@ -84,34 +92,37 @@ def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
     return run.directory.run_stage("budget", Budget, measure)
 
 
-def total_passes(settings: ImproveSettings, asked: Sampling, names: list[str]) -> int:
-    """The budget, unless that is a time."""
-    given, usual = settings.passes_or_seconds[0], default_passes(asked.calls)
-    if given or "directions" not in names:
-        return given or usual
-    budget = Budget.from_passes(settings, asked.calls, usual)
-    own = directions.required_passes(settings, budget, asked.calls)
-    return own + (usual if len(names) > 1 else overhead_passes(budget, asked, names))
+def total_passes(settings: ImproveSettings, requested: Sampling, names: list[str]) -> int:
+    """Return the budget in forward passes: `improve.budget` if it counts passes, else the default for `names`."""
+    explicit_passes, default = settings.passes_or_seconds[0], default_passes(requested.calls)
+    if explicit_passes or "directions" not in names:
+        return explicit_passes or default
+    budget = Budget.from_passes(settings, requested.calls, default)
+    direction_passes = directions.required_passes(settings, budget, requested.calls)
+    return direction_passes + (default if len(names) > 1 else overhead_passes(budget, requested, names))
 
 
-def reserved_passes(budget: Budget, asked: Sampling, remaining: int) -> int:
-    """For the confirmation, and for scoring the `remaining` corrections."""
-    return 2 * budget.confirm_samples * asked.calls + remaining * budget.search_samples * (asked.calls + 1)
+def reserved_passes(budget: Budget, requested: Sampling, remaining: int) -> int:
+    """Return the forward passes to hold back for the confirmation, and for scoring `remaining` more candidates."""
+    return 2 * budget.confirm_samples * requested.calls + remaining * budget.search_samples * (requested.calls + 1)
 
 
-def overhead_passes(budget: Budget, asked: Sampling, names: list[str]) -> int:
-    return reserved_passes(budget, asked, len(names) + SAMPLER_TRIALS) + 3 * budget.real_images // 2
+def overhead_passes(budget: Budget, requested: Sampling, names: list[str]) -> int:
+    """Return the forward passes spent outside the corrections: on samplers, scoring, features and the confirmation."""
+    return reserved_passes(budget, requested, len(names) + SAMPLER_TRIALS) + 3 * budget.real_images // 2
 
 
-def check_budget(settings: ImproveSettings, budget: Budget, asked: Sampling, names: list[str]) -> None:
+def check_budget(settings: ImproveSettings, budget: Budget, requested: Sampling, names: list[str]) -> None:
+    """Raise `UserError` if the user has set a budget that is too small for the corrections `names`."""
     if settings.budget is None:
         return
-    least = overhead_passes(budget, asked, names) + 8 * matching.step_passes(asked, settings.batch_size) * (
-        names != ["directions"]
-    )
-    least += directions.required_passes(settings, budget, asked.calls) * ("directions" in names)
+    minimum = overhead_passes(budget, requested, names)
+    if names != ["directions"]:
+        minimum += 8 * matching.step_passes(requested, settings.batch_size)
+    if "directions" in names:
+        minimum += directions.required_passes(settings, budget, requested.calls)
     require(
-        budget.passes >= least,
+        budget.passes >= minimum,
         f"improve.budget={settings.budget} is {budget.passes:,} forward passes, and {', '.join(names)} at "
-        f"{asked.calls} calls need more than {least:,}: raise it. For a time, write it as 20min.",
+        f"{requested.calls} calls need more than {minimum:,}: raise it. For a time, write it as 20min.",
     )

@@ -1,4 +1,4 @@
-"""Learning rates from how far a step moves the network's velocity, whatever its width and kind."""
+"""Measuring how far an optimiser step moves a network's velocity, to set learning rates for any architecture."""
 
 import torch
 from torch.nn.functional import mse_loss
@@ -7,16 +7,20 @@ from rfdistill.flow.path import Interpolant
 from rfdistill.models.network import Network
 from rfdistill.training.optimizers import OPTIMIZERS
 
-_SMALL_STEP = 1e-5
+_PROBE_LR = 1e-5
 
 
 def measure_lr_sensitivity(network: Network, optimizer: str, batch: Interpolant) -> float:
-    """The velocity's change for each unit of rate in the `optimizer`'s first step, as a share of its size."""
-    moved = network.in_float32().clone().unfreeze(afresh=False).eval()
-    stepper = OPTIMIZERS[optimizer](moved, _SMALL_STEP, None, False)
-    before = moved(batch.x, batch.t, batch.labels)
+    """Return the relative change of the velocity in a first `optimizer` step, per unit of learning rate.
+
+    A copy of `network` takes one small step on `batch`. The change is relative to the norm of the true velocities, and
+    the result is at least 1.
+    """
+    probe = network.in_float32().clone().unfreeze(from_scratch=False).eval()
+    probe_optimizer = OPTIMIZERS[optimizer](probe, _PROBE_LR, None, False)  # default momentum, not fused
+    before = probe(batch.x, batch.t, batch.labels)
     mse_loss(before, batch.u).backward()
-    stepper.step()
+    probe_optimizer.step()
     with torch.no_grad():
-        change = moved(batch.x, batch.t, batch.labels) - before
-        return max(float(change.norm() / batch.u.norm()) / _SMALL_STEP, 1.0)
+        change = probe(batch.x, batch.t, batch.labels) - before
+        return max(float(change.norm() / batch.u.norm()) / _PROBE_LR, 1.0)

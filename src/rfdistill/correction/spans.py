@@ -1,8 +1,9 @@
-"""Spans: at each time of an Euler grid, the student learns the teacher's mean velocity across that step.
+"""The correction `spans`: a student learns the teacher's mean velocity across each step of an Euler grid.
 
 After progressive distillation (Salimans and Ho, arXiv 2202.00512). The result is a model for that grid only.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -20,50 +21,58 @@ from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.module import TrainingModule
 
 _MIDPOINT_STEPS = 8  # over the whole path
-_MOVE = 0.056  # the rate, as the share by which a first step changes the velocity
+_FIRST_STEP_CHANGE = 0.056  # sets the learning rate: the velocity's relative change in a first step
 
 
-def _substeps(sampling: Sampling) -> int:
-    return -(-_MIDPOINT_STEPS // sampling.nfe)
+def _count_substeps(sampling: Sampling) -> int:
+    """Return how many midpoint steps the teacher takes within one Euler step of `sampling`."""
+    return math.ceil(_MIDPOINT_STEPS / sampling.nfe)
 
 
 @torch.no_grad()
 def mean_velocity(
     field: VelocityField, x: Tensor, t: Tensor, span: Tensor, labels: Tensor | None, steps: int
 ) -> Tensor:
-    """From t to t + `span`, by midpoint steps."""
-    total, step = torch.zeros_like(x), span / steps
+    """Return the mean velocity of `field` along its flow from `x` at time t to t + `span`, by midpoint `steps`."""
+    total, dt = torch.zeros_like(x), span / steps
     for index in range(steps):
-        start, here = t + index * step, x + broadcast_like(step, x) * total
-        total += field(here + broadcast_like(step / 2, x) * field(here, start, labels), start + step / 2, labels)
+        t_start, x_start = t + index * dt, x + broadcast_like(dt, x) * total
+        x_middle = x_start + broadcast_like(dt / 2, x) * field(x_start, t_start, labels)
+        total += field(x_middle, t_start + dt / 2, labels)
     return total / steps
 
 
 class SpanModule(TrainingModule):
-    """A batch is interpolants of real images, which it moves to the grid."""
+    """Trains a copy of `start` so that each Euler step of `sampling` lands where the flow of `start` would."""
 
     def __init__(self, start: Network, sampling: Sampling, recipe: TrainingRecipe, key: keys.Key) -> None:
         super().__init__(start.clone(), recipe, key)
         self._sampling = sampling
-        self._teacher = sampling.apply_guidance(
-            WeightedSum({"teacher": [1.0]}, {"teacher": start})
-        )  # no submodule, so it stays frozen
+        teacher = WeightedSum({"teacher": [1.0]}, {"teacher": start})  # not a submodule, so it stays frozen
+        self._teacher = sampling.apply_guidance(teacher)
         self.times: Tensor
         self.register_buffer("times", torch.tensor(sampling.times), persistent=False)
 
     def loss(self, batch: Interpolant) -> Tensor:
+        """Move the batch to grid times, and return the MSE against the teacher's mean velocity across each step."""
         step = time_bin(batch.t, self._sampling.nfe)
         t, span = self.times[step], self.times[step + 1] - self.times[step]
         x = batch.x + broadcast_like(t - batch.t, batch.x) * batch.u
-        target = mean_velocity(self._teacher, x, t, span, batch.labels, _substeps(self._sampling))
+        target = mean_velocity(self._teacher, x, t, span, batch.labels, _count_substeps(self._sampling))
         return mse_loss(self._sampling.apply_guidance(self.network)(x, t, batch.labels), target)
 
 
-def distill_spans(bench: SearchContext, start: Candidate, asked: Sampling, passes: int) -> Candidate:
-    grid = replace(asked, nfe=asked.calls // replace(asked, nfe=1, sampler="euler").calls, sampler="euler")
-    stream = replace(bench.streams.training_stream("spans", batch_size=bench.settings.batch_size), label_dropout=0.0)
-    each = stream.batch_size * (TRAINING_PASSES + 2 * _substeps(grid)) * grid.calls // grid.nfe
-    steps = max(1, passes // each)
-    recipe = TrainingRecipe(steps, _MOVE / bench.lr_sensitivity("muon"), 10, 1.0, 0.9, "muon")
-    network = bench.train("spans", lambda: SpanModule(start.network, grid, recipe, stream.key), stream, steps * each)
-    return bench.score_candidate("spans", network, grid)
+def distill_spans(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
+    """Distil `start` for about `passes` into a network for Euler steps at the `requested` calls, and score it."""
+    calls_per_step = replace(requested, nfe=1, sampler="euler").calls
+    grid = replace(requested, nfe=requested.calls // calls_per_step, sampler="euler")
+    stream = context.streams.training_stream("spans", batch_size=context.settings.batch_size)
+    stream = replace(stream, label_dropout=0.0)
+    passes_per_step = stream.batch_size * (TRAINING_PASSES + 2 * _count_substeps(grid)) * grid.calls // grid.nfe
+    steps = max(1, passes // passes_per_step)
+    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("muon")
+    recipe = TrainingRecipe(steps, lr, warmup=10, decay=1.0, ema=0.9, optimizer="muon")
+    network = context.train(
+        "spans", lambda: SpanModule(start.network, grid, recipe, stream.key), stream, steps * passes_per_step
+    )
+    return context.score_candidate("spans", network, grid)
