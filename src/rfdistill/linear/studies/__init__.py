@@ -1,4 +1,4 @@
-"""The paper's linear studies. Each turns a seed into rows; `rfdistill.report` draws them."""
+"""The paper's experiments with linear models. Each turns a seed into rows, which `rfdistill.report` plots."""
 
 from rfdistill.linear.studies.base import Study
 from rfdistill.linear.studies.gaussians import AnisotropicStudy, GaussianStudy, PhaseStudy

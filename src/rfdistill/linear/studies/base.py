@@ -1,4 +1,4 @@
-"""What the studies share."""
+"""The base class of the linear studies, and the steps that they share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -15,12 +15,15 @@ from rfdistill.linear.ridge import RidgePath, Statistics
 from rfdistill.mixing.quadratic import Quadratic, clip_xi
 from rfdistill.settings.checks import check_positive
 
-StudyPoint = dict[str, Any]
+StudyPoint = dict[str, Any]  # one row of a study's results
 
 
 @dataclass
 class Study(ABC):
-    """A path of `lam_count` penalties from `lam_min` to `lam_max`, and `lam`, which is looked at closely."""
+    """The settings and the code of one experiment with linear models.
+
+    It sweeps `lam_count` ridge penalties from `lam_min` to `lam_max`. What is measured at one penalty only uses `lam`.
+    """
 
     name: str
     lam_min: float
@@ -29,6 +32,7 @@ class Study(ABC):
     lam: float
 
     def __post_init__(self) -> None:
+        """Reject an empty list, or a number that is not positive, in any setting."""
         for field in fields(self):
             value = getattr(self, field.name)
             require(value != [], f"study.{field.name} is empty: give at least one value.")
@@ -38,32 +42,42 @@ class Study(ABC):
 
     @property
     def lams(self) -> list[float]:
+        """Return the penalties of the sweep in ascending order: a geometric grid, and `lam`."""
         return sorted({*np.geomspace(self.lam_min, self.lam_max, self.lam_count).tolist(), self.lam})
 
     @abstractmethod
     def rows(self, seed: int) -> Iterator[StudyPoint]:
-        """Each row's `part` says which table or figure it belongs to."""
+        """Run the study with one seed, and yield its results. Each row's `part` names its table or figure."""
 
 
 def fit_ridge_path(sampler: DataSampler, features: FeatureMap, count: int, key: keys.Key) -> RidgePath:
+    """Draw `count` flow-matching examples, and fit the ridge regression of their velocities on their features."""
     train = draw_interpolants(sampler, count, key)
     return RidgePath.from_data(features(train.x, train.t), train.u)
 
 
-def coefficients_by_method(path: RidgePath, lam: float, truth: Quadratic) -> dict[str, float]:
-    """The oracle, and the clipped oracle, know the true risk; GCV has the training data only."""
-    gcv = path.gcv(lam).xi
-    return {"teacher": 0.0, "pd": 1.0, "sd_clipped": clip_xi(truth.xi), "sd_oracle": truth.xi, "sd_gcv": gcv}
+def xi_by_method(path: RidgePath, lam: float, true_risk: Quadratic) -> dict[str, float]:
+    """Return the mixing weight ξ that each compared method uses at the penalty `lam`.
+
+    The oracle and the clipped oracle minimise the true risk (the paper's Eq. 15). Generalized cross-validation (GCV)
+    has the training data only (Eq. 18).
+    """
+    gcv_xi = path.gcv(lam).xi
+    return {"teacher": 0.0, "pd": 1.0, "sd_clipped": clip_xi(true_risk.xi), "sd_oracle": true_risk.xi, "sd_gcv": gcv_xi}
 
 
 def path_rows(path: RidgePath, truth: Statistics, lams: list[float]) -> Iterator[StudyPoint]:
+    """Yield each method's ξ, and its risk under the statistics `truth`, at each penalty."""
     for lam in lams:
         risk = truth.quadratic(*path.coefficients(lam))
-        for method, xi in coefficients_by_method(path, lam, risk).items():
+        for method, xi in xi_by_method(path, lam, risk).items():
             yield {"part": "path", "lam": lam, "method": method, "xi": xi, "risk": risk.at(xi)}
 
 
 def risk_slope(path: RidgePath, truth: Statistics, lam: float) -> float:
-    """R′(λ) by central differences, which know nothing of the student."""
+    """Return R′(λ), the derivative of the teacher's risk with respect to the ridge penalty.
+
+    Central differences know nothing of the student, so this is an independent check of the sign rule (Eq. 16).
+    """
     above, below = (truth.risk(path.coefficients(lam * factor)[0]) for factor in (1 + 1e-4, 1 - 1e-4))
     return (above - below) / (2e-4 * lam)
