@@ -1,4 +1,4 @@
-"""The device, and the fastest way to run a network on it."""
+"""The precision, compilation and process settings that run a network fastest on a device, and its description."""
 
 import ctypes
 import logging
@@ -17,23 +17,25 @@ from rfdistill.runtime import ranks
 log = logging.getLogger(__name__)
 
 # Compiling takes a minute or two, which a GPU earns back after about this many images.
-COMPILE_PAYS_FROM = 500_000
+_MIN_IMAGES_TO_COMPILE = 500_000
 _DTYPES = {"32": torch.float32, "bf16": torch.bfloat16, "16": torch.float16}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 @dataclass(frozen=True)
 class PrecisionConfig:
-    """How a network is run. The default is eager float32."""
+    """The dtype that a network is autocast to, and whether it is compiled. The default is eager float32."""
 
     dtype: torch.dtype = torch.float32
     compile: bool = False
 
     @property
     def dtype_name(self) -> str:
+        """Return the dtype's name without `torch.`, such as `bfloat16`."""
         return str(self.dtype).removeprefix("torch.")
 
     def autocast(self, device: torch.device) -> torch.autocast:
+        """Return a context in which operations on `device` run in this dtype. For float32 it turns autocast off."""
         reduced = self.dtype != torch.float32
         return torch.autocast(device.type, self.dtype if reduced else None, enabled=reduced)
 
@@ -42,12 +44,17 @@ FLOAT32 = PrecisionConfig()
 
 
 def has_native_bf16(device: torch.device) -> bool:
+    """Return whether the device computes in bfloat16 in hardware, and not by slow emulation."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return bool({"avx512_bf16", "amx_bf16"} & set(_cpu_info("flags").split()))
+    return bool({"avx512_bf16", "amx_bf16"} & set(_read_cpu_info("flags").split()))
 
 
 def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
+    """Return the dtype for a `precision` setting: `32`, `bf16`, `16` (CUDA only) or `auto`.
+
+    `auto` is bfloat16 where the device has it natively, and otherwise float16 on a GPU and float32 on a CPU.
+    """
     if precision != "auto":
         require(
             precision != "16" or device.type == "cuda", "precision=16 needs a CUDA device: use bf16 or 32 on a CPU."
@@ -59,9 +66,14 @@ def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
 
 
 def choose_compile(setting: bool | None, device: torch.device, images: int) -> bool:
-    """Whether to compile a network that will see `images` images. Unset, only where it pays."""
-    wanted = device.type == "cuda" and images >= COMPILE_PAYS_FROM if setting is None else setting
-    if not wanted:
+    """Return whether to use `torch.compile` on a network that will process `images` images.
+
+    If `setting` is None, compile only on a GPU and for enough images to repay the time. Where a test compilation
+    fails, warn and return False.
+    """
+    pays_off = device.type == "cuda" and images >= _MIN_IMAGES_TO_COMPILE
+    should_compile = pays_off if setting is None else setting
+    if not should_compile:
         return False
     try:
         torch.compile(lambda x: x.sin() + 1)(torch.ones(8, device=device))
@@ -72,11 +84,14 @@ def choose_compile(setting: bool | None, device: torch.device, images: int) -> b
 
 
 def tune_process(device: torch.device) -> None:
-    """Settings for the whole process, which only a command may make: a library call must leave them alone."""
+    """Speed up the whole process: turn on cuDNN's autotuning for a GPU, or keep freed memory for reuse on a CPU.
+
+    Only a command may do this. A library call must leave its caller's process settings alone.
+    """
     if device.type == "cuda":
         torch.backends.cudnn.benchmark = True
     elif platform.libc_ver()[0] == "glibc":
-        # By default it hands a step's activations back to the kernel, and the next step faults them in again.
+        # By default glibc hands a step's activations back to the kernel, and the next step faults them in again.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_TRIM_THRESHOLD, 2**30)
         mallopt(_M_MMAP_THRESHOLD, 2**25)  # the top of its adaptive range, which the line above switches off
@@ -84,38 +99,45 @@ def tune_process(device: torch.device) -> None:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """cuDNN rounds float32 convolutions to TF32 unless told not to, and a user's code may tell products to."""
-    before = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
+    """Turn TF32 off inside the block, so that float32 convolutions and matrix products on a GPU keep all their bits.
+
+    cuDNN uses TF32 for convolutions by default, and a user's code may have turned it on for products.
+    """
+    saved = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
     torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     try:
         yield
     finally:
-        torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = before
+        torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = saved
 
 
 def describe_device(device: torch.device) -> str:
+    """Return the GPU's name, or the CPU's model and the number of threads."""
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
-    return f"{_cpu_info('model name') or platform.machine()}, {torch.get_num_threads()} threads"
+    return f"{_read_cpu_info('model name') or platform.machine()}, {torch.get_num_threads()} threads"
 
 
 def log_device(device: torch.device, dtype: torch.dtype) -> None:
-    count = ranks.get_world_size()
+    """Log the device, the dtype and the number of ranks that the job runs with."""
+    world_size = ranks.get_world_size()
     log.info(
         "Running on %s (%s) in %s, with %d rank%s.",
         device.type,
         describe_device(device),
         PrecisionConfig(dtype).dtype_name,
-        count,
-        "s" * (count > 1),
+        world_size,
+        "s" if world_size > 1 else "",
     )
 
 
 def package_versions(*packages: str) -> dict[str, str]:
+    """Return the installed versions of Python, rfdistill and `packages`, by name."""
     return {"python": platform.python_version(), **{name: version(name) for name in ("rfdistill", *packages)}}
 
 
-def _cpu_info(field: str) -> str:
+def _read_cpu_info(field: str) -> str:
+    """Return the value of a field of /proc/cpuinfo, or an empty string where there is none."""
     path = Path("/proc/cpuinfo")
     lines = path.read_text().splitlines() if path.exists() else []
     return next((line.partition(":")[2].strip() for line in lines if line.startswith(field)), "")

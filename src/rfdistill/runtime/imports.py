@@ -1,4 +1,4 @@
-"""Importing the code that a user names, and no other."""
+"""Imports of the classes and functions that a user names in a setting, and of no other code."""
 
 import sys
 from functools import reduce
@@ -13,33 +13,41 @@ from rfdistill.errors import UserError, require, summarize_error
 
 
 def import_object(name: str, key: str) -> Any:
-    """`name` is `package.module:attribute`, `package.module.attribute` or `file.py:attribute`. `key` is its setting."""
-    place, _, attribute = name.rpartition(":" if ":" in name else ".")
+    """Import and return the class or function that `name` points to, or raise a UserError that names the setting `key`.
+
+    `name` is `package.module:attribute`, `package.module.attribute` or `file.py:attribute`.
+    """
+    source, _, attribute = name.rpartition(":" if ":" in name else ".")
     require(
-        place and attribute and attribute != "py",
+        source and attribute and attribute != "py",
         f"{key}={name} names no class or function: write package.module:Name or path/to/file.py:Name.",
     )
-    is_file = place.endswith(".py")
-    require(not is_file or Path(place).expanduser().is_file(), f"{key}={name}: there is no file {place}. Correct it.")
-    _search(Path.cwd())  # as under `python -m`, since a project's code is written to run from its own folder
+    is_file = source.endswith(".py")
+    require(not is_file or Path(source).expanduser().is_file(), f"{key}={name}: there is no file {source}. Correct it.")
+    _add_to_sys_path(Path.cwd())  # as under `python -m`, since a project's code is written to run from its own folder
     try:
-        module = _from_file(Path(place).expanduser().resolve()) if is_file else import_module(place)
+        module = _import_file(Path(source).expanduser().resolve()) if is_file else import_module(source)
     except (Exception, SystemExit) as error:  # a user's code can raise anything, and a script may parse our arguments
         if type(error).__name__ == "Interrupted":
             raise
         raise UserError(
-            f"{key}={name}: importing {place} failed ({type(error).__name__}: {summarize_error(error)}). Install what it needs, "
-            "run from its project's folder, and keep any script in it under if __name__ == '__main__'."
+            f"{key}={name}: importing {source} failed ({type(error).__name__}: {summarize_error(error)}). "
+            "Install what it needs, run from its project's folder, "
+            "and keep any script in it under if __name__ == '__main__'."
         ) from error
     try:
         return reduce(getattr, attribute.split("."), module)
     except AttributeError:
-        own = [item for item, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
-        raise UserError(f"{key}={name}: {place} has no {attribute}. Use one of {', '.join(own[:20])}.") from None
+        attributes = vars(module).items()
+        defined = [item for item, value in attributes if getattr(value, "__module__", None) == module.__name__]
+        raise UserError(f"{key}={name}: {source} has no {attribute}. Use one of {', '.join(defined[:20])}.") from None
 
 
 def instantiate(config: Any, key: str) -> Any:
-    """`config`, with each mapping that has a `_target_` replaced by that target called on the other entries."""
+    """Return `config` with each mapping that has a `_target_` replaced by that target, called on the other entries.
+
+    `key` is the setting that holds `config`, for error messages.
+    """
     if isinstance(config, list):
         return [instantiate(item, key) for item in config]
     if not isinstance(config, dict):
@@ -54,16 +62,18 @@ def instantiate(config: Any, key: str) -> Any:
         raise UserError(f"{key} cannot be built ({summarize_error(error)}): correct its arguments.") from error
 
 
-def _search(folder: Path) -> None:
+def _add_to_sys_path(folder: Path) -> None:
+    """Append the folder to `sys.path`, unless it is there already."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
 
 
-def _from_file(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
+    """Import a Python file: under its dotted name if it is part of a package, and otherwise under a unique name."""
     root = path.parent
     while (root / "__init__.py").exists():
         root = root.parent
-    _search(root)  # for the files beside it
+    _add_to_sys_path(root)  # for the files beside it
     if root != path.parent:
         module = import_module(".".join(path.relative_to(root).with_suffix("").parts))
         if Path(module.__file__ or "").resolve() != path:

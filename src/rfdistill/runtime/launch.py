@@ -1,4 +1,4 @@
-"""Starting a job's processes, or joining those that Slurm or torchrun started.
+"""The start of a job's processes, one for each device, or the joining of those that Slurm or torchrun started.
 
 Every process runs the whole workflow, so that validation and sampling are shared out as training is.
 Lightning's own launchers cover one `fit` only, and its `ddp` launcher would rerun a whole sweep.
@@ -24,31 +24,35 @@ from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.runtime.hardware import tune_process
 from rfdistill.settings.experiment import TrainerSettings
 
-_GRACE = 90  # seconds to save in, of the two minutes that Slurm gives
+_GRACE_SECONDS = 90  # to save a checkpoint in, of the two minutes that Slurm gives
 
 Work = Callable[[torch.device], object]
 
 
 @dataclass(frozen=True)
 class ProcessInfo:
-    """One process's place in its job."""
+    """What a process needs to join its job: its ranks, the number of processes, where they meet, and the time-out."""
 
     rank: int = 0
     local_rank: int = 0
-    size: int = 1
+    world_size: int = 1
     address: str = ""
-    patience: float = 1800.0
+    timeout_seconds: float = 1800.0
 
 
 def launch(work: Work, trainer: TrainerSettings) -> None:
-    """Call `work(device)` in each of the job's processes."""
+    """Call `work(device)` in each of the job's processes, one for each device.
+
+    Several are spawned here, unless torchrun or srun has started them.
+    If Slurm's warning of the time limit stops the work, let submitit requeue the job.
+    """
     cuda = should_use_cuda(trainer.accelerator)
-    given = _given_place()
-    asked = (trainer.devices or 1) * (trainer.nodes or 1)
-    if given:
+    launched = _read_launcher_environment()
+    requested = (trainer.devices or 1) * (trainer.nodes or 1)
+    if launched:
         require(
-            trainer.devices is None or trainer.devices * (trainer.nodes or 1) == given.size,
-            f"trainer.devices × trainer.nodes is {asked}, but the launcher started {given.size} tasks: "
+            trainer.devices is None or trainer.devices * (trainer.nodes or 1) == launched.world_size,
+            f"trainer.devices × trainer.nodes is {requested}, but the launcher started {launched.world_size} tasks: "
             "leave both unset, or start one task for each device.",
         )
     else:
@@ -57,58 +61,76 @@ def launch(work: Work, trainer: TrainerSettings) -> None:
             f"trainer.nodes={trainer.nodes} needs a launcher: use hydra/launcher=slurm, srun or torchrun.",
         )
         require(
-            not cuda or asked <= torch.cuda.device_count(),
-            f"trainer.devices={asked}, but torch sees {torch.cuda.device_count()} GPUs: ask for no more.",
+            not cuda or requested <= torch.cuda.device_count(),
+            f"trainer.devices={requested}, but torch sees {torch.cuda.device_count()} GPUs: ask for no more.",
         )
     try:
-        if given or asked == 1:
-            _take_part(work, replace(given or ProcessInfo(), patience=trainer.timeout_seconds), cuda)
+        if launched or requested == 1:
+            _run_as_rank(work, replace(launched or ProcessInfo(), timeout_seconds=trainer.timeout_seconds), cuda)
         else:
-            with TemporaryDirectory() as meeting:  # a file, since jobs on one node would race for a free port
-                _spawn(work, ProcessInfo(0, 0, asked, f"file://{meeting}/ranks", trainer.timeout_seconds), cuda)
+            with TemporaryDirectory() as folder:  # a file, since jobs on one node would race for a free port
+                address = f"file://{folder}/ranks"
+                shared = ProcessInfo(world_size=requested, address=address, timeout_seconds=trainer.timeout_seconds)
+                _spawn_ranks(work, shared, cuda)
     except signals.Interrupted as stop:
         if stop.number == signal.SIGUSR2 and callable(requeue := signal.getsignal(signal.SIGUSR2)):
             requeue(stop.number, None)  # submitit's handler: on rank 0 it requeues the job and exits
-            if given:
-                time.sleep(60)  # another rank that left first could take rank 0 down before it has
+            if launched:
+                time.sleep(60)  # another rank that left first could take rank 0 down before it has requeued
         raise
 
 
-def _given_place() -> ProcessInfo | None:
+def _read_launcher_environment() -> ProcessInfo | None:
+    """Return this process's place in its job if torchrun or srun started it as one of several, or else None."""
     env = os.environ
     if int(env.get("WORLD_SIZE", 1)) > 1 and "LOCAL_RANK" in env:
-        return ProcessInfo(int(env["RANK"]), int(env["LOCAL_RANK"]), int(env["WORLD_SIZE"]), "env://")
+        return ProcessInfo(
+            rank=int(env["RANK"]),
+            local_rank=int(env["LOCAL_RANK"]),
+            world_size=int(env["WORLD_SIZE"]),
+            address="env://",
+        )
     if (tasks := slurm.count_step_tasks()) > 1:
         return ProcessInfo(
-            int(env["SLURM_PROCID"]), int(env.get("SLURM_LOCALID", 0)), tasks, slurm.rendezvous_address()
+            rank=int(env["SLURM_PROCID"]),
+            local_rank=int(env.get("SLURM_LOCALID", 0)),
+            world_size=tasks,
+            address=slurm.rendezvous_address(),
         )
     return None
 
 
-def _take_part(work: Work, place: ProcessInfo, cuda: bool) -> None:
+def _run_as_rank(work: Work, process: ProcessInfo, cuda: bool) -> None:
+    """Run `work` as one rank: pick its device, join the other ranks if there are any, and handle stop signals."""
     device = torch.device("cpu")
     if cuda:
         # With --gpus-per-task, each task sees only its own GPU.
-        device = torch.device("cuda", place.local_rank % torch.cuda.device_count())
+        device = torch.device("cuda", process.local_rank % torch.cuda.device_count())
         torch.cuda.set_device(device)
     tune_process(device)
-    if place.rank:
+    if process.rank:
         logging.getLogger("rfdistill").setLevel(logging.ERROR)
     group = (
-        ranks.join_process_group(place.address, place.rank, place.size, cuda, place.patience)
-        if place.size > 1
+        ranks.join_process_group(process.address, process.rank, process.world_size, cuda, process.timeout_seconds)
+        if process.world_size > 1
         else nullcontext()
     )
     with signals.handle_signals(), group:
         work(device)
 
 
-def _spawn(work: Work, shared: ProcessInfo, cuda: bool) -> None:
-    context, count = get_context("spawn"), shared.size
+def _spawn_ranks(work: Work, shared: ProcessInfo, cuda: bool) -> None:
+    """Run `work` in one new process for each rank on this machine, and wait for them all.
+
+    If one fails or a signal arrives, stop the others, give them time to save, and raise the cause.
+    """
+    context, count = get_context("spawn"), shared.world_size
     errors = context.SimpleQueue()
     threads = max(1, torch.get_num_threads() // count)
     children = [
-        context.Process(target=_child, args=(work, replace(shared, rank=i, local_rank=i), cuda, threads, errors.put))
+        context.Process(
+            target=_run_child, args=(work, replace(shared, rank=i, local_rank=i), cuda, threads, errors.put)
+        )
         for i in range(count)
     ]
     for child in children:
@@ -122,7 +144,7 @@ def _spawn(work: Work, shared: ProcessInfo, cuda: bool) -> None:
     finally:
         for child in children:
             child.terminate()  # SIGTERM: those still training save first
-        deadline = time.monotonic() + _GRACE
+        deadline = time.monotonic() + _GRACE_SECONDS
         for child in children:
             child.join(max(0.0, deadline - time.monotonic()))
             child.kill()  # one that is stuck in a collective hears no other signal
@@ -136,22 +158,25 @@ def _spawn(work: Work, shared: ProcessInfo, cuda: bool) -> None:
         raise UserError(f"The job's processes ended with statuses {codes}: the same command continues it.")
 
 
-def _child(work: Work, place: ProcessInfo, cuda: bool, threads: int, report: Callable[[Exception], None]) -> None:
+def _run_child(
+    work: Work, process: ProcessInfo, cuda: bool, threads: int, send_error: Callable[[Exception], None]
+) -> None:
+    """Set up a spawned process and run `work` as its rank. A UserError or OSError goes to the parent, to be raised."""
     console.configure_console()
     torch.set_num_threads(threads)
     os.environ["OMP_NUM_THREADS"] = str(threads)  # without it, Lightning gives every rank all the cores
     if sys.platform == "linux":  # all ranks are on this machine
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    Thread(target=_follow_parent, daemon=True).start()
+    Thread(target=_exit_with_parent, daemon=True).start()
     try:
-        _take_part(work, place, cuda)
+        _run_as_rank(work, process, cuda)
     except (UserError, OSError) as error:
-        report(error)
+        send_error(error)
         sys.exit(1)
 
 
-def _follow_parent() -> None:
-    """An orphan would keep the run directory locked."""
+def _exit_with_parent() -> None:
+    """Wait for the parent process to end, then kill this one: an orphan would keep the run directory locked."""
     if parent := parent_process():
         parent.join()
         os.kill(os.getpid(), signal.SIGKILL)

@@ -1,4 +1,4 @@
-"""Cooperation between the processes of one job. With a single process, each function is the obvious no-op."""
+"""Communication between the processes (ranks) of one job. Each function also works in a single process."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,38 +14,40 @@ from rfdistill.errors import UserError, summarize_error
 
 T = TypeVar("T")
 
-_LONGEST_BEAT = 5.0  # seconds
-_group: Any = None
-_beat = _LONGEST_BEAT
+_MAX_HEARTBEAT_SECONDS = 5.0
+_group: Any = None  # the gloo group, or None while this process works alone
+_beat = _MAX_HEARTBEAT_SECONDS  # seconds between heartbeats
 
 
 @contextmanager
-def join_process_group(address: str, index: int, count: int, cuda: bool, patience: float) -> Iterator[None]:
-    """Join the job's processes. Gradients use the default group; all else goes over gloo, on the CPU.
+def join_process_group(address: str, rank: int, world_size: int, cuda: bool, timeout_seconds: float) -> Iterator[None]:
+    """Join the job's process group for the length of the block, or raise a UserError if the ranks do not all meet.
 
-    A rank that is silent for `patience` seconds ends the job, so that the others give up their GPUs.
+    Gradients use the default group; all else goes over gloo, on the CPU.
+    A rank that is silent for `timeout_seconds` ends the job, so that the others give up their GPUs.
     """
     global _group, _beat
-    timeout = timedelta(seconds=patience)
-    found: list[Any] = []
+    timeout = timedelta(seconds=timeout_seconds)
+    outcome: list[Any] = []
 
-    def meet() -> None:
+    def connect() -> None:
+        """Initialise torch.distributed, and append the new gloo group, or the error, to `outcome`."""
         try:
-            dist.init_process_group("nccl" if cuda else "gloo", address, timeout, world_size=count, rank=index)
-            found.append(dist.new_group(backend="gloo", timeout=timeout))
+            dist.init_process_group("nccl" if cuda else "gloo", address, timeout, world_size=world_size, rank=rank)
+            outcome.append(dist.new_group(backend="gloo", timeout=timeout))
         except Exception as error:
-            found.append(error)
+            outcome.append(error)
 
     # In a thread, since Python handles no signal while it waits inside torch.
-    meeting = Thread(target=meet, daemon=True)
-    meeting.start()
-    meeting.join()
-    if isinstance(found[0], Exception):
+    thread = Thread(target=connect, daemon=True)
+    thread.start()
+    thread.join()
+    if isinstance(outcome[0], Exception):
         raise UserError(
-            f"The job's {count} processes did not all meet ({summarize_error(found[0])}): start rfdistill in every task, "
-            f"as in srun -n {count} rfdistill …, or in a job of one task."
-        ) from found[0]
-    _group, _beat = found[0], min(_LONGEST_BEAT, patience / 4)
+            f"The job's {world_size} processes did not all meet ({summarize_error(outcome[0])}): "
+            f"start rfdistill in every task, as in srun -n {world_size} rfdistill …, or in a job of one task."
+        ) from outcome[0]
+    _group, _beat = outcome[0], min(_MAX_HEARTBEAT_SECONDS, timeout_seconds / 4)
     try:
         yield
     finally:
@@ -54,17 +56,19 @@ def join_process_group(address: str, index: int, count: int, cuda: bool, patienc
 
 
 def get_rank() -> int:
+    """Return this process's rank: 0 if it is alone, or inside `run_on_rank_zero`."""
     return 0 if _group is None else dist.get_rank()
 
 
 def get_world_size() -> int:
+    """Return the number of ranks: 1 if this process is alone, or inside `run_on_rank_zero`."""
     return 1 if _group is None else dist.get_world_size()
 
 
 def run_on_rank_zero(work: Callable[[], T]) -> T:
-    """Do `work` on rank 0, as if it were alone, and give every rank its result or its error.
+    """Call `work` on rank 0 only, as if it were alone, and give every rank its result or raise its error on all.
 
-    That may take days, as when another job trains the shared teacher, so rank 0 keeps saying that it is alive.
+    That may take days, as when another job trains the shared teacher, so rank 0 sends heartbeats meanwhile.
     """
     global _group
     if _group is None:
@@ -73,7 +77,7 @@ def run_on_rank_zero(work: Callable[[], T]) -> T:
     if get_rank() == 0:
         group, _group = _group, None
         try:
-            with _beating(group):
+            with _keep_ranks_waiting(group):
                 outcome[0] = work()
         except Exception as error:
             outcome[1] = error
@@ -88,15 +92,17 @@ def run_on_rank_zero(work: Callable[[], T]) -> T:
 
 
 @contextmanager
-def _beating(group: Any) -> Iterator[None]:
+def _keep_ranks_waiting(group: Any) -> Iterator[None]:
+    """Broadcast "not done yet" from a thread during the block, so that the ranks that wait do not time out."""
     done = Event()
 
-    def beat() -> None:
+    def send_heartbeats() -> None:
+        """Tell the other ranks at regular intervals that rank 0 is still working, until `done` is set."""
         with suppress(RuntimeError):  # a rank that is gone shows again in the next broadcast
             while not done.wait(_beat):
                 dist.broadcast_object_list([None, None, False], src=0, group=group)
 
-    thread = Thread(target=beat, daemon=True)
+    thread = Thread(target=send_heartbeats, daemon=True)
     thread.start()
     try:
         yield
@@ -106,7 +112,7 @@ def _beating(group: Any) -> Iterator[None]:
 
 
 def all_reduce_sum(value: Tensor) -> Tensor:
-    """The sum over ranks, on the CPU."""
+    """Return the sum of a tensor over all ranks, as a new tensor on the CPU."""
     value = value.detach().to("cpu", copy=True)
     if _group is not None:
         dist.all_reduce(value, group=_group)
@@ -114,12 +120,12 @@ def all_reduce_sum(value: Tensor) -> Tensor:
 
 
 def all_reduce_any(*flags: bool) -> list[bool]:
-    """For each flag, whether some rank raises it."""
+    """Return, for each flag, whether it is true on any rank."""
     return list(flags) if _group is None else all_reduce_sum(torch.tensor(flags, dtype=torch.int32)).bool().tolist()
 
 
 def all_gather(value: T) -> list[T]:
-    """Every rank's value, in rank order."""
+    """Return every rank's value, in rank order. It may be any object that can be pickled."""
     if _group is None:
         return [value]
     values: list[Any] = [None] * get_world_size()
@@ -128,5 +134,6 @@ def all_gather(value: T) -> list[T]:
 
 
 def shard_range(items: range) -> range:
-    """This rank's contiguous part of `items`. Nothing is padded, so a part may be empty."""
-    return items[len(items) * get_rank() // get_world_size() : len(items) * (get_rank() + 1) // get_world_size()]
+    """Return this rank's contiguous shard of `items`. Nothing is padded, so a shard may be empty."""
+    rank, world_size = get_rank(), get_world_size()
+    return items[len(items) * rank // world_size : len(items) * (rank + 1) // world_size]

@@ -1,4 +1,4 @@
-"""What Slurm's environment says of this process."""
+"""What Slurm's environment variables say about this process and its job."""
 
 import os
 import time
@@ -7,7 +7,7 @@ from lightning.fabric.plugins.environments import SLURMEnvironment
 
 
 def count_step_tasks() -> int:
-    """How many copies of this process `srun` started."""
+    """Return how many copies of this process `srun` started: 1 outside `srun`, or in an interactive shell."""
     # The step's count, since SLURM_NTASKS is also set in a batch script that never calls srun.
     tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
     # In a shell from `srun --pty`, the task is the shell, and nothing runs what is typed there in the other tasks.
@@ -16,6 +16,7 @@ def count_step_tasks() -> int:
 
 
 def rendezvous_address() -> str:
+    """Return the TCP address at which the tasks of this Slurm step meet: its first node, and a port from its ids."""
     env = os.environ
     nodes = env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", "127.0.0.1")
     host = env.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
@@ -28,6 +29,6 @@ def rendezvous_address() -> str:
 
 
 def seconds_left() -> float | None:
-    """Until the job's time limit, where Slurm says."""
+    """Return the seconds until the job's time limit, or None if Slurm does not say."""
     end = os.environ.get("SLURM_JOB_END_TIME", "")
     return int(end) - time.time() if end.isdecimal() else None

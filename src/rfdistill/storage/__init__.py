@@ -1,1 +1,1 @@
-"""Atomic files, locks and the shared cache."""
+"""Atomic writes, locks, the shared cache, file formats and the writers of samples."""

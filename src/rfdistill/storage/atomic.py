@@ -1,4 +1,4 @@
-"""Writes that happen whole or not at all.
+"""Atomic writes: a file or folder is written under a temporary name, and renamed once it is complete.
 
 Temporary names are fixed, so a killed writer's leftovers are replaced and never pile up.
 """
@@ -18,14 +18,17 @@ import torch
 
 @contextmanager
 def open_file(path: Path, previous: Path | None = None) -> Iterator[IO[bytes]]:
-    """Fill the yielded file; it takes the place of `path` once it is complete. What was there moves to `previous`."""
+    """Yield a temporary binary file to write, which replaces `path` if the block ends without an error.
+
+    With `previous`, the file that was at `path` is kept under that name.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.tmp")
     try:
-        with temporary.open("wb") as opened:
-            yield opened
-            opened.flush()
-            os.fsync(opened.fileno())
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
         if previous and path.exists():
             path.replace(previous)
         temporary.replace(path)
@@ -36,25 +39,29 @@ def open_file(path: Path, previous: Path | None = None) -> Iterator[IO[bytes]]:
 
 
 def write_bytes(path: Path, content: bytes | memoryview, previous: Path | None = None) -> None:
-    with open_file(path, previous) as opened:
-        opened.write(content)
+    """Write a file atomically. With `previous`, the file that it replaces is kept under that name."""
+    with open_file(path, previous) as file:
+        file.write(content)
 
 
 def move_aside(path: Path) -> Path:
-    """Out of the way, under a name that nothing else has."""
+    """Rename a damaged file or folder to the first free `<stem>.damaged-<n>`, and return its new path."""
     names = (path.with_name(f"{path.stem}.damaged-{number}") for number in itertools.count(1))
     return path.rename(next(name for name in names if not name.exists()))
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text atomically as UTF-8, escaping what cannot be encoded."""
     write_bytes(path, text.encode(errors="backslashreplace"))
 
 
 def write_json(path: Path, value: Any) -> None:
+    """Write a value atomically as indented JSON. NaN and infinity raise a ValueError."""
     write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
 def write_tensors(path: Path, value: Any, previous: Path | None = None) -> None:
+    """Write a value atomically with `torch.save`. With `previous`, the file it replaces is kept under that name."""
     # Through memory, because torch turns a full disk into an error that names no cause.
     buffer = io.BytesIO()
     torch.save(value, buffer)
@@ -63,7 +70,7 @@ def write_tensors(path: Path, value: Any, previous: Path | None = None) -> None:
 
 @contextmanager
 def create_folder(path: Path) -> Iterator[Path]:
-    """Fill the yielded folder; it takes the place of `path` once it is complete."""
+    """Yield an empty temporary folder to fill, which replaces `path` if the block ends without an error."""
     temporary = path.with_name(f".{path.name}.tmp")
     shutil.rmtree(temporary, ignore_errors=True)
     temporary.mkdir(parents=True)
@@ -75,11 +82,11 @@ def create_folder(path: Path) -> Iterator[Path]:
 
 
 def replace_folder(source: Path, path: Path) -> None:
-    """Flush the folder `source` to disk and rename it to `path`."""
+    """Flush the folder `source` to disk and rename it to `path`, deleting the folder that was there."""
     for entry in source.rglob("*"):
         if entry.is_file():
-            with entry.open("rb") as opened:
-                os.fsync(opened.fileno())
+            with entry.open("rb") as file:
+                os.fsync(file.fileno())
     old = path.with_name(f".{path.name}.old")
     shutil.rmtree(old, ignore_errors=True)
     if path.exists():
@@ -89,12 +96,13 @@ def replace_folder(source: Path, path: Path) -> None:
 
 
 def copy_folder(source: Path, path: Path) -> None:
+    """Replace the folder `path` atomically with a copy of `source`."""
     with create_folder(path) as temporary:
         copy_files(source, temporary)
 
 
 def copy_files(source: Path, target: Path) -> None:
-    """Contents only: a read-only source must not make a read-only copy."""
+    """Copy every file under `source` into `target`, without its permissions: the copy must not be read-only."""
     for entry in source.rglob("*"):
         if entry.is_file():
             copy = target / entry.relative_to(source)

@@ -1,4 +1,4 @@
-"""Format versions, and the digests that name things by their content."""
+"""Format versions, the reading of stored JSON, and the digests that name things by their content."""
 
 import hashlib
 import json
@@ -12,15 +12,16 @@ from torch import Tensor
 
 from rfdistill.errors import UserError, require, summarize_error
 
-# Of run directories, results, checkpoints and exported models. Every earlier version still opens.
-# 2 has what version 1 would misread: other samplers, conventions and kinds of network.
+# The version of run directories, results, checkpoints and exported models. Every earlier version still opens.
+# Version 2 has what version 1 would misread: other samplers, conventions and kinds of network.
 FORMAT_VERSION = 2
-_PAUSES = (0.2, 1.0, 3.0)  # seconds
+_PAUSES = (0.2, 1.0, 3.0)  # seconds before each retry of a read
 
 T = TypeVar("T")
 
 
 def check_version(record: Any, path: Path) -> None:
+    """Raise a UserError unless the record, read from `path`, has a `format_version` that this release can read."""
     version = record.get("format_version") if isinstance(record, dict) else None
     require(isinstance(version, int), f"{path} has no format_version: point to a file that rfdistill wrote.")
     require(
@@ -30,7 +31,11 @@ def check_version(record: Any, path: Path) -> None:
 
 
 def with_retries(read: Callable[[], T]) -> T:
-    """A network file system fails now and then. An error that stays is raised: it is no sign of damage."""
+    """Return `read()`, trying again after a pause if it raises an OSError: a network file system fails now and then.
+
+    A missing file or a denied permission is raised at once. An error that persists is raised after the last try,
+    and must not be taken for a damaged file.
+    """
     for pause in _PAUSES:
         try:
             return read()
@@ -42,7 +47,10 @@ def with_retries(read: Callable[[], T]) -> T:
 
 
 def read_json(path: Path) -> Any:
-    """Reads UTF-8, -16 and -32, with or without the byte-order mark that editors add."""
+    """Load a JSON file, or raise a UserError if it is not valid JSON.
+
+    It may be UTF-8, -16 or -32, with or without the byte-order mark that editors add.
+    """
     try:
         return json.loads(with_retries(path.read_bytes))
     except ValueError as error:
@@ -50,25 +58,27 @@ def read_json(path: Path) -> Any:
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
+    """Load a JSON record that rfdistill wrote, and check that this release can read its format version."""
     record = read_json(path)
     check_version(record, path)
     return record
 
 
 def json_digest(value: Any) -> str:
-    """Of anything that JSON can hold."""
+    """Return 16 hex digits of the SHA-256 of a value's JSON. The order of its keys does not matter."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def file_digest(path: Path) -> str:
+    """Return the SHA-256 of a file's content, in hex."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def weights_digest(state: Mapping[str, Tensor]) -> str:
+    """Return 16 hex digits of the SHA-256 of a state dict's names and tensor bytes."""
     hasher = hashlib.sha256()
     for name in sorted(state):
-        hasher.update(
-            name.encode() + state[name].detach().cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
-        )
+        values = state[name].detach().cpu().contiguous().flatten()
+        hasher.update(name.encode() + values.view(torch.uint8).numpy().tobytes())
     return hasher.hexdigest()[:16]

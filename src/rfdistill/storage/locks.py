@@ -1,4 +1,4 @@
-"""Locks between jobs. They are the kernel's, so one dies with its holder and a waiting job takes over."""
+"""File locks between jobs. The kernel keeps them, so a lock dies with its holder and a waiting job takes over."""
 
 import errno
 import logging
@@ -13,8 +13,8 @@ from rfdistill.errors import UserError
 log = logging.getLogger(__name__)
 
 
-def _acquired(path: Path, seconds: float) -> BaseFileLock | None:
-    """None if another process still holds it after `seconds`."""
+def _try_lock(path: Path, seconds: float) -> BaseFileLock | None:
+    """Acquire and return the lock on `path`, or return None if another process still holds it after `seconds`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     # A soft lock is a file that outlives a killed holder, and would block every later job.
     lock = FileLock(path, fallback_to_soft=False)
@@ -34,10 +34,11 @@ def _acquired(path: Path, seconds: float) -> BaseFileLock | None:
 
 @contextmanager
 def wait_for_lock(path: Path) -> Iterator[None]:
-    if (lock := _acquired(path, 0)) is None:
+    """Hold the lock on `path` during the block, after waiting as long as another job holds it."""
+    if (lock := _try_lock(path, seconds=0)) is None:
         log.info("Waiting for the job that holds %s", path)
     while lock is None:
-        lock = _acquired(path, 60)
+        lock = _try_lock(path, seconds=60)
     try:
         yield
     finally:
@@ -46,7 +47,9 @@ def wait_for_lock(path: Path) -> Iterator[None]:
 
 @contextmanager
 def lock_for_writing(folder: Path) -> Iterator[None]:
-    if (lock := _acquired(folder / ".lock", 2)) is None:  # long enough for a process that was just killed to be gone
+    """Hold the folder's lock during the block, or raise a UserError if another process is writing to it."""
+    lock = _try_lock(folder / ".lock", seconds=2)  # long enough for a process that was just killed to be gone
+    if lock is None:
         raise UserError(f"Another process is writing to {folder}: wait for it, or set another out.")
     try:
         yield

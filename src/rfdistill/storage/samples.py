@@ -1,4 +1,4 @@
-"""Where `sample` puts its images, uint8 `[N, C, H, W]`, a batch at a time."""
+"""The writers of the `sample` command. They take uint8 images `[N, C, H, W]` a batch at a time, and can resume."""
 
 import os
 import shutil
@@ -17,34 +17,48 @@ from rfdistill.storage import atomic
 
 @dataclass(frozen=True)
 class PngWriter:
+    """Writes samples into the folder `path` as numbered PNG files. `encode` turns an image into a file's bytes."""
+
     path: Path
     encode: Callable[[np.ndarray], bytes]
 
     @property
     def has_samples(self) -> bool:
+        """Return whether the folder already holds a PNG file."""
         return any(self.path.glob("*.png"))
 
     def count_written(self, claimed: int) -> int:
-        return next((index for index in range(claimed) if not self._file(index).exists()), claimed)
+        """Return how many of the first `claimed` images are on disk without a gap, which is where to resume."""
+        return next((index for index in range(claimed) if not self._image_path(index).exists()), claimed)
 
     def add(self, start: int, images: np.ndarray) -> None:
+        """Write a batch of images, numbering their files from `start`."""
         for index, image in enumerate(images, start):
-            atomic.write_bytes(self._file(index), self.encode(image))
+            atomic.write_bytes(self._image_path(index), self.encode(image))
 
     def read_first(self, count: int) -> list[np.ndarray]:
-        return [np.atleast_3d(np.asarray(Image.open(self._file(index)))).transpose(2, 0, 1) for index in range(count)]
+        """Read back the first `count` images, each `[C, H, W]`."""
+        images = (np.asarray(Image.open(self._image_path(index))) for index in range(count))
+        return [np.atleast_3d(image).transpose(2, 0, 1) for image in images]
 
-    def finish(self) -> None: ...
+    def finish(self) -> None:
+        """Do nothing: each PNG file is complete once it is added."""
 
-    def clean_up(self) -> None: ...
+    def clean_up(self) -> None:
+        """Do nothing: this writer leaves no temporary file."""
 
-    def _file(self, index: int) -> Path:
+    def _image_path(self, index: int) -> Path:
+        """Return the path of the PNG file of image number `index`."""
         return self.path / f"{index:06d}.png"
 
 
 @dataclass(frozen=True)
 class NpzWriter:
-    """As ADM's evaluator reads it: `arr_0` is uint8 `[N, H, W, 3]`, gray images too, and `arr_1` has the labels."""
+    """Writes `count` samples of `shape` into one `.npz` file, in the layout that ADM's evaluator reads.
+
+    `arr_0` is uint8 `[N, H, W, 3]`, for gray images too, and `arr_1` has the labels, if there are any. Until `finish`,
+    the pixels collect in a hidden buffer file, so that memory stays small and an interrupted command can resume.
+    """
 
     path: Path
     count: int
@@ -53,38 +67,48 @@ class NpzWriter:
 
     @property
     def has_samples(self) -> bool:
+        """Return whether the finished `.npz` file already exists."""
         return self.path.exists()
 
     @property
-    def _rows(self) -> Path:
+    def _buffer_path(self) -> Path:
+        """Return the path of the hidden file that collects the raw pixels until `finish`."""
         return self.path.with_name(f".{self.path.stem}.rows")
 
     @property
-    def _row(self) -> tuple[int, ...]:
+    def _stored_shape(self) -> tuple[int, ...]:
+        """Return the shape `(H, W, 3)` in which one image is stored."""
         return *self.shape[1:], 3
 
     def count_written(self, claimed: int) -> int:
-        return min(claimed, self._rows.stat().st_size // int(np.prod(self._row)) if self._rows.exists() else 0)
+        """Return how many whole images the buffer file holds, at most `claimed`, which is where to resume."""
+        size = self._buffer_path.stat().st_size if self._buffer_path.exists() else 0
+        return min(claimed, size // int(np.prod(self._stored_shape)))
 
     def add(self, start: int, images: np.ndarray) -> None:
-        with self._rows.open("ab") as file:
-            file.truncate(start * int(np.prod(self._row)))  # a batch that was written but never counted
-            file.write(np.broadcast_to(images.transpose(0, 2, 3, 1), (len(images), *self._row)).tobytes())
+        """Write a batch into the buffer file as images number `start` and up, and flush it to disk."""
+        with self._buffer_path.open("ab") as file:
+            file.truncate(start * int(np.prod(self._stored_shape)))  # drops a batch that was written but never counted
+            file.write(np.broadcast_to(images.transpose(0, 2, 3, 1), (len(images), *self._stored_shape)).tobytes())
             file.flush()
             os.fsync(file.fileno())
 
     def read_first(self, count: int) -> list[np.ndarray]:
-        return list(np.memmap(self._rows, np.uint8, "r", shape=(count, *self._row)).transpose(0, 3, 1, 2))
+        """Read back the first `count` images from the buffer file, each `[3, H, W]`."""
+        images = np.memmap(self._buffer_path, np.uint8, "r", shape=(count, *self._stored_shape))
+        return list(images.transpose(0, 3, 1, 2))
 
     def finish(self) -> None:
+        """Write the `.npz` file atomically, from the buffer file and the labels."""
         with atomic.open_file(self.path) as output, zipfile.ZipFile(output, "w") as archive:
-            with archive.open("arr_0.npy", "w", force_zip64=True) as array, self._rows.open("rb") as rows:
-                header = {"descr": "|u1", "fortran_order": False, "shape": (self.count, *self._row)}
+            with archive.open("arr_0.npy", "w", force_zip64=True) as array, self._buffer_path.open("rb") as pixels:
+                header = {"descr": "|u1", "fortran_order": False, "shape": (self.count, *self._stored_shape)}
                 npy.write_array_header_1_0(array, header)
-                shutil.copyfileobj(rows, array)
+                shutil.copyfileobj(pixels, array)
             if self.labels is not None:
                 with archive.open("arr_1.npy", "w") as array:
                     npy.write_array(array, self.labels.numpy())
 
     def clean_up(self) -> None:
-        self._rows.unlink()
+        """Delete the buffer file, once `finish` has written the `.npz` file."""
+        self._buffer_path.unlink()

@@ -1,1 +1,1 @@
-"""Where losses, curves and tables are logged."""
+"""Experiment trackers, which log losses, curves and tables to a CSV file or to Weights & Biases."""

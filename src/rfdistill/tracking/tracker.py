@@ -1,4 +1,4 @@
-"""The interface that every logger has, and the plain CSV one."""
+"""The interface of an experiment tracker, and the tracker that writes a CSV file."""
 
 import csv
 from collections.abc import Mapping, Sequence
@@ -9,31 +9,40 @@ from rfdistill.tracking.logged_steps import LoggedSteps
 
 
 class Tracker:
-    """Logs nothing, which is right for every rank but the first."""
+    """The base class of experiment trackers. It logs nothing, which is right for every rank but rank 0."""
 
     def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
-        """Record `stage/name` for each value, on the axis `stage/step`."""
+        """Log each value that is not None as the metric `stage/name`, against the axis `stage/step`."""
 
-    def log_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None: ...
+    def log_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Log a table whose rows map column names to values."""
 
-    def log_image(self, name: str, path: Path) -> None: ...
+    def log_image(self, name: str, path: Path) -> None:
+        """Log the image file at `path`."""
 
-    def log_summary(self, values: Mapping[str, Any]) -> None: ...
+    def log_summary(self, values: Mapping[str, Any]) -> None:
+        """Log the run's final values, which belong to no step."""
 
-    def log_model(self, folder: Path) -> None: ...
+    def log_model(self, folder: Path) -> None:
+        """Upload the exported model in `folder`, if the tracker stores models."""
 
-    def close(self, ending: str) -> None:
-        """`ending` is finished, interrupted or failed."""
+    def close(self, status: str) -> None:
+        """End the tracked run with the status `finished`, `interrupted` or `failed`."""
 
 
 class CsvTracker(Tracker):
-    """Appends to `metrics.csv`. Tables, images and the summary are in the run directory already."""
+    """A tracker that appends metrics to `metrics.csv`.
+
+    It ignores tables, images and the summary, which are in the run directory already.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._ledger = folder / "metrics.csv", LoggedSteps(folder / "stages" / "logged-csv.txt")
+        self._path = folder / "metrics.csv"
+        self._logged_steps = LoggedSteps(folder / "stages" / "logged-csv.txt")
 
     def log(self, stage: str, step: float, values: Mapping[str, float | None]) -> None:
-        if not self._ledger.add_if_new(stage, step, values):
+        """Append a CSV row for each value that is not None, unless this step was logged before."""
+        if not self._logged_steps.add_if_new(stage, step, values):
             return
         with self._path.open("a", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
