@@ -1,1 +1,1 @@
-"""Data sets, their splits, and keyed batches of interpolants."""
+"""Reading data sets, splitting them, and drawing reproducible batches of interpolants from them."""

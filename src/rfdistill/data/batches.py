@@ -1,5 +1,6 @@
 """Batches of interpolants, each a pure function of a key: the same after a restart and on any number of ranks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -14,9 +15,11 @@ from rfdistill.runtime import ranks
 
 @dataclass
 class TrainingStream:
-    """The triples (x₀, x₁, t) of each optimiser step. Two streams with one key are the fixed interpolants.
+    """A reproducible source of training batches: noise x₀, images x₁ and times t for each optimiser step.
 
-    With a `period`, step s repeats step s mod period: a student never sees a triple that its teacher did not.
+    Two streams with the same key give the same triples, which are the paper's fixed interpolants. With a `period`,
+    step s repeats step s mod period, so that a student never sees a triple that its teacher did not.
+    `flips` mirrors images at random, and `label_dropout` is the probability that a label is replaced by −1 (no class).
     """
 
     images: ImageSet
@@ -25,34 +28,38 @@ class TrainingStream:
     flips: bool = False
     period: int | None = None
     label_dropout: float = 0.0
-    _order: tuple[int, np.ndarray] | None = field(default=None, init=False, repr=False)
+    _epoch_order: tuple[int, np.ndarray] | None = field(default=None, init=False, repr=False)
 
     def batch(self, step: int) -> Interpolant:
-        """This rank's part of the global batch."""
+        """Return this rank's part of the global batch of optimiser step `step`."""
         step = step % self.period if self.period else step
-        random = keys.make_generator((*self.key, "step", step))
-        x0 = torch.randn(self.batch_size, *self.images.shape, generator=random)
-        t, coin = torch.rand(2, self.batch_size, generator=random)
-        share = ranks.shard_range(range(self.batch_size))
-        mine = slice(share.start, share.stop)
-        positions = np.array([self._position(step * self.batch_size + i) for i in share])
-        x1, labels = self.images[positions].read_points(coin[mine] < 0.5 if self.flips else None)
+        generator = keys.make_generator((*self.key, "step", step))
+        x0 = torch.randn(self.batch_size, *self.images.shape, generator=generator)
+        t, coin = torch.rand(2, self.batch_size, generator=generator)
+        shard = ranks.shard_range(range(self.batch_size))
+        local = slice(shard.start, shard.stop)
+        positions = np.array([self._shuffled_position(step * self.batch_size + row) for row in shard])
+        flipped = coin[local] < 0.5 if self.flips else None
+        x1, labels = self.images[positions].read_points(flipped)
         if self.label_dropout and labels is not None:
-            labels = labels.masked_fill(torch.rand(self.batch_size, generator=random)[mine] < self.label_dropout, -1)
-        return Interpolant.from_endpoints(x0[mine], x1, t[mine], labels)
+            dropped = torch.rand(self.batch_size, generator=generator)[local] < self.label_dropout
+            labels = labels.masked_fill(dropped, -1)
+        return Interpolant.from_endpoints(x0[local], x1, t[local], labels)
 
-    def _position(self, index: int) -> int:
+    def _shuffled_position(self, index: int) -> int:
+        """Return the position in `images` of the stream's `index`-th example. Each epoch has a new permutation."""
         epoch, offset = divmod(index, len(self.images))
-        if self._order is None or self._order[0] != epoch:
-            random = keys.make_generator((*self.key, "epoch", epoch))
-            self._order = epoch, torch.randperm(len(self.images), generator=random).numpy()
-        return self._order[1][offset]
+        if self._epoch_order is None or self._epoch_order[0] != epoch:
+            generator = keys.make_generator((*self.key, "epoch", epoch))
+            self._epoch_order = epoch, torch.randperm(len(self.images), generator=generator).numpy()
+        return self._epoch_order[1][offset]
 
 
 @dataclass(frozen=True)
 class EvaluationPass:
-    """One pass in which each image fills `draws` consecutive rows, with its times spread evenly.
+    """A reproducible pass over a set of images, as batches of interpolants on which risks are measured.
 
+    Each image fills `draws` consecutive rows, each with new noise, and with times that are stratified over [0, 1].
     Every rank has the same number of batches and no image is repeated, so a rank's batch may be empty.
     With `grid` = K, times are rounded down to the Euler grid i/K.
     """
@@ -74,25 +81,30 @@ class EvaluationPass:
         device: torch.device,
         grid: int | None = None,
     ) -> "EvaluationPass":
-        """About `points` rows: the first images of a large split, several draws for each of a small one."""
-        return cls(images[:points], key, max(1, points // len(images)), batch_size, device, grid)
+        """Build a pass of about `points` rows, using only the first images of a large set and repeating a small one."""
+        draws = max(1, points // len(images))
+        return cls(images[:points], key, draws=draws, batch_size=batch_size, device=device, grid=grid)
 
     @property
-    def _stride(self) -> int:
+    def _images_per_batch(self) -> int:
+        """The number of images in one batch of all ranks together."""
         return max(1, self.batch_size // self.draws) * ranks.get_world_size()
 
     def __len__(self) -> int:
-        return -(-len(self.images) // self._stride)
+        """Return the number of batches, which is the same on every rank."""
+        return math.ceil(len(self.images) / self._images_per_batch)
 
     def __iter__(self) -> Iterator[Interpolant]:
+        """Yield this rank's part of each batch, on `device`."""
         count = len(self.images)
         offsets = torch.rand(count, self.draws, generator=keys.make_generator((*self.key, "time")))
         times = (torch.arange(self.draws) + offsets) / self.draws
         if self.grid:
             times = (times * self.grid).floor().clamp(max=self.grid - 1) / self.grid
-        for start in range(0, count, self._stride):
-            mine = ranks.shard_range(range(start, min(start + self._stride, count)))
-            x1, labels = self.images[np.repeat(np.array(mine, dtype=int), self.draws)].read_points()
-            x0 = keys.draw_noise(self.key, mine, (self.draws, *self.images.shape)).flatten(0, 1)
-            t = times[mine.start : mine.stop].flatten()
+        for start in range(0, count, self._images_per_batch):
+            shard = ranks.shard_range(range(start, min(start + self._images_per_batch, count)))
+            positions = np.repeat(np.array(shard, dtype=int), self.draws)
+            x1, labels = self.images[positions].read_points()
+            x0 = keys.draw_noise(self.key, shard, (self.draws, *self.images.shape)).flatten(0, 1)
+            t = times[shard.start : shard.stop].flatten()
             yield Interpolant.from_endpoints(x0, x1, t, labels).to(self.device)

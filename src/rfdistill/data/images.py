@@ -1,4 +1,4 @@
-"""8-bit images with optional labels, and the three disjoint splits of a data set."""
+"""Sets of 8-bit images with optional labels, and the three disjoint splits of a data set."""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -14,26 +14,27 @@ from torch import Tensor
 from rfdistill.errors import require
 from rfdistill.settings.data import MIN_IMAGES
 
-_PARTS = ("train", "validation", "test", "labelled_test")
+_SPLIT_FIELDS = ("train", "validation", "test", "labelled_test")
 Shape = tuple[int, int, int]  # channels, height, width
 
 
 def normalize_pixels(pixels: Tensor) -> Tensor:
-    """uint8 → [−1, 1]."""
+    """Map uint8 pixels to floats in [−1, 1]."""
     return pixels.float() / 127.5 - 1
 
 
 def quantize_pixels(x: Tensor) -> Tensor:
-    """[−1, 1] → the uint8 image that a user would save."""
+    """Round and clamp floats in [−1, 1] to the uint8 image that a user would save."""
     return ((x + 1) * 127.5).round().clamp(0, 255).to(torch.uint8)
 
 
 @dataclass(frozen=True, eq=False)
 class ImageSet:
-    """The `rows` of `pixels` (uint8 `[N, C, H, W]`, perhaps a file mapped into memory) and of `labels`.
+    """A selection of images with optional labels, which can be sliced without reading or copying any pixels.
 
-    `convert` gives the points that a network sees. Latents are stored in place of pixels, with those of the
-    `mirrored` images beside them.
+    It holds the `rows` of `pixels` (uint8 `[N, C, H, W]`, perhaps a file mapped into memory) and of `labels`.
+    `convert` maps stored values to the points that a network sees. For a latent model, `pixels` holds latents, and
+    `mirrored` holds the latents of the mirrored images.
     """
 
     pixels: np.ndarray
@@ -44,7 +45,8 @@ class ImageSet:
 
     @classmethod
     def from_arrays(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "ImageSet":
-        return cls(pixels, labels, np.arange(len(pixels)))
+        """Return the set of all images in `pixels`, in their order."""
+        return cls(pixels, labels, rows=np.arange(len(pixels)))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -54,25 +56,30 @@ class ImageSet:
 
     @property
     def shape(self) -> Shape:
+        """The shape (C, H, W) of one image."""
         return self.pixels.shape[1:]
 
     def read(self) -> tuple[Tensor, Tensor | None]:
+        """Return all images as they are stored, `[N, C, H, W]`, and their labels `[N]` if they have any."""
         labels = None if self.labels is None else torch.from_numpy(self.labels[self.rows]).long()
-        return torch.from_numpy(np.ascontiguousarray(self.pixels[self.rows])), labels
+        pixels = np.ascontiguousarray(self.pixels[self.rows])
+        return torch.from_numpy(pixels), labels
 
     def read_points(self, flipped: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """`flipped` says which of the images to mirror."""
+        """Return all images as the network sees them, and their labels. The mask `flipped` says which to mirror."""
         values, labels = self.read()
         if flipped is not None and (self.mirrored is not None or values.dtype == torch.uint8):
-            other = values.flip(-1) if self.mirrored is None else torch.from_numpy(self.mirrored[self.rows])
-            values = torch.where(flipped[:, None, None, None], other, values)
+            mirrored = values.flip(-1) if self.mirrored is None else torch.from_numpy(self.mirrored[self.rows])
+            values = torch.where(flipped[:, None, None, None], mirrored, values)
         return self.convert(values), labels
 
     def iter_batches(self, size: int) -> Iterator[Tensor]:
+        """Yield the images as they are stored, without labels, in batches of up to `size`."""
         return (self[start : start + size].read()[0] for start in range(0, len(self), size))
 
     @cached_property
     def digest(self) -> str:
+        """A short hash of the images' shape, pixels and labels, in their order."""
         hasher = hashlib.sha256(repr(self.shape).encode())
         for batch in self.iter_batches(256):
             hasher.update(batch.numpy().tobytes())
@@ -81,28 +88,35 @@ class ImageSet:
         return hasher.hexdigest()[:16]
 
     def match_labels(self, labels: Tensor) -> "ImageSet":
-        """An image for each of `labels`; different ones while their class has more."""
+        """Select an image of the right class for each of `labels`, repeating none until its class runs out."""
         assert self.labels is not None
-        own = self.labels[self.rows]
-        pools = {label: cycle(np.flatnonzero(own == label)) for label in set(labels.tolist())}
+        image_labels = self.labels[self.rows]
+        pools = {label: cycle(np.flatnonzero(image_labels == label)) for label in set(labels.tolist())}
         return self[np.array([next(pools[label]) for label in labels.tolist()])]
 
     def label_sequence(self, count: int) -> Tensor | None:
-        """`count` labels in these images' proportions, spread so that every prefix is near them too."""
+        """Return `count` labels in the class proportions of these images, or None if they have no labels.
+
+        The classes are interleaved, so that every prefix of the sequence is near those proportions too.
+        """
         if self.labels is None:
             return None
         classes, sizes = np.unique(self.labels[self.rows], return_counts=True)
         shares = sizes / sizes.sum()
-        due = [np.arange(int(count * share) + 2) / share for share in shares]
-        labels = np.repeat(classes, [len(times) for times in due])
-        return torch.from_numpy(labels[np.argsort(np.concatenate(due), kind="stable")[:count]]).long()
+        # The k-th label of a class is due at position k / share.
+        due_positions = [np.arange(int(count * share) + 2) / share for share in shares]
+        labels = np.repeat(classes, [len(positions) for positions in due_positions])
+        order = np.argsort(np.concatenate(due_positions), kind="stable")
+        return torch.from_numpy(labels[order[:count]]).long()
 
 
 @dataclass(frozen=True)
 class Splits:
-    """Each split is in random order, so its first n images are a fair sample of it.
+    """A data set's training, validation and test images, with its class names.
 
-    `source` and `depth` say what was read. If the test images lack labels, `labelled_test` gives the test risk.
+    Each split is in random order, so its first n images are a fair sample of it. `rule` says how the images were
+    divided, and `source` and `depth` say what was read. If the test images lack labels, the test risk is measured on
+    `labelled_test`, which is held out of training. So is the validation split, unless the data `came_with_validation`.
     """
 
     train: ImageSet
@@ -114,7 +128,7 @@ class Splits:
     source: str = ""
     depth: str = "8 bits"
     labelled_test: ImageSet | None = None
-    own_validation: bool = False
+    came_with_validation: bool = False
 
     def __post_init__(self) -> None:
         sizes = self.sizes
@@ -126,35 +140,42 @@ class Splits:
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {name: len(images) for name, images in self._parts.items()}
+        """The number of images in each split."""
+        return {name: len(images) for name, images in self._by_name.items()}
 
     @property
-    def _parts(self) -> dict[str, ImageSet]:
-        return {name: images for name in _PARTS if (images := getattr(self, name)) is not None}
+    def _by_name(self) -> dict[str, ImageSet]:
+        """The splits by name, with `labelled_test` only if there is one."""
+        return {name: images for name in _SPLIT_FIELDS if (images := getattr(self, name)) is not None}
 
     @property
     def whole_train(self) -> ImageSet:
-        """The training set as its makers give it, with what we held out of it."""
-        held_out = [self.labelled_test, None if self.own_validation else self.validation]
-        return replace(self.train, rows=np.concatenate([part.rows for part in (self.train, *held_out) if part]))
+        """The training set as the data set's makers give it, including the images that were held out of it here."""
+        held_out = [self.labelled_test, None if self.came_with_validation else self.validation]
+        rows = np.concatenate([part.rows for part in (self.train, *held_out) if part])
+        return replace(self.train, rows=rows)
 
     def map(self, change: Callable[[ImageSet], ImageSet]) -> "Splits":
-        changed: dict[str, Any] = {name: change(images) for name, images in self._parts.items()}
+        """Return a copy in which `change` has been applied to every split."""
+        changed: dict[str, Any] = {name: change(images) for name, images in self._by_name.items()}
         return replace(self, **changed)
 
-    def summary(self) -> list[str]:
-        """Three lines on what was read."""
+    def summarize(self) -> list[str]:
+        """Return three lines for the terminal: the data's source, its splits and classes, and its shape and range."""
         pixels = self.train[:1000].read()[0]
-        names, span = self.classes or [], f"from {pixels.min()} to {pixels.max()}"
-        shown = ", ".join(names if len(names) <= 12 else [*names[:8], "…", names[-1]])
+        names = self.classes or []
+        listed_names = ", ".join(names if len(names) <= 12 else [*names[:8], "…", names[-1]])
+        classes = f"{len(names)} classes: {listed_names}" if names else "no classes"
+        sizes = ", ".join(f"{count:,} {name}" for name, count in self.sizes.items())
+        shape = " × ".join(map(str, self.train.shape))
         return [
             f"Data: {self.source}",
-            f"  {', '.join(f'{count:,} {name}' for name, count in self.sizes.items())}; "
-            + (f"{len(names)} classes: {shown}" if names else "no classes"),
-            f"  {' × '.join(map(str, self.train.shape))} from {self.depth}, as pixels {span}",
+            f"  {sizes}; {classes}",
+            f"  {shape} from {self.depth}, as pixels from {pixels.min()} to {pixels.max()}",
         ]
 
     def to_record(self) -> dict[str, Any]:
+        """Return what a run stores to identify its data: a digest, the shape, the classes, and how it was split."""
         digests = {name: getattr(self, name).digest for name in self.sizes}
         return {
             "digest": hashlib.sha256("".join(digests.values()).encode()).hexdigest()[:16],
@@ -166,10 +187,11 @@ class Splits:
 
 
 def hold_out(images: ImageSet, count: int) -> tuple[ImageSet, ImageSet]:
-    """The images but for the last `count`, and those."""
+    """Split off the last `count` images, and return the remaining ones and the held-out ones."""
     cut = max(len(images) - count, 0)
     return images[:cut], images[cut:]
 
 
-def default_split_size(total: int, share: float, most: int) -> int:
-    return min(max(round(total * share), MIN_IMAGES), most)
+def default_split_size(total: int, fraction: float, limit: int) -> int:
+    """Return how many of `total` images to hold out: a `fraction` of them, between `MIN_IMAGES` and `limit`."""
+    return min(max(round(total * fraction), MIN_IMAGES), limit)

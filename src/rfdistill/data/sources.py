@@ -1,4 +1,4 @@
-"""The data sets, by name."""
+"""Loading a data set by its name: digits, Fashion-MNIST, CIFAR-10, or a user's folder."""
 
 import logging
 from collections.abc import Callable
@@ -21,37 +21,43 @@ from rfdistill.storage.locks import wait_for_lock
 
 log = logging.getLogger(__name__)
 
-_NOT_WHOLE = (RuntimeError, OSError, AssertionError, ValueError)  # torchvision, on missing or cut files
+_TORCHVISION_ERRORS = (RuntimeError, OSError, AssertionError, ValueError)  # on missing or truncated files
 
 
-def _digits(settings: DataSettings, cache: Cache) -> Splits:
+def _load_digits(settings: DataSettings, cache: Cache) -> Splits:
+    """Load scikit-learn's 8 × 8 digits as 8-bit images, and split them by a seeded permutation."""
     from sklearn.datasets import load_digits
 
     digits = load_digits()
     pixels = np.round(digits.images * 255 / 16).astype(np.uint8)[:, None]
-    order = torch.randperm(len(pixels), generator=keys.make_generator((settings.split_seed, "split"))).numpy()
+    generator = keys.make_generator((settings.split_seed, "split"))
+    order = torch.randperm(len(pixels), generator=generator).numpy()
     rest, test = hold_out(ImageSet(pixels, digits.target, order), 360)
     train, validation = hold_out(rest, settings.validation or 270)
     rule = f"a permutation with data.split_seed={settings.split_seed}"
-    return Splits(train, validation, test, [str(digit) for digit in range(10)], rule, source="scikit-learn's digits")
+    classes = [str(digit) for digit in range(10)]
+    return Splits(train, validation, test, classes, rule, source="scikit-learn's digits")
 
 
-def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
+def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
+    """Load the torchvision data set `name`, downloading it if need be, and hold validation images out of training."""
     from torchvision import datasets
 
-    source, root = getattr(datasets, name), Path(settings.root or "data").expanduser()
+    dataset_class = getattr(datasets, name)
+    root = Path(settings.root or "data").expanduser()
 
-    def download() -> None:
+    def download_if_missing() -> None:
         try:
-            source(root, train=True), source(root, train=False)
-        except _NOT_WHOLE:
+            dataset_class(root, train=True)
+            dataset_class(root, train=False)
+        except _TORCHVISION_ERRORS:
             with wait_for_lock(root / f"{name}.lock"):  # the jobs of a sweep start together
-                source(root, download=True)
+                dataset_class(root, download=True)
 
     try:
-        ranks.run_on_rank_zero(download)
-        parts = [source(root, train=train) for train in (True, False)]
-    except _NOT_WHOLE as error:
+        ranks.run_on_rank_zero(download_if_missing)
+        parts = [dataset_class(root, train=train) for train in (True, False)]
+    except _TORCHVISION_ERRORS as error:
         raise UserError(
             f"{name} is not whole in {root} and could not be downloaded ({summarize_error(error)}): "
             "set data.root to a folder that holds it, or run once on a machine with internet."
@@ -61,17 +67,18 @@ def _torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
         pixels = np.asarray(part.data)
         pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
         images.append(ImageSet.from_arrays(np.ascontiguousarray(pixels), np.asarray(part.targets)))
+    official_train, test = images
     # The files come shuffled. Their tail is what published models most often left out of training.
-    train, validation = hold_out(images[0], settings.validation or 5000)
+    train, validation = hold_out(official_train, settings.validation or 5000)
     rule = "the official test set; validation is the end of the official training set"
-    return Splits(train, validation, images[1], list(parts[0].classes), rule, source=f"{name} in {root}")
+    return Splits(train, validation, test, list(parts[0].classes), rule, source=f"{name} in {root}")
 
 
 DataSource = Callable[[DataSettings, Cache], Splits]
 SOURCES: dict[str, DataSource] = {
-    "digits": _digits,
-    "fashion_mnist": partial(_torchvision, "FashionMNIST"),
-    "cifar10": partial(_torchvision, "CIFAR10"),
+    "digits": _load_digits,
+    "fashion_mnist": partial(_load_torchvision, "FashionMNIST"),
+    "cifar10": partial(_load_torchvision, "CIFAR10"),
     "folder": read_image_splits,
 }
 
@@ -79,14 +86,16 @@ SOURCES: dict[str, DataSource] = {
 def load_splits(settings: DataSettings, cache: Cache, source: DataSource | None = None) -> Splits:
     """Read the data set that `settings` name, or else call `source`, and print what was read."""
     check_one_of("data.name", settings.name, SOURCES)
-    splits = (source or SOURCES[settings.name])(settings, cache)
+    load = source or SOURCES[settings.name]
+    splits = load(settings, cache)
     channels, *size = splits.train.shape
     require(
         settings.channels in (None, channels) and set(settings.image_size or size) == set(size),
         f"data={settings.name} has {channels} × {size[0]} × {size[1]} images: "
         "data.image_size and data.channels apply to data=folder only, so leave them unset.",
     )
-    splits = splits if settings.classes is None else reorder_classes(splits, settings.classes)
-    for line in (*splits.summary(), *splits.notes):
+    if settings.classes is not None:
+        splits = reorder_classes(splits, settings.classes)
+    for line in splits.summarize() + splits.notes:
         log.info("%s", line)
     return splits

@@ -1,11 +1,11 @@
-"""The names that people give their splits."""
+"""Recognising the names that people give their splits, in the names of folders, files and columns."""
 
 import re
 
 SPLITS = ("train", "validation", "test")
-UNUSED = "unused"  # images to predict on, or without labels, which are no split of ours
+UNUSED = "unused"  # marks images to predict on, or without labels, which are left out
 
-_WORDS = {
+_SPLIT_PATTERNS = {
     "train": r"train(ing)?|trn",
     "validation": r"val(id(ation|ate)?)?|dev(el(opment)?)?|eval(uation)?",
     "test": r"test(ing)?|tst|hold ?out|held ?out",
@@ -14,23 +14,28 @@ _WORDS = {
 _FILLER = r"(data ?sets?|sets?|data|images?|imgs?|split|files?|seg|dir|folder|\d+)"
 
 
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+def _to_words(name: str) -> list[str]:
+    """Return the lower-case words and the numbers in a name: `TestData_2` gives test, data and 2."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[a-z]+|\d+", spaced.lower())
 
 
 def parse_split_name(name: str) -> str | None:
-    """The split that a name means and nothing else: `Training_Set`, but not `train station`.
+    """Return the split that a whole name means, or None: `Training_Set` names one, but `train station` does not.
 
     >>> [parse_split_name(name) for name in ("seg_train", "val2017", "TestData", "dev", "test tube")]
     ['train', 'validation', 'test', 'validation', None]
     """
-    fitting = (
-        s for s, words in _WORDS.items() if re.fullmatch(rf"({_FILLER} ?)*({words})( ?{_FILLER})*", _words(name))
-    )
-    return next(fitting, None) if len(name) < 40 else None
+    if len(name) >= 40:
+        return None
+    words = " ".join(_to_words(name))
+    for split, pattern in _SPLIT_PATTERNS.items():
+        if re.fullmatch(rf"({_FILLER} ?)*({pattern})( ?{_FILLER})*", words):
+            return split
+    return None
 
 
 def find_split_in_name(name: str) -> str | None:
-    """The one split that is among a name's words, as in `cifar_train-00000-of-00002`."""
-    found = {split for split in map(parse_split_name, _words(name).split()) if split in SPLITS}
-    return found.pop() if len(found) == 1 else None
+    """Return the split among a name's words, as in `cifar_train-00000-of-00002`, or None unless there is just one."""
+    splits = {split for split in map(parse_split_name, _to_words(name)) if split in SPLITS}
+    return splits.pop() if len(splits) == 1 else None

@@ -1,1 +1,1 @@
-"""One file for each container of images. Folders and archives hold members, and members hold records."""
+"""Readers for each container of images. Folders and archives hold `DataFile`s, and those hold `ImageRecord`s."""

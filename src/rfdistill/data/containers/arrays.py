@@ -1,9 +1,9 @@
-"""NumPy's .npy and .npz, read a few rows at a time and never unpickled."""
+"""Reading images and labels from NumPy's .npy and .npz files, a few rows at a time and without unpickling."""
 
 import math
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -19,175 +19,229 @@ from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = frozenset({".npy", ".npz"})
-_CHUNK = 2**24  # bytes
-_CHANNELS = (1, 3, 4)
+_CHUNK_BYTES = 2**24
+_CHANNEL_COUNTS = (1, 3, 4)
 _LABEL_NAME = re.compile(r"(?<![a-z])(y|labels?|targets?|class(es)?)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class LazyArray:
+    """An array in .npy format of which only the header has been read. Its values are read on demand."""
+
     name: str
     display_name: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    fortran: bool
+    fortran_order: bool
     open: Callable[[], IO[bytes]]
 
     @classmethod
-    def from_opener(cls, name: str, shown: str, opener: Callable[[], IO[bytes]]) -> "LazyArray":
-        with _readable(shown), opener() as file:
-            shape, fortran, dtype = _header(file)
-        return cls(name, shown, shape, dtype, fortran, opener)
+    def from_opener(cls, name: str, display_name: str, opener: Callable[[], IO[bytes]]) -> "LazyArray":
+        """Describe the array in the stream that `opener` opens, by reading only its header."""
+        with _report_unreadable(display_name), opener() as stream:
+            shape, fortran_order, dtype = _read_header(stream)
+        return cls(name, display_name, shape, dtype, fortran_order, opener)
 
     @property
     def is_column(self) -> bool:
-        """One value for each image: a number, a name, or a one-hot row."""
-        return len(self.shape) == 1 or (
-            len(self.shape) == 2 and (self.shape[1] == 1 or bool(_LABEL_NAME.search(self.name)))
-        )
+        """Whether the array holds one value for each image (a number, a name or a one-hot row), and not images."""
+        if len(self.shape) == 2:
+            return self.shape[1] == 1 or bool(_LABEL_NAME.search(self.name))
+        return len(self.shape) == 1
 
     def iter_chunks(self) -> Iterator[np.ndarray]:
+        """Yield the array in slices of about 16 MB along its first axis, or all at once if it is in Fortran order."""
         require(not self.dtype.hasobject, f"{self.display_name} holds pickled objects: save plain numbers or text.")
-        row = max(1, math.prod(self.shape[1:]) * self.dtype.itemsize)
-        step = max(1, self.shape[0] if self.fortran else _CHUNK // row)
-        with _readable(self.display_name), self.open() as file:
-            _header(file)
-            for start in range(0, self.shape[0], step):
-                count = min(step, self.shape[0] - start)
-                values = np.frombuffer(file.read(count * row), self.dtype)
-                yield values.reshape((count, *self.shape[1:]), order="F" if self.fortran else "C")
+        row_bytes = max(1, math.prod(self.shape[1:]) * self.dtype.itemsize)
+        chunk_rows = max(1, self.shape[0] if self.fortran_order else _CHUNK_BYTES // row_bytes)
+        with _report_unreadable(self.display_name), self.open() as stream:
+            _read_header(stream)
+            for start in range(0, self.shape[0], chunk_rows):
+                count = min(chunk_rows, self.shape[0] - start)
+                values = np.frombuffer(stream.read(count * row_bytes), self.dtype)
+                yield values.reshape((count, *self.shape[1:]), order="F" if self.fortran_order else "C")
+
+    def read_all(self) -> np.ndarray:
+        return np.concatenate(list(self.iter_chunks()))
 
     def read_column(self) -> list[str]:
-        values = np.concatenate(list(self.iter_chunks())).reshape(self.shape[0], -1)
+        """Return each row's value as text. A one-hot row gives the index of its 1."""
+        values = self.read_all().reshape(self.shape[0], -1)
         if values.shape[1] > 1:
-            hot = ((values == 0) | (values == 1)).all() and (values.sum(1) == 1).all()
-            require(hot, f"{self.display_name} has several labels for an image: give one, or set data.labels=none.")
+            is_one_hot = ((values == 0) | (values == 1)).all() and (values.sum(1) == 1).all()
+            require(
+                is_one_hot, f"{self.display_name} has several labels for an image: give one, or set data.labels=none."
+            )
             values = values.argmax(1)
         return values.ravel().astype(str).tolist()
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    return npy.read_array_header_1_0(file) if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0(file)
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Read past a .npy header, and return the array's shape, whether it is in Fortran order, and its dtype."""
+    if npy.read_magic(stream) == (1, 0):
+        return npy.read_array_header_1_0(stream)
+    return npy.read_array_header_2_0(stream)
 
 
 @contextmanager
-def _readable(shown: str) -> Iterator[None]:
+def _report_unreadable(display_name: str) -> Iterator[None]:
+    """Turn the errors of reading a damaged array into a UserError that names it."""
     try:
         yield
     except (ValueError, OSError, *ARCHIVE_ERRORS) as error:
-        raise UserError(f"{shown} is not a whole NumPy array ({summarize_error(error)}): save it again.") from error
+        cause = summarize_error(error)
+        raise UserError(f"{display_name} is not a whole NumPy array ({cause}): save it again.") from error
 
 
-def open_array(member: DataFile) -> LazyArray:
-    return LazyArray.from_opener(member.name.stem, member.display_name, member.open)
+def open_array(file: DataFile) -> LazyArray:
+    """Return the array in a .npy file, of which only the header is read."""
+    return LazyArray.from_opener(file.name.stem, file.display_name, file.open)
 
 
-def is_label_array(member: DataFile) -> bool:
-    return bool(_LABEL_NAME.search(member.name.stem)) and open_array(member).is_column
+def is_label_array(file: DataFile) -> bool:
+    """Return whether a .npy file is named like labels, as y_train.npy is, and has one value for each image."""
+    return bool(_LABEL_NAME.search(file.name.stem)) and open_array(file).is_column
 
 
 def read_records(
-    member: DataFile, reading: ReadState, beside: Mapping[PurePosixPath, list[LazyArray]]
+    file: DataFile, state: ReadState, columns_by_folder: Mapping[PurePosixPath, list[LazyArray]]
 ) -> Iterator[ImageRecord]:
-    """`beside` has the .npy files of each folder that may be labels."""
-    if member.suffix == ".npy":
-        if not (array := open_array(member)).is_column:
-            yield from _records(array, beside.get(member.name.parent, []), None, reading)
+    """Yield a record for each image in a .npy or .npz file. An array of labels yields none.
+
+    The labels of a .npy file are sought in its folder's `columns_by_folder`, and those of a .npz file inside it.
+    """
+    if file.suffix == ".npy":
+        array = open_array(file)
+        if not array.is_column:
+            columns = columns_by_folder.get(file.name.parent, [])
+            yield from _iter_array_records(array, columns, state, file_split=None)
         return
-    with member.open() as file, _readable(member.display_name), zipfile.ZipFile(file) as archive:
-        names = {name.removesuffix(".npy"): partial(archive.open, name) for name in archive.namelist()}
+    with file.open() as stream, _report_unreadable(file.display_name), zipfile.ZipFile(stream) as archive:
+        openers = {name.removesuffix(".npy"): partial(archive.open, name) for name in archive.namelist()}
         arrays = [
-            LazyArray.from_opener(name, f"{name} in {member.display_name}", opener) for name, opener in names.items()
+            LazyArray.from_opener(name, f"{name} in {file.display_name}", opener) for name, opener in openers.items()
         ]
-        images = [array for array in arrays if len(array.shape) > 2] or [a for a in arrays if len(a.shape) == 2][:1]
-        require(
-            images, f"{member.display_name} holds no array of images: save one of shape [N, H, W, C] or [N, C, H, W]."
-        )
-        require(
-            len({find_split_in_name(array.name) for array in images}) == len(images),
-            f"{member.display_name} holds several arrays of images ({', '.join(array.name for array in images)}): "
-            "keep one, or name them after their splits, as x_train and x_test.",
-        )
-        for array in images:
-            yield from _records(
-                array, [other for other in arrays if other.is_column], find_split_in_name(member.name.stem), reading
-            )
+        columns = [array for array in arrays if array.is_column]
+        for array in _select_image_arrays(arrays, file.display_name):
+            yield from _iter_array_records(array, columns, state, file_split=find_split_in_name(file.name.stem))
 
 
-def _records(
-    array: LazyArray, columns: list[LazyArray], split: str | None, reading: ReadState
+def _select_image_arrays(arrays: list[LazyArray], display_name: str) -> list[LazyArray]:
+    """Return those of a .npz file's arrays that hold images, and raise a UserError if two are of the same split."""
+    images = [array for array in arrays if len(array.shape) > 2]
+    if not images:
+        images = [array for array in arrays if len(array.shape) == 2][:1]
+    require(images, f"{display_name} holds no array of images: save one of shape [N, H, W, C] or [N, C, H, W].")
+    require(
+        len({find_split_in_name(array.name) for array in images}) == len(images),
+        f"{display_name} holds several arrays of images ({', '.join(array.name for array in images)}): "
+        "keep one, or name them after their splits, as x_train and x_test.",
+    )
+    return images
+
+
+def _iter_array_records(
+    array: LazyArray, columns: list[LazyArray], state: ReadState, file_split: str | None
 ) -> Iterator[ImageRecord]:
+    """Yield a record for each image in `array`, with its values from those `columns` that belong to the array.
+
+    The images' split is the one in the array's name, or else `file_split`.
+    """
     require(
         array.dtype.kind in "buif", f"{array.display_name} holds no plain numbers: save bytes or floats of one shape."
     )
-    reading.count_bytes(math.prod(array.shape) * array.dtype.itemsize, array.display_name)
-    single, first = _axes(array, reading.channels)
-    *_, height, width = sorted(array.shape[not single :])
-    reading.check_size(height, width, array.display_name)
-    own = find_split_in_name(array.name)
-    fitting = [
-        other
-        for other in columns
-        if not single and other.shape[0] == array.shape[0] and find_split_in_name(other.name) == own
-    ]
-    # Shards of one length differ in their numbers.
-    fitting = [
-        other for other in fitting if re.findall(r"\d+", other.name) == re.findall(r"\d+", array.name)
-    ] or fitting
-    told = {
-        (match[0] if (match := _LABEL_NAME.search(o.name)) and len(fitting) == 1 else o.name): o.read_column()
-        for o in fitting
-    }
-    rows = (
-        [np.concatenate(list(array.iter_chunks()))]
-        if single
-        else (row for chunk in array.iter_chunks() for row in chunk)
-    )
+    state.count_bytes(math.prod(array.shape) * array.dtype.itemsize, array.display_name)
+    is_single_image, channels_first = _infer_axes(array, state.channels)
+    image_shape = array.shape if is_single_image else array.shape[1:]
+    height, width = sorted(image_shape)[-2:]
+    state.check_size(height, width, array.display_name)
+
+    column_values = {} if is_single_image else _read_matching_columns(array, columns)
+    images: Iterable[np.ndarray]
+    images = [array.read_all()] if is_single_image else (row for chunk in array.iter_chunks() for row in chunk)
     kind = array.dtype.name if array.dtype.name in ("uint8", "uint16") else "other"
-    for index, row in enumerate(rows):
-        image = row[..., None] if row.ndim == 2 else row.transpose(1, 2, 0) if first else row
+    split = find_split_in_name(array.name) or file_split
+    for index, image in enumerate(images):
+        if image.ndim == 2:
+            image = image[..., None]
+        elif channels_first:
+            image = image.transpose(1, 2, 0)
         yield ImageRecord(
-            f"{array.display_name}, row {index}",
-            (image.shape[0], image.shape[1]),
-            kind,
-            image.shape[2] == 1,
-            partial(_on_white, image, array.display_name),
-            columns={name: values[index] for name, values in told.items()},
-            split=own or split,
+            display_name=f"{array.display_name}, row {index}",
+            size=(image.shape[0], image.shape[1]),
+            kind=kind,
+            gray=image.shape[2] == 1,
+            values=partial(_composite_on_white, image, array.display_name),
+            columns={name: values[index] for name, values in column_values.items()},
+            split=split,
         )
 
 
-def _axes(array: LazyArray, channels: int | None) -> tuple[bool, bool]:
-    """Whether it is a single image, and whether its channels come first."""
+def _read_matching_columns(images: LazyArray, columns: list[LazyArray]) -> dict[str, list[str]]:
+    """Return, by name, the values of those `columns` that have the same length and split as `images`.
+
+    A sole match is named by its word for labels, so that y_train and y_test become one column of the data set.
+    """
+    split = find_split_in_name(images.name)
+    matching = [
+        column for column in columns if column.shape[0] == images.shape[0] and find_split_in_name(column.name) == split
+    ]
+    # Shards of one length differ in the numbers in their names.
+    shard_numbers = re.findall(r"\d+", images.name)
+    matching = [column for column in matching if re.findall(r"\d+", column.name) == shard_numbers] or matching
+    if len(matching) == 1 and (label_word := _LABEL_NAME.search(matching[0].name)):
+        return {label_word[0]: matching[0].read_column()}
+    return {column.name: column.read_column() for column in matching}
+
+
+def _infer_axes(array: LazyArray, channels: int | None) -> tuple[bool, bool]:
+    """Return whether `array` is a single image and not a batch, and whether its channels come before its height.
+
+    `channels` is the setting data.channels, which decides where either of two axes could be the channels.
+    """
     shape = array.shape
     require(
-        len(shape) in (3, 4)
-        or (len(shape) == 2 and max(shape) <= 4 * min(shape) and math.isqrt(shape[1]) ** 2 != shape[1])
-        or (len(shape) == 2 and shape[0] == shape[1]),
+        len(shape) in (3, 4) or (len(shape) == 2 and _is_gray_image_shape(*shape)),
         f"{array.display_name} has the shape {list(shape)}: reshape it to [N, H, W], [N, H, W, C] or [N, C, H, W].",
     )
-    if len(shape) < 4:
-        last = len(shape) == 3 and shape[2] in (1, 3)
-        first = len(shape) == 3 and not last and shape[0] in (1, 3)
-        return len(shape) == 2 or first or last, first
-    first, last = shape[1] in _CHANNELS, shape[3] in _CHANNELS
-    if first and last and shape[1] != shape[3]:
-        first, last = (size == channels if channels else size != 4 for size in (shape[1], shape[3]))
+    if len(shape) == 2:
+        return True, False
+    if len(shape) == 3:
+        channels_last = shape[2] in (1, 3)
+        channels_first = not channels_last and shape[0] in (1, 3)
+        return channels_first or channels_last, channels_first
+
+    channels_first, channels_last = shape[1] in _CHANNEL_COUNTS, shape[3] in _CHANNEL_COUNTS
+    if channels_first and channels_last and shape[1] != shape[3]:
+        if channels:
+            channels_first, channels_last = shape[1] == channels, shape[3] == channels
+        else:
+            channels_first, channels_last = shape[1] != 4, shape[3] != 4
     require(
-        first or last,
+        channels_first or channels_last,
         f"{array.display_name} has the shape {list(shape)}, with no axis of 1, 3 or 4 channels: reshape it.",
     )
     require(
-        first != last or shape[1] == shape[3] == 1,
+        channels_first != channels_last or shape[1] == shape[3] == 1,
         f"{array.display_name} has the shape {list(shape)}, whose channels may be first or last: set data.channels, or "
         "save it as images.",
     )
-    return False, first
+    return False, channels_first
 
 
-def _on_white(image: np.ndarray, shown: str) -> np.ndarray:
+def _is_gray_image_shape(height: int, width: int) -> bool:
+    """Return whether a matrix of this shape is likely one gray image, and not a flattened image in each row."""
+    is_elongated = max(height, width) > 4 * min(height, width)
+    has_flattened_squares = math.isqrt(width) ** 2 == width
+    return height == width or not (is_elongated or has_flattened_squares)
+
+
+def _composite_on_white(image: np.ndarray, display_name: str) -> np.ndarray:
+    """Return an RGBA image `[H, W, 4]` as RGB on a white background, and one with fewer channels as it is."""
     if image.shape[2] < 4:
         return image
-    require(image.dtype == np.uint8, f"{shown} has four channels, and is no RGBA in bytes: give images, not latents.")
+    require(
+        image.dtype == np.uint8, f"{display_name} has four channels, and is no RGBA in bytes: give images, not latents."
+    )
     alpha = image[..., 3:] / 255
     return np.round(image[..., :3] * alpha + 255 * (1 - alpha)).astype(np.uint8)

@@ -1,4 +1,7 @@
-"""Folders, zip and tar archives, as their members. Nothing is unpacked to disk, so a member's name cannot lead out."""
+"""Listing the files in folders, and in zip and tar archives.
+
+Nothing is unpacked to disk, so a path inside an archive cannot lead outside it.
+"""
 
 import io
 import lzma
@@ -11,130 +14,168 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, TypeVar
 
 from rfdistill.data.containers.records import DataFile, ReadState
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.storage.formats import file_digest
 
-ARCHIVE = re.compile(r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))$", re.IGNORECASE)
 ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, NotImplementedError)
+_ARCHIVE_SUFFIX = re.compile(r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))$", re.IGNORECASE)
 _SYSTEM_FOLDERS = {"__macosx", "__pycache__", "@eadir", "$recycle.bin"}
-_IN_MEMORY = 2**26  # bytes. Readers seek backwards, which in a compressed stream means starting again.
+_MAX_BUFFERED_BYTES = 2**26
+_ZIP_UTF8_FLAG = 0x800
+
+_T = TypeVar("_T")
+_Opener = Callable[[], IO[bytes] | None]
+_Entry = tuple[str, int, _Opener]  # a file in an archive: its name, its unpacked size, and how to open it
 
 
 def list_files(
-    root: Path, holds_images: Callable[[DataFile], bool], reading: ReadState, held: ExitStack
+    root: Path, holds_images: Callable[[DataFile], bool], state: ReadState, open_archives: ExitStack
 ) -> list[DataFile]:
-    """In an order that reads an archive from its start to its end. Archives stay open for as long as `held` does."""
+    """List the files of the data set at `root`, which is a folder, an archive or a single file.
+
+    Archives in a folder are looked into only if no loose file `holds_images`. Their files come in the order that
+    reads an archive from its start to its end, and can be opened until `open_archives` is closed.
+    """
     require(
         root.exists(), f"{root} is not a folder or a file: give a folder of images, an archive, or a file of arrays."
     )
     if root.is_file():
-        return (
-            list(_archive(root, (), reading, held)) if ARCHIVE.search(root.name) else [file_on_disk(root, root.parent)]
-        )
-    paths = list(_walk(root, ()))
-    loose = [file_on_disk(path, root) for path in paths]
-    if any(map(holds_images, loose)):  # then an archive is most often what they were unpacked from
-        return loose
-    members: list[DataFile] = []
-    for path, member in zip(paths, loose, strict=True):
-        stem = ARCHIVE.sub("", path.name)
-        # The archive's name may be a split's or a class's. With a number in it, it is a shard's.
-        own = [split] if (split := find_split_in_name(stem)) else [] if re.search(r"\d", stem) else [stem]
-        members += [member] if stem == path.name else _archive(path, (*member.name.parent.parts, *own), reading, held)
-    return members
+        if _ARCHIVE_SUFFIX.search(root.name):
+            return list(_iter_archive(root, (), state, open_archives))
+        return [file_on_disk(root, root.parent)]
+    paths = list(_walk(root, ancestors=()))
+    loose_files = [file_on_disk(path, root) for path in paths]
+    if any(map(holds_images, loose_files)):  # then an archive is most often what they were unpacked from
+        return loose_files
+    files: list[DataFile] = []
+    for path, file in zip(paths, loose_files, strict=True):
+        if _ARCHIVE_SUFFIX.search(path.name):
+            folders = file.name.parent.parts + _archive_as_folders(path)
+            files.extend(_iter_archive(path, folders, state, open_archives))
+        else:
+            files.append(file)
+    return files
+
+
+def _archive_as_folders(path: Path) -> tuple[str, ...]:
+    """Return the folder that an archive's name stands for: a split or a class, or none for a numbered shard."""
+    stem = _ARCHIVE_SUFFIX.sub("", path.name)
+    if split := find_split_in_name(stem):
+        return (split,)
+    is_shard = re.search(r"\d", stem)
+    return () if is_shard else (stem,)
 
 
 def file_on_disk(path: Path, root: Path) -> DataFile:
-    def guarded(read: Callable[[], object]) -> Callable[[], object]:
-        def attempt() -> object:
-            try:
-                return read()
-            except OSError as error:
-                raise UserError(f"{path} cannot be read ({error.strerror}): replace or remove it.") from error
+    """Return the file at `path` as a `DataFile` that is named relative to `root`."""
 
-        return attempt
+    def read_or_report(read: Callable[[Path], _T]) -> _T:
+        """Call `read` on the path, and turn an OSError into a UserError that names the file."""
+        try:
+            return read(path)
+        except OSError as error:
+            raise UserError(f"{path} cannot be read ({error.strerror}): replace or remove it.") from error
 
-    name = _normal(path.relative_to(root).as_posix())
-    return DataFile(name, str(path), guarded(partial(path.open, "rb")), guarded(partial(file_digest, path)))  # type: ignore[arg-type]
+    return DataFile(
+        name=_normalize_path(path.relative_to(root).as_posix()),
+        display_name=str(path),
+        open=lambda: read_or_report(lambda file: file.open("rb")),
+        digest=lambda: read_or_report(file_digest),
+    )
 
 
-def _normal(name: str) -> PurePosixPath:
+def _normalize_path(name: str) -> PurePosixPath:
+    """Return `name` as a relative path with forward slashes and composed accents, and without `.` or `..`."""
     # macOS stores accents decomposed, which would otherwise sort and compare differently.
     parts = unicodedata.normalize("NFC", name).replace("\\", "/").split("/")
     return PurePosixPath(*(part for part in parts if part not in ("", ".", "..")))
 
 
-def _is_clutter(name: str) -> bool:
+def _is_hidden_or_system(name: str) -> bool:
     return name.startswith(".") or name.lower() in _SYSTEM_FOLDERS
 
 
-def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    real = folder.resolve()
-    if real in above:  # a link back up the tree
+def _walk(folder: Path, ancestors: tuple[Path, ...]) -> Iterator[Path]:
+    """Yield every file under `folder` in sorted order, skipping hidden files and links back to its `ancestors`."""
+    resolved = folder.resolve()
+    if resolved in ancestors:
         return
     for path in sorted(folder.iterdir()):
-        if not _is_clutter(path.name):
-            yield from _walk(path, (*above, real)) if path.is_dir() else [path]
+        if _is_hidden_or_system(path.name):
+            continue
+        if path.is_dir():
+            yield from _walk(path, (*ancestors, resolved))
+        else:
+            yield path
 
 
-def _archive(path: Path, under: tuple[str, ...], reading: ReadState, held: ExitStack) -> Iterator[DataFile]:
+def _iter_archive(
+    path: Path, folders: tuple[str, ...], state: ReadState, open_archives: ExitStack
+) -> Iterator[DataFile]:
+    """Yield the files in a zip or tar archive, but for hidden ones, named as if they were unpacked into `folders`."""
     digest = cache(partial(file_digest, path))
     try:
-        entries = (_zip if path.suffix.lower() == ".zip" else _tar)(path, reading, held)
-        for text, size, opener in entries:
-            reading.count_bytes(size, str(path))
-            if not any(map(_is_clutter, (name := _normal(text)).parts)):
-                shown = f"{name} in {path}"
-                yield DataFile(PurePosixPath(*under, name), shown, partial(_opened, opener, size, shown), digest)
+        is_zip = path.suffix.lower() == ".zip"
+        entries = _iter_zip_entries(path, open_archives) if is_zip else _iter_tar_entries(path, state, open_archives)
+        for entry_name, size, opener in entries:
+            state.count_bytes(size, str(path))
+            name = _normalize_path(entry_name)
+            if any(map(_is_hidden_or_system, name.parts)):
+                continue
+            display_name = f"{name} in {path}"
+            open_entry = partial(_open_entry, opener, size, display_name)
+            yield DataFile(PurePosixPath(*folders, name), display_name, open_entry, digest)
     except (*ARCHIVE_ERRORS, OSError) as error:
-        raise UserError(
-            f"{path} is not a whole archive ({summarize_error(error)}): download or pack it again."
-        ) from error
+        cause = summarize_error(error)
+        raise UserError(f"{path} is not a whole archive ({cause}): download or pack it again.") from error
 
 
-def _opened(opener: Callable[[], IO[bytes] | None], size: int, shown: str) -> IO[bytes]:
+def _open_entry(opener: _Opener, size: int, display_name: str) -> IO[bytes]:
+    """Open a file inside an archive, and read it into memory unless it is large.
+
+    Readers seek backwards, which in a compressed stream means starting again.
+    """
     try:
         stream = opener()
         assert stream is not None
-        return io.BytesIO(stream.read()) if size <= _IN_MEMORY else stream
+        return io.BytesIO(stream.read()) if size <= _MAX_BUFFERED_BYTES else stream
     except (*ARCHIVE_ERRORS, OSError, RuntimeError) as error:  # the last is how zipfile asks for a password
-        raise UserError(
-            f"{shown} cannot be unpacked ({summarize_error(error)}): pack it again, without a password."
-        ) from error
+        cause = summarize_error(error)
+        raise UserError(f"{display_name} cannot be unpacked ({cause}): pack it again, without a password.") from error
 
 
-_Entries = Iterator[tuple[str, int, Callable[[], IO[bytes] | None]]]
-
-
-def _zip(path: Path, reading: ReadState, held: ExitStack) -> _Entries:
-    archive = held.enter_context(zipfile.ZipFile(path))
+def _iter_zip_entries(path: Path, open_archives: ExitStack) -> Iterator[_Entry]:
+    """Yield the name, the unpacked size and an opener of each file in a zip archive."""
+    archive = open_archives.enter_context(zipfile.ZipFile(path))
     for info in archive.infolist():
         if not info.is_dir():
-            yield _zip_name(info), info.file_size, partial(archive.open, info)
+            yield _decode_zip_name(info), info.file_size, partial(archive.open, info)
 
 
-def _zip_name(info: zipfile.ZipInfo) -> str:
-    """macOS and Info-ZIP write UTF-8 without saying so."""
+def _decode_zip_name(info: zipfile.ZipInfo) -> str:
+    """Return a zip entry's name, read as UTF-8 where possible: macOS and Info-ZIP write that without saying so."""
     try:
-        return info.filename if info.flag_bits & 0x800 else info.filename.encode("cp437").decode()
+        return info.filename if info.flag_bits & _ZIP_UTF8_FLAG else info.filename.encode("cp437").decode()
     except UnicodeError:
         return info.filename
 
 
-def _tar(path: Path, reading: ReadState, held: ExitStack) -> _Entries:
-    archive = held.enter_context(tarfile.open(path))  # noqa: SIM115
+def _iter_tar_entries(path: Path, state: ReadState, open_archives: ExitStack) -> Iterator[_Entry]:
+    """Yield the name, the size and an opener of each file in a tar archive. Links are left out, with a note."""
+    archive = open_archives.enter_context(tarfile.open(path))  # noqa: SIM115
     links = 0
     for info in archive:
-        links += info.issym() or info.islnk()
+        if info.issym() or info.islnk():
+            links += 1
         if info.isfile():
             yield info.name, info.size, partial(archive.extractfile, info)
-    # tarfile takes a header that is cut off for the end of the archive.
+    # tarfile takes a header that is cut off for the end of the archive, so look for the block of zeros that ends it.
     archive.fileobj.seek(archive.offset)
     if archive.fileobj.read(512) != bytes(512):
         raise EOFError("it is cut short")
     if links:
-        reading.notes.append(f"{links} links in {path.name} are left out: pack it with tar --dereference to keep them.")
+        state.notes.append(f"{links} links in {path.name} are left out: pack it with tar --dereference to keep them.")

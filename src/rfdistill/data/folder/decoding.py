@@ -1,11 +1,11 @@
-"""A user's images, looked over and then decoded once, into a file in the cache that is mapped into memory."""
+"""Surveying a user's images, and then decoding them once into a file in the cache that is mapped into memory."""
 
 import hashlib
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 
 from rfdistill.data.containers import arrays, parquet, pictures
 from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
-from rfdistill.data.folder.depth import BRIGHT, BitDepth, resolve_depths
+from rfdistill.data.folder.depth import MIN_PEAK, BitDepth, resolve_depths
 from rfdistill.data.images import Shape
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
@@ -27,31 +27,36 @@ HASH_BYTES = 16
 _LARGEST_GUESSED_SIDE = 256
 
 
-def holds_images(member: DataFile) -> bool:
-    return member.suffix in pictures.image_suffixes() | arrays.SUFFIXES | parquet.SUFFIXES
+def can_hold_images(file: DataFile) -> bool:
+    """Return whether `file` has the suffix of an image, a NumPy array or a Parquet file."""
+    return file.suffix in pictures.image_suffixes() | arrays.SUFFIXES | parquet.SUFFIXES
 
 
 def new_read_state(settings: DataSettings) -> ReadState:
-    return ReadState(settings.max_pixels, settings.max_bytes, settings.channels)
+    """Return the state for a new pass over the files, with the size limits in `settings`."""
+    return ReadState(max_pixels=settings.max_pixels, max_bytes=settings.max_bytes, channels=settings.channels)
 
 
 @dataclass
 class ImageSurvey:
-    """`counts` has the images of each member. `columns` and `splits` have what containers say of each image."""
+    """What a first pass over the files learns of their images, from which shape, bit depth and labels are chosen."""
 
-    counts: list[int] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)  # of the images in each file
     sizes: list[list[int]] = field(default_factory=list)  # height, width, how many
-    colour: bool = False
-    ranges: dict[str, list[float]] = field(default_factory=dict)
-    columns: dict[str, list[str]] = field(default_factory=dict)
-    splits: list[str | None] = field(default_factory=list)
-    names: dict[str, list[str]] = field(default_factory=dict)
+    colour: bool = False  # whether the channels of any image differ
+    ranges: dict[str, list[float]] = field(default_factory=dict)  # least and greatest value seen, by kind of record
+    columns: dict[str, list[str]] = field(default_factory=dict)  # what containers store with each image
+    splits: list[str | None] = field(default_factory=list)  # where containers put each image
+    names: dict[str, list[str]] = field(default_factory=dict)  # of the classes that a column numbers
     notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class DecodedImages:
-    """`folder` is the cache's entry."""
+    """A data set's images, decoded to uint8 of one shape, in the cache entry `folder`.
+
+    `depth` describes the values that they were decoded from, such as "16 bits".
+    """
 
     folder: Path
     shape: Shape
@@ -59,17 +64,22 @@ class DecodedImages:
     depth: str
     notes: list[str]
 
-    def pixels(self) -> np.ndarray:
+    def open_pixels(self) -> np.ndarray:
+        """Return all images as uint8 `[N, C, H, W]`, mapped read-only into memory."""
         return np.memmap(self.folder / "pixels.bin", np.uint8, "r", shape=(self.count, *self.shape))
 
-    def hashes(self) -> list[str]:
+    def read_hashes(self) -> list[str]:
+        """Return the hash of each image's decoded pixels, in hexadecimal."""
         content = (self.folder / "hashes.bin").read_bytes()
         return [content[start : start + HASH_BYTES].hex() for start in range(0, len(content), HASH_BYTES)]
 
 
 @dataclass
 class Decoder:
-    """Of `members` that all hold images, or are arrays of their labels."""
+    """Surveys the images in a list of files, and decodes them into the cache.
+
+    `members` are those files. Each holds images, or is an array of their labels.
+    """
 
     members: list[DataFile]
     settings: DataSettings
@@ -77,88 +87,113 @@ class Decoder:
 
     @cached_property
     def cache_key(self) -> dict[str, object]:
-        files = json_digest([(member.name.as_posix(), member.digest()) for member in self.members])
-        return {"members": files}
+        """The part of a cache key that identifies the files, by their names and contents."""
+        return {"members": json_digest([(file.name.as_posix(), file.digest()) for file in self.members])}
 
     @cached_property
     def survey(self) -> ImageSurvey:
-        def build(folder: Path) -> None:
-            atomic.write_json(folder / "survey.json", asdict(self._survey()))
+        """The images' counts, sizes, value ranges and columns, from the cache or else from a pass over the files."""
 
-        limits = [self.settings.max_pixels, self.settings.max_bytes]
-        # The channels can decide how an array's axes are read.
-        channels = self.settings.channels if any(member.suffix in arrays.SUFFIXES for member in self.members) else None
-        entry = self.cache.get_or_build("surveys", {**self.cache_key, "limits": limits, "channels": channels}, build)
+        def write_survey(folder: Path) -> None:
+            atomic.write_json(folder / "survey.json", asdict(self._compute_survey()))
+
+        has_arrays = any(file.suffix in arrays.SUFFIXES for file in self.members)
+        key = {
+            **self.cache_key,
+            "limits": [self.settings.max_pixels, self.settings.max_bytes],
+            "channels": self.settings.channels if has_arrays else None,  # they can decide how an array's axes are read
+        }
+        entry = self.cache.get_or_build("surveys", key, write_survey)
         return ImageSurvey(**read_json(entry / "survey.json"))
 
     def decode(self) -> DecodedImages:
-        survey, settings = self.survey, self.settings
-        count, shape = sum(survey.counts), self._shape()
-        found = self.resolve_depths()
-        new_read_state(settings).count_bytes(count * int(np.prod(shape)), f"At {shape[1]} × {shape[2]}, the data")
-        key = {**self.cache_key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in found.items()}}
-        entry = self.cache.get_or_build("images", key, lambda folder: self._decode(shape, found, folder))
+        """Return all images as uint8 of one shape, decoding them into the cache unless they are there already."""
+        survey = self.survey
+        count, shape = sum(survey.counts), self._choose_shape()
+        channels, height, width = shape
+        depths = self.resolve_depths()
+        new_read_state(self.settings).count_bytes(count * int(np.prod(shape)), f"At {height} × {width}, the data")
+        key = {**self.cache_key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in depths.items()}}
+        entry = self.cache.get_or_build("images", key, partial(self._write_images, shape, depths))
+
         notes = list(survey.notes)
-        if resized := sum(number for *size, number in survey.sizes if tuple(size) != shape[1:]):
-            notes.append(f"{resized} images are resized and centre-cropped to {shape[1]} × {shape[2]}.")
-        if shape[0] == 1 and survey.colour:
+        if resized := sum(number for *size, number in survey.sizes if size != [height, width]):
+            notes.append(f"{resized} images are resized and centre-cropped to {height} × {width}.")
+        if channels == 1 and survey.colour:
             notes.append("Colour images are converted to gray, since one channel is asked for.")
-        return DecodedImages(entry, shape, count, " and ".join(str(found[kind]) for kind in survey.ranges), notes)
+        depth = " and ".join(str(depths[kind]) for kind in survey.ranges)
+        return DecodedImages(entry, shape, count, depth, notes)
 
     def resolve_depths(self) -> dict[str, BitDepth]:
         """Return which stored values are black and white, for each kind of record in the files."""
         return resolve_depths(self.survey.ranges, self.settings.bits, self.settings.range)
 
-    def iter_records(self, reading: ReadState) -> Iterator[tuple[int, ImageRecord]]:
-        beside: dict[PurePosixPath, list[arrays.LazyArray]] = defaultdict(list)
-        for member in self.members:
-            if member.suffix == ".npy" and (array := arrays.open_array(member)).is_column:
-                beside[member.name.parent].append(array)
-        for index, member in enumerate(self.members):
-            if member.suffix in arrays.SUFFIXES:
-                records = arrays.read_records(member, reading, beside)
+    def iter_records(self, state: ReadState) -> Iterator[tuple[int, ImageRecord]]:
+        """Yield the record of every image in order, each with the index of the file that holds it."""
+        columns_by_folder: dict[PurePosixPath, list[arrays.LazyArray]] = defaultdict(list)
+        for file in self.members:
+            if file.suffix == ".npy" and (array := arrays.open_array(file)).is_column:
+                columns_by_folder[file.name.parent].append(array)
+        for index, file in enumerate(self.members):
+            if file.suffix in arrays.SUFFIXES:
+                records = arrays.read_records(file, state, columns_by_folder)
+            elif file.suffix in parquet.SUFFIXES:
+                records = parquet.read_records(file, state)
             else:
-                records = (parquet if member.suffix in parquet.SUFFIXES else pictures).read(member, reading)
-            yield from ((index, record) for record in records)
+                records = pictures.read_records(file, state)
+            for record in records:
+                yield index, record
 
-    def _survey(self) -> ImageSurvey:
-        """It looks at an image's values only while they can still change what it finds."""
-        reading, survey = new_read_state(self.settings), ImageSurvey([0] * len(self.members))
+    def _compute_survey(self) -> ImageSurvey:
+        """Pass over all images, and collect their counts, sizes, value ranges and columns.
+
+        An image's pixels are decoded only while they could still change the bit depth or reveal colour.
+        """
+        state = new_read_state(self.settings)
+        survey = ImageSurvey(counts=[0] * len(self.members))
         sizes: Counter[tuple[int, int]] = Counter()
-        for row, (index, record) in enumerate(self.iter_records(reading)):
+        for row, (index, record) in enumerate(self.iter_records(state)):
             survey.counts[index] += 1
             survey.splits.append(record.split)
             sizes[record.size] += 1
             for name, value in record.columns.items():
                 column = survey.columns.setdefault(name, [])
-                column += [""] * (row - len(column)) + [value]
+                column += [""] * (row - len(column))  # for the images before it that lack this column
+                column.append(value)
             low, high = survey.ranges.get(record.kind, (np.inf, -np.inf))
-            if high < BRIGHT.get(record.kind, np.inf) or not (survey.colour or record.gray):
+            may_change_depth = high < MIN_PEAK.get(record.kind, np.inf)
+            may_reveal_colour = not survey.colour and not record.gray
+            if may_change_depth or may_reveal_colour:
                 values = record.values()
                 require(np.isfinite(values).all(), f"{record.display_name} holds NaN or infinite values: remove it.")
                 survey.ranges[record.kind] = [min(low, float(values.min())), max(high, float(values.max()))]
                 survey.colour |= bool((values != values[..., :1]).any())
         for column in survey.columns.values():
             column += [""] * (len(survey.splits) - len(column))
-        survey.sizes, survey.names = [[*size, count] for size, count in sizes.items()], reading.names
-        survey.notes = [f"{count} {note}." for note, count in Counter(reading.notes).items()]
-        paged = [
-            n
-            for member, n in zip(self.members, survey.counts, strict=True)
-            if n > 1 and member.suffix in pictures.image_suffixes()
+        survey.sizes = [[height, width, count] for (height, width), count in sizes.items()]
+        survey.names = state.class_names
+        survey.notes = [f"{count} {note}." for note, count in Counter(state.notes).items()]
+        page_counts = [
+            count
+            for file, count in zip(self.members, survey.counts, strict=True)
+            if count > 1 and file.suffix in pictures.image_suffixes()
         ]
-        survey.notes += [f"{len(paged)} files of several pages or frames give {sum(paged)} images."] * bool(paged)
+        if page_counts:
+            survey.notes.append(f"{len(page_counts)} files of several pages or frames give {sum(page_counts)} images.")
         return survey
 
-    def _shape(self) -> Shape:
-        settings, sizes = self.settings, {(height, width): count for height, width, count in self.survey.sizes}
+    def _choose_shape(self) -> Shape:
+        """Return the (C, H, W) to decode to: that of the settings, or else one that is typical of the images."""
+        settings = self.settings
+        count_by_size = {(height, width): count for height, width, count in self.survey.sizes}
         channels = settings.channels or (3 if self.survey.colour else 1)
         if settings.image_size:
             return channels, settings.image_size[0], settings.image_size[-1]
-        height, width = max(sizes, key=lambda size: (sizes[size], size))
-        if 2 * sizes[height, width] <= sum(sizes.values()):
-            # No usual size: the median short side, rounded down to one that U-Nets can halve.
-            side = int(np.median(np.repeat([min(size) for size in sizes], list(sizes.values()))))
+        height, width = max(count_by_size, key=lambda size: (count_by_size[size], size))
+        if 2 * count_by_size[height, width] <= sum(count_by_size.values()):
+            # No size has a majority: take the median short side, rounded down to one that U-Nets can halve.
+            short_sides = np.repeat([min(size) for size in count_by_size], list(count_by_size.values()))
+            side = int(np.median(short_sides))
             height = width = side // 8 * 8 or side
         if max(height, width) > _LARGEST_GUESSED_SIDE:
             raise UserError(
@@ -167,23 +202,25 @@ class Decoder:
             )
         return channels, height, width
 
-    def _decode(self, shape: Shape, found: dict[str, BitDepth], folder: Path) -> None:
+    def _write_images(self, shape: Shape, depths: dict[str, BitDepth], folder: Path) -> None:
+        """Decode every image to uint8 of `shape`, and write the pixels and their hashes into `folder`."""
         log.info("Decoding %d images", sum(self.survey.counts))
-        with (folder / "pixels.bin").open("wb") as output, (folder / "hashes.bin").open("wb") as hashes:
+        with (folder / "pixels.bin").open("wb") as pixel_file, (folder / "hashes.bin").open("wb") as hash_file:
             for _, record in self.iter_records(new_read_state(self.settings)):
-                pixels = _fitted(found[record.kind].to_bytes(record), shape).tobytes()
-                output.write(pixels)
-                hashes.write(hashlib.sha256(pixels).digest()[:HASH_BYTES])
+                pixels = depths[record.kind].read_as_uint8(record)
+                content = _resize_and_crop(pixels, shape).tobytes()
+                pixel_file.write(content)
+                hash_file.write(hashlib.sha256(content).digest()[:HASH_BYTES])
 
 
-def _fitted(pixels: np.ndarray, shape: Shape) -> np.ndarray:
-    """`[H, W, 1 | 3]` → `[C, H, W]`, resized to cover `shape` and centre-cropped."""
+def _resize_and_crop(pixels: np.ndarray, shape: Shape) -> np.ndarray:
+    """Return an image `[H, W, 1 | 3]` as `[C, H, W]` of `shape`: resized to cover it, centre-cropped, gray or RGB."""
     channels, height, width = shape
     if pixels.shape == (height, width, channels):
         return pixels.transpose(2, 0, 1)
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else np.ascontiguousarray(pixels))
     if image.size != (width, height):
         image = ImageOps.fit(image, (width, height), Image.Resampling.LANCZOS)
-    return (
-        np.asarray(image.convert("L"))[None] if channels == 1 else np.asarray(image.convert("RGB")).transpose(2, 0, 1)
-    )
+    if channels == 1:
+        return np.asarray(image.convert("L"))[None]
+    return np.asarray(image.convert("RGB")).transpose(2, 0, 1)

@@ -1,4 +1,4 @@
-"""Each image's class and split, from all that speaks of them: folders, tables, and the images' own container."""
+"""Assigning each image its class and split, from folder names, tables of labels, and the images' container."""
 
 import re
 from collections.abc import Sequence
@@ -16,224 +16,314 @@ from rfdistill.data.labels.columns import (
     find_near_duplicates,
     find_split_column,
     is_number,
+    is_one_to_one,
     pair_numbers_with_names,
     sort_class_names,
 )
-from rfdistill.data.labels.label_files import ImageFinder, LabelTable, read_list, read_table
+from rfdistill.data.labels.label_files import ImageFinder, LabelTable, read_label_list, read_label_table
 from rfdistill.data.labels.layout import FolderLayout, infer_layout
 from rfdistill.data.split_names import UNUSED, find_split_in_name
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
 
-_SAYS_LABELS = re.compile(r"label|metadata|annot|class|ground|train|dataset", re.IGNORECASE)
-_WORKBOOKS = (".xlsx", ".xls", ".ods")
+_LABEL_FILE_NAME = re.compile(r"label|metadata|annot|class|ground|train|dataset", re.IGNORECASE)
+_DECIMAL_OR_LIST = re.compile(r"[+-]?\d+[.,]\d+|\[.*\]")
 
 
 @dataclass
 class LabelAssignment:
-    """`splits` and `names` have an entry for each image. `used` are the files that labels came from."""
+    """The split and the class name of every image in a data set, each None where it is unknown.
+
+    `source` says, for messages, where the labels came from, and `used_files` are the files that were read for them.
+    `order` is the order of the classes, if the source gives one.
+    """
 
     splits: list[str | None]
     names: list[str | None]
     source: str = "folders"
     order: list[str] | None = None
     notes: list[str] = field(default_factory=list)
-    used: set[DataFile] = field(default_factory=set)
+    used_files: set[DataFile] = field(default_factory=set)
 
     @property
     def classes(self) -> list[str] | None:
+        """The distinct class names, in `order` if that has them all and else sorted. None if there are under two."""
         present = {name for name in self.names if name is not None}
+        if len(present) < 2:
+            return None
         ordered = [name for name in self.order or () if name in present]
-        return (ordered if len(ordered) == len(present) else sort_class_names(present)) if len(present) > 1 else None
+        return ordered if len(ordered) == len(present) else sort_class_names(present)
 
 
 def assign_labels(
-    members: Sequence[DataFile], others: Sequence[DataFile], survey: ImageSurvey, settings: DataSettings
+    image_files: Sequence[DataFile], other_files: Sequence[DataFile], survey: ImageSurvey, settings: DataSettings
 ) -> LabelAssignment:
-    """`members` hold the images of the `survey`, and `others` are the files beside them."""
-    owners = [index for index, count in enumerate(survey.counts) for _ in range(count)]
-    choice, column = settings.labels, settings.label_column
-    layout = infer_layout(members, as_classes=choice == "folders")
-    splits = [layout.splits[owner] or own for owner, own in zip(owners, survey.splits, strict=True)]
-    found = LabelAssignment(splits, [layout.folders[owner] for owner in owners])
-    if choice == "none":
-        found.names = [None] * len(owners)
-    elif choice != "folders":
-        _from_container(found, survey, None if choice else column)
-        _from_files(found, members, others, layout, owners, settings)
-        if layout.shards and found.source == "folders":
-            found.notes.append(
+    """Return the class and the split of each image in `survey`, and raise a UserError if they are inconsistent.
+
+    Folder names are read first, then the columns of the images' container, then the tables among `other_files`.
+    The setting data.labels can restrict that to folders, name the one table to use, or turn labels off.
+    """
+    file_indices = [index for index, count in enumerate(survey.counts) for _ in range(count)]  # one for each image
+    layout = infer_layout(image_files, shards_as_classes=settings.labels == "folders")
+    assignment = LabelAssignment(
+        splits=[layout.splits[index] or split for index, split in zip(file_indices, survey.splits, strict=True)],
+        names=[layout.folders[index] for index in file_indices],
+    )
+    if settings.labels == "none":
+        assignment.names = [None] * len(file_indices)
+    elif settings.labels != "folders":
+        # If a file of labels is named, data.label_column is a column of that file.
+        _apply_container_columns(assignment, survey, label_column=None if settings.labels else settings.label_column)
+        _apply_label_files(assignment, image_files, other_files, layout, file_indices, settings)
+        if layout.shards and assignment.source == "folders":
+            assignment.notes.append(
                 f"{layout.shards} numbered folders are read as shards: data.labels=folders makes them classes."
             )
     require(
-        column is None or found.source != "folders",
-        f"data.label_column={column} needs a table of labels, and none was found: name it in data.labels.",
+        settings.label_column is None or assignment.source != "folders",
+        f"data.label_column={settings.label_column} needs a table of labels, and none was found: "
+        "name it in data.labels.",
     )
-    _check(found, [members[owner] for owner in owners])
-    return found
+    _finalize(assignment, [image_files[index] for index in file_indices])
+    return assignment
 
 
-def _from_container(found: LabelAssignment, survey: ImageSurvey, wanted: str | None) -> None:
+def _apply_container_columns(assignment: LabelAssignment, survey: ImageSurvey, label_column: str | None) -> None:
+    """Update `assignment` with the labels and splits that Parquet files or arrays store with their images."""
     if not survey.columns:
         return
-    if (splits := find_split_column(survey.columns)) and not any(found.splits):
-        found.splits = splits[1]
-    if labels := find_label_column(survey.columns, wanted, "The data"):
-        names = survey.names.get(labels.column)
-        if names:
-            known = {str(index): name for index, name in enumerate(names)}
-            labels = LabelColumn(labels.column, [known.get(value or "") for value in labels.values], names)
-        found.names, found.order, found.source = labels.values, labels.order, f"the column {labels.column}"
+    split_column = find_split_column(survey.columns)
+    if split_column and not any(assignment.splits):
+        assignment.splits = split_column.values
+    labels = find_label_column(survey.columns, label_column, "The data")
+    if not labels:
+        return
+    if class_names := survey.names.get(labels.column):
+        name_by_number = {str(number): name for number, name in enumerate(class_names)}
+        names = [name_by_number.get(value or "") for value in labels.values]
+        labels = LabelColumn(labels.column, names, order=class_names)
+    assignment.names = labels.values
+    assignment.order = labels.order
+    assignment.source = f"the column {labels.column}"
 
 
-def _from_files(
-    found: LabelAssignment,
-    members: Sequence[DataFile],
-    others: Sequence[DataFile],
+def _apply_label_files(
+    assignment: LabelAssignment,
+    image_files: Sequence[DataFile],
+    other_files: Sequence[DataFile],
     layout: FolderLayout,
-    owners: list[int],
+    file_indices: list[int],
     settings: DataSettings,
 ) -> None:
-    given, wanted = settings.labels, settings.label_column
-    if not any(member.suffix in pictures.image_suffixes() for member in members):  # rows of arrays have no names
-        if given:
-            listed = read_list(file := _named(given, others), len(owners), wanted)
-            found.names, found.order, found.source = listed.values, listed.order, file.name.name
-            found.used.add(file)
+    """Update `assignment` from the file that data.labels names, or else from the label files beside the images.
+
+    `file_indices` has each image's index in `image_files`.
+    """
+    requested = settings.labels
+    if not any(file.suffix in pictures.image_suffixes() for file in image_files):
+        # Rows of arrays have no file names, so labels can only be matched by position.
+        if requested:
+            file = _find_requested_file(requested, other_files)
+            labels = read_label_list(file, len(file_indices), settings.label_column)
+            assignment.names = labels.values
+            assignment.order = labels.order
+            assignment.source = file.name.name
+            assignment.used_files.add(file)
         return
-    finder, folders = ImageFinder(members, layout.splits), {name for name in layout.folders if name}
-    read: dict[DataFile, LabelTable] = {}
-    for file in [_named(given, others)] if given else _candidates(others, members):
-        try:
-            table = read_table(file, finder, wanted, folders)
-        except UserError:
-            if given or not folders or _SAYS_LABELS.search(file.name.stem):
-                raise
-            continue  # class folders, and a table of something else
-        if table:
-            read[file] = table
-        require(
-            table
-            or not (
-                given or (not folders and file.suffix not in (".txt", ".json") and _SAYS_LABELS.search(file.name.stem))
-            ),
-            f"{file.display_name} names none of the images: correct its file names, or set data.labels=none.",
-        )
-    _sidecars(found, members, others, owners)
-    if given and not read[next(iter(read))].labels:
-        raise UserError(f"{given} has no column that looks like labels: name one in data.label_column.")
-    _merge(found, read, members, owners, explicit=bool(given))
 
-
-def _named(given: str, others: Sequence[DataFile]) -> DataFile:
-    if (path := Path(given).expanduser()).is_file():
-        return next((file for file in others if file.display_name == str(path)), None) or file_on_disk(
-            path, path.parent
-        )
-    inside = [file for file in others if f"/{file.name}".endswith(f"/{given}")]
-    require(
-        len(inside) == 1, f"data.labels={given} is no file, here or in data.root: name one, or use folders or none."
-    )
-    return inside[0]
-
-
-def _candidates(others: Sequence[DataFile], members: Sequence[DataFile]) -> list[DataFile]:
-    captions = {member.name.with_suffix("") for member in members}  # a text beside each image is about that image
-    tabular = [file for file in others if file.suffix in (*tables.SUFFIXES, *_WORKBOOKS)]
-    return [f for f in tabular if f.name.with_suffix("") not in captions and "submission" not in f.name.stem.lower()]
-
-
-def _sidecars(
-    found: LabelAssignment, members: Sequence[DataFile], others: Sequence[DataFile], owners: list[int]
-) -> None:
-    """WebDataset keeps each image's class in a .cls file of the same name."""
-    files = {file.name.with_suffix(""): file for file in others if file.suffix == ".cls"}
-    if files:
-        texts = {name: next(tables.iter_table_parses(file))[0][0] for name, file in files.items()}
-        found.names, found.source = [texts.get(members[owner].name.with_suffix("")) for owner in owners], ".cls files"
-        found.used |= set(files.values())
-
-
-def _merge(
-    found: LabelAssignment,
-    read: dict[DataFile, LabelTable],
-    members: Sequence[DataFile],
-    owners: list[int],
-    explicit: bool,
-) -> None:
-    names: dict[int, tuple[str, DataFile]] = {}
-    splits: dict[int, str | None] = {}
-    for file, table in read.items():
-        found.used.add(file)
-        found.notes += [f"{table.unmatched} rows of {table.shown} name no image."] * bool(table.unmatched)
-        if not (table.labels and any(table.labels.values)):
-            found.notes.append(f"{table.shown} has no column of classes.")
-        for row, index in enumerate(table.members):
-            splits[index] = (
-                table.splits[row] if table.splits else find_split_in_name(file.name.stem) or splits.get(index)
-            )
-            if table.labels and (name := table.labels.values[row]) is not None:
-                before, first = names.setdefault(index, (name, file))
-                require(
-                    before == name,
-                    f"{members[index].display_name} is labelled {before} in {first.name} and {name} in {file.name}: "
-                    "correct that, or name the one file to use in data.labels.",
-                )
-    if not any(found.splits) and len(set(splits.values()) - {None}) > 1:
-        found.splits = [splits.get(owner) for owner in owners]
-    labelled = [table for table in read.values() if table.labels]
-    if not labelled or not labelled[0].labels:
-        return
-    values = [names[owner][0] if owner in names else None for owner in owners]
-    both = {(folder, value) for folder, value in zip(found.names, values, strict=True) if folder and value}
-    source = f"{', '.join(dict.fromkeys(table.shown for table in labelled))} ({labelled[0].labels.column})"
-    if pair := pair_numbers_with_names(values, found.names):  # class folders, which the table numbers
-        found.names, found.order = pair
-    elif not both or all(folder == value for folder, value in both):
-        mixed = {*values} <= {*found.names, None}  # a table for one split, and folders for the others
-        found.names = [value or (folder if mixed else None) for folder, value in zip(found.names, values, strict=True)]
+    finder = ImageFinder(image_files, layout.splits)
+    class_folders = {name for name in layout.folders if name}
+    if requested:
+        candidates = [_find_requested_file(requested, other_files)]
     else:
-        one_to_one = len(both) == len(dict(both)) == len({value for _, value in both})
-        require(
-            explicit or one_to_one or len(dict(both)) == 1 or all(re.search(r"\d$", folder) for folder, _ in both),
-            f"The folders and {source} give different classes: set data.labels=folders or "
-            f"data.labels={next(iter(read)).name}.",
-        )
-        found.names = values
-    found.order, found.source = found.order or labelled[0].labels.order, source
+        candidates = _list_candidate_tables(other_files, image_files)
+    label_tables: dict[DataFile, LabelTable] = {}
+    for file in candidates:
+        is_named_like_labels = _LABEL_FILE_NAME.search(file.name.stem)
+        try:
+            table = read_label_table(file, finder, settings.label_column, class_folders)
+        except UserError:
+            if requested or not class_folders or is_named_like_labels:
+                raise
+            continue  # the folders give the classes, and this table is about something else
+        if table:
+            label_tables[file] = table
+        elif requested or (is_named_like_labels and not class_folders and file.suffix not in (".txt", ".json")):
+            raise UserError(
+                f"{file.display_name} names none of the images: correct its file names, or set data.labels=none."
+            )
+    _apply_cls_files(assignment, image_files, other_files, file_indices)
+    if requested and not label_tables[candidates[0]].labels:
+        raise UserError(f"{requested} has no column that looks like labels: name one in data.label_column.")
+    _apply_tables(assignment, label_tables, image_files, file_indices, is_requested=bool(requested))
 
 
-def _check(found: LabelAssignment, files: Sequence[DataFile]) -> None:
-    found.splits = [split or "train" for split in found.splits]
-    trained = {name for name, split in zip(found.names, found.splits, strict=True) if split == "train"}
-    if "-1" not in trained:  # how Hugging Face marks a test image whose label is withheld
-        found.names = [None if name == "-1" else name for name in found.names]
-    if trained == {None} or not found.classes:
-        found.notes += ["Only images outside the training split have labels, so none is used."] * bool(found.classes)
-        found.names = [None] * len(files)
-        return
-    where = "is in no class folder, but other images are: move it into one"
-    if found.source != "folders":
-        where = f"has no label in {found.source}, but others have: add it, remove the image, or set data.labels=none"
-    labelled = {split for name, split in zip(found.names, found.splits, strict=True) if name}
-    for name, split, file in zip(found.names, found.splits, files, strict=True):
-        require(name or split not in labelled or split == UNUSED, f"{file.display_name} {where}.")
-    used = {name for name, split in zip(found.names, found.splits, strict=True) if name and split != UNUSED}
+def _find_requested_file(requested: str, other_files: Sequence[DataFile]) -> DataFile:
+    """Return the file that data.labels names: a path on disk, or else the end of one path among `other_files`."""
+    path = Path(requested).expanduser()
+    if path.is_file():
+        listed = next((file for file in other_files if file.display_name == str(path)), None)
+        return listed or file_on_disk(path, path.parent)
+    matches = [file for file in other_files if f"/{file.name}".endswith(f"/{requested}")]
     require(
-        used <= trained,
-        f"The classes {sorted(used - trained)[:5]} have no training images: use the same classes in every split.",
+        len(matches) == 1,
+        f"data.labels={requested} is no file, here or in data.root: name one, or use folders or none.",
     )
-    if found.source != "folders":
-        twins = find_near_duplicates(name for name in used if name)
-        require(not twins, f"{found.source} has the labels {twins}: spell a class one way.")
-        numbers = [name for name in used if is_number(name)]
-        words = sorted(used - set(numbers))
+    return matches[0]
+
+
+def _list_candidate_tables(other_files: Sequence[DataFile], image_files: Sequence[DataFile]) -> list[DataFile]:
+    """Return the files that could be tables of labels, leaving out captions and competitions' sample submissions."""
+    image_stems = {file.name.with_suffix("") for file in image_files}  # a text that is named like an image is about it
+    return [
+        file
+        for file in other_files
+        if file.suffix in tables.SUFFIXES + tables.WORKBOOK_SUFFIXES
+        and file.name.with_suffix("") not in image_stems
+        and "submission" not in file.name.stem.lower()
+    ]
+
+
+def _apply_cls_files(
+    assignment: LabelAssignment,
+    image_files: Sequence[DataFile],
+    other_files: Sequence[DataFile],
+    file_indices: list[int],
+) -> None:
+    """Take each image's class from the .cls file of the same name, as WebDataset keeps it, if there are such files."""
+    cls_files = {file.name.with_suffix(""): file for file in other_files if file.suffix == ".cls"}
+    if not cls_files:
+        return
+    class_by_stem = {stem: next(tables.iter_table_parses(file))[0][0] for stem, file in cls_files.items()}
+    assignment.names = [class_by_stem.get(image_files[index].name.with_suffix("")) for index in file_indices]
+    assignment.source = ".cls files"
+    assignment.used_files.update(cls_files.values())
+
+
+def _apply_tables(
+    assignment: LabelAssignment,
+    label_tables: dict[DataFile, LabelTable],
+    image_files: Sequence[DataFile],
+    file_indices: list[int],
+    is_requested: bool,
+) -> None:
+    """Update `assignment` with the tables' labels, and with their splits if it has none yet.
+
+    Where folders and tables disagree the tables win, if the user named the table or the folders do not look like a
+    rival set of classes. Otherwise this raises a UserError.
+    """
+    for file, table in label_tables.items():
+        assignment.used_files.add(file)
+        if table.unmatched_rows:
+            assignment.notes.append(f"{table.unmatched_rows} rows of {table.name} name no image.")
+        if not (table.labels and any(table.labels.values)):
+            assignment.notes.append(f"{table.name} has no column of classes.")
+    label_by_file, split_by_file = _merge_tables(label_tables, image_files)
+    if not any(assignment.splits) and len(set(split_by_file.values()) - {None}) > 1:
+        assignment.splits = [split_by_file.get(index) for index in file_indices]
+
+    first_column = next((table.labels for table in label_tables.values() if table.labels), None)
+    if first_column is None:
+        return
+    table_names = dict.fromkeys(table.name for table in label_tables.values() if table.labels)
+    source = f"{', '.join(table_names)} ({first_column.column})"
+    folders = assignment.names
+    labels = [label_by_file.get(index) for index in file_indices]
+    pairs = {(folder, label) for folder, label in zip(folders, labels, strict=True) if folder and label}
+    if named_classes := pair_numbers_with_names(labels, folders):  # class folders, which the table numbers
+        assignment.names, assignment.order = named_classes
+    elif all(folder == label for folder, label in pairs):
+        if set(labels) <= {*folders, None}:  # a table for one split, and folders for the others
+            assignment.names = [label or folder for folder, label in zip(folders, labels, strict=True)]
+        else:
+            assignment.names = [label or None for label in labels]
+    else:
+        folder_names = {folder for folder, _ in pairs}
+        are_numbered = all(re.search(r"\d$", folder) for folder in folder_names)
         require(
-            not words or len(numbers) <= 2 * len(words) or len(words) > 2,
-            f"{found.source} has {words[:1]} among labels that are whole numbers: correct it.",
+            is_requested or is_one_to_one(pairs) or len(folder_names) == 1 or are_numbered,
+            f"The folders and {source} give different classes: set data.labels=folders or "
+            f"data.labels={next(iter(label_tables)).name}.",
         )
-        require(
-            not all(re.fullmatch(r"[+-]?\d+[.,]\d+|\[.*\]", word) for word in words) or not words,
-            f"{found.source} holds {words[:1]}, which is no class: set data.label_column, or data.labels=none.",
-        )
-    found.names = [None if split == UNUSED else name for name, split in zip(found.names, found.splits, strict=True)]
+        assignment.names = labels
+    assignment.order = assignment.order or first_column.order
+    assignment.source = source
+
+
+def _merge_tables(
+    label_tables: dict[DataFile, LabelTable], image_files: Sequence[DataFile]
+) -> tuple[dict[int, str], dict[int, str | None]]:
+    """Return the labels and the splits that all tables together give, each by its index in `image_files`.
+
+    A table without a column of splits gives the split in its file name. Two labels for one image raise a UserError.
+    """
+    labels: dict[int, str] = {}
+    label_sources: dict[int, DataFile] = {}
+    splits: dict[int, str | None] = {}
+    for file, table in label_tables.items():
+        file_split = find_split_in_name(file.name.stem)
+        for row, index in enumerate(table.file_indices):
+            if table.splits:
+                splits[index] = table.splits[row]
+            else:
+                splits[index] = file_split or splits.get(index)
+            if table.labels and (label := table.labels.values[row]) is not None:
+                first_label = labels.setdefault(index, label)
+                first_source = label_sources.setdefault(index, file)
+                require(
+                    first_label == label,
+                    f"{image_files[index].display_name} is labelled {first_label} in {first_source.name} and {label} "
+                    f"in {file.name}: correct that, or name the one file to use in data.labels.",
+                )
+    return labels, splits
+
+
+def _finalize(assignment: LabelAssignment, file_of_image: Sequence[DataFile]) -> None:
+    """Put images without a split into training, drop the labels that cannot be used, and check the others.
+
+    This raises a UserError if a split is only partly labelled, or if a class has no training images.
+    """
+    assignment.splits = [split or "train" for split in assignment.splits]
+    splits = assignment.splits
+    train_classes = {name for name, split in zip(assignment.names, splits, strict=True) if split == "train"}
+    if "-1" not in train_classes:  # how Hugging Face marks a test image whose label is withheld
+        assignment.names = [None if name == "-1" else name for name in assignment.names]
+    if train_classes == {None} or not assignment.classes:
+        if assignment.classes:
+            assignment.notes.append("Only images outside the training split have labels, so none is used.")
+        assignment.names = [None] * len(file_of_image)
+        return
+
+    names, source = assignment.names, assignment.source
+    if source == "folders":
+        problem = "is in no class folder, but other images are: move it into one"
+    else:
+        problem = f"has no label in {source}, but others have: add it, remove the image, or set data.labels=none"
+    labelled_splits = {split for name, split in zip(names, splits, strict=True) if name}
+    for name, split, file in zip(names, splits, file_of_image, strict=True):
+        require(name or split not in labelled_splits or split == UNUSED, f"{file.display_name} {problem}.")
+    classes = {name for name, split in zip(names, splits, strict=True) if name and split != UNUSED}
+    require(
+        classes <= train_classes,
+        f"The classes {sorted(classes - train_classes)[:5]} have no training images: "
+        "use the same classes in every split.",
+    )
+    if source != "folders":
+        _check_class_names(classes, source)
+    assignment.names = [None if split == UNUSED else name for name, split in zip(names, splits, strict=True)]
+
+
+def _check_class_names(classes: set[str], source: str) -> None:
+    """Raise a UserError if a table's classes look like typing mistakes, or like measurements and not classes."""
+    duplicates = find_near_duplicates(classes)
+    require(not duplicates, f"{source} has the labels {duplicates}: spell a class one way.")
+    numbers = {name for name in classes if is_number(name)}
+    words = sorted(classes - numbers)
+    if not words:
+        return
+    are_strays = len(words) <= 2 and len(numbers) > 2 * len(words)
+    require(not are_strays, f"{source} has {words[:1]} among labels that are whole numbers: correct it.")
+    require(
+        not all(map(_DECIMAL_OR_LIST.fullmatch, words)),
+        f"{source} holds {words[:1]}, which is no class: set data.label_column, or data.labels=none.",
+    )

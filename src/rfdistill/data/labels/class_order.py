@@ -14,32 +14,44 @@ from rfdistill.data.labels.columns import is_number
 from rfdistill.errors import require
 
 
-def reorder_classes(splits: Splits, given: list[object] | str) -> Splits:
-    """`given` has the names in order, or is a file with one on each line. Classes that are numbers can be named so."""
-    if isinstance(given, str):
-        path = Path(given).expanduser()
-        require(path.is_file(), f"data.classes={given} is no file: give one, or a list as in data.classes=[cat,dog].")
-        given = [", ".join(row) for row in next(tables.iter_table_parses(file_on_disk(path, path.parent)))]
-    names, own = [unicodedata.normalize("NFC", str(name)) for name in given], splits.classes
-    require(own, "data.classes is set, and the images have no labels: see data.labels, or unset it.")
-    assert own is not None
+def reorder_classes(splits: Splits, order: list[object] | str) -> Splits:
+    """Return `splits` with their labels renumbered so that the classes come in `order`.
 
-    def key(name: str) -> str:
-        """A command line makes 7 of 007, and True of true."""
-        return str(int(name)) if is_number(name) else name.lower() if name.lower() in ("true", "false") else name
+    `order` is a list of class names, or the path of a file with one on each line. If the data's classes are numbers
+    and `order` has as many words, the classes take those names and keep their labels.
+    """
+    requested = _read_class_names(order) if isinstance(order, str) else order
+    names = [unicodedata.normalize("NFC", str(name)) for name in requested]
+    classes = splits.classes
+    require(classes, "data.classes is set, and the images have no labels: see data.labels, or unset it.")
+    assert classes is not None
 
-    places = {key(name): index for index, name in enumerate(names)}
-    if all(map(is_number, own)) and len(places) == len(own) and not any(map(is_number, names)):
+    positions = {_normalize_name(name): index for index, name in enumerate(names)}
+    if all(map(is_number, classes)) and len(positions) == len(classes) and not any(map(is_number, names)):
         return replace(splits, classes=names)
-    faults = [
-        *(f"{name} stands twice" for name, count in Counter(names).items() if count > 1),
-        *(f"{name} is no class" for name in names if key(name) not in set(map(key, own))),
-        *(f"{name} is missing" for name in own if key(name) not in places),
-    ]
-    require(not faults, f"data.classes must name each class once, but {', '.join(faults[:4])}: correct it.")
-    new = np.array([places[key(name)] for name in own])
+    known = {_normalize_name(name) for name in classes}
+    problems = [f"{name} stands twice" for name, count in Counter(names).items() if count > 1]
+    problems += [f"{name} is no class" for name in names if _normalize_name(name) not in known]
+    problems += [f"{name} is missing" for name in classes if _normalize_name(name) not in positions]
+    require(not problems, f"data.classes must name each class once, but {', '.join(problems[:4])}: correct it.")
+    new_labels = np.array([positions[_normalize_name(name)] for name in classes])  # indexed by the old label
 
-    def relabelled(images: ImageSet) -> ImageSet:
-        return images if images.labels is None else replace(images, labels=new[images.labels])
+    def renumber_labels(images: ImageSet) -> ImageSet:
+        return images if images.labels is None else replace(images, labels=new_labels[images.labels])
 
-    return replace(splits.map(relabelled), classes=[own[index] for index in new.argsort()])
+    return replace(splits.map(renumber_labels), classes=[classes[index] for index in new_labels.argsort()])
+
+
+def _read_class_names(location: str) -> list[str]:
+    """Return the class name on each line of the file that data.classes names."""
+    path = Path(location).expanduser()
+    require(path.is_file(), f"data.classes={location} is no file: give one, or a list as in data.classes=[cat,dog].")
+    rows = next(tables.iter_table_parses(file_on_disk(path, path.parent)))
+    return [", ".join(row) for row in rows]
+
+
+def _normalize_name(name: str) -> str:
+    """Return a class name in the spelling in which it is compared: a command line turns 007 into 7, true into True."""
+    if is_number(name):
+        return str(int(name))
+    return name.lower() if name.lower() in ("true", "false") else name

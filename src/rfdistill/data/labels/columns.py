@@ -1,4 +1,4 @@
-"""Which column of a table holds the labels, and the classes in it."""
+"""Finding the columns of a table that hold the labels and the splits, and comparing the class names in them."""
 
 import re
 import unicodedata
@@ -13,93 +13,134 @@ LABEL_NAME = re.compile(
     re.IGNORECASE,
 )
 _INDEX_NAME = re.compile(r"|#|id|idx|index|row|no\.?|unnamed: \d+|__index_level_\d+__", re.IGNORECASE)
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?", "-"}
-_WHOLE = re.compile(r"([+-]?\d+)([.,]0*)?")
+_MISSING_VALUES = {"", "na", "n/a", "#n/a", "nan", "null", "?", "-"}
+_WHOLE_NUMBER = re.compile(r"([+-]?\d+)([.,]0*)?")
 
 Columns = Mapping[str, Sequence[str]]
 
 
 @dataclass(frozen=True)
 class LabelColumn:
-    """A class name for each row, or None. `order` is that of the classes, where the table gives one."""
+    """A table's column of labels: its title, and the class name in each row, or None where that is missing.
+
+    `order` is the order of the classes, where the table gives one.
+    """
 
     column: str
     values: list[str | None]
     order: list[str] | None = None
 
 
-def find_split_column(columns: Columns) -> tuple[str, list[str | None]] | None:
+@dataclass(frozen=True)
+class SplitColumn:
+    """A table's column of splits: its title, and the split of each row, such as `train`."""
+
+    column: str
+    values: list[str | None]
+
+
+def find_split_column(columns: Columns) -> SplitColumn | None:
+    """Return the first column whose values all name splits. If they all name the same, its title must say so too."""
     for name, values in columns.items():
-        known = {value: parse_split_name(value) for value in set(values)}
-        if all(known.values()) and (len(set(known.values())) > 1 or name.lower() in ("split", "set", "subset")):
-            return name, [known[value] for value in values]
+        split_by_value = {value: parse_split_name(value) for value in set(values)}
+        splits = set(split_by_value.values())
+        if all(splits) and (len(splits) > 1 or name.lower() in ("split", "set", "subset")):
+            return SplitColumn(name, [split_by_value[value] for value in values])
     return None
 
 
 def find_label_column(
-    columns: Columns, wanted: str | None, shown: str, folders: Iterable[str] = ()
+    columns: Columns, requested: str | None, display_name: str, known_classes: Iterable[str] = ()
 ) -> LabelColumn | None:
-    """The column `wanted`, or else the only one that can be labels. `folders` are classes that are known already."""
-    if wanted is not None:
-        name = next((name for name in columns if name.casefold() == wanted.casefold()), None)
-        require(name, f"data.label_column={wanted} is no column of {shown}: use one of {', '.join(columns)}.")
-        return LabelColumn(str(name), _cleaned(columns[str(name)]))
-    splits, classes = find_split_column(columns), set(folders)
-    found = {name: _cleaned(v) for name, v in columns.items() if any(v) and not (splits and name == splits[0])}
-    distinct = {name: set(values) - {None} for name, values in found.items()}
-    names = (
-        [name for name in found if LABEL_NAME.fullmatch(name)]
-        or [name for name in found if distinct[name] <= classes]
-        # Captions, sizes and identifiers hardly repeat.
-        or [n for n in found if 1 < len(distinct[n]) <= len(found[n]) / 2 and not _INDEX_NAME.fullmatch(n)]
+    """Return the `requested` column, or else the only one that can be the labels, or None if none can.
+
+    A column qualifies by its title; failing that, by holding only `known_classes`; failing that, by repeating its
+    values. Several such columns raise a UserError, unless they are a class's number and its name.
+    """
+    if requested is not None:
+        name = next((name for name in columns if name.casefold() == requested.casefold()), None)
+        require(name, f"data.label_column={requested} is no column of {display_name}: use one of {', '.join(columns)}.")
+        return LabelColumn(str(name), _clean_labels(columns[str(name)]))
+
+    split_column = find_split_column(columns)
+    split_title = split_column.column if split_column else None
+    cleaned = {name: _clean_labels(values) for name, values in columns.items() if any(values) and name != split_title}
+    distinct = {name: set(values) - {None} for name, values in cleaned.items()}
+    classes = set(known_classes)
+
+    def has_repeated_values(name: str) -> bool:
+        """Return whether a column's values repeat as classes do. Captions, sizes and identifiers hardly repeat."""
+        return 1 < len(distinct[name]) <= len(cleaned[name]) / 2
+
+    candidates = (
+        [name for name in cleaned if LABEL_NAME.fullmatch(name)]
+        or [name for name in cleaned if distinct[name] <= classes]
+        or [name for name in cleaned if has_repeated_values(name) and not _INDEX_NAME.fullmatch(name)]
     )
-    if len(names) == 2 and (pair := pair_numbers_with_names(*(found[name] for name in names))):  # a number and its name
-        return LabelColumn(" and ".join(names), *pair)
+    if len(candidates) == 2 and (paired := pair_numbers_with_names(cleaned[candidates[0]], cleaned[candidates[1]])):
+        names, order = paired
+        return LabelColumn(" and ".join(candidates), names, order)
     require(
-        len(names) < 2,
-        f"{shown} has several columns that could be the labels: set data.label_column={' or '.join(names[:6])}, "
-        "or data.labels=none.",
+        len(candidates) < 2,
+        f"{display_name} has several columns that could be the labels: "
+        f"set data.label_column={' or '.join(candidates[:6])}, or data.labels=none.",
     )
-    return LabelColumn(names[0], found[names[0]]) if names else None
+    return LabelColumn(candidates[0], cleaned[candidates[0]]) if candidates else None
 
 
 def pair_numbers_with_names(
-    a: Sequence[str | None], b: Sequence[str | None]
+    first: Sequence[str | None], second: Sequence[str | None]
 ) -> tuple[list[str | None], list[str]] | None:
-    """If one has a number for each name in the other: the names, and their order."""
-    for numbers, names in ((a, b), (b, a)):
+    """Recognise two columns, in either order, of which one numbers the classes that the other names.
+
+    Return the column of names, and the classes in the order of their numbers. Return None for any other two columns.
+    """
+    for numbers, names in ((first, second), (second, first)):
         pairs = {(number, name) for number, name in zip(numbers, names, strict=True) if number and name}
-        one_to_one = len(pairs) == len(dict(pairs)) == len({name for _, name in pairs})
-        if pairs and one_to_one and all(is_number(number) and not is_number(name) for number, name in pairs):
+        if pairs and is_one_to_one(pairs) and all(is_number(number) and not is_number(name) for number, name in pairs):
             return list(names), [name for _, name in sorted(pairs, key=lambda pair: int(pair[0]))]
     return None
 
 
+def is_one_to_one(pairs: set[tuple[str, str]]) -> bool:
+    """Return whether no two pairs share their first item, and no two share their second."""
+    return len(pairs) == len({first for first, _ in pairs}) == len({second for _, second in pairs})
+
+
 def find_near_duplicates(names: Iterable[str]) -> list[str]:
-    """Two names that differ only in case, width, unseen characters or a closing mark. Single letters may."""
-    first: dict[str, str] = {}
+    """Return two names that differ only in case, width, invisible characters or closing punctuation, or else `[]`.
+
+    Single letters may differ in case, since a and A can be two classes.
+    """
+    first_spelling: dict[str, str] = {}
     for name in sorted(names):
-        seen = "".join(c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) not in ("Cc", "Cf"))
-        plain = seen.rstrip(".,;: ")
-        key = plain.casefold() if len(plain) > 1 else plain or name
-        if first.setdefault(key, name) != name:
-            return [first[key], name]
+        normalized = unicodedata.normalize("NFKC", name)
+        visible = "".join(char for char in normalized if unicodedata.category(char) not in ("Cc", "Cf"))
+        trimmed = visible.rstrip(".,;: ")
+        key = trimmed.casefold() if len(trimmed) > 1 else (trimmed or name)
+        if first_spelling.setdefault(key, name) != name:
+            return [first_spelling[key], name]
     return []
 
 
 def is_number(text: str) -> bool:
+    """Return whether `text` is a whole number: digits, with or without a minus sign."""
     return text.removeprefix("-").isdecimal()
 
 
 def sort_class_names(names: Iterable[str]) -> list[str]:
-    names = set(names)
-    numeric = all(map(is_number, names))
-    return sorted(names, key=lambda name: (int(name) if numeric else 0, name))
+    """Return the distinct names, sorted by value if all are whole numbers, and as text otherwise."""
+    distinct = set(names)
+    if all(map(is_number, distinct)):
+        return sorted(distinct, key=lambda name: (int(name), name))
+    return sorted(distinct)
 
 
-def _cleaned(values: Sequence[str]) -> list[str | None]:
-    """Whole numbers however they are spelt, as 3.0 or 03."""
-    present = {value for value in values if value.lower() not in _MISSING}
-    whole = {value: _WHOLE.fullmatch(value) for value in present}
-    spelt = {value: str(int(match[1])) if match else value for value, match in whole.items()}
-    return [spelt.get(value) for value in values]
+def _clean_labels(values: Sequence[str]) -> list[str | None]:
+    """Return `values` with None for missing ones such as n/a, and with whole numbers such as 3.0 or 03 written as 3."""
+    cleaned: dict[str, str] = {}
+    for value in set(values):
+        if value.lower() not in _MISSING_VALUES:
+            match = _WHOLE_NUMBER.fullmatch(value)
+            cleaned[value] = str(int(match[1])) if match else value
+    return [cleaned.get(value) for value in values]

@@ -1,4 +1,4 @@
-"""Labels from the tables that lie beside the images: which row is which image."""
+"""Reading the tables of labels that lie beside the images, and matching their rows to the images."""
 
 import re
 from collections import defaultdict
@@ -12,137 +12,185 @@ from rfdistill.data.labels.columns import LABEL_NAME, LabelColumn, find_label_co
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require
 
-_FILE_NAME = re.compile(r"\w*(file|image|img|path|name)[\w ]*", re.IGNORECASE)
-_SAMPLED = 300  # rows, which tell the delimiter and the column of names
+_FILE_COLUMN_TITLE = re.compile(r"\w*(file|image|img|path|name)[\w ]*", re.IGNORECASE)
+_SAMPLED_ROWS = 300  # enough to tell the delimiter and the column of file names
+_MAX_COLUMNS = 50  # that are searched for file names
+_MAX_HEADER_ROWS = 5
 
 
 @dataclass(frozen=True)
 class LabelTable:
-    """`members` has the image of each row of `labels` and `splits`. `unmatched` counts rows that name no image."""
+    """The rows of a table that name an image: for each, the index of that image's file, its label and its split.
 
-    shown: str
-    members: list[int]
+    `name` is the table's file name, and `unmatched_rows` counts the rows whose image does not exist.
+    """
+
+    name: str
+    file_indices: list[int]
     labels: LabelColumn | None
     splits: list[str | None] | None
-    unmatched: int
+    unmatched_rows: int
 
 
 class ImageFinder:
-    """From a file's name as a table spells it to the images that it can mean."""
+    """Looks up the image files that a table's cell can mean, even if its folders, suffix, case or zeros differ."""
 
-    def __init__(self, members: Sequence[DataFile], splits: Sequence[str | None]) -> None:
-        self._members, self._splits = members, splits
-        self._paths = {member.name.as_posix(): index for index, member in enumerate(members)}
-        self._suffixes = {member.suffix for member in members}
-        self._stems: dict[str, list[int]] = defaultdict(list)
-        for index, member in enumerate(members):
-            self._stems[self._key(member.name.stem)].append(index)
+    def __init__(self, files: Sequence[DataFile], splits: Sequence[str | None]) -> None:
+        self._files, self._splits = files, splits
+        self._index_by_path = {file.name.as_posix(): index for index, file in enumerate(files)}
+        self._suffixes = {file.suffix for file in files}
+        self._indices_by_stem: dict[str, list[int]] = defaultdict(list)
+        for index, file in enumerate(files):
+            self._indices_by_stem[self._normalize_stem(file.name.stem)].append(index)
 
     @staticmethod
-    def _key(stem: str) -> str:
-        """A spreadsheet takes the zeros off 0007, and may write 7.0."""
-        return str(int(match[1])) if (match := re.fullmatch(r"(\d+)([.,]0+)?", stem)) else stem.casefold()
+    def _normalize_stem(stem: str) -> str:
+        """Return a file's stem in lower case, or as a plain integer: a spreadsheet turns 0007 into 7 or 7.0."""
+        match = re.fullmatch(r"(\d+)([.,]0+)?", stem)
+        return str(int(match[1])) if match else stem.casefold()
 
-    def has_suffix(self, cell: str) -> bool:
+    def has_image_suffix(self, cell: str) -> bool:
+        """Return whether `cell` ends in a suffix that one of the image files has."""
         return PurePosixPath(cell).suffix.lower() in self._suffixes
 
-    def find(self, cell: str, table: PurePosixPath) -> list[int]:
+    def find(self, cell: str, table_path: PurePosixPath) -> list[int]:
+        """Return the indices of the image files that best match the name in `cell`: none, one, or several that tie."""
         path = PurePosixPath(cell.replace("\\", "/"))
-        if (exact := self._paths.get((table.parent / path).as_posix())) is not None:
+        exact = self._index_by_path.get((table_path.parent / path).as_posix())
+        if exact is not None:
             return [exact]
-        # Images are often converted after their table was written, so another suffix may do.
-        found = self._stems.get(self._key(path.name)) or self._stems.get(self._key(path.stem), [])
-        if len(found) < 2:
-            return found
+        candidates = self._indices_by_stem.get(self._normalize_stem(path.name))
+        if not candidates:  # images are often converted after their table was written, so another suffix may do
+            candidates = self._indices_by_stem.get(self._normalize_stem(path.stem), [])
+        if len(candidates) < 2:
+            return candidates
 
-        def closeness(index: int) -> tuple[object, ...]:
-            name = self._members[index].name
-            pairs = zip(reversed(name.parent.parts), reversed(path.parent.parts), strict=False)
-            folders = sum(a.casefold() == b.casefold() for a, b in pairs)
-            beside = name.is_relative_to(table.parent), self._splits[index] == find_split_in_name(table.stem)
-            return folders, *beside, name.name == path.name, name.stem == path.name
+        def score_match(index: int) -> tuple[int, ...]:
+            """Return how well an image file matches the cell, as criteria of which the first counts most."""
+            name = self._files[index].name
+            folder_pairs = zip(reversed(name.parent.parts), reversed(path.parent.parts), strict=False)
+            shared_folders = sum(actual.casefold() == listed.casefold() for actual, listed in folder_pairs)
+            is_beside_table = name.is_relative_to(table_path.parent)
+            is_in_table_split = self._splits[index] == find_split_in_name(table_path.stem)
+            return shared_folders, is_beside_table, is_in_table_split, name.name == path.name, name.stem == path.name
 
-        scores = {index: closeness(index) for index in found}
-        return [index for index in found if scores[index] == max(scores.values())]
+        scores = {index: score_match(index) for index in candidates}
+        best_score = max(scores.values())
+        return [index for index in candidates if scores[index] == best_score]
 
 
-def read_table(member: DataFile, finder: ImageFinder, wanted: str | None, folders: set[str]) -> LabelTable | None:
-    """None if it names no image."""
-    options = [(*_file_column(rows, member, finder), rows) for rows in tables.iter_table_parses(member)]
-    # A delimiter that is none leaves a row in one cell, which may still end in an image's name.
-    score, column, rows = max(
-        options, key=lambda option: (option[0][0], len(option[2][-1:] and option[2][-1]) > 1), default=((0,), 0, [])
-    )
-    if not score[0]:
+def read_label_table(
+    file: DataFile, finder: ImageFinder, label_column: str | None, known_classes: set[str]
+) -> LabelTable | None:
+    """Read a table whose rows name image files, with their labels and splits. Return None if it names no image."""
+    parsed = _choose_parse(file, finder)
+    if parsed is None:
         return None
+    rows, file_column = parsed
     width = max(map(len, rows))
     rows = [row + [""] * (width - len(row)) for row in rows]
-    found = [finder.find(row[column], member.name) if row[column] else [] for row in rows]
-    first = next(index for index, images in enumerate(found) if images)
-    header = _header(rows[:first], column, finder)
-    for row, images in zip(rows, found, strict=True):
-        require(len(images) < 2, f"{row[column]} in {member.display_name} fits several images: give its folder too.")
-    matched = [row for row, images in zip(rows, found, strict=True) if images]
-    names = header or [f"column{index + 1}" for index in range(width)]
+    cells = [row[file_column] for row in rows]
+    matches = [finder.find(cell, file.name) if cell else [] for cell in cells]
+    first_match = next(index for index, images in enumerate(matches) if images)
+    titles = _find_header(rows[:first_match], file_column, finder) or _make_default_titles(width)
+
+    matched_rows, file_indices, unmatched_rows = [], [], 0
+    for row, cell, images in zip(rows, cells, matches, strict=True):
+        require(len(images) < 2, f"{cell} in {file.display_name} fits several images: give its folder too.")
+        if images:
+            matched_rows.append(row)
+            file_indices.append(images[0])
+        elif finder.has_image_suffix(cell) or cell.isdecimal():
+            unmatched_rows += 1
+
     columns: dict[str, list[str]] = {}
-    for index in (index for index in range(width) if index != column):
-        # A name that stands twice must not hide either column.
-        name = names[index] + f" {index + 1}" * (names[index] in columns and bool(names[index]))
-        columns[name] = [row[index] for row in matched]
-    splits = find_split_column(columns)
-    unmatched = sum(
-        not images and (finder.has_suffix(row[column]) or row[column].isdecimal())
-        for row, images in zip(rows, found, strict=True)
-    )
-    labels = find_label_column(columns, wanted, member.display_name, folders)
+    for index, title in enumerate(titles):
+        if index == file_column:
+            continue
+        if title and title in columns:  # a repeated title must not hide either column
+            title = f"{title} {index + 1}"
+        columns[title] = [row[index] for row in matched_rows]
+    split_column = find_split_column(columns)
     return LabelTable(
-        member.name.name, [images[0] for images in found if images], labels, splits and splits[1], unmatched
+        name=file.name.name,
+        file_indices=file_indices,
+        labels=find_label_column(columns, label_column, file.display_name, known_classes),
+        splits=split_column.values if split_column else None,
+        unmatched_rows=unmatched_rows,
     )
 
 
-def _file_column(rows: tables.Rows, member: DataFile, finder: ImageFinder) -> tuple[tuple[int, ...], int]:
-    """How well the best column names the images, and which it is."""
-    sample = rows[:: max(1, len(rows) // _SAMPLED)]
-    scores = {}
-    for column in range(min(50, max(map(len, rows), default=0))):
+def _choose_parse(file: DataFile, finder: ImageFinder) -> tuple[tables.Rows, int] | None:
+    """Return the parse of `file` that names the images best, and its column of file names. None if none names any."""
+    best, best_rank = None, (0, False)
+    for rows in tables.iter_table_parses(file):
+        score, column = _find_file_column(rows, file, finder)
+        if not score:
+            continue
+        # A wrong delimiter leaves a row in one cell, which may still end in an image's name.
+        has_several_cells = len(rows[-1]) > 1
+        rank = (score, has_several_cells)
+        if rank > best_rank:
+            best, best_rank = (rows, column), rank
+    return best
+
+
+def _find_file_column(rows: tables.Rows, file: DataFile, finder: ImageFinder) -> tuple[int, int]:
+    """Return the score and the index of the column that most likely holds the images' file names.
+
+    The score counts the sampled cells that name an image, twice if any has a suffix. It is 0 if no column qualifies.
+    """
+    sample = rows[:: max(1, len(rows) // _SAMPLED_ROWS)]
+    width = max(map(len, rows), default=0)
+    scores, ranks = {}, {}
+    for column in range(min(_MAX_COLUMNS, width)):
         cells = {row[column] for row in sample if len(row) > column and row[column]}
-        hits = [cell for cell in cells if finder.find(cell, member.name)]
-        title = next((row[column] for row in rows[:5] if len(row) > column and _FILE_NAME.fullmatch(row[column])), "")
+        hits = [cell for cell in cells if finder.find(cell, file.name)]
+        hits_with_suffix = sum(map(finder.has_image_suffix, hits))
+        top_cells = [row[column] for row in rows[:_MAX_HEADER_ROWS] if len(row) > column]
+        has_file_title = any(map(_FILE_COLUMN_TITLE.fullmatch, top_cells))
+        has_id_title = any(cell.casefold() in ("id", "key") for cell in top_cells)
         # Row numbers and labels can fit numbered files by chance. A suffix or a title cannot.
-        whole = sum(map(finder.has_suffix, hits))
-        sure = 2 * whole > len(hits) or (2 * len(hits) > len(sample) and (len(hits) > 3 or bool(title)))
-        titled = any(len(row) > column and row[column].casefold() in ("id", "key") for row in rows[:5])
-        scores[column] = (len(hits) * sure * (2 if whole else 1), bool(title), titled)
+        most_have_suffix = 2 * hits_with_suffix > len(hits)
+        most_rows_hit = 2 * len(hits) > len(sample)
+        score = 0
+        if most_have_suffix or (most_rows_hit and (len(hits) > 3 or has_file_title)):
+            score = 2 * len(hits) if hits_with_suffix else len(hits)
+        scores[column] = score
+        ranks[column] = (score > 0, score > len(sample), has_file_title, has_id_title, score)
     if not scores:
-        return (0,), 0
-    best = max(
-        scores,
-        key=lambda column: (
-            scores[column][0] > 0,
-            scores[column][0] > len(sample),
-            *scores[column][1:],
-            scores[column][0],
-        ),
-    )
+        return 0, 0
+    best = max(ranks, key=lambda column: ranks[column])
     return scores[best], best
 
 
-def _header(before: tables.Rows, column: int, finder: ImageFinder) -> list[str] | None:
-    """Among titles, notes and the rows of missing images."""
-    rows = [row for row in before if sum(map(bool, row)) > 1 and not finder.has_suffix(row[column])]
-    named = [row for row in rows if _FILE_NAME.fullmatch(row[column]) or any(map(LABEL_NAME.fullmatch, row))]
-    plain = [row for row in rows if not row[column].isdecimal()]
-    return (named or plain or [None])[-1]  # type: ignore[list-item]
+def _find_header(leading_rows: tables.Rows, file_column: int, finder: ImageFinder) -> list[str] | None:
+    """Return the row of column titles among the rows above the first that names an image, or None.
+
+    The others may be headings, notes, or the rows of missing images.
+    """
+    rows = [row for row in leading_rows if sum(map(bool, row)) > 1 and not finder.has_image_suffix(row[file_column])]
+    with_known_titles = [
+        row for row in rows if _FILE_COLUMN_TITLE.fullmatch(row[file_column]) or any(map(LABEL_NAME.fullmatch, row))
+    ]
+    candidates = with_known_titles or [row for row in rows if not row[file_column].isdecimal()]
+    return candidates[-1] if candidates else None
 
 
-def read_list(member: DataFile, count: int, wanted: str | None) -> LabelColumn:
-    """A file that has a label for each of `count` images, in their order, and no names."""
-    for rows in tables.iter_table_parses(member):
-        if len(rows) - count in (0, 1) and len({len(row) for row in rows}) == 1:
-            names = rows[0] if len(rows) > count else [f"column{index + 1}" for index in range(len(rows[0]))]
-            columns = {name: [row[index] for row in rows[-count:]] for index, name in enumerate(names)}
-            if labels := find_label_column(columns, wanted, member.display_name):
+def _make_default_titles(width: int) -> list[str]:
+    """Return column1, column2 and so on, as the titles of a table that has no header."""
+    return [f"column{index + 1}" for index in range(width)]
+
+
+def read_label_list(file: DataFile, count: int, label_column: str | None) -> LabelColumn:
+    """Read a table without file names, which has one row for each of `count` images in their order."""
+    for rows in tables.iter_table_parses(file):
+        is_rectangular = len({len(row) for row in rows}) == 1
+        if len(rows) in (count, count + 1) and is_rectangular:
+            titles = rows[0] if len(rows) > count else _make_default_titles(len(rows[0]))
+            columns = {title: [row[index] for row in rows[-count:]] for index, title in enumerate(titles)}
+            if labels := find_label_column(columns, label_column, file.display_name):
                 return labels
     raise UserError(
-        f"{member.display_name} names none of the images, and has no label for each of the {count}: check data.labels."
+        f"{file.display_name} names none of the images, and has no label for each of the {count}: check data.labels."
     )

@@ -1,4 +1,4 @@
-"""Files of labels, as rows of text: CSV as spreadsheets save it, JSON in the shapes that tools write, and the like."""
+"""Parsing files of labels into rows of text: CSV as spreadsheets save it, and JSON in the shapes that tools write."""
 
 import csv
 import io
@@ -13,80 +13,104 @@ from rfdistill.data.containers.records import DataFile
 from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson")
+WORKBOOK_SUFFIXES = (".xlsx", ".xls", ".ods")
 Rows = list[list[str]]
 
-_LARGEST = 2**29  # bytes
+_MAX_BYTES = 2**29
 
 
-def iter_table_parses(member: DataFile) -> Iterator[Rows]:
-    """The ways to cut it into cells. Which is right shows in whether they name the images."""
-    if member.suffix == ".npy":
-        yield [[label] for label in arrays.open_array(member).read_column()]
+def iter_table_parses(file: DataFile) -> Iterator[Rows]:
+    """Yield each plausible parse of `file` into rows of cells: one for JSON or .npy, one per delimiter for text.
+
+    The caller tells which is right by whether its cells name the images.
+    """
+    if file.suffix == ".npy":
+        yield [[label] for label in arrays.open_array(file).read_column()]
         return
-    require(member.suffix not in (".xlsx", ".xls", ".ods"), f"{member.display_name} is a workbook: save it as CSV.")
-    text = _text(member)
-    if member.suffix in (".json", ".jsonl", ".ndjson"):
-        yield _json_rows(_json(text, member))
+    require(file.suffix not in WORKBOOK_SUFFIXES, f"{file.display_name} is a workbook: save it as CSV.")
+    text = _read_text(file)
+    if file.suffix in (".json", ".jsonl", ".ndjson"):
+        yield _json_to_rows(_parse_json(text, file))
         return
-    for delimiter in (delimiter for delimiter in ",;\t| " if delimiter in text or delimiter == ","):
+    for delimiter in ",;\t| ":
+        if delimiter != "," and delimiter not in text:
+            continue
         try:
-            rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True))
+            raw_rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True))
         except csv.Error:
             continue
-        yield [cells for cells in ([_cell(cell) for cell in row] for row in rows) if any(cells)]
+        rows = ([_to_cell(value) for value in row] for row in raw_rows)
+        yield [row for row in rows if any(row)]
 
 
-def _text(member: DataFile) -> str:
-    with member.open() as file:
-        content = file.read(_LARGEST + 1)
-    require(len(content) <= _LARGEST, f"{member.display_name} is too large for a table of labels: set data.labels.")
+def _read_text(file: DataFile) -> str:
+    """Return the text of `file`, decoded as UTF-8, UTF-16 or UTF-32, or else as Windows-1252."""
+    with file.open() as stream:
+        content = stream.read(_MAX_BYTES + 1)
+    require(len(content) <= _MAX_BYTES, f"{file.display_name} is too large for a table of labels: set data.labels.")
     try:
         return content.decode(json.detect_encoding(content)).lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeDecodeError:
         return content.decode("cp1252", errors="replace")  # what Excel saves on Windows
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, list) and value.count(1) == 1 and value.count(0) == len(value) - 1 > 0:
-        value = value.index(1)
-    elif isinstance(value, list) and len(value) == 1:
-        value = value[0]
+def _to_cell(value: Any) -> str:
+    """Return a CSV or JSON value as trimmed text. A one-hot list gives its index, and a list of one its item."""
+    if isinstance(value, list):
+        is_one_hot = len(value) > 1 and value.count(1) == 1 and value.count(0) == len(value) - 1
+        if is_one_hot:
+            value = value.index(1)
+        elif len(value) == 1:
+            value = value[0]
     text = unicodedata.normalize("NFC", "" if value is None else str(value)).strip(" \t\r\n\xa0\u200b\ufeff")
-    return re.sub(r"""^="(.*)"$|^'(\d+)$""", r"\1\2", text)  # two ways in which spreadsheets keep leading zeros
+    return re.sub(r"""^="(.*)"$|^'(\d+)$""", r"\1\2", text)  # spreadsheets keep leading zeros as ="007" or '007
 
 
-def _json(text: str, member: DataFile) -> Any:
+def _parse_json(text: str, file: DataFile) -> Any:
+    """Parse `text` as one JSON value, or else as JSON Lines, which gives a list."""
     try:
         return json.loads(text)
-    except ValueError as whole:
+    except ValueError as document_error:
         try:
             return [json.loads(line) for line in text.split("\n") if line.strip()]
-        except ValueError as line:
-            cause = summarize_error(whole if member.suffix == ".json" else line)
+        except ValueError as line_error:
+            cause = summarize_error(document_error if file.suffix == ".json" else line_error)
             raise UserError(
-                f"{member.display_name} is not valid JSON ({cause}): correct it, or set data.labels."
-            ) from line
+                f"{file.display_name} is not valid JSON ({cause}): correct it, or set data.labels."
+            ) from line_error
 
 
-def _json_rows(value: Any) -> Rows:
+def _json_to_rows(value: Any) -> Rows:
+    """Return parsed JSON as rows of cells. A list of objects also gives a header row, made of their keys."""
     if isinstance(value, dict):
-        tables = [item for item in value.values() if isinstance(item, dict | list) and item]
-        inner = [item for item in tables if isinstance(item, dict) or isinstance(item[0], dict | list)]
-        if len(inner) == 1 or (inner and "labels" in value):  # such as {"labels": [[file, label], …]}
-            return _json_rows(value["labels"] if len(inner) > 1 else inner[0])
-        if inner and len(inner) == len(value):
-            if all(isinstance(item, dict) for item in inner):  # {file: {"label": …}}
-                return _json_rows([{"file": name, **item} for name, item in value.items()])
-            return [row for item in inner for row in _json_rows(item)]
-        if len(tables) == len(value) > 0 and all(isinstance(item[0], str) and "." in item[0] for item in tables):
-            value = [[file, label] for label, files in value.items() for file in files]
-        elif len(tables) == len(value) and len({len(item) for item in tables}) == 1 and "." not in "".join(value):
-            return [list(value), *([_cell(cell) for cell in row] for row in zip(*tables, strict=True))]
-        else:
-            value = [list(pair) for pair in value.items()]
+        return _json_object_to_rows(value)
     if not isinstance(value, list):
         return []
     if value and all(isinstance(row, dict) for row in value):
         header = list(dict.fromkeys(key for row in value for key in row))
-        return [header, *([_cell(row.get(key)) for key in header] for row in value)]
-    return [[_cell(cell) for cell in (row if isinstance(row, list) else [row])] for row in value]
+        body = [[_to_cell(row.get(key)) for key in header] for row in value]
+        return [header, *body]
+    rows = (row if isinstance(row, list) else [row] for row in value)
+    return [[_to_cell(cell) for cell in row] for row in rows]
+
+
+def _json_object_to_rows(mapping: dict[str, Any]) -> Rows:
+    """Return a JSON object as rows of cells, after recognising which of the usual shapes of label files it has."""
+    collections = [item for item in mapping.values() if isinstance(item, dict | list) and item]
+    tables = [item for item in collections if isinstance(item, dict) or isinstance(item[0], dict | list)]
+    if len(tables) == 1:  # {"annotations": [[file, label], …]}
+        return _json_to_rows(tables[0])
+    if tables and "labels" in mapping:
+        return _json_to_rows(mapping["labels"])
+    if tables and len(tables) == len(mapping):
+        if all(isinstance(table, dict) for table in tables):  # {file: {"label": …}}
+            return _json_to_rows([{"file": name, **fields} for name, fields in mapping.items()])
+        return [row for table in tables for row in _json_to_rows(table)]
+    if collections and len(collections) == len(mapping):
+        if all(isinstance(item[0], str) and "." in item[0] for item in collections):  # {label: [file, …]}
+            return _json_to_rows([[file, label] for label, files in mapping.items() for file in files])
+        have_one_length = len({len(item) for item in collections}) == 1
+        if have_one_length and not any("." in key for key in mapping):  # {column: [cell, …]}
+            body = [[_to_cell(cell) for cell in row] for row in zip(*collections, strict=True)]
+            return [list(mapping), *body]
+    return _json_to_rows([[file, label] for file, label in mapping.items()])
