@@ -1,7 +1,7 @@
-"""`rfdistill.improve`: the command, for a network that lives in a notebook."""
+"""`rfdistill.improve`: the `improve` command as a Python function, for a network that is already in memory."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -31,9 +31,31 @@ from rfdistill.settings.experiment import ExperimentSettings
 
 @dataclass(frozen=True)
 class Improvement:
-    """`network` is to be sampled with `sampling`. Unless a correction was `accepted`, it has the weights that came in.
+    """The result of `rfdistill.improve`: a network, the sampler to use it with, and its scores.
 
-    `rows` are those of results.json.
+    Attributes:
+        network: A new module of the class that came in, called in the same way. Unless `accepted`, it has the
+            weights that came in.
+        accepted: Whether a correction beat the original's best sampler beyond noise, on held-out images.
+        rows: The scores on test images, as in results.json: one dictionary for each method, sampler and feature
+            extractor. `fd` is the Fréchet distance, for which lower is better. `method` is `teacher` (the original),
+            `best_sampler` (the original under its best sampler), `improved`, or `finetune` (the control).
+        sampling: How to sample `network`: `nfe` steps of `sampler`, with `shift` and `guidance`. Its `times` are the
+            steps' ends, from noise at 0 to data at 1. The scores hold for this sampling only.
+        verdict: What was gained, in a few sentences.
+
+    Example:
+        `improve` returns one. This one is made by hand, to show how to read it.
+
+        >>> from torch import nn
+        >>> from rfdistill import Improvement
+        >>> from rfdistill.flow.sampling import Sampling
+        >>> rows = [{"method": "best_sampler", "fd": 8.0}, {"method": "improved", "fd": 4.0}]
+        >>> result = Improvement(nn.Identity(), True, rows, Sampling(nfe=2, shift=3.0), verdict="FD is halved.")
+        >>> {row["method"]: row["fd"] for row in result.rows}
+        {'best_sampler': 8.0, 'improved': 4.0}
+        >>> result.sampling.sampler, result.sampling.times
+        ('euler', [0.0, 0.25, 1.0])
     """
 
     network: nn.Module
@@ -49,62 +71,167 @@ def improve(
     labels: Any = None,
     nfe: int = 4,
     out: str | PathLike[str] | None = None,
+    *,
+    budget: int | str | None = None,
+    control: bool | None = None,
+    curve: Sequence[int] | None = None,
+    corrections: Sequence[str] | None = None,
+    sampler: str | None = None,
+    shift: float | None = None,
+    guidance: float | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    call: Sequence[str] | None = None,
+    convention: str | None = None,
+    time_scale: float | None = None,
+    prediction: str | None = None,
+    pixels: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    null_class: int | str | None = None,
     **settings: Any,
 ) -> Improvement:
-    """A better network of the same class, for `nfe` steps. `network` itself is left as it is.
+    """Fine-tune a copy of a flow matching network, so that it gives better samples in `nfe` steps.
 
-    `images` is a Dataset, a tensor or array, or a path as in `data.root`. `settings` are the command's, by their last
-    name, as `prediction="data"`, or by section, as `eval={"samples": 500}`. With `out`, the run directory is kept,
-    and the same call continues it.
+    This is the `rfdistill improve` command, in one process. It finds the network's best sampler, trains corrections,
+    and keeps them only if they lower the Fréchet distance (FD) on held-out images beyond noise. The FD is measured by
+    judges: feature extractors that nothing is trained on. This procedure is ours, not the paper's. It prints its
+    progress, the scores and the verdict.
+
+    A keyword that is None takes the command's default. Those from `call` to `null_class` describe the network: unset,
+    they are worked out from its signature and from its error on a few real batches.
+
+    Args:
+        network: The trained model: a diffusers network, or a module that takes noisy images, times and perhaps
+            labels. It is left as it is.
+        images: Real images like those that it was trained on: a Dataset of images or (image, label), a tensor or
+            array, or the path of a folder or archive. They are split into training, validation and test images.
+        labels: A class for each image, if `images` has none. With a path for `images`, the path of a table.
+        nfe: The number of sampler steps to make the network for. An Euler step without guidance is one network call.
+        out: A run directory to keep, with the report. The same call then continues an interrupted run. By default,
+            nothing is kept.
+        budget: The compute to spend: forward passes of one image, as 175_000, or a time, as "20min". By default,
+            103,000 passes and 18,000 more for each network call of a sample. The final scoring is extra.
+        control: Whether to also train the original on for the same compute, as a comparison. It takes as long again.
+            By default, True.
+        curve: Other numbers of network calls to score the original at, for the report's figure. By default one;
+            `[]` for none.
+        corrections: Which of "directions" (step away from weaker models), "spans" (distill the mean velocity across
+            each step) and "matching" (lower the FD through the sampler) to run. By default, those that suit `nfe`.
+        sampler: "euler", "heun", "midpoint" or "multistep", if you cannot change yours. By default, one is chosen.
+        shift: The shift of the time grid, as in diffusers: above 1, steps crowd towards the noise.
+            Unless `sampler` is set, it is only where the search starts.
+        guidance: The scale of classifier-free guidance. By default 1, which is none.
+        samples: How many images to generate for each final score.
+        seed: The seed of the noise and the batches. By default, 0.
+        call: The arguments of `network.forward` in order, as ["t", "x", "y"].
+        convention: "noise_to_data" if the network's time 0 is noise, or "data_to_noise" if it is data.
+        time_scale: What a time in [0, 1] is multiplied by before the network sees it, such as 1 or 1000.
+        prediction: What the network returns: "velocity", "data", "noise" or "negative_velocity".
+        pixels: The network's values for black and white, as [-1, 1] or [0, 1], or {"mean": [...], "std": [...]}.
+        null_class: The label that means no class, or "none" if the network is then called without labels.
+        **settings: Any other setting that `rfdistill improve --help` lists, without its section, as
+            `accelerator="cpu"`, or by section, as `eval={"features": ["dinov2"]}`, which sets the judges.
+
+    Returns:
+        An `Improvement`, with the new network, the sampler to use it with, and the scores.
+
+    Raises:
+        rfdistill.errors.UserError: If a setting is unknown, out of range or without effect, the budget is too small,
+            the images cannot be read, the network's convention cannot be worked out, or `out` holds another run.
+
+    Example:
+        These sizes only show the call. For a real gain, leave `budget`, `samples` and `eval` unset.
+
+        >>> from diffusers import UNet2DModel
+        >>> from sklearn.datasets import load_digits
+        >>> import rfdistill
+        >>> network = UNet2DModel.from_pretrained("runs/demo/teacher")  # as `make demo` leaves it
+        >>> digits = load_digits()
+        >>> result = rfdistill.improve(
+        ...     network,
+        ...     digits.images[:600] / 16,
+        ...     digits.target[:600],
+        ...     nfe=1,
+        ...     budget=3000,
+        ...     control=False,
+        ...     curve=[],
+        ...     samples=32,
+        ...     eval={"features": ["classifier"], "classifier_steps": 20},
+        ... )  # doctest: +ELLIPSIS
+        <BLANKLINE>
+        ...
+        Report: ...report.html
+        >>> type(result.network).__name__, result.sampling.nfe
+        ('UNet2DModel', 1)
+        >>> sorted({row["method"] for row in result.rows})
+        ['best_sampler', 'improved', 'teacher']
     """
     require(isinstance(network, nn.Module), f"network is a {type(network).__name__}: give the nn.Module itself.")
+    keywords = {
+        "budget": budget,
+        "control": control,
+        "curve": curve,
+        "corrections": corrections,
+        "sampler": sampler,
+        "shift": shift,
+        "guidance": guidance,
+        "samples": samples,
+        "seed": seed,
+        "call": call,
+        "convention": convention,
+        "time_scale": time_scale,
+        "prediction": prediction,
+        "pixels": pixels,
+        "null_class": null_class,
+    }
+    settings |= {name: value for name, value in keywords.items() if value is not None}
     with TemporaryDirectory() as scratch, console.temporary_logging(), torch.random.fork_rng(devices=[]):
         folder = Path(scratch, "run") if out is None else Path(out).expanduser()
-        own: dict[str, Any] = {"eval.nfe": nfe, "out": str(folder), "teacher.path": "memory"}
-        values = compose_config(
-            "improve", ["data=folder", "logger=csv"], own, settings | _data(images, labels, settings, Path(scratch))
-        )
-        values["teacher"]["path"] = None  # it was set so that settings of training are refused
-        given, values["teacher"]["call"] = values["teacher"]["call"], None
+        fixed: dict[str, Any] = {"eval.nfe": nfe, "out": str(folder), "teacher.path": "memory"}
+        data_settings = _prepare_data(images, labels, pixels, Path(scratch))
+        values = compose_config("improve", ["data=folder", "logger=csv"], fixed, settings | data_settings)
+        values["teacher"]["path"] = None  # it was set so that the settings for training a teacher are refused
+        call_arguments, values["teacher"]["call"] = values["teacher"]["call"], None
         if out is None and "cache" not in settings:
             values["cache"] = str(Path(scratch, "cache"))
-        chosen = to_settings(ExperimentSettings, values)
-        require((chosen.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more.")
-        device = _device(network, chosen.trainer.accelerator)
-        teacher = in_memory.copy_as_network(network, given).to_device(device)
-        model = LoadedModel(teacher, {}, LoadedModel.load(None, chosen.teacher, device).vae)
+        experiment = to_settings(ExperimentSettings, values)
+        require(
+            (experiment.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more."
+        )
+        device = _choose_device(network, experiment.trainer.accelerator)
+        teacher = in_memory.copy_as_network(network, call_arguments).to_device(device)
+        model = LoadedModel(teacher, {}, LoadedModel.load(None, experiment.teacher, device).vae)
         job = Job("improve", values, folder, typed_keys=tuple(flatten_config(settings)))
         with torch.enable_grad():
-            execute_run(job, chosen, command.recipe, command.check, device, model)
+            execute_run(job, experiment, command.improve_and_report, command.check_inputs, device, model)
 
         results, improved = read_results(folder), copy.deepcopy(network)
         assert results.improve is not None
         if results.improve.accepted:
-            improved.load_state_dict(
-                folders.restore_network(folder / "checkpoints" / "improved", teacher).module.state_dict()
-            )
-        rows = results.to_json_dict()["rows"]
+            corrected = folders.restore_network(folder / "checkpoints" / "improved", teacher)
+            improved.load_state_dict(corrected.module.state_dict())
         return Improvement(
-            improved,
-            results.improve.accepted,
-            rows,
-            results.headline_rows()["improved"].sampling,
-            describe_results(results),
+            network=improved,
+            accepted=results.improve.accepted,
+            rows=results.to_json_dict()["rows"],
+            sampling=results.headline_rows()["improved"].sampling,
+            verdict=describe_results(results),
         )
 
 
-def _data(images: Any, labels: Any, settings: Mapping[str, Any], scratch: Path) -> dict[str, Any]:
-    if isinstance(images, str | PathLike):
-        require(labels is None or isinstance(labels, str | PathLike), "With a path for images, labels is a path too.")
-        return {"data.root": str(images), **({} if labels is None else {"data.labels": str(labels)})}
-    write_images(images, labels, scratch / "images", settings.get("pixels"))
-    return {"data.root": str(scratch / "images")}
+def _prepare_data(images: Any, labels: Any, pixels: Any, scratch: Path) -> dict[str, str]:
+    """Return the `data` settings that point to the images, after writing them to `scratch` if they are in memory."""
+    if not isinstance(images, str | PathLike):
+        write_images(images, labels, scratch / "images", pixels)
+        return {"data.root": str(scratch / "images")}
+    if labels is None:
+        return {"data.root": str(images)}
+    require(isinstance(labels, str | PathLike), "With a path for images, labels is a path too.")
+    return {"data.root": str(images), "data.labels": str(labels)}
 
 
-def _device(network: nn.Module, accelerator: str) -> torch.device:
-    own = next(network.parameters()).device
-    return (
-        (own if own.type == "cuda" else torch.device("cuda", 0))
-        if should_use_cuda(accelerator, "accelerator")
-        else torch.device("cpu")
-    )
+def _choose_device(network: nn.Module, accelerator: str) -> torch.device:
+    """Return the CPU, or, if `accelerator` calls for CUDA, the GPU that holds `network` or else the first one."""
+    current = next(network.parameters()).device
+    if not should_use_cuda(accelerator, "accelerator"):
+        return torch.device("cpu")
+    return current if current.type == "cuda" else torch.device("cuda", 0)

@@ -2,15 +2,16 @@
 
 
 class UserError(Exception):
-    """Something that the user can mend. The message names the cause and the fix."""
+    """A mistake in the settings or input files that the user can mend. The message names the cause and the fix."""
 
 
 def require(condition: object, message: str) -> None:
+    """Raise `UserError` with `message` unless `condition` is true."""
     if not condition:
         raise UserError(message)
 
 
 def summarize_error(error: BaseException) -> str:
-    """A library's error, short enough to quote inside one of our messages."""
+    """Return the first line of a library's error, cut short enough to quote inside one of our messages."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__

@@ -1,4 +1,8 @@
-"""The Lightning parts that the commands run on, for use in a trainer of your own. See docs/python.md."""
+"""The paper's method as Lightning classes, for use in a trainer of your own. See docs/python.md.
+
+`FlowModule` trains a flow matching teacher, or a student on a teacher's velocities. The callback `XiSearch` chooses
+the mixing coefficient ξ̂ on validation data. `rfdistill run` trains with the first, and takes its ξ̂ from the second.
+"""
 
 from rfdistill.distill.flow_module import FlowModule
 from rfdistill.distill.xi_search import XiSearch

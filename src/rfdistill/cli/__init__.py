@@ -1,1 +1,1 @@
-"""The command line. Hydra lives here and nowhere below."""
+"""The `rfdistill` command line: it reads the arguments, has Hydra compose the config, and calls a command."""

@@ -1,4 +1,7 @@
-"""From a command's config to its typed settings and its recipe, whose imports wait until the settings have passed."""
+"""Turning a composed config into checked settings, and calling the command with them.
+
+A command's module is imported only after the checks, so that a mistyped setting does not wait for torch.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from rfdistill.cli.trusted_code import is_trusted, mark_trusted
 from rfdistill.compat.upgrade import upgrade_job
 from rfdistill.config.convert import resolve_config, to_settings
-from rfdistill.config.unused import enable_directions, find_unused_settings
+from rfdistill.config.unused import enable_directions, refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.job import Job
@@ -21,47 +24,69 @@ from rfdistill.settings.experiment import ExperimentSettings
 
 log = logging.getLogger(__name__)
 
-_SETTINGS: dict[str, type] = {
+# The other commands take `ExperimentSettings`.
+_SETTINGS_CLASSES: dict[str, type] = {
     "sample": SampleSettings,
     "score": ScoreSettings,
     "report": ReportSettings,
     "linear": LinearSettings,
     "dashboard": DashboardSettings,
 }
-_SCORING = (
-    *("nfe", "sampler", "shift", "guidance", "samples", "features", "against", "reference"),
-    *("kid_subsets", "batch_size", "inception_weights"),
+# The settings of a finished run that `evaluate` may change.
+_EVALUATE_KEYS = (
+    "cache",
+    "data.root",
+    "data.labels",
+    "teacher.network",
+    "eval.nfe",
+    "eval.sampler",
+    "eval.shift",
+    "eval.guidance",
+    "eval.samples",
+    "eval.features",
+    "eval.against",
+    "eval.reference",
+    "eval.kid_subsets",
+    "eval.batch_size",
+    "eval.inception_weights",
 )
-_RESCORING = ("cache", "data.root", "data.labels", "teacher.network", *(f"eval.{key}" for key in _SCORING))
 
 
-def execute_command(command: str, config: DictConfig, keys: Sequence[str], job_name: str) -> None:
-    """`keys` are those that the user typed. `job_name` is the job's folder within `out` in a sweep, else empty."""
-    values, kind = resolve_config(config), _SETTINGS.get(command, ExperimentSettings)
-    root = Path(str(values.get("out"))).expanduser()
-    job = Job(command, values, root / job_name, root.resolve().name if job_name else None, tuple(keys))
+def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str], job_name: str) -> None:
+    """Check a composed config, convert it to typed settings, and call the `main` of `command` with them.
+
+    `typed_keys` are the keys that the user typed. `job_name` is the job's folder within `out` in a sweep, else empty.
+    """
+    values, settings_class = resolve_config(config), _SETTINGS_CLASSES.get(command, ExperimentSettings)
+    out = Path(str(values.get("out"))).expanduser()
+    sweep = out.resolve().name if job_name else None
+    job = Job(command, values, out / job_name, sweep=sweep, typed_keys=tuple(typed_keys))
     if command == "evaluate":
-        job = replace(_stored_job(values), typed_keys=job.typed_keys)
+        job = replace(_load_job_to_evaluate(values), typed_keys=job.typed_keys)
     if command == "improve":
-        enable_directions(values, keys)
-    upgraded = upgrade_job(job, command) if kind is ExperimentSettings else None
+        enable_directions(values, typed_keys)
+    upgraded = upgrade_job(job, command) if settings_class is ExperimentSettings else None
     job = upgraded.job if upgraded else job
-    settings: Any = to_settings(kind, job.config)
+    settings: Any = to_settings(settings_class, job.config)
     if not upgraded:  # the command that began an old run has to go on working, unused settings and all
-        messages = find_unused_settings(command, keys, job.config)
-        require(not messages, "".join(messages[:1]))
-    if kind is ExperimentSettings and settings.teacher.network:
+        refuse_unused_settings(command, typed_keys, job.config)
+    if settings_class is ExperimentSettings and settings.teacher.network:
         mark_trusted(settings.teacher.network)
-    recipe = import_module(f"rfdistill.commands.{command}")
+    module = import_module(f"rfdistill.commands.{command}")
     if command == "linear":  # each study has settings of its own
-        recipe.main(job, settings, to_settings(recipe.study_class(settings.study.get("name")), settings.study))
+        study_class = module.get_study_class(settings.study.get("name"))
+        module.main(job, settings, to_settings(study_class, settings.study))
     elif upgraded and upgraded.main:
         upgraded.main(job, settings)
     else:
-        recipe.main(job, settings)
+        module.main(job, settings)
 
 
-def _stored_job(changes: dict[str, Any]) -> Job:
+def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
+    """Rebuild the job of the finished run in `changes["run"]` from its stored config, with the other `changes` applied.
+
+    Raise `UserError` if a change would make it another run, or if the run names code that the user has not trusted.
+    """
     from rfdistill.results.files import read_command
     from rfdistill.runs.directory import CONFIG
 
@@ -74,14 +99,16 @@ def _stored_job(changes: dict[str, Any]) -> Job:
     config: Any = OmegaConf.load(folder / CONFIG)
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
-    given, stored = flatten_config(changes), config.teacher.get("network")
+    overrides, network_class = flatten_config(changes), config.teacher.get("network")
     require(
-        given.get("teacher.network") or not stored or is_trusted(str(stored)),
-        f"{folder} was made from the code {stored}, which you have not named on this machine: if you trust it, "
-        f"add teacher.network={stored}.",
+        overrides.get("teacher.network") or not network_class or is_trusted(str(network_class)),
+        f"{folder} was made from the code {network_class}, which you have not named on this machine: if you trust it, "
+        f"add teacher.network={network_class}.",
     )
-    for key, value in given.items():
-        require(key in _RESCORING, f"evaluate cannot change {key}, which is part of the run: start a new run for that.")
+    for key, value in overrides.items():
+        require(
+            key in _EVALUATE_KEYS, f"evaluate cannot change {key}, which is part of the run: start a new run for that."
+        )
         if value is not None:
             OmegaConf.update(config, key, value, merge=False)
     return Job(command, resolve_config(config), folder)

@@ -1,4 +1,4 @@
-"""Handing a command to Hydra, and Hydra's errors back as ours."""
+"""Running a command as a Hydra application, with Hydra's errors turned into one-line `UserError`s."""
 
 import logging
 import os
@@ -29,67 +29,78 @@ slurm.register_resolvers()
 
 
 def run_command(command: str, description: str, arguments: Sequence[str]) -> None:
-    flags, given = spelling.split_flags(arguments)
-    sweeping = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in given
-    given = [spelling.normalize_override(command, override, sweeping) for override in given]
-    register_resolvers(overrides.default_out(command, given), f"rfdistill {command}: {description}")
-    keys = [overrides.override_key(override) for override in given]
-    failures: list[Exception] = []
-    with _readable_errors(command, failures), _as_if_called_with([*given, *flags]):
-        swept = overrides.find_swept_keys(given)
+    """Have Hydra compose the config of `command` from the command line's `arguments`, and run its job or sweep.
 
-        def job(config: DictConfig) -> None:
+    `description` heads the command's `--help`.
+    """
+    flags, typed = spelling.split_flags(arguments)
+    is_sweep = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in typed
+    normalized = [spelling.normalize_override(command, override, is_sweep) for override in typed]
+    register_resolvers(overrides.default_out(command, normalized), f"rfdistill {command}: {description}")
+    typed_keys = [overrides.override_key(override) for override in normalized]
+    failures: list[Exception] = []
+    with _translate_hydra_errors(command, failures), _patch_argv([*normalized, *flags]):
+        swept_keys = overrides.find_swept_keys(normalized)
+
+        def run_job(config: DictConfig) -> None:
+            """Execute the command for one config that Hydra has composed, and add any error to `failures`."""
             from rfdistill.cli.dispatch import execute_command
 
             console.configure_console()  # a Slurm job starts here
-            own = HydraConfig.get()
-            typed: Any = OmegaConf.to_container(own.overrides.task)  # with their ${…} left as text
-            name = overrides.job_name(typed, swept)
+            hydra_config = HydraConfig.get()
+            job_overrides: Any = OmegaConf.to_container(hydra_config.overrides.task)  # with their ${…} left as text
+            name = overrides.job_name(job_overrides, swept_keys)
             try:
                 with as_user_errors():
-                    name = _placed(config, own, keys, name)
-                execute_command(command, config, keys, name)
+                    name = _apply_hydra_dirs(config, hydra_config, typed_keys, name)
+                execute_command(command, config, typed_keys, name)
             except Exception as error:
                 failures.append(error)
-                if own.mode == RunMode.RUN:
+                if hydra_config.mode == RunMode.RUN:
                     return  # raised below, without Hydra's own line about it
-                if swept:  # Hydra goes on, and raises only the first failure, at the end
+                if swept_keys:  # Hydra goes on, and raises only the first failure, at the end
                     log.warning("The job %s failed: %s", name, error)
                 raise
 
-        hydra.main(str(CONFIGS), command, version_base="1.3")(job)()
+        hydra.main(str(CONFIGS), command, version_base="1.3")(run_job)()
         if failures:
             raise failures[0]
 
 
-def _placed(config: DictConfig, own: Any, keys: Sequence[str], name: str) -> str:
-    """Follow Hydra's own settings for where runs go, by changing `out`. Returns the job's folder within it."""
-    sweeping = own.mode == RunMode.MULTIRUN
-    require(not own.job.chdir, "hydra.job.chdir would move every relative path: leave it unset, and set out.")
+def _apply_hydra_dirs(config: DictConfig, hydra_config: Any, typed_keys: Sequence[str], job_name: str) -> str:
+    """Copy a user's `hydra.run.dir` or `hydra.sweep.dir` to `config.out`, and return the job's folder within it.
+
+    That folder is `hydra.sweep.subdir` if it is set, else `job_name`. Raise `UserError` for Hydra settings that
+    would have no effect, or that conflict with ours.
+    """
+    is_sweep = hydra_config.mode == RunMode.MULTIRUN
+    require(not hydra_config.job.chdir, "hydra.job.chdir would move every relative path: leave it unset, and set out.")
     require(
-        sweeping or own.launcher._target_.endswith("BasicLauncher"),
+        is_sweep or hydra_config.launcher._target_.endswith("BasicLauncher"),
         "hydra/launcher has no effect without -m, and this would train right here: add -m to submit the job.",
     )
-    unused = [key for key in keys if key.startswith("hydra.run." if sweeping else "hydra.sweep.")]
-    require(
-        not unused,
-        f"{''.join(unused[:1])} has no effect {'with -m: use hydra.sweep.dir' if sweeping else 'without -m: add it'}.",
-    )
-    # As it is written, to tell what the user set from our default.
-    raw: Any = OmegaConf.to_container(own.sweep if sweeping else own.run)
-    if raw["dir"] not in (".", "${oc.select:out,.}"):
-        key, place = ("hydra.sweep.dir", str(own.sweep.dir)) if sweeping else ("hydra.run.dir", str(own.run.dir))
-        require("out" in config, f"{key} has no effect, since this command makes no folder: leave it out.")
-        require(
-            "out" not in keys or Path(str(config.out)) == Path(place),
-            f"out={config.out if 'out' in keys else ''} and {key}={place} name two places: give one.",
-        )
-        config.out = place
-    return str(own.sweep.subdir) if sweeping and raw["subdir"] != "." else name
+    for key in typed_keys:
+        if is_sweep:
+            require(not key.startswith("hydra.run."), f"{key} has no effect with -m: use hydra.sweep.dir.")
+        else:
+            require(not key.startswith("hydra.sweep."), f"{key} has no effect without -m: add it.")
+    dirs, dir_key = (hydra_config.sweep, "hydra.sweep.dir") if is_sweep else (hydra_config.run, "hydra.run.dir")
+    unresolved: Any = OmegaConf.to_container(dirs)  # as it is written, to tell what the user set from our default
+    if unresolved["dir"] not in (".", "${oc.select:out,.}"):
+        folder = str(dirs.dir)
+        require("out" in config, f"{dir_key} has no effect, since this command makes no folder: leave it out.")
+        if "out" in typed_keys:
+            require(
+                Path(str(config.out)) == Path(folder),
+                f"out={config.out} and {dir_key}={folder} name two places: give one.",
+            )
+        config.out = folder
+    return str(dirs.subdir) if is_sweep and unresolved["subdir"] != "." else job_name
 
 
 @contextmanager
-def _as_if_called_with(arguments: Sequence[str]) -> Iterator[None]:
+def _patch_argv(arguments: Sequence[str]) -> Iterator[None]:
+    """Put `arguments` in `sys.argv`, where Hydra reads them, for the duration of the block."""
     argv, sys.argv = sys.argv, ["rfdistill", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are not printed with a traceback
     try:
@@ -99,7 +110,11 @@ def _as_if_called_with(arguments: Sequence[str]) -> Iterator[None]:
 
 
 @contextmanager
-def _readable_errors(command: str, failures: list[Exception]) -> Iterator[None]:
+def _translate_hydra_errors(command: str, job_failures: list[Exception]) -> Iterator[None]:
+    """Raise what Hydra, OmegaConf or submitit raise in the block as a `UserError` that says how to mend it.
+
+    Any other error that is among `job_failures` came from the command itself, and passes through.
+    """
     advice = f"rfdistill {command} --help lists the settings."
     try:
         yield
@@ -122,12 +137,12 @@ def _readable_errors(command: str, failures: list[Exception]) -> Iterator[None]:
     except (YAMLError, UnicodeDecodeError) as error:
         raise UserError(f"A config file is not YAML in UTF-8 ({error}): correct it, or save it as UTF-8.") from error
     except Exception as error:
-        if isinstance(error, UserError | OSError) or error in failures:
+        if isinstance(error, UserError | OSError) or error in job_failures:
             raise
         if type(error).__module__.startswith("submitit") or "srun" in str(error):
             raise UserError(
-                f"Slurm did not run every job ({summarize_error(error)}): check the hydra.launcher settings, and the logs in "
-                "the .submitit folder of out. The same command continues what is unfinished."
+                f"Slurm did not run every job ({summarize_error(error)}): check the hydra.launcher settings, "
+                "and the logs in the .submitit folder of out. The same command continues what is unfinished."
             ) from error
         # No job has raised it, so it is from composing the config, where Hydra and OmegaConf raise many kinds.
         raise UserError(

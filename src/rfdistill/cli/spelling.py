@@ -1,4 +1,4 @@
-"""The ordinary ways to type a command line, made into the one that Hydra reads, or answered with a hint."""
+"""Rewriting common spellings of a command line into Hydra's grammar, or refusing them with a hint."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from rfdistill.config.convert import NETWORK_CLASS, PATH_KEYS
 from rfdistill.errors import UserError, require
 
-_SWITCHES = (
+_PLAIN_FLAGS = (
     "-m",
     "--multirun",
     "-r",
@@ -22,18 +22,31 @@ _SWITCHES = (
     "-sc",
     "--shell-completion",
 )
-_VALUED = ("-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-cn", "--config-name", "-cd", "--config-dir")
-_INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
-_TEXT = (
-    *("out", "run", "runs", "model", "samples", "teacher.network", "teacher.vae", f"++{NETWORK_CLASS}"),
-    *("data.labels", "data.label_column", *PATH_KEYS),
+_VALUE_FLAGS = ("-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-cn", "--config-name", "-cd", "--config-dir")
+_INFO_TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
+# Their values are paths or names, which may hold any character.
+_TEXT_KEYS = (
+    "out",
+    "run",
+    "runs",
+    "model",
+    "samples",
+    "teacher.network",
+    "teacher.vae",
+    f"++{NETWORK_CLASS}",
+    "data.labels",
+    "data.label_column",
+    *PATH_KEYS,
 )
-_OPEN = ("teacher.args", "args", "teacher.pixels")  # no config can list their keys beforehand
-_OFF = ("false", "off", "none", "null", "no", "0", "disabled")
+_FREE_FORM_KEYS = ("teacher.args", "args", "teacher.pixels")  # no config can list the keys under them beforehand
+_OFF_WORDS = ("false", "off", "none", "null", "no", "0", "disabled")
 
 
 def split_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Hydra's flags with their values, and the overrides. Its parser wants each kind in one piece."""
+    """Split a command line into Hydra's flags, with their values, and the `key=value` overrides.
+
+    Hydra's parser wants each kind in one piece. Raise `UserError`, with the likely spelling, for any other word.
+    """
     flags: list[str] = []
     overrides: list[str] = []
     words = list(arguments)
@@ -41,13 +54,13 @@ def split_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
         word = words.pop(0)
         name, equals, value = word.partition("=")
         following = words[0] if words and "=" not in words[0] and not words[0].startswith("--") else ""
-        if word in _SWITCHES or (equals and name in (*_VALUED, "--info")):
+        if word in _PLAIN_FLAGS or (equals and name in (*_VALUE_FLAGS, "--info")):
             flags.append(word)
         elif word in ("-i", "--info"):
-            flags += [word, words.pop(0) if following in _INFO else "all"]
+            flags += [word, words.pop(0) if following in _INFO_TOPICS else "all"]
         elif word in ("-c", "--cfg"):
             flags += [word, words.pop(0) if following in ("job", "hydra", "all") else "job"]
-        elif word in _VALUED:
+        elif word in _VALUE_FLAGS:
             require(words, f"{word} needs a value after it.")
             flags += [word, words.pop(0)]
         elif word == "--":
@@ -57,12 +70,11 @@ def split_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
             key, default = (key[3:], "false") if key.startswith("no_") else (key, "true")
             raise UserError(f"Settings take no dashes: write {key}={value or following or default}, not {word}.")
         elif not equals and not word.startswith("~"):
-            meant = (
-                "".join(words[:2]).lstrip("=")
-                if words[:1] == ["="]
-                else following or "".join(words[:1]).partition("=")[2]
-            )
-            hint = f"{word.rstrip(':')}={meant}" if meant and "," not in word else "key=value"
+            if words[:1] == ["="]:
+                intended = "".join(words[:2]).lstrip("=")
+            else:
+                intended = following or "".join(words[:1]).partition("=")[2]
+            hint = f"{word.rstrip(':')}={intended}" if intended and "," not in word else "key=value"
             raise UserError(f"Cannot read {word!r}: write {hint}, with no spaces, and a list as key=[a,b].")
         else:
             require(value or not equals, f"{word} has no value: write {name}=VALUE, with no spaces.")
@@ -73,11 +85,15 @@ def split_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     return flags, overrides
 
 
-def normalize_override(command: str, override: str, sweeping: bool) -> str:
+def normalize_override(command: str, override: str, is_sweep: bool) -> str:
+    """Rewrite one `key=value` override as Hydra needs it: paths quoted, `10k` as 10000, `logger=off` as `none`.
+
+    In a sweep, a comma separates several paths, unless the whole value is a path that exists.
+    """
     key, equals, value = override.partition("=")
-    if key in ("logger", "~logger") and (not equals or value.lower() in _OFF):
+    if key in ("logger", "~logger") and (not equals or value.lower() in _OFF_WORDS):
         return "logger=none"
-    if key == "family" and value.lower() in _OFF:
+    if key == "family" and value.lower() in _OFF_WORDS:
         return "family=null"
     if key == "network" and command == "sample":  # Hydra would take it for the config group of that name
         key = f"++{NETWORK_CLASS}"
@@ -86,30 +102,34 @@ def normalize_override(command: str, override: str, sweeping: bool) -> str:
         return "+last@eval=published"
     if not equals or value[0] in "'\"" or "${" in value:
         return key + equals + value
-    if key in ("hydra.run.dir", "hydra.sweep.dir") or (key in _TEXT and value != "null"):
+    if key in ("hydra.run.dir", "hydra.sweep.dir") or (key in _TEXT_KEYS and value != "null"):
         # Hydra's grammar rejects accents, brackets and the = in a sweep's own folder names, unless quoted.
-        return f"{key}={','.join(map(_quoted, value.split(',') if sweeping and not _exists(value) else [value]))}"
+        choices = value.split(",") if is_sweep and not _path_exists(value) else [value]
+        return f"{key}={','.join(map(_quote, choices))}"
     if key == "data.classes" and value != "null":
         names = value.removeprefix("[").removesuffix("]")
         if names == value and "," not in value:
-            return f"{key}={_quoted(value)}"
+            return f"{key}={_quote(value)}"
         if not re.search(r"""(^|,)\s*['"]""", names):
-            return f"{key}=[{','.join(_quoted(name.strip()) for name in names.split(','))}]"
+            return f"{key}=[{','.join(_quote(name.strip()) for name in names.split(','))}]"
     if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", value) and ",0" in value:
         raise UserError(f"{override} would be a sweep over several values: write {key}={value.replace(',', '')}.")
-    scaled = re.fullmatch(r"(\d+(?:\.\d+)?)([kKM])", value)
-    if scaled and not key.startswith(("hydra", "name", "logger", "teacher.args")):
-        value = str(round(float(scaled[1]) * (10**6 if scaled[2] == "M" else 10**3)))
+    abbreviated = re.fullmatch(r"(\d+(?:\.\d+)?)([kKM])", value)
+    if abbreviated and not key.startswith(("hydra", "name", "logger", "teacher.args")):
+        value = str(round(float(abbreviated[1]) * (10**6 if abbreviated[2] == "M" else 10**3)))
     if key == "teacher.call":
         value = value.replace("=", ":")
-    return f"{'++' * key.startswith(_OPEN)}{key}={value.replace('−', '-')}"
+    if key.startswith(_FREE_FORM_KEYS):
+        key = f"++{key}"  # Hydra's "add or override"
+    return f"{key}={value.replace('−', '-')}"
 
 
-def _quoted(text: str) -> str:
+def _quote(text: str) -> str:
+    """Return `text` quoted and escaped, so that Hydra reads it as one literal string."""
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _exists(path: str) -> bool:
+def _path_exists(path: str) -> bool:
     try:
         return Path(path).exists()
     except OSError:  # too long to be one path

@@ -1,1 +1,1 @@
-"""One file a command: its recipe, from top to bottom."""
+"""The commands, one in each module. A module's `main` holds or calls its steps, from top to bottom."""

@@ -1,4 +1,4 @@
-"""`dashboard`: save the W&B workspace, and print its address."""
+"""The `dashboard` command: create a Weights & Biases workspace for a project's runs."""
 
 from rfdistill.report.dashboard import save_workspace
 from rfdistill.runs.job import Job
@@ -6,4 +6,5 @@ from rfdistill.settings.commands import DashboardSettings
 
 
 def main(job: Job, settings: DashboardSettings) -> None:
+    """Save our dashboard as a workspace of the W&B project, and print its URL."""
     print(save_workspace(settings.entity, settings.project))

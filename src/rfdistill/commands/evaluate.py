@@ -1,4 +1,4 @@
-"""`evaluate`: more rows for a finished run, without training."""
+"""The `evaluate` command: score a finished run again with other settings, without training."""
 
 from dataclasses import replace
 from functools import partial
@@ -19,23 +19,19 @@ from rfdistill.storage.formats import read_versioned
 
 
 def main(job: Job, settings: ExperimentSettings) -> None:
-    """`job` and `settings` are the run's own, with the user's changes."""
+    """Run the `evaluate` command. `job` and `settings` are those of the finished run, with the user's changes."""
     launch(partial(_evaluate, job, settings), settings.trainer)
 
 
 def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> None:
+    """Reload a finished run's networks and data, score them with `settings`, and add the rows to its results."""
     results, vae = read_results(job.out), job.out / "model" / "vae"
-    # The run's own copies, which no longer depend on the user's files.
-    given = replace(settings.teacher, args=None, weights=None, call=None, vae=str(vae) if vae.is_dir() else None)
-    model = LoadedModel.load(job.out / "teacher", given, device)
-    recorded = {**(model.manifest or {}), "shape": results.protocol.data.shape}
-    inputs = load_inputs(
-        settings,
-        device,
-        replace(model, manifest=recorded, shift=results.headline.shift),
-        checked=True,
-        data_source=job.data_source,
-    )
+    # Load the run's copies of the teacher and autoencoder, which no longer depend on the user's files.
+    teacher = replace(settings.teacher, args=None, weights=None, call=None, vae=str(vae) if vae.is_dir() else None)
+    model = LoadedModel.load(job.out / "teacher", teacher, device)
+    manifest = {**(model.manifest or {}), "shape": results.protocol.data.shape}
+    model = replace(model, manifest=manifest, shift=results.headline.shift)
+    inputs = load_inputs(settings, device, model, checked=True, data_source=job.data_source)
     identity = read_versioned(job.out / RUN_MANIFEST)["identity"]
     require(
         inputs.splits.to_record()["digest"] == identity["data (content)"],

@@ -1,4 +1,4 @@
-"""`improve`: make a trained model better at a fixed number of calls, and compare it with its best free sampler."""
+"""The `improve` command: fine-tune a model for a fixed number of network calls, and compare with its best sampler."""
 
 import logging
 from functools import partial
@@ -30,10 +30,10 @@ log = logging.getLogger(__name__)
 
 def main(job: Job, settings: ExperimentSettings) -> None:
     """Run the `improve` command in each of the job's processes."""
-    launch_run(job, settings, recipe, check)
+    launch_run(job, settings, improve_and_report, check_inputs)
 
 
-def check(settings: ExperimentSettings, inputs: RunInputs) -> None:
+def check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> None:
     """Refuse settings that `improve` cannot follow, and warn if there are too few images to confirm a gain."""
     check_settings(settings, inputs)
     available, needed = len(inputs.splits.validation), 2 * confirm.MIN_CONFIRM_IMAGES
@@ -70,7 +70,7 @@ def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
     )
 
 
-def recipe(run: Run) -> None:
+def improve_and_report(run: Run) -> None:
     """Correct the teacher, then score, export and report the result."""
     finish_run(run, partial(correct_teacher, run), partial(add_copying_and_curve, run))
 
@@ -91,8 +91,8 @@ def correct_teacher(run: Run, context_class: type[SearchContext] = SearchContext
 
     samplers = search_samplers(context, requested, judges, [context.features], "search sampler")
     baseline = samplers.best if is_sampler_free else requested
-    first = samplers.best_in(context.features) if is_sampler_free else requested
-    teacher = context.score_teacher(first, samplers.scores[first][context.features])
+    start = samplers.best_in(context.features) if is_sampler_free else requested
+    teacher = context.score_teacher(start, samplers.scores[start][context.features])
     best = plan.run_corrections(context, teacher, requested, corrections)
 
     improved, confirmation = single_network_method("improved", "teacher", sampling=baseline), None
@@ -130,7 +130,7 @@ def correct_teacher(run: Run, context_class: type[SearchContext] = SearchContext
 def add_copying_and_curve(
     run: Run, scorer: Scorer, results: Results, context_class: type[SearchContext] = SearchContext
 ) -> Results:
-    """Add to `results` how near the test samples lie to training images, and the teacher's FD at other call counts."""
+    """Add to `results` how near the scored samples lie to training images, and the teacher's FD at other NFEs."""
     details, requested, splits = results.improve, run.inputs.samplings[0], run.inputs.splits
     assert details is not None and details.judges is not None
     rows = results.headline_rows()

@@ -1,4 +1,4 @@
-"""`linear`: one of the paper's linear studies, over several seeds."""
+"""The `linear` command: run one of the paper's studies of linear models, over several seeds."""
 
 import logging
 from dataclasses import asdict
@@ -22,12 +22,14 @@ from rfdistill.storage.formats import FORMAT_VERSION
 log = logging.getLogger(__name__)
 
 
-def study_class(name: str) -> type[Study]:
+def get_study_class(name: str) -> type[Study]:
+    """Return the class of the study called `name`, or raise `UserError` with the names that exist."""
     check_one_of("study.name", name, STUDIES)
     return STUDIES[name]
 
 
 def main(job: Job, settings: LinearSettings, study: Study) -> None:
+    """Run `study`, write its results and report to `job.out`, and print its tables. A finished one is only printed."""
     identity = {"seed": settings.seed, "seeds": settings.seeds, **flatten_config(asdict(study), "study.")}
     with directory.open_run_directory(job, identity) as run:
         if run.is_finished:
@@ -35,7 +37,7 @@ def main(job: Job, settings: LinearSettings, study: Study) -> None:
             page = studies.build_study_page(read_study_results(job.out))
         else:
             with job.open_tracker(settings.logger, run.id) as tracker:
-                results = _results(settings, study)
+                results = _run_study(settings, study)
                 page = studies.build_study_page(results)
                 page.write(job.out)
                 atomic.write_text(job.out / "results.csv", to_csv(results.rows))
@@ -47,7 +49,8 @@ def main(job: Job, settings: LinearSettings, study: Study) -> None:
     terminal.print_tables([part for part in page.parts if isinstance(part, Table)], page.verdict, job.out)
 
 
-def _results(settings: LinearSettings, study: Study) -> StudyResults:
+def _run_study(settings: LinearSettings, study: Study) -> StudyResults:
+    """Compute the study's rows for each seed, and return them with the protocol and the first seed's point clouds."""
     seeds = list(range(settings.seed, settings.seed + settings.seeds))
     log.info("Running the %s study for %d seeds", study.name, len(seeds))
     rows = [{"seed": seed, **row} for seed in seeds for row in study.rows(seed)]

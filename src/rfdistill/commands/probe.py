@@ -1,4 +1,4 @@
-"""`probe`: closed-form self-distillation of a frozen network's last layer."""
+"""The `probe` command: self-distill a frozen network's last layer in closed form, by ridge regression."""
 
 import logging
 from functools import partial
@@ -28,33 +28,41 @@ from rfdistill.tracking.tracker import Tracker
 log = logging.getLogger(__name__)
 
 
-class _Solution(ProbeFit):
-    coefficients: list[list[float]]  # times the sign of the convention
+class _FittedLayer(ProbeFit):
+    """The refitted last layer's coefficients, with the λ and ξ that were chosen and the risks along the ridge path."""
+
+    coefficients: list[list[float]]  # multiplied by the teacher's `output_sign`
 
 
 def main(job: Job, settings: ExperimentSettings) -> None:
-    launch_run(job, settings, _recipe, _check)
+    """Run the `probe` command in each of the job's processes."""
+    launch_run(job, settings, _probe_and_report, _check_teacher)
 
 
-def _check(settings: ExperimentSettings, inputs: RunInputs) -> None:
-    _head(inputs.teacher, inputs.encoded_splits.train.shape)
+def _check_teacher(settings: ExperimentSettings, inputs: RunInputs) -> None:
+    """Raise `UserError`, before anything is trained, if the teacher does not end in a linear layer."""
+    _require_linear_head(inputs.teacher, inputs.encoded_splits.train.shape)
 
 
-def _recipe(run: Run) -> None:
-    finish_run(run, partial(_probe, run))
+def _probe_and_report(run: Run) -> None:
+    """Refit the teacher's last layer, then score, export and report the result."""
+    finish_run(run, partial(_probe_teacher, run))
 
 
-def _probe(run: Run) -> Outcome:
+def _probe_teacher(run: Run) -> Outcome:
+    """Refit the teacher's last layer, measure the change in test risk, and return the methods to score."""
     settings, points = run.settings.probe, run.settings.mixing.points
     assert settings is not None
     teacher = load_or_train_teacher(
         run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks
     )
-    head = _head(teacher, run.streams.splits.train.shape)
+    head = _require_linear_head(teacher, run.streams.splits.train.shape)
 
     sizes = {"train": settings.images, "validation": points, "test": points}
     passes = {split: run.streams.evaluation_pass(split, count) for split, count in sizes.items()}
-    fit = run.directory.run_stage("probe", _Solution, partial(_solve, teacher, head, passes, settings, run.tracker))
+    fit = run.directory.run_stage(
+        "probe", _FittedLayer, partial(_fit_last_layer, teacher, head, passes, settings, run.tracker)
+    )
     coefficients = teacher.output_sign * torch.tensor(fit.coefficients)
     probed = run.networks.load_or_create("probe", lambda: head.with_coefficients(teacher, coefficients))
 
@@ -65,13 +73,14 @@ def _probe(run: Run) -> Outcome:
     before, after = change.overall.R, change.overall.at(1)
     # These are the rows' risks too, so scoring need not repeat the pass.
     run.directory.run_stage(RISK_STAGE, dict[str, float], lambda: {"teacher": before, "probe": after})
-    found = fit.model_dump(exclude={"coefficients"})
-    details = ProbeDetails(**found, risk_change=after - before, risk_change_stderr=change.change_stderr)
+    fit_fields = fit.model_dump(exclude={"coefficients"})
+    details = ProbeDetails(**fit_fields, risk_change=after - before, risk_change_stderr=change.change_stderr)
     methods = [single_network_method("teacher"), single_network_method("probe", xi=fit.xi)]
     return Outcome(methods=methods, exported="probe", details=CommandDetails(probe=details))
 
 
-def _head(teacher: Network, shape: tuple[int, ...]) -> LinearHead:
+def _require_linear_head(teacher: Network, shape: tuple[int, ...]) -> LinearHead:
+    """Return the teacher's final linear layer or convolution, or raise `UserError` if it does not end in one."""
     if head := find_head(teacher, shape):
         return head
     raise UserError(
@@ -80,31 +89,35 @@ def _head(teacher: Network, shape: tuple[int, ...]) -> LinearHead:
     )
 
 
-def _solve(
+def _fit_last_layer(
     teacher: Network, head: LinearHead, passes: dict[str, EvaluationPass], settings: ProbeSettings, tracker: Tracker
-) -> _Solution:
+) -> _FittedLayer:
+    """Fit the last layer by self-distilled ridge regression for each λ, and return the fit of least validation risk.
+
+    `passes` holds the training, validation and test interpolants, in that order.
+    """
     log.info("Fitting the last layer, %s, on %d images", head.name, settings.images)
     train, validation, test = (collect_layer_statistics(teacher, head, batches) for batches in passes.values())
     path, points = RidgePath.from_statistics(train), []
     for lam in sorted({*settings.lams, *filter(None, [settings.lam])}):
         pair = path.coefficients(lam)
-        held_out, tested = validation.quadratic(*pair), test.quadratic(*pair)
-        xis = {"ridge": 0.0, "pd": 1.0, "sd": held_out.xi, "sd_gcv": path.gcv(lam).xi}
+        validation_risk, test_risk = validation.quadratic(*pair), test.quadratic(*pair)
+        xis = {"ridge": 0.0, "pd": 1.0, "sd": validation_risk.xi, "sd_gcv": path.gcv(lam).xi}
         points += [
-            PathPoint(lam=lam, method=name, xi=xi, risk=tested.at(xi), validation_risk=held_out.at(xi))
+            PathPoint(lam=lam, method=name, xi=xi, risk=test_risk.at(xi), validation_risk=validation_risk.at(xi))
             for name, xi in xis.items()
         ]
-        tracker.log("over_lambda", lam, {name: tested.at(xi) for name, xi in xis.items()})
+        tracker.log("over_lambda", lam, {name: test_risk.at(xi) for name, xi in xis.items()})
     candidates = filter_rows(points, method="sd" if settings.xi == "validation" else "sd_gcv")
     candidates = filter_rows(candidates, lam=settings.lam) if settings.lam else candidates
-    chosen = min(candidates, key=lambda point: point.validation_risk)
-    ridge, direction = path.coefficients(chosen.lam)
-    return _Solution(
-        lam=chosen.lam,
-        xi=chosen.xi,
+    best = min(candidates, key=lambda point: point.validation_risk)
+    ridge, direction = path.coefficients(best.lam)
+    return _FittedLayer(
+        lam=best.lam,
+        xi=best.xi,
         xi_from=settings.xi,
         features=len(ridge),
         path=points,
         original_risk=test.risk(head.get_coefficients(teacher).double().cpu()),
-        coefficients=(teacher.output_sign * (ridge + chosen.xi * direction)).tolist(),
+        coefficients=(teacher.output_sign * (ridge + best.xi * direction)).tolist(),
     )

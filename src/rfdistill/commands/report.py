@@ -1,4 +1,4 @@
-"""`report`: one table and page for all the runs under a folder."""
+"""The `report` command: gather all the runs under a folder in one table and one page."""
 
 import logging
 from pathlib import Path
@@ -11,5 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def main(job: Job, settings: ReportSettings) -> None:
-    for warning in write_report(Path(settings.runs).expanduser(), Path(settings.out or settings.runs).expanduser()):
+    """Write one report on all the runs under `settings.runs`, and log its warnings."""
+    runs, out = Path(settings.runs).expanduser(), Path(settings.out or settings.runs).expanduser()
+    for warning in write_report(runs, out):
         log.warning("%s", warning)

@@ -1,4 +1,4 @@
-"""`run`: the paper's method, with its baselines and our control."""
+"""The `run` command: the paper's self-distillation, compared with its baselines and our rescaled teacher."""
 
 from functools import partial
 
@@ -19,10 +19,10 @@ def main(job: Job, settings: ExperimentSettings) -> None:
     """Run the `run` command in each of the job's processes."""
     for name in settings.eval.methods or ():
         check_one_of("eval.methods", name, METHODS)
-    launch_run(job, settings, _recipe)
+    launch_run(job, settings, _distill_and_report)
 
 
-def _recipe(run: Run) -> None:
+def _distill_and_report(run: Run) -> None:
     """Self-distill the teacher, then score, export and report the compared methods."""
     finish_run(run, partial(_self_distill, run))
 

@@ -1,4 +1,4 @@
-"""`sample`: images from an exported model, as PNG files or one array. An interrupted command continues."""
+"""The `sample` command: generate images from an exported model, as PNG files or one array."""
 
 import logging
 import sys
@@ -25,6 +25,7 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 
 
 def main(job: Job, settings: SampleSettings) -> None:
+    """Load the exported model, and write `settings.n` samples to `job.out`. An interrupted command continues."""
     device = "cuda" if should_use_cuda(settings.accelerator, "accelerator") else "cpu"
     model = load_model(settings.model, device, settings.precision, settings.network, settings.args)
     model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance)
@@ -32,55 +33,60 @@ def main(job: Job, settings: SampleSettings) -> None:
     hardware.tune_process(model.device)
     hardware.log_device(model.device, hardware.choose_dtype(settings.precision, model.device))
 
-    named = job.out.suffix == ".npz"  # the file itself, in a folder that may hold anything
-    folder, file = (job.out.parent, job.out) if named else (job.out, job.out / "samples.npz")
-    sink = (
-        NpzWriter(file, settings.n, model.shape, labels)
-        if named or settings.format == "npz"
-        else PngWriter(folder, encode_png)
-    )
+    out_is_file = job.out.suffix == ".npz"  # then its folder may hold anything
+    folder, file = (job.out.parent, job.out) if out_is_file else (job.out, job.out / "samples.npz")
+    writer: NpzWriter | PngWriter
+    if out_is_file or settings.format == "npz":
+        writer = NpzWriter(file, settings.n, model.shape, labels)
+    else:
+        writer = PngWriter(folder, encode_png)
     progress = folder / f".{file.stem}.progress.json"
-    identity = _identity(settings, model)
-    start = _started(progress, identity, sink)
+    identity = _digest_request(settings, model)
+    done = _start_or_resume(progress, identity, writer)
 
-    batches = model.stream(settings.n, None, settings.labels, settings.seed, settings.batch_size, start)
-    with tqdm(desc="sampling", initial=start, total=settings.n, leave=False, disable=not sys.stderr.isatty()) as bar:
+    batches = model.stream(
+        settings.n, nfe=None, labels=settings.labels, seed=settings.seed, batch_size=settings.batch_size, start=done
+    )
+    with tqdm(desc="sampling", initial=done, total=settings.n, leave=False, disable=not sys.stderr.isatty()) as bar:
         for batch in batches:
-            sink.add(start, batch.numpy())
-            tenths, start = 10 * start // settings.n, start + len(batch)
-            atomic.write_json(progress, {"format_version": FORMAT_VERSION, "identity": identity, "done": start})
+            writer.add(done, batch.numpy())
+            tenths_before = 10 * done // settings.n
+            done += len(batch)
+            atomic.write_json(progress, {"format_version": FORMAT_VERSION, "identity": identity, "done": done})
             bar.update(len(batch))
-            if bar.disable and tenths < 10 * start // settings.n < 10:
-                log.info("  %d of %d images", start, settings.n)
-    if settings.grid and not named:
-        atomic.write_bytes(
-            folder / "grid.png",
-            encode_png(make_grid(np.stack(sink.read_first(min(settings.n, _GRID_IMAGES))), _GRID_COLUMNS)),
-        )
-    sink.finish()
+            if bar.disable and tenths_before < 10 * done // settings.n < 10:  # without a bar, a line for each tenth
+                log.info("  %d of %d images", done, settings.n)
+    if settings.grid and not out_is_file:
+        images = np.stack(writer.read_first(min(settings.n, _GRID_IMAGES)))
+        atomic.write_bytes(folder / "grid.png", encode_png(make_grid(images, _GRID_COLUMNS)))
+    writer.finish()
     progress.unlink()
-    sink.clean_up()
-    log.info("Wrote %d images at %s to %s", settings.n, model.sampling, sink.path)
+    writer.clean_up()
+    log.info("Wrote %d images at %s to %s", settings.n, model.sampling, writer.path)
 
 
-def _identity(settings: SampleSettings, model: FlowModel) -> str:
-    """Of all that decides the images."""
+def _digest_request(settings: SampleSettings, model: FlowModel) -> str:
+    """Return a hash of all that decides the images: the model's files and the sampling settings."""
     files = sorted(path for path in find_model_folder(settings.model).rglob("*") if path.is_file())
-    chosen = [settings.n, settings.labels, settings.seed, settings.format, settings.precision, asdict(model.sampling)]
-    return json_digest([chosen, [file_digest(path) for path in files]])
+    options = [settings.n, settings.labels, settings.seed, settings.format, settings.precision, asdict(model.sampling)]
+    return json_digest([options, [file_digest(path) for path in files]])
 
 
-def _started(progress: Path, identity: str, sink: NpzWriter | PngWriter) -> int:
-    """How many images an earlier start has written."""
+def _start_or_resume(progress: Path, identity: str, writer: NpzWriter | PngWriter) -> int:
+    """Return how many images an interrupted command has written, or create the `progress` file and return 0.
+
+    Raise `UserError` if the output holds finished samples, or unfinished ones of another `identity`.
+    """
     if not progress.exists():
-        require(not sink.has_samples, f"{sink.path} already holds samples: set another out, or remove them.")
+        require(not writer.has_samples, f"{writer.path} already holds samples: set another out, or remove them.")
         atomic.write_json(progress, {"format_version": FORMAT_VERSION, "identity": identity, "done": 0})
         return 0
-    earlier = read_versioned(progress)
+    stored = read_versioned(progress)
     require(
-        earlier["identity"] == identity,
-        f"{sink.path} holds unfinished samples of another model or other settings: restore those, or set another out.",
+        stored["identity"] == identity,
+        f"{writer.path} holds unfinished samples of another model or other settings: "
+        "restore those, or set another out.",
     )
-    done = sink.count_written(earlier["done"])
+    done = writer.count_written(stored["done"])
     log.info("Continuing from image %d", done)
     return done

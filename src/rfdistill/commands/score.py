@@ -1,4 +1,4 @@
-"""`score`: anybody's samples, by the protocol of our rows."""
+"""The `score` command: score images from any model against real ones, exactly as our runs' samples are scored."""
 
 import logging
 from dataclasses import asdict, replace
@@ -30,34 +30,47 @@ from rfdistill.storage.formats import FORMAT_VERSION
 
 log = logging.getLogger(__name__)
 
+_PREVIEW_IMAGES = 20
+
 
 def main(job: Job, settings: ScoreSettings) -> None:
+    """Run the `score` command, in one process."""
     require((settings.trainer.devices or 1) == 1, "score runs in one process: leave trainer.devices unset.")
     launch(partial(_score, job, settings), settings.trainer)
 
 
 def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
-    speed, cache = (
-        hardware.PrecisionConfig(hardware.choose_dtype(settings.trainer.precision, device)),
-        Cache(Path(settings.cache)),
-    )
-    hardware.log_device(device, speed.dtype)
+    """Score the images in `settings.samples` against the reference images, and write and print the results.
+
+    If `job.out` holds these results already, only print them.
+    """
+    precision = hardware.PrecisionConfig(hardware.choose_dtype(settings.trainer.precision, device))
+    cache = Cache(Path(settings.cache))
+    hardware.log_device(device, precision.dtype)
     splits = load_splits(settings.data, cache)
     channels, *size = splits.train.shape
-    given = {"bits": settings.bits, "range": settings.range, "labels": "none", "label_column": None}
-    reading = replace(settings.data, name="folder", channels=channels, image_size=size, **given)  # type: ignore[arg-type]
-    samples, notes = read_all_images(Path(settings.samples), reading, cache, but="grid.png")
+    sample_settings = replace(
+        settings.data,
+        name="folder",
+        channels=channels,
+        image_size=size,
+        bits=settings.bits,
+        range=settings.range,
+        labels="none",
+        label_column=None,
+    )
+    samples, notes = read_all_images(Path(settings.samples), sample_settings, cache, but="grid.png")
     require(len(samples) >= MIN_IMAGES, f"{settings.samples} has {len(samples)} images: give {MIN_IMAGES} or more.")
     log.info("%s", " ".join([f"Samples: {len(samples):,} images in {settings.samples}.", *notes]))
     features = resolve_feature_names(settings, splits)
-    options = extractors.ExtractorOptions(settings.eval.inception_weights, device, speed)
+    options = extractors.ExtractorOptions(settings.eval.inception_weights, device, precision)
     pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
 
-    scoring = {
+    eval_settings = {
         key: value for key, value in asdict(settings.eval).items() if key in ("against", "reference", "kid_subsets")
     }
     identity = {
-        **flatten_config(scoring, "eval."),
+        **flatten_config(eval_settings, "eval."),
         "eval.features": features,
         "eval.classifier_steps": settings.eval.classifier_steps,
         "data (content)": splits.to_record()["digest"],
@@ -65,24 +78,31 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
     }
     with directory.open_run_directory(job, identity) as folder:
         if not folder.is_finished:
-            judge = build_pixel_evaluator(splits, pretrained, "classifier" in features, settings.eval, cache, device)
+            needs_classifier = "classifier" in features
+            evaluator = build_pixel_evaluator(splits, pretrained, needs_classifier, settings.eval, cache, device)
             labels = splits.train.label_sequence(len(samples))
-            yardstick = ReferenceSet(splits, settings.eval, features, len(samples), labels, judge, folder)
+            reference_set = ReferenceSet(splits, settings.eval, features, len(samples), labels, evaluator, folder)
 
-            rows = [_row(samples, floor, yardstick, settings.calls) for floor in yardstick.floors]
-            described = SampleProtocol(
-                **protocol.common_protocol_fields(settings, splits, speed.dtype, device),
+            rows = [_compute_row(samples, floor, reference_set, settings.calls) for floor in reference_set.floors]
+            sample_protocol = SampleProtocol(
+                **protocol.common_protocol_fields(settings, splits, precision.dtype, device),
                 samples={"name": Path(settings.samples).name, "images": len(samples), "digest": samples.digest},
                 settings=identity,
-                cautions=tuple(yardstick.size_warnings()),
+                cautions=tuple(reference_set.size_warnings()),
             )
-            found = {"rows": rows, "floors": yardstick.floors, "warnings": [*notes, *yardstick.all_warnings(True)]}
-            results = SampleResults(format_version=FORMAT_VERSION, command="score", protocol=described, **found)  # type: ignore[arg-type]
-            score_page.write_score_page(
-                job.out,
-                results,
-                {"samples": samples[:20].read()[0].numpy(), "real": yardstick.floor_images(20).read()[0].numpy()},
+            results = SampleResults(
+                format_version=FORMAT_VERSION,
+                command="score",
+                protocol=sample_protocol,
+                rows=rows,
+                floors=reference_set.floors,
+                warnings=[*notes, *reference_set.all_warnings(True)],
             )
+            previews = {
+                "samples": samples[:_PREVIEW_IMAGES].read()[0].numpy(),
+                "real": reference_set.floor_images(_PREVIEW_IMAGES).read()[0].numpy(),
+            }
+            score_page.write_score_page(job.out, results, previews)
             write_results(job.out, results)
             with job.open_tracker(settings.logger, folder.id) as tracker:
                 tracker.log_table("results", [row.model_dump() for row in rows])
@@ -90,11 +110,14 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
     score_page.print_scores(read_sample_results(job.out), job.out)
 
 
-def _row(samples: ImageSet, floor: Floor, yardstick: ReferenceSet, calls: int | None) -> SampleRow:
-    judge, reference = yardstick.evaluator, yardstick.load_features(floor.features)
-    features = torch.cat(
-        [judge.extractors[floor.features](pixels) for pixels in samples.iter_batches(judge.batch_size)]
-    )
+def _compute_row(samples: ImageSet, floor: Floor, reference_set: ReferenceSet, calls: int | None) -> SampleRow:
+    """Return the results row of `samples` (FD, KID, precision and recall) in the features that `floor` names.
+
+    `calls` is the number of network calls that a sample took, if the user gave it.
+    """
+    evaluator, reference = reference_set.evaluator, reference_set.load_features(floor.features)
+    extractor = evaluator.extractors[floor.features]
+    features = torch.cat([extractor(pixels) for pixels in samples.iter_batches(evaluator.batch_size)])
     estimate = reference.estimate_fd(features, None)
     return SampleRow(
         method="samples",
@@ -103,6 +126,6 @@ def _row(samples: ImageSet, floor: Floor, yardstick: ReferenceSet, calls: int | 
         fd_stderr=estimate.noise_stderr,
         fd_total_stderr=estimate.stderr,
         fd_floor=floor.fd,
-        **reference.compute_kid_precision_recall(features, yardstick.settings.kid_subsets),
-        **yardstick.row_fields(floor.features),
+        **reference.compute_kid_precision_recall(features, reference_set.settings.kid_subsets),
+        **reference_set.row_fields(floor.features),
     )

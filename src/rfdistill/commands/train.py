@@ -1,4 +1,4 @@
-"""`train`: the teacher alone."""
+"""The `train` command: train and score the teacher alone."""
 
 from rfdistill.results.methods import single_network_method
 from rfdistill.runs.finish import finish_run
@@ -10,9 +10,11 @@ from rfdistill.settings.experiment import ExperimentSettings
 
 
 def main(job: Job, settings: ExperimentSettings) -> None:
-    launch_run(job, settings, _recipe)
+    """Run the `train` command in each of the job's processes."""
+    launch_run(job, settings, _train_and_report)
 
 
-def _recipe(run: Run) -> None:
+def _train_and_report(run: Run) -> None:
+    """Train the teacher, or load it if it exists, then score, export and report it."""
     load_or_train_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
     finish_run(run, lambda: Outcome(methods=[single_network_method("teacher")], exported="teacher"))

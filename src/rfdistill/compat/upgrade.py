@@ -15,8 +15,8 @@ from rfdistill.runs.job import Job
 log = logging.getLogger(__name__)
 
 # Settings whose defaults may have changed since, so that the run's stored values stand.
-_RESTORED = ("network.", "teacher.", "student.", "improve.", "eval.", "mixing.", "trainer.batch_size")
-_PATHS = ("teacher.path", "improve.early", "eval.inception_weights")
+_RESTORED_PREFIXES = ("network.", "teacher.", "student.", "improve.", "eval.", "mixing.", "trainer.batch_size")
+_PATH_KEYS = ("teacher.path", "improve.early", "eval.inception_weights")  # not restored: the files may have moved
 # What format version 1 did where there is now a choice.
 _V1_VALUES = {
     **dict.fromkeys(("teacher.optimizer", "student.optimizer"), "adam"),
@@ -27,21 +27,22 @@ _V1_VALUES = {
 }
 # The same for a trained teacher whose run does not record these keys.
 _UNRECORDED_VALUES = {"teacher.zero_init": False}
-_UNCHANGEABLE = (".optimizer", ".zero_init", ".corrections")  # nothing else would notice a change in these
+_FIXED_SUFFIXES = (".optimizer", ".zero_init", ".corrections")  # nothing else would notice a change in these
 
 
 @dataclass(frozen=True)
 class UpgradedJob:
-    """A job with the config that its run began with. If `main` is set, it replaces the command's own."""
+    """A job with the config that its run began with, and the function, if any, that replaces the command's `main`."""
 
     job: Job
     main: Callable[..., None] | None = None
 
 
 def upgrade_job(job: Job, command: str) -> UpgradedJob | None:
-    """Restore in `job.config` what the run in `job.out` began with. Return None if no earlier release began it.
+    """Restore in `job.config` the settings with which an earlier release began the run in `job.out`.
 
-    `command` is the one that the user typed. The keys that they typed keep their values.
+    Return None if there is no such run. `command` is the one that the user typed. The keys that they typed keep
+    their values.
     """
     if not (job.out / "run.json").exists():
         return None
@@ -75,10 +76,12 @@ def _upgrade_v1(job: Job, command: str) -> UpgradedJob:
 def _restore_values(job: Job, old_values: dict[str, Any], typed_keys: Sequence[str]) -> None:
     """Write the run's stored settings and `old_values` into `job.config`, except under the `typed_keys`."""
     stored = flatten_config(yaml.safe_load((job.out / "config.yaml").read_bytes()))
-    restored = {key: value for key, value in stored.items() if key.startswith(_RESTORED) and key not in _PATHS}
+    restored = {
+        key: value for key, value in stored.items() if key.startswith(_RESTORED_PREFIXES) and key not in _PATH_KEYS
+    }
     current, changes = flatten_config(job.config), []
     for key, value in (restored | old_values).items():
-        is_fixed = key in old_values and key.endswith(_UNCHANGEABLE)
+        is_fixed = key in old_values and key.endswith(_FIXED_SUFFIXES)
         require(
             not (is_fixed and key in typed_keys) or current.get(key) == value,
             f"An earlier release began {job.out} with {key}={value}: leave that key out, or set another out.",

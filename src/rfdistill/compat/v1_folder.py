@@ -33,33 +33,39 @@ _SPLIT_FOLDERS = {
 
 def read_v1_folder(settings: DataSettings, cache: Cache) -> Splits:
     """Read the images under `settings.root` into the splits that format version 1 made of them."""
-    decoded, assignment = ranks.run_on_rank_zero(partial(_decode, settings, cache))
+    decoded, assignment = ranks.run_on_rank_zero(partial(_decode_folder, settings, cache))
     if "validation" in assignment.splits:  # version 1 ignored data.validation beside a validation folder
         settings = replace(settings, validation=None)
     return split_images(decoded, assignment, list(decoded.notes), settings)
 
 
 class _V1Decoder(Decoder):
-    """Decodes each file's first page, with wide gray values as 16 bits, and 16-bit colour as its high byte."""
+    """An image decoder that reads files as format version 1 did.
+
+    It takes only each file's first page, wide gray values as 16 bits, and 16-bit colour as its high byte.
+    """
 
     @cached_property
     def cache_key(self) -> dict[str, object]:
+        """Return the decoded images' cache key, marked so that it differs from that of today's decoder."""
         return {**super().cache_key, "format_version": 1}
 
     def resolve_depths(self) -> dict[str, BitDepth]:
+        """Return the full bit depth for each integer type: version 1 did not measure how many bits are used."""
         return {"uint8": BitDepth(8), "uint16": BitDepth(16)}
 
-    def iter_records(self, reading: ReadState) -> Iterator[tuple[int, ImageRecord]]:
+    def iter_records(self, state: ReadState) -> Iterator[tuple[int, ImageRecord]]:
+        """Yield each file's index, with a record of its first page."""
         for index, file in enumerate(self.members):
             with file.open() as opened:
-                first_page = next(pictures.read_pages(opened, file.display_name, reading))
+                first_page = next(pictures.read_pages(opened, file.display_name, state))
                 image = pictures.open_picture(opened)
                 kind = "uint16" if image.mode[0] in "IF" else "uint8"
                 values = partial(pictures.read_upright, image, file.display_name)
                 yield index, ImageRecord(file.display_name, first_page.size, kind, first_page.gray, values)
 
 
-def _decode(settings: DataSettings, cache: Cache) -> tuple[DecodedImages, LabelAssignment]:
+def _decode_folder(settings: DataSettings, cache: Cache) -> tuple[DecodedImages, LabelAssignment]:
     """Decode the folder's images into the cache, and return them with each one's split and class."""
 
     def is_image(file: DataFile) -> bool:

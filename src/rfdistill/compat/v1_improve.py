@@ -27,14 +27,19 @@ _REFERENCE_WIDTH = 16  # of the network that the learning rates were chosen for
 
 
 class V1SearchContext(SearchContext):
-    """The search of format version 1: in the first judge's features, on all validation images, with Adam."""
+    """The context for `improve`'s search as format version 1 ran it.
+
+    It scores in the first judge's features, on all validation images, and trains with Adam.
+    """
 
     @staticmethod
     def default_features(run: Run) -> str:
+        """Return the name of the feature extractor that steers the search: the run's first."""
         return run.inputs.features[0]
 
     @property
     def search_split(self) -> slice:
+        """Return the slice of the validation images that the search sees: all of them."""
         return slice(None)
 
     def score_teacher(self, sampling: Sampling, score: Estimate) -> Candidate:
@@ -42,10 +47,14 @@ class V1SearchContext(SearchContext):
         return self.score_candidate("teacher", self.teacher.with_precision(self.precision), sampling)
 
     def scale_adam_lr(self, lr: float, network: Network) -> float:
+        """Return the learning rate `lr`, divided by √(width / 16) for a network that is wider than 16 channels."""
         return lr * min(1.0, _REFERENCE_WIDTH / network.width) ** 0.5
 
     def plan_control(self, batch_size: int) -> TrainingRecipe:
-        """Return the control's recipe as version 1 made it, since the control may be half trained."""
+        """Return the training recipe of the control (the teacher trained on for the search's compute) as in version 1.
+
+        The recipe must not change, since the control may be half trained.
+        """
         passes = sum(cost.passes for cost in self.costs if cost.stage != "search sampler")
         steps, fold = max(1, round(passes / (TRAINING_PASSES * batch_size))), self.settings.fold
         return replace(fold, steps=steps, lr=self.scale_adam_lr(fold.lr, self.teacher), optimizer="adam")
@@ -53,17 +62,20 @@ class V1SearchContext(SearchContext):
 
 def main(job: Job, settings: ExperimentSettings) -> None:
     """Continue the version 1 run in `job.out`, in place of the `improve` command."""
-    launch_run(job, settings, _recipe, improve.check_settings)
+    launch_run(job, settings, _resume_improve, improve.check_settings)
 
 
-def _recipe(run: Run) -> None:
-    """Migrate the run's records, and follow today's recipe with version 1's search."""
+def _resume_improve(run: Run) -> None:
+    """Rename the run's stored records, and then finish `improve` as today's command does, with version 1's search."""
     ranks.run_on_rank_zero(lambda: _rename_records(run.directory.path / "stages"))
     finish_run(run, partial(improve.correct_teacher, run, V1SearchContext), partial(_add_details, run))
 
 
 def _add_details(run: Run, scorer: Scorer, results: Results) -> Results:
-    """Add the copying scores and the curve, unless version 1 finished the search and so scored no best sampler."""
+    """Add the copying scores and the FD curve to `results`.
+
+    A search that version 1 finished has scored no best sampler to compare with, so it gets neither.
+    """
     assert results.improve is not None
     if results.improve.judges is None:
         return results
@@ -71,15 +83,15 @@ def _add_details(run: Run, scorer: Scorer, results: Results) -> Results:
 
 
 def _rename_records(stages: Path) -> None:
-    """Version 1 numbered the bills and trials of `improve` in one sequence. Each is now under its stage's name."""
-    seen: Counter[str] = Counter()
+    """Move version 1's numbered cost and trial records in `stages` to files named after their stages, as today."""
+    stage_counts: Counter[str] = Counter()
     for path in sorted((stages / "costs").glob("*.json"), key=lambda path: int(path.stem)):
-        bill = read_json(path)
-        name = next_record_name(bill["stage"], seen)
+        cost = read_json(path)
+        name = next_record_name(cost["stage"], stage_counts)
         if (trial := stages / "trials" / path.name).exists():
             atomic.write_json(stages / "tried" / f"{name}.json", read_json(trial))
-        atomic.write_json(stages / "bills" / f"{name}.json", bill)
-    if seen:
+        atomic.write_json(stages / "bills" / f"{name}.json", cost)
+    if stage_counts:
         (stages / "trials").mkdir(exist_ok=True)
         (stages / "costs").rename(stages / "trials" / "costs")  # at once, so that a second attempt finds all or none
     shutil.rmtree(stages / "trials", ignore_errors=True)

@@ -1,4 +1,4 @@
-"""A command's config from Python keywords."""
+"""Composing a command's config from Python keywords, in place of a command line."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -10,7 +10,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
 
 from rfdistill.config.convert import as_user_errors, resolve_config
-from rfdistill.config.unused import enable_directions, find_unused_settings
+from rfdistill.config.unused import enable_directions, refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
 
@@ -30,40 +30,48 @@ def register_resolvers(default_out: str, usage: str) -> None:
 def compose_config(
     command: str, presets: Sequence[str], fixed: Mapping[str, Any], keywords: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """`fixed` has dotted keys. A keyword may also be the last part of one, or a section with a mapping."""
+    """Compose the config of `command` with Hydra, apply the caller's values, and return it as plain dictionaries.
+
+    `presets` choose from config groups, as in `data=folder`. `fixed` holds the values that our code sets, by dotted
+    key. `keywords` are the user's: each is a dotted key, a key without its section, or a section with a mapping.
+    Raise `UserError` for a keyword that is unknown, ambiguous or without effect.
+    """
     register_resolvers(f"runs/{command}", usage="")
     groups = [f"{name}={keywords[name]}" for name in ("experiment", "logger") if isinstance(keywords.get(name), str)]
-    state = GlobalHydra.instance()
-    theirs, state.hydra = state.hydra, None  # the caller may be a Hydra application
+    global_hydra = GlobalHydra.instance()
+    callers_hydra, global_hydra.hydra = global_hydra.hydra, None  # the caller may be a Hydra application
     try:
         with as_user_errors(), initialize_config_dir(str(CONFIGS), version_base="1.3"):
             config = compose(command, [*presets, *groups])
     finally:
-        GlobalHydra.instance().hydra = theirs
+        GlobalHydra.instance().hydra = callers_hydra
 
-    known = list(flatten_config(OmegaConf.to_container(config)))  # type: ignore[arg-type]
-    given: dict[str, Any] = {}
+    known_keys = list(flatten_config(OmegaConf.to_container(config)))  # type: ignore[arg-type]
+    overrides: dict[str, Any] = {}
     for name, value in keywords.items():
         if name in _SECTIONS and isinstance(value, Mapping):
-            given |= {_key(f"{name}.{inner}", known): item for inner, item in value.items()}
+            overrides |= {_find_dotted_key(f"{name}.{inner}", known_keys): item for inner, item in value.items()}
         elif f"{name}={value}" not in groups:
-            given[_key(name, known)] = value
+            overrides[_find_dotted_key(name, known_keys)] = value
     with as_user_errors():
-        for key, value in {**fixed, **given}.items():
-            plain = str(value) if isinstance(value, PathLike) else list(value) if isinstance(value, tuple) else value
-            OmegaConf.update(config, key, plain, force_add=True)
+        for key, value in {**fixed, **overrides}.items():
+            if isinstance(value, PathLike):
+                value = str(value)
+            elif isinstance(value, tuple):
+                value = list(value)
+            OmegaConf.update(config, key, value, force_add=True)
     values = resolve_config(config)
-    enable_directions(values, list(given))
-    messages = find_unused_settings(command, list(given), values)
-    require(not messages, "".join(messages[:1]))
+    enable_directions(values, list(overrides))
+    refuse_unused_settings(command, list(overrides), values)
     return values
 
 
-def _key(name: str, known: list[str]) -> str:
-    if name in known or any(key.startswith(f"{name}.") for key in known if "." in name):
+def _find_dotted_key(name: str, known_keys: list[str]) -> str:
+    """Return the full config key for a keyword, as `improve.budget` for `budget`. Exactly one key must match."""
+    if name in known_keys or any(key.startswith(f"{name}.") for key in known_keys if "." in name):
         return name
-    fitting = [key for key in known if key.partition(".")[2] == name]
-    require(fitting, f"{name} is no setting: rfdistill improve --help lists them.")
-    options = " or ".join(f"{key.partition('.')[0]}={{{name!r}: …}}" for key in fitting)
-    require(len(fitting) == 1, f"{name} fits several settings: write {options}.")
-    return fitting[0]
+    matches = [key for key in known_keys if key.partition(".")[2] == name]
+    require(matches, f"{name} is no setting: rfdistill improve --help lists them.")
+    options = " or ".join(f"{key.partition('.')[0]}={{{name!r}: …}}" for key in matches)
+    require(len(matches) == 1, f"{name} fits several settings: write {options}.")
+    return matches[0]

@@ -1,4 +1,4 @@
-"""From a composed config to checked, typed settings."""
+"""Converting a composed config to plain values, and those to checked settings dataclasses."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from rfdistill.errors import UserError, require, summarize_error
 
 T = TypeVar("T")
 
-_LISTS = (
+_LIST_KEYS = (
     "eval.nfe",
     "eval.sampler",
     "eval.features",
@@ -28,16 +28,16 @@ _LISTS = (
     "labels",
 )
 PATH_KEYS = ("cache", "data.root", "teacher.path", "improve.early", "eval.inception_weights", "samples")
-NETWORK_CLASS = "network_class"  # what Hydra is told for the `network` of sample
+NETWORK_CLASS = "network_class"  # stands for the `network` of `sample`, which Hydra would take for a config group
 MISSING_PACKAGE_HEADER = (
     "The experiment file must start with the line '# @package _global_': "
     "add it, and remove any byte-order mark or --- before it."
 )
 
 
-_OFF = ("none", "null", "off", "false", "no")
-_KEEP_NONE = ("data.labels", "data.label_column", "teacher.null_class")  # where the word means something
-_PRECISIONS = {
+_OFF_WORDS = ("none", "null", "off", "false", "no")
+_LITERAL_NONE_KEYS = ("data.labels", "data.label_column", "teacher.null_class")  # "none" is a value here
+_PRECISION_ALIASES = {
     **dict.fromkeys(("fp32", "float32", "32-true"), "32"),
     **dict.fromkeys(("fp16", "float16", "16-mixed", "half"), "16"),
     **dict.fromkeys(("bfloat16", "bf16-mixed"), "bf16"),
@@ -46,7 +46,10 @@ _PRECISIONS = {
 
 @contextmanager
 def as_user_errors() -> Iterator[None]:
-    """A config of the wrong shape can make any code that reads it raise anything."""
+    """Raise the errors that come from reading a malformed config in the block as one-line `UserError`s.
+
+    Built-in errors are caught too, since a config of the wrong shape can make the code that reads it raise anything.
+    """
     try:
         yield
     except ConfigKeyError as error:
@@ -67,13 +70,16 @@ def as_user_errors() -> Iterator[None]:
         RecursionError,
     ) as error:
         raise UserError(
-            f"A setting has the wrong form ({summarize_error(error)}): compare yours with --cfg job."
+            f"A setting has the wrong type or structure ({summarize_error(error)}): compare yours with --cfg job."
         ) from error
 
 
 @as_user_errors()
 def resolve_config(config: DictConfig) -> dict[str, Any]:
-    """Plain values, with a single value where a list belongs wrapped in one, and paths made absolute."""
+    """Return `config` as plain dictionaries, with interpolations resolved and the `family` preset applied.
+
+    Paths are made absolute, and a single value where a list belongs is wrapped in one.
+    """
     require("experiment" not in config, MISSING_PACKAGE_HEADER)
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     for section in ("data", "teacher", "student", "mixing", "trainer", "eval", "logger"):
@@ -84,71 +90,86 @@ def resolve_config(config: DictConfig) -> dict[str, Any]:
     if NETWORK_CLASS in values:
         values["network"] = values.pop(NETWORK_CLASS)
     _apply_family(values)
-    for holder in (values.get("teacher") or values, values.get("data") or {}):
-        _anchor(holder)
-    for key in (*_LISTS, *PATH_KEYS):
+    for section_values in (values.get("teacher") or values, values.get("data") or {}):
+        _make_files_absolute(section_values)
+    for key in (*_LIST_KEYS, *PATH_KEYS):
         section, _, name = key.rpartition(".")
-        holder = values.get(section) if section else values
-        if isinstance(holder, dict) and (value := holder.get(name)) is not None:
-            if str(value).lower() in _OFF and key != "cache":
-                holder[name] = None
+        section_values = values.get(section) if section else values
+        if isinstance(section_values, dict) and (value := section_values.get(name)) is not None:
+            if str(value).lower() in _OFF_WORDS and key != "cache":
+                section_values[name] = None
             elif key in PATH_KEYS:  # so that `evaluate` finds them from any folder
-                holder[name] = str(Path(str(value)).expanduser().absolute())
+                section_values[name] = str(Path(str(value)).expanduser().absolute())
             elif not isinstance(value, list):
-                holder[name] = [value]
+                section_values[name] = [value]
     return values
 
 
 def _apply_family(values: dict[str, Any]) -> None:
-    """A family's arguments belong to its class, so the user's own class starts without them."""
+    """Remove the `family` preset from `values`, and use it to fill in the teacher's class, arguments and autoencoder.
+
+    A family's arguments belong to its class, so a teacher of another class does not get them.
+    """
     if (family := values.pop("family", None)) is None:
         return
     teacher = values["teacher"]
     require(teacher["path"], "family describes a model of your own, and none is given: add teacher.path=CHECKPOINT.")
-    names = [str(name).replace(":", ".").rpartition(".")[2] for name in (family.get("network"), teacher["network"])]
-    if teacher["network"] is None or names[0] == names[1]:
-        both = isinstance(family.get("args"), dict) and isinstance(teacher["args"], dict)
-        merged = OmegaConf.to_container(OmegaConf.merge(family["args"], teacher["args"])) if both else None
+    family_class, teacher_class = (
+        str(name).replace(":", ".").rpartition(".")[2] for name in (family.get("network"), teacher["network"])
+    )
+    if teacher["network"] is None or family_class == teacher_class:
+        merged = None
+        if isinstance(family.get("args"), dict) and isinstance(teacher["args"], dict):
+            merged = OmegaConf.to_container(OmegaConf.merge(family["args"], teacher["args"]))
         teacher["args"] = merged or teacher["args"] or family.get("args")
     for key in ("network", "vae"):
         teacher[key] = teacher[key] or family.get(key)
 
 
-def _anchor(holder: dict[str, Any]) -> None:
-    """Settings that may name a file or something else are made absolute when they name one."""
+def _make_files_absolute(section: dict[str, Any]) -> None:
+    """Make absolute, in place, the settings that name an existing file but could also be a module or hub name."""
     for key in ("network", "args", "vae", "labels", "classes"):
-        if isinstance(value := holder.get(key), str):
+        if isinstance(value := section.get(key), str):
             file, colon, name = value.rpartition(":") if key == "network" else (value, "", "")
             if (
                 file not in ("", "none", "folders")
                 and Path(file).expanduser().exists()
                 and (key != "network" or file.endswith(".py"))
             ):
-                holder[key] = f"{Path(file).expanduser().absolute()}{colon}{name}"
+                section[key] = f"{Path(file).expanduser().absolute()}{colon}{name}"
 
 
 @as_user_errors()
-def to_settings(kind: type[T], values: dict[str, Any]) -> T:
-    return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), _respelt(kind, values, ""))))
+def to_settings(settings_class: type[T], values: dict[str, Any]) -> T:
+    """Build the dataclass `settings_class` from a resolved config. Raise `UserError` for a wrong key, type or value."""
+    schema = OmegaConf.structured(settings_class)
+    merged = OmegaConf.merge(schema, _coerce_value(settings_class, values, key=""))
+    return cast(T, OmegaConf.to_object(merged))
 
 
-def _respelt(kind: Any, value: Any, key: str) -> Any:
-    """`value` as the type `kind` takes it, if it is only spelt another way: 1e3 for a count, or off for null."""
-    options = get_args(kind) if isinstance(kind, UnionType) else (kind,)
-    if own := next((option for option in options if is_dataclass(option)), None):
+def _coerce_value(annotation: Any, value: Any, key: str) -> Any:
+    """Return `value` as the type `annotation` takes it, if it is only spelt otherwise: 1e3 for 1000, or off for None.
+
+    Sections and lists are converted item by item. `key` is the value's dotted config key.
+    """
+    types = get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
+    if section_class := next((option for option in types if is_dataclass(option)), None):
         require(value is None or isinstance(value, dict), f"{key}={value} replaces a whole section: set its keys.")
-        hints = get_type_hints(own)
-        return value and {n: _respelt(hints.get(n), v, f"{key}.{n}".lstrip(".")) for n, v in value.items()}
+        hints = get_type_hints(section_class)
+        if not value:
+            return value
+        return {name: _coerce_value(hints.get(name), item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
     word = str(value).lower()
-    unset = isinstance(value, str) and (word in ("none", "auto") or (word in _OFF and bool not in options))
-    if unset and (NoneType in options or kind is Any) and key not in _KEEP_NONE:
+    means_unset = isinstance(value, str) and (word in ("none", "auto") or (word in _OFF_WORDS and bool not in types))
+    if means_unset and (NoneType in types or annotation is Any) and key not in _LITERAL_NONE_KEYS:
         return None
-    if value is False and NoneType in options and bool not in options:
+    if value is False and NoneType in types and bool not in types:
         return "none" if key == "data.labels" else None
     if isinstance(value, list):
-        inner = next((get_args(option)[0] for option in options if get_origin(option) is list), None)
-        require(inner is None or not any(isinstance(item, list | dict) for item in value), f"{key} takes a flat list.")
-        return [_respelt(inner, item, key) for item in value]
-    if int in options and re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word) and float(word).is_integer():
+        item_type = next((get_args(option)[0] for option in types if get_origin(option) is list), None)
+        is_nested = any(isinstance(item, list | dict) for item in value)
+        require(item_type is None or not is_nested, f"{key} takes a flat list.")
+        return [_coerce_value(item_type, item, key) for item in value]
+    if int in types and re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word) and float(word).is_integer():
         return value if isinstance(value, int) else int(float(word))
-    return _PRECISIONS.get(word, value) if key.endswith("precision") else value
+    return _PRECISION_ALIASES.get(word, value) if key.endswith("precision") else value

@@ -1,64 +1,70 @@
-"""Settings that a user typed, and that would have no effect."""
+"""Refusing settings that the user typed but that would have no effect."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from rfdistill.errors import UserError
 from rfdistill.settings.improve import DIRECTIONS
 from rfdistill.settings.teacher import TRAINING_KEYS
 
-Rule = tuple[tuple[str, ...], str]  # keys, with all that lies under them, and what they would need
+Rule = tuple[tuple[str, ...], str]  # keys that have no effect, nor has any key under them, and the reason
 
-_RECIPE = (*TRAINING_KEYS, "teacher.conditional")
-_TRAINING = (
+_TEACHER_TRAINING_KEYS = (*TRAINING_KEYS, "teacher.conditional")
+_TRAINER_KEYS = (
     "trainer.batch_size",
     "trainer.accumulate",
     "trainer.clip",
     "trainer.checkpoint_seconds",
     "trainer.profiler",
 )
-_EXPERIMENTS = ("run", "train", "improve", "probe", "score")
+_EXPERIMENT_COMMANDS = ("run", "train", "improve", "probe", "score")
 
 
-def find_unused_settings(command: str, typed: Sequence[str], values: dict[str, Any]) -> list[str]:
-    """A message for each of the `typed` keys that is."""
-    return [
-        f"{key} has no effect {reason}."
-        for keys, reason in _rules(command, values)
-        for key in typed
-        if any(f"{key}.".startswith(f"{own}.") for own in keys)
-    ]
+def refuse_unused_settings(command: str, typed_keys: Sequence[str], values: dict[str, Any]) -> None:
+    """Raise `UserError` if a key that the user typed has no effect on `command` with the config `values`."""
+    for unused_keys, reason in _iter_unused_keys(command, values):
+        for key in typed_keys:
+            if any(f"{key}.".startswith(f"{unused}.") for unused in unused_keys):
+                raise UserError(f"{key} has no effect {reason}.")
 
 
-def enable_directions(values: dict[str, Any], typed: Sequence[str]) -> None:
-    """They run when any of their settings is given, which would otherwise have no effect."""
-    own = tuple(f"improve.{key}" for key in ("short", "self_sample", "fold", "search_trials", "own_samples"))
-    if isinstance(values.get("improve"), dict) and any(key.startswith(own) for key in typed):
+def enable_directions(values: dict[str, Any], typed_keys: Sequence[str]) -> None:
+    """Turn on `improve`'s directions in `values` if the user typed a setting that only they use.
+
+    That setting would otherwise have no effect. Directions that the user has listed stay as they are.
+    """
+    prefixes = tuple(f"improve.{key}" for key in ("short", "self_sample", "fold", "search_trials", "own_samples"))
+    if isinstance(values.get("improve"), dict) and any(key.startswith(prefixes) for key in typed_keys):
         values["improve"]["directions"] = values["improve"].get("directions") or list(DIRECTIONS)
 
 
-def _rules(command: str, values: dict[str, Any]) -> Iterator[Rule]:
+def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
+    """Yield each group of keys that has no effect on `command` with the config `values`, and the reason to print."""
     if values.get("logger", {}).get("name", "wandb") != "wandb":
         yield tuple(f"logger.{key}" for key in values["logger"] if key != "name"), "without logger=wandb"
-    if command not in _EXPERIMENTS:
+    if command not in _EXPERIMENT_COMMANDS:
         return
-    teacher, scoring = values["teacher"], values["eval"]
+    teacher, evaluation = values["teacher"], values["eval"]
     if command == "score":
         unused = ("teacher", "student", "mixing", "network", "family", "scale", "seed", "callbacks", "data.flips")
         sampling = tuple(f"eval.{key}" for key in ("nfe", "sampler", "shift", "guidance", "samples", "methods"))
-        yield (*unused, *sampling, *_TRAINING), "in score, which trains and samples nothing: leave it out"
+        yield (*unused, *sampling, *_TRAINER_KEYS), "in score, which trains and samples nothing: leave it out"
     elif command != "run":
-        only = ("student", "mixing.bins", "mixing.grid", "mixing.checks", "eval.methods")
-        yield only, f"in {command}, which has no pure-distilled student: it needs rfdistill run"
+        student_keys = ("student", "mixing.bins", "mixing.grid", "mixing.checks", "eval.methods")
+        yield student_keys, f"in {command}, which has no pure-distilled student: it needs rfdistill run"
     if teacher["path"] is None:
         yield ("teacher.check",), "on a teacher that is trained here: it needs teacher.path"
     else:
-        yield (*_RECIPE, "network"), "on a loaded teacher, which is not trained: leave it out, or else teacher.path"
+        yield (
+            (*_TEACHER_TRAINING_KEYS, "network"),
+            "on a loaded teacher, which is not trained: leave it out, or else teacher.path",
+        )
     if values["data"]["name"] != "folder":
         yield ("data.max_pixels", "data.max_bytes"), "on a built-in data set: it needs data=folder"
     if values["data"]["name"] in ("fashion_mnist", "cifar10"):
         yield ("data.split_seed",), "on a data set with official splits: it needs data=digits or data=folder"
     for name in set(DIRECTIONS) - set((values.get("improve") or {}).get("directions") or DIRECTIONS):
         yield (f"improve.{name}",), f"without that direction: add {name} to improve.directions"
-    features = [*(scoring["features"] or ()), (values.get("improve") or {}).get("features")]
+    features = [*(evaluation["features"] or ()), (values.get("improve") or {}).get("features")]
     if "inception" not in features:
         yield ("eval.inception_weights",), "without Inception features: it needs eval.features=[inception]"

@@ -1,1 +1,1 @@
-"""Typed, checked settings: what the CLI makes of a config."""
+"""The dataclasses that a config is converted to. Each checks its values, and raises `UserError` for a wrong one."""

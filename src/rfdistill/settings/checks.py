@@ -7,7 +7,7 @@ from rfdistill.errors import require
 
 
 def check_at_least(key: str, value: float | None, low: float) -> None:
-    """None passes: it stands for a default."""
+    """Raise `UserError` unless the setting `key` is finite and at least `low`. None, for a default, passes."""
     require(
         value is None or (math.isfinite(value) and value >= low),
         f"{key}={value} is out of range: set it to {low} or more.",
@@ -15,12 +15,15 @@ def check_at_least(key: str, value: float | None, low: float) -> None:
 
 
 def check_positive(key: str, value: float) -> None:
+    """Raise `UserError` unless the setting `key` is finite and above 0."""
     require(math.isfinite(value) and value > 0, f"{key}={value} is out of range: use a finite number above 0.")
 
 
 def check_fraction(key: str, value: float) -> None:
+    """Raise `UserError` unless the setting `key` lies in [0, 1)."""
     require(0 <= value < 1, f"{key}={value} is out of range: use a number from 0 up to, but not, 1.")
 
 
 def check_one_of(key: str, value: object, choices: Collection[object]) -> None:
+    """Raise `UserError`, listing the `choices`, unless the setting `key` is one of them."""
     require(value in choices, f"{key}={value} is not known: use one of {', '.join(map(str, choices))}.")

@@ -9,6 +9,8 @@ from rfdistill.settings.experiment import ACCELERATORS, PRECISIONS, ExperimentSe
 
 @dataclass
 class SampleSettings:
+    """The settings of the `sample` command. `configs/sample.yaml` explains each key."""
+
     model: str
     n: int
     nfe: int | None
@@ -36,7 +38,10 @@ class SampleSettings:
 
 @dataclass(kw_only=True)
 class ScoreSettings(ExperimentSettings):
-    """It composes as the other commands do, so that one preset means one protocol."""
+    """The settings of the `score` command: which images to score, and how to read them.
+
+    It has an experiment's settings too, so that one preset means one protocol in every command.
+    """
 
     samples: str
     bits: int | None
@@ -46,18 +51,24 @@ class ScoreSettings(ExperimentSettings):
 
 @dataclass
 class ReportSettings:
+    """The settings of the `report` command: the folder to search for runs, and the folder to write to."""
+
     runs: str
     out: str | None
 
 
 @dataclass
 class DashboardSettings:
+    """The settings of the `dashboard` command: the Weights & Biases project to save the dashboard to."""
+
     entity: str
     project: str
 
 
 @dataclass
 class LinearSettings:
+    """The settings of the `linear` command, which repeats `study` for `seeds` seeds, counting from `seed`."""
+
     study: dict[str, Any]
     seed: int
     seeds: int

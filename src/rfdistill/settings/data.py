@@ -1,4 +1,4 @@
-"""Which images, and how they are read."""
+"""The settings that say which images to use, and how to read them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighb
 
 @dataclass
 class DataSettings:
-    """The `data` section of the config. `configs/base.yaml` explains each key."""
+    """The `data` section of the config: which images to use, and how. `configs/base.yaml` explains each key."""
 
     name: str
     root: str | None
@@ -42,13 +42,10 @@ class DataSettings:
             self.range is None or (len(self.range) == 2 and self.range[0] != self.range[1] and self.bits is None),
             "data.range takes black and white, as in data.range=[0,16], and no data.bits beside it.",
         )
-        for key in (
-            "labels",
-            "label_column",
-            "bits",
-            "range",
-            *["root"] * (self.name == "digits"),
-        ):
+        folder_keys = ["labels", "label_column", "bits", "range"]
+        if self.name == "digits":  # the other built-in data sets are downloaded to `root`
+            folder_keys.append("root")
+        for key in folder_keys:
             require(
                 self.name == "folder" or getattr(self, key) is None,
                 f"data.{key} has no effect on data={self.name}: add data=folder to use your own images.",

@@ -16,6 +16,8 @@ PRECISIONS = ("auto", "32", "bf16", "16")
 
 @dataclass(kw_only=True)
 class StudentSettings(TrainingRecipe):
+    """The `student` section of the config: how the student is initialised, scaled and trained."""
+
     scale: float
     init: str
     interpolants: str
@@ -28,6 +30,8 @@ class StudentSettings(TrainingRecipe):
 
 @dataclass
 class MixingSettings:
+    """The `mixing` section of the config: the validation passes on which the mixing coefficient ξ is chosen."""
+
     points: int
     bins: int
     grid: int | None
@@ -42,6 +46,8 @@ class MixingSettings:
 
 @dataclass
 class TrainerSettings:
+    """The `trainer` section of the config: the hardware, batch size and checkpointing of every training stage."""
+
     batch_size: int
     clip: float
     accelerator: str
@@ -69,6 +75,11 @@ class TrainerSettings:
 
 @dataclass
 class EvalSettings:
+    """The `eval` section of the config: how samples are generated, and what they are scored with and against.
+
+    `nfe` counts sampler steps, each of which may take several network calls.
+    """
+
     nfe: list[int]
     samples: int
     features: list[str] | None
@@ -99,6 +110,8 @@ class EvalSettings:
 
 @dataclass
 class LoggerSettings:
+    """The `logger` section of the config: whether metrics go to Weights & Biases, CSV files or nowhere."""
+
     name: str
     project: str = "rfdistill"
     entity: str | None = None
@@ -114,6 +127,8 @@ class LoggerSettings:
 
 @dataclass
 class ProbeSettings:
+    """The `probe` section of the config: the ridge penalties λ to try on the last layer, and how ξ is chosen."""
+
     images: int
     lams: list[float]
     lam: float | None
@@ -131,7 +146,7 @@ class ProbeSettings:
 
 @dataclass
 class ExperimentSettings:
-    """All that `run`, `train`, `improve` and `probe` are told."""
+    """The whole config of the `run`, `train`, `improve` and `probe` commands."""
 
     name: str
     seed: int

@@ -1,4 +1,4 @@
-"""The settings of `improve`."""
+"""The settings of the `improve` command."""
 
 import re
 from dataclasses import dataclass
@@ -34,10 +34,10 @@ class ImproveSettings:
     curve: list[int] | None = None
 
     def __post_init__(self) -> None:
-        for key, known in (("directions", DIRECTIONS), ("corrections", CORRECTIONS)):
+        for key, choices in (("directions", DIRECTIONS), ("corrections", CORRECTIONS)):
             require(getattr(self, key) != [], f"improve.{key} is empty: name at least one, or leave it unset.")
             for name in getattr(self, key) or ():
-                check_one_of(f"improve.{key}", name, known)
+                check_one_of(f"improve.{key}", name, choices)
         require(
             not (self.directions and self.corrections) or "directions" in (self.corrections or ()),
             "The settings of the directions have no effect: add directions to improve.corrections, or leave them out.",
@@ -49,18 +49,19 @@ class ImproveSettings:
         check_at_least("improve.curve", min(self.curve or [1]), 1)
         for key in ("short", "self_sample", "fold"):
             getattr(self, key).validate(f"improve.{key}")
-        _ = self.passes_or_seconds
+        _ = self.passes_or_seconds  # raises if the budget cannot be parsed
 
     @property
     def passes_or_seconds(self) -> tuple[int | None, float | None]:
-        """The budget, in whichever it is given."""
+        """Parse `budget`, and return (forward passes, None) or (None, seconds). Both are None if it is unset."""
         if self.budget is None:
             return None, None
-        found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?(k?|s|m|mins?|minutes?|h|hours?)", str(self.budget))
-        if found is None or not float(found[1]):
+        match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?(k?|s|m|mins?|minutes?|h|hours?)", str(self.budget))
+        if match is None or not float(match[1]):
             raise UserError(
                 f"improve.budget={self.budget} is no budget: give forward passes, as 175000, or time, as 20min."
             )
-        if found[2] in ("", "k"):
-            return round(float(found[1]) * (1000 if found[2] else 1)), None
-        return None, float(found[1]) * {"s": 1, "m": 60, "h": 3600}[found[2][0]]
+        amount, unit = float(match[1]), match[2]
+        if unit in ("", "k"):
+            return round(amount * (1000 if unit == "k" else 1)), None
+        return None, amount * {"s": 1, "m": 60, "h": 3600}[unit[0]]

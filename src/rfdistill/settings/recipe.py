@@ -1,4 +1,4 @@
-"""How one network is optimised."""
+"""The settings with which one network is trained."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,7 +9,11 @@ from rfdistill.settings.checks import check_at_least, check_fraction, check_one_
 
 @dataclass
 class TrainingRecipe:
-    """`decay` is the final share of steps over which the rate falls to 0."""
+    """The optimiser, learning rate schedule and EMA with which one network is trained.
+
+    The learning rate rises over `warmup` steps, and falls to 0 over the final share `decay` of the steps.
+    `ema` is the decay of the weights' moving average.
+    """
 
     steps: int
     lr: float
@@ -19,10 +23,11 @@ class TrainingRecipe:
     optimizer: str = "adam"
 
     def as_kwargs(self) -> dict[str, Any]:
-        """As `FlowModule` takes them, without what a subclass adds."""
+        """Return the recipe as keyword arguments of `FlowModule`, without the fields that a subclass adds."""
         return {field.name: getattr(self, field.name) for field in fields(TrainingRecipe)}
 
     def validate(self, section: str) -> None:
+        """Raise `UserError` for a value that is out of range, naming its key under the config's `section`."""
         check_at_least(f"{section}.steps", self.steps, 1)
         check_one_of(f"{section}.optimizer", self.optimizer, ("adam", "muon"))
         check_positive(f"{section}.lr", self.lr)

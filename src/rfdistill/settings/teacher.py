@@ -1,4 +1,4 @@
-"""The teacher: how one is trained, or where one is and how it is to be read."""
+"""The teacher's settings: how to train one, or where to find one and how to call it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +15,11 @@ TRAINING_KEYS = tuple(f"teacher.{key}" for key in ("steps", "lr", "warmup", "dec
 
 @dataclass(frozen=True)
 class NetworkSource:
-    """What a checkpoint does not say of itself. `network` is a name, or from Python a class; `key` is its setting."""
+    """What the user supplies to rebuild a network from a checkpoint that holds only weights.
+
+    `network` is the class, or its name as `module:Name`, and `args` its constructor's arguments. `weights` says where
+    in the checkpoint they are, and `call` lists the arguments of `forward`. `key` is the setting that messages name.
+    """
 
     network: Any = None
     args: Any = None
@@ -26,6 +30,11 @@ class NetworkSource:
 
 @dataclass(kw_only=True)
 class TeacherSettings(TrainingRecipe):
+    """The `teacher` section of the config: a model to load from `path`, or else the recipe to train one.
+
+    `configs/base.yaml` explains each key.
+    """
+
     path: str | None
     convention: str | None
     time_scale: float | None
@@ -66,4 +75,5 @@ class TeacherSettings(TrainingRecipe):
 
     @property
     def source(self) -> NetworkSource:
+        """Return the settings that say how to rebuild the teacher's network from its checkpoint."""
         return NetworkSource(self.network, self.args, self.weights, self.call)
