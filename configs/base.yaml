@@ -1,4 +1,7 @@
-# What run, train, improve and probe share. An experiment preset overrides some of it.
+# The settings that run, train, improve, probe and score share. An experiment preset overrides some of them.
+# The teacher v is a flow matching model, and the student v_pd is trained on its velocities. Samples come from the
+# mixture v + ξ(v_pd − v), with the ξ of least risk (mean squared velocity error) on validation images.
+# "Unset" means null.
 defaults:
   - launch
   - data: digits
@@ -10,59 +13,59 @@ defaults:
   - experiment: digits
   - family: null
 
-name: custom # the preset's, to filter runs by in W&B
+name: custom # the experiment preset's name, to filter runs by in W&B
 seed: 0
-scale: 0.35 # the teacher is scale × the trained network
-out: ${default_out:}
-cache: ${oc.env:RFDISTILL_CACHE,cache}
+scale: 0.35 # the teacher is scale × the trained network: the paper's stress test. 1 leaves it undamaged
+out: ${default_out:} # the run directory; by default named after the overrides, so the same command resumes
+cache: ${oc.env:RFDISTILL_CACHE,cache} # what runs share: trained teachers, decoded images and features
 callbacks: null # more Lightning callbacks, each by name: +callbacks.NAME._target_=package.Class
 
 data:
-  validation: null # images held out of training; unset, the data set's default
-  split_seed: 0
+  validation: null # how many images are held out of training; unset, the data set's default
+  split_seed: 0 # decides which images are held out, where there are no official splits
   flips: false # random horizontal flips in training
-  classes: null # the names in the order of the model's labels, or a file with one on each line
+  classes: null # the class names in the order of the model's labels, or a file with one on each line
   # For data=folder, whose root is a folder, an archive, or a file of arrays.
-  image_size: null # a side or [height,width]; unset, the teacher's or the images'
-  channels: null # 1 or 3
-  labels: null # a table of file names and labels, or folders, or none; unset, whichever is there
-  label_column: null
-  bits: null # how many bits of each value are used
-  range: null # or the values of [black,white]
+  image_size: null # a side or [height,width] to resize to; unset, the teacher's or the images'
+  channels: null # 1 (gray) or 3 (RGB)
+  labels: null # a table of file names and labels, `folders` (a subfolder a class) or `none`; unset, detected
+  label_column: null # the column of that table that holds the labels; unset, detected
+  bits: null # how many bits of each pixel value are used, as 12 in a 16-bit file
+  range: null # instead of bits, the pixel values of [black,white]
   max_pixels: 50000000 # a larger image is refused
-  max_bytes: 50000000000 # so is data that unpacks to more
+  max_bytes: 50000000000 # data that unpacks to more is refused
 
 teacher:
   path: null # a diffusers folder or a checkpoint file, to use instead of training
-  network: null # for a checkpoint: package.module:Name or path/to/file.py:Name
-  args: null # its keyword arguments: {width:32}, or a YAML or JSON file
-  weights: null # where they are in the checkpoint; unset, the EMA if there is one
-  call: null # the arguments in order, as in [t,x,y]; unset, from the signature
-  # Unset, these are as a folder of ours records them, or else measured.
-  convention: null # noise_to_data or data_to_noise
-  time_scale: null
-  prediction: null # velocity, data, noise or negative_velocity
-  pixels: null # black and white: [-1,1], [0,1] or {mean:[…],std:[…]}
-  null_class: null # the label that means no class
-  latent_scale: null
-  vae: null # an AutoencoderKL, as a folder or a hub name; unset, the pipeline's
-  min_gap: null # a predicted image or noise is divided by no less than this; unset, 0.05
-  extra_classes: 0 # trailing labels that have no images
-  check: true # measure a loaded model before anything is trained
+  network: null # the class of a checkpoint: package.module:Name or path/to/file.py:Name
+  args: null # that class's keyword arguments: {width:32}, or a YAML or JSON file
+  weights: null # the checkpoint's key that holds the weights; unset, the EMA if there is one
+  call: null # the arguments of forward in order, as in [t,x,y]; unset, from its signature
+  # Unset, the next six are read from a folder that rfdistill wrote, or else measured on real images.
+  convention: null # noise_to_data (time 0 is noise) or data_to_noise (time 0 is data)
+  time_scale: null # what a time in [0, 1] is multiplied by before the network sees it
+  prediction: null # what the network returns: velocity, data, noise or negative_velocity
+  pixels: null # the network's values for black and white: [-1,1], [0,1] or {mean:[…],std:[…]}
+  null_class: null # the label that means no class, for classifier-free guidance
+  latent_scale: null # what the autoencoder's latents are multiplied by
+  vae: null # for a latent model, an AutoencoderKL, as a folder or a hub name; unset, the pipeline's
+  min_gap: null # the least divisor, t or 1 − t, that turns predicted data or noise into a velocity; unset, 0.05
+  extra_classes: 0 # how many of the model's last labels have no images
+  check: true # measure a loaded model's risk first, to find or verify the keys from convention on
   label_dropout: null # how often training uses the null class; unset, 0.1 if a loaded teacher has one
-  conditional: true # when training, and the data has labels
+  conditional: true # train with class labels, if the data has any
   zero_init: false # start the last layer of the network, and of each residual block, at zero
-  optimizer: adam # or muon, which takes 1.5 to 3 times the rate
+  optimizer: adam # or muon, which takes 1.5 to 3 times the learning rate
   steps: 900
   lr: 3.0e-3
-  warmup: 100
-  decay: 0.5 # the final share of steps over which the rate falls to 0
-  ema: 0.995
+  warmup: 100 # steps over which the learning rate rises
+  decay: 0.5 # the final share of steps over which the learning rate falls to 0
+  ema: 0.995 # the decay of the exponential moving average (EMA) of the weights
 
-student: # also the recipe of sd_student and finetune
-  scale: ${scale} # the student's output is scaled too: see docs/method.md
-  init: teacher # or scratch
-  interpolants: fixed # the teacher's own triples, or fresh
+student: # the methods sd_student and finetune are trained with these settings too
+  scale: ${scale} # the factor on the student's output: see docs/method.md
+  init: teacher # start from the teacher's weights, or from scratch
+  interpolants: fixed # replay the teacher's (image, noise, time) triples, or draw fresh ones
   optimizer: adam
   steps: 400
   lr: 1.0e-3
@@ -70,8 +73,8 @@ student: # also the recipe of sd_student and finetune
   decay: 0.5
   ema: 0.99
 
-mixing:
-  points: 4000 # interpolants in the validation pass, and in the test pass
-  bins: 8
-  grid: null # K: choose ξ on the times of a K-step sampler
-  checks: 4 # validation passes, an eighth as long, while the student trains
+mixing: # how ξ is chosen
+  points: 4000 # (image, noise, time) triples on which the validation risk is measured, and the test risk
+  bins: 8 # time intervals, for a ξ that varies with time
+  grid: null # a number K, to choose ξ only on the times of a K-step sampler; unset, on all times
+  checks: 4 # how often ξ is logged while the student trains, each time from an eighth of the points

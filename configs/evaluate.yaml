@@ -1,18 +1,19 @@
-# null keeps the run's own value.
+# rfdistill evaluate: score a finished run again. eval/default.yaml explains the eval keys.
+# Under cache, data, teacher and eval, null keeps the run's value.
 defaults:
   - launch
   - logger: wandb
   - _self_
 
-run: ???
+run: ??? # the run directory
 cache: null
 data:
-  root: null
+  root: null # where the run's images are now, if they have moved
   labels: null
 teacher:
-  network: null # needed only for a run that somebody else made from a class of their own
+  network: null # the run's network class, to say that you trust its code if somebody else made the run
 eval:
-  nfe: null
+  nfe: null # numbers of sampler steps
   sampler: null
   shift: null
   guidance: null

@@ -1,3 +1,4 @@
+# rfdistill improve: fine-tune a model for eval.nfe sampler steps. Its settings are in improve/default.yaml.
 defaults:
   - base
   - improve: default
@@ -7,4 +8,4 @@ defaults:
 scale: 1.0
 
 eval:
-  sampler: null # unset, improve chooses one; set, the model is made for that one
+  sampler: null # unset, improve chooses the sampler; set, the model is made for that one

@@ -1,4 +1,4 @@
-# Hydra composes and launches. The run directory and the logging are ours.
+# Hydra's settings for every command. It only composes and launches: rfdistill makes the run directory and the logs.
 defaults:
   - override /hydra/job_logging: none
 

@@ -1,3 +1,4 @@
+# rfdistill run: the paper's self-distillation. Its settings are in base.yaml.
 defaults:
   - base
   - optional last@eval: ${eval}

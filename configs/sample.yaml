@@ -1,20 +1,21 @@
+# rfdistill sample: generate images from an exported model.
 defaults:
   - launch
   - _self_
 
 model: ??? # a run's model/ folder
-n: 64
-nfe: null # steps. Unset, this and the next three are those that the model was made for or scored with
-sampler: null
-shift: null
-guidance: null
-network: null # the class again, as in teacher.network, unless it is one of diffusers
-args: null # its arguments; unset, those of the run
+n: 64 # how many images
+nfe: null # sampler steps. Unset, this and the next three are those that the model was made for or scored with
+sampler: null # euler, heun, midpoint, multistep or dopri5
+shift: null # above 1, steps crowd towards the noise
+guidance: null # the scale of classifier-free guidance; 1 is none
+network: null # the model's class, as in teacher.network; not needed for a diffusers network
+args: null # that class's arguments; unset, those of the run
 labels: null # class numbers to cycle through; unset, all
 seed: 0
-out: samples
+out: samples # a folder, or a file that ends in .npz
 batch_size: 64
-accelerator: auto
+accelerator: auto # cpu or cuda
 precision: 32 # auto is faster where there is bf16 or fp16, but its pixels depend on the hardware
 format: png # or npz: one samples.npz, as ADM's evaluator reads it
 grid: true # also write grid.png, which a tool that reads the whole folder would take for a sample

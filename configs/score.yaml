@@ -1,3 +1,4 @@
+# rfdistill score: score images from any model against the real images of `data`.
 defaults:
   - base
   - optional last@eval: ${eval}
@@ -5,7 +6,7 @@ defaults:
 
 scale: 1.0
 
-samples: ??? # a folder, an archive or a file of arrays
-bits: null # of the samples, as data.bits
-range: null # of the samples, as data.range
-calls: null # the network calls that an image took, for the table
+samples: ??? # the images to score: a folder, an archive or a file of arrays
+bits: null # as data.bits, for the samples
+range: null # as data.range, for the samples
+calls: null # the network calls that a sample took; only shown in the table

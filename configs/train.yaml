@@ -1,3 +1,4 @@
+# rfdistill train: train and score the teacher alone. Its settings are in base.yaml.
 defaults:
   - base
   - optional last@eval: ${eval}

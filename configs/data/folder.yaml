@@ -1,2 +1,2 @@
 name: folder
-root: null
+root: null # your images: a folder, an archive or a file of arrays

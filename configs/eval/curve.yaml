@@ -1,4 +1,4 @@
-# A second number of steps, for the report's curve of FD over NFE.
+# A second number of steps, for the report's curve of Fréchet distance (FD) against sampling cost.
 defaults:
   - default
 

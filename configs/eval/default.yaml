@@ -1,13 +1,17 @@
-nfe: [16] # steps; a row's network_calls is the true cost
+# How samples are generated and scored. The main score is the Fréchet distance (FD) between the features of samples
+# and of real reference images; lower is better. In Inception's features it is the FID.
+# NFE is the number of function evaluations. The key `nfe` counts sampler steps, which is the same only for a sampler
+# with one network call a step: heun and midpoint take two, and guidance doubles the calls.
+nfe: [16] # numbers of sampler steps; a row's network_calls is the true cost
 sampler: euler # heun, midpoint, multistep or dopri5, or a list of them
 shift: null # above 1, steps crowd towards the noise; unset, that of the model's scheduler, else 1
-guidance: 1.0 # classifier-free; 1 is none
-samples: 2000
-features: null # inception, classifier, dinov2, timm/<name>; unset, classifier if there are labels
-methods: null # of run; unset, all. teacher, sd and rescaled are always scored
-against: test # or train: the reference images
-reference: null # how many of them; unset, all
+guidance: 1.0 # the scale of classifier-free guidance; 1 is none
+samples: 2000 # images to generate for each score
+features: null # feature extractors: inception, classifier, dinov2, timm/<name>; unset, classifier if there are labels
+methods: null # which of run's methods to score; unset, all. teacher, sd (the mixture) and rescaled always are
+against: test # or train: the split that the reference images come from
+reference: null # how many reference images; unset, all
 batch_size: 100
-kid_subsets: 10
-classifier_steps: 1000
+kid_subsets: 10 # random subsets that the kernel distance (KID) is averaged over
+classifier_steps: 1000 # training steps of the small network behind the classifier features
 inception_weights: null # a local copy of torch-fidelity's weights file

@@ -1,3 +1,3 @@
-# The protocol of published FIDs. Its values are in last/published.yaml, since they win over an experiment's.
+# The protocol of published FIDs. Its values are in last/published.yaml, so that they override an experiment's.
 defaults:
   - default

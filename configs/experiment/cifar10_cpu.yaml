@@ -1,4 +1,5 @@
 # @package _global_
+# CIFAR-10 with a network and a training run small enough for a CPU.
 defaults:
   - override /data: cifar10
   - override /network: small

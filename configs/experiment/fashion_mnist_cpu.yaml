@@ -1,4 +1,5 @@
 # @package _global_
+# Fashion-MNIST with a network and a training run small enough for a CPU.
 defaults:
   - override /data: fashion_mnist
   - override /network: small

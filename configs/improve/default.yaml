@@ -1,18 +1,22 @@
-budget: null # forward passes of one image, as 175000, or a time, as 20min; unset, 103,000 + 18,000 for each call
-corrections: null # of directions, spans and matching; unset, those that suit the number of steps
-control: true # also train the teacher on, for the same compute
-curve: null # other numbers of calls to score the teacher at, for the figure; unset, one; [] for none
+# improve trains corrections, and keeps them if they lower the Fréchet distance (FD) between samples and real images.
+# The FD is measured by judges: the feature extractors in eval.features, which nothing is trained on.
+budget: null # forward passes of one image, as 175000, or a time, as 20min; unset, 103,000 + 18,000 a network call
+# directions steps away from weaker models, spans distills the mean velocity across each sampler step, and
+# matching lowers the FD through the sampler.
+corrections: null # which of directions, spans and matching to run; unset, those that suit the number of steps
+control: true # also train the teacher on for the same compute, as a comparison
+curve: null # other numbers of network calls to score the teacher at, for the figure; unset, one; [] for none
 batch_size: 32
-features: null # what steers the search; unset, the teacher's own, which leaves every judge unseen
-search_samples: null # unset, this and the next follow from the budget
-confirm_samples: null
+features: null # the feature extractor that steers the search; unset, the teacher's hidden layers, and so no judge
+search_samples: null # samples for each FD of the search; unset, this and the next follow from the budget
+confirm_samples: null # samples for the last check of the gain, on validation images that the search did not see
 
-# The directions run when one of these is set.
-directions: null # of early, short and self_sample; early is passed over when there is no such checkpoint
+# The directions correction runs when one of these is set.
+directions: null # which of early, short and self_sample; early is skipped when there is no such checkpoint
 early: null # an earlier checkpoint of the teacher
-search_trials: 3 # for each direction, besides ξ = 0
-own_samples: 2500
-# The rates are for a small network, and are lowered for one that a step moves further.
-short: {steps: 800, lr: 2.0e-3, warmup: 20, decay: 0.5, ema: 0.99}
-self_sample: {steps: 400, lr: 2.0e-4, warmup: 20, decay: 0.5, ema: 0.99}
-fold: {steps: 500, lr: 4.0e-4, warmup: 20, decay: 0.5, ema: 0.99}
+search_trials: 3 # values of the step ξ to try in each direction, besides ξ = 0
+own_samples: 2500 # how many of the teacher's samples self_sample trains on
+# These learning rates are for a small network. They are lowered for one whose output an update moves further.
+short: {steps: 800, lr: 2.0e-3, warmup: 20, decay: 0.5, ema: 0.99} # a brief fit to the teacher, from scratch
+self_sample: {steps: 400, lr: 2.0e-4, warmup: 20, decay: 0.5, ema: 0.99} # the teacher, tuned on its samples
+fold: {steps: 500, lr: 4.0e-4, warmup: 20, decay: 0.5, ema: 0.99} # distills the mixture into one network

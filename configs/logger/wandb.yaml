@@ -1,7 +1,7 @@
 name: wandb
 project: ${oc.env:WANDB_PROJECT,rfdistill}
-entity: null
+entity: null # the W&B user or team
 group: null # unset, a sweep's jobs are grouped under the name of out
-offline: false # with no key it is offline anyway
-log_model: false
+offline: false # without an API key it is offline anyway
+log_model: false # also upload the exported model
 timeout: 30 # seconds to wait for the service before going offline

@@ -5,6 +5,6 @@ lam_max: 100.0
 lam_count: 21
 lam: 31.6
 dimension: 80
-samples: 120
+samples: 120 # training points
 variance: 4.0
-nfe: 16
+nfe: 16 # Euler steps
