@@ -1,1 +1,1 @@
-"""Tables, figures, pages and dashboards. Reads results, computes none."""
+"""Presents results as tables, figures, HTML pages, model cards and dashboards. It reads results, and computes none."""

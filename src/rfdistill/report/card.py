@@ -1,18 +1,19 @@
-"""The model card of an exported model."""
+"""Renders the model card, the README.md of an exported model."""
 
-from rfdistill.report.run_page import run_title
-from rfdistill.report.tables import Table, build_score_tables, escape_markdown
+from rfdistill.report.run_page import format_run_title
+from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, escape_markdown
+from rfdistill.report.terms import find_terms
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import Results
 from rfdistill.results.protocol import TeacherProtocol
 from rfdistill.results.selection import flatten_config
 
 _FRONT_MATTER = "---\nlibrary_name: {}\ntags: [rectified-flow, flow-matching, rfdistill]\n---"
-_TIMES = {
+_TIMESTEPS = {
     "noise_to_data": "the timestep t × {:g}, from noise at t = 0",
     "data_to_noise": "the timestep σ × {:g}, from noise at σ = 1",
 }
-_USE = """`weights` in `rfdistill.json` lists the networks with their factors: the field is the weighted sum of their
+_USAGE = """`weights` in `rfdistill.json` lists the networks with their factors: the field is the weighted sum of their
 velocities. A single network has factor 1, and loads with the code that made the original.
 
 ```python
@@ -22,33 +23,42 @@ images = rfdistill.load_model("path/to/model"{}).sample(16)
 ```"""
 
 
-def _reading(teacher: TeacherProtocol) -> str:
-    rising = (teacher.convention == "noise_to_data") == (teacher.prediction == "velocity")
-    predicted = {"data": "the image", "noise": "the noise"}.get(
-        teacher.prediction, "data − noise" if rising else "noise − data"
-    )
+def _describe_convention(teacher: TeacherProtocol) -> str:
+    """Return sentences that say how to call the network: its timestep, its prediction, its pixels and null class."""
+    points_to_data = (teacher.convention == "noise_to_data") == (teacher.prediction == "velocity")
+    velocity = "data − noise" if points_to_data else "noise − data"
+    predicted = {"data": "the image", "noise": "the noise"}.get(teacher.prediction, velocity)
     latents = f" It works on the latents of `vae/`, times {teacher.latent_scale:g}." if teacher.latent_scale else ""
-    null = f" Its null class is {teacher.null_class}." if teacher.null_class is not None else ""
+    null_class = f" Its null class is {teacher.null_class}." if teacher.null_class is not None else ""
     return (
         f"The convention is `{teacher.convention}`. Each {escape_markdown(teacher.network)} takes "
-        f"{_TIMES[teacher.convention].format(teacher.time_scale)}, and predicts {predicted}. "
-        f"Black and white are `{teacher.pixels}`.{latents}{null}"
+        f"{_TIMESTEPS[teacher.convention].format(teacher.time_scale)}, and predicts {predicted}. "
+        f"Black and white are `{teacher.pixels}`.{latents}{null_class}"
     )
 
 
 def render_model_card(results: Results) -> str:
+    """Return the model card as Markdown: the outcome, how to use the model, its scores, terms and protocol."""
     teacher, sampling = results.protocol.teacher, results.headline_rows()[results.exported].sampling
-    known = teacher.network in ("UNet2DModel", "DiTTransformer2DModel")
-    use = _USE.format("" if known else f', network="path/to/file.py:{teacher.network}"')
-    settings = [[key, str(value)] for key, value in flatten_config(results.protocol.to_json_dict()).items()]
-    sections = [
-        _FRONT_MATTER.format("diffusers" if known else "pytorch"),
-        f"# {escape_markdown(run_title(results))}",
+    is_diffusers = teacher.network in ("UNet2DModel", "DiTTransformer2DModel")
+    usage = _USAGE.format("" if is_diffusers else f', network="path/to/file.py:{teacher.network}"')
+    body = [
+        f"# {escape_markdown(format_run_title(results))}",
         f"This is the method `{results.exported}`. {escape_markdown(describe_results(results))}",
-        f"## Use\n\nSample it with {sampling}. {_reading(teacher)}\n\n{use}",
+        "[Terms](#terms) defines the words and method names used here.",
+        f"## Use\n\nSample it with {sampling}. {_describe_convention(teacher)}\n\n{usage}",
         "## Scores",
         *(table.to_markdown() for table in build_score_tables(results)),
+        SCORE_LEGEND,
         *map(escape_markdown, results.warnings),
+    ]
+    settings = [[key, str(value)] for key, value in flatten_config(results.protocol.to_json_dict()).items()]
+    terms = find_terms("\n".join(body + [value for _, value in settings]))
+    sections = [
+        _FRONT_MATTER.format("diffusers" if is_diffusers else "pytorch"),
+        *body,
+        "## Terms",
+        "\n".join(f"- **{term.name}**: {escape_markdown(term.definition)}" for term in terms),
         "## Protocol",
         Table("How the model was made and scored", ["key", "value"], settings).to_markdown(),
     ]

@@ -1,30 +1,35 @@
-"""What `improve` gained, in words. Every figure is against the teacher's best free sampler."""
+"""Sentences that say what `improve` gained over the unchanged teacher under its best sampler."""
 
 from statistics import geometric_mean
 
+from rfdistill.report.changes import describe_significance
 from rfdistill.report.tables import format_number
-from rfdistill.results.details import HELD_OUT_COPY_SHARE, ImproveDetails
+from rfdistill.results.details import HELD_OUT_COPY_SHARE, CopyingScores, ImproveDetails
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER
 from rfdistill.results.rows import Row, is_beyond_noise
 
 
 def compute_gain(results: Results, method: str = "improved", against: str = BEST_SAMPLER) -> float:
-    """The geometric mean over the judges of FD over that of `against`."""
+    """Return the FD of `method` over that of `against`, as a geometric mean over the judges. Below 1 is better."""
     assert results.improve is not None
-    rows = [results.headline_rows(name) for name in results.improve.judges or ()]
-    return geometric_mean(max(own[method].fd, 1e-12) / max(own[against].fd, 1e-12) for own in rows)
+    per_judge = [results.headline_rows(judge) for judge in results.improve.judges or ()]
+    return geometric_mean(max(rows[method].fd, 1e-12) / max(rows[against].fd, 1e-12) for rows in per_judge)
 
 
-def _change(best: Row, row: Row) -> str:
-    change, stderr = row.fd - best.fd, row.fd_vs_best_stderr or 0.0
+def _describe_change_from_best(best: Row, row: Row) -> str:
+    """Return a phrase that compares a row with the best sampler's: "FID 20.0 → 10.0 (-50%, ...)"."""
+    change = row.fd - best.fd
+    percentage = 100 * change / max(best.fd, 1e-12)
+    significance = describe_significance(change, row.fd_vs_best_stderr or 0.0)
     return (
-        f"{row.fd_name} {format_number(best.fd)} → {format_number(row.fd)} ({100 * change / max(best.fd, 1e-12):+.0f}%, "
-        f"{'beyond' if is_beyond_noise(change, stderr) else 'within'} noise; floor {format_number(row.fd_floor)})"
+        f"{row.fd_name} {format_number(best.fd)} → {format_number(row.fd)} "
+        f"({percentage:+.0f}%, {significance}; floor {format_number(row.fd_floor)})"
     )
 
 
-def _refusal(details: ImproveDetails, rows: dict[str, Row]) -> list[str]:
+def _describe_no_gain(details: ImproveDetails, rows: dict[str, Row]) -> str:
+    """Return the sentences for a run in which no correction was confirmed, so that the teacher is exported."""
     teacher, best, exported = rows["teacher"], rows[BEST_SAMPLER], rows["improved"]
     sentences = [
         f"No correction beat the teacher's {'own' if details.sampler_fixed else 'best'} sampler beyond noise on "
@@ -32,46 +37,58 @@ def _refusal(details: ImproveDetails, rows: dict[str, Row]) -> list[str]:
     ]
     if best.sampling != teacher.sampling:
         sentences.append(
-            f"The free sampler is all there is to gain: {best.fd_name} is {format_number(best.fd)} with {best.sampling}, and "
-            f"{format_number(teacher.fd)} with {teacher.sampling}."
+            f"Only the choice of sampler makes a difference: {best.fd_name} is {format_number(best.fd)} with "
+            f"{best.sampling}, and {format_number(teacher.fd)} with {teacher.sampling}."
         )
-    if (found := details.confirmation) and found.images_needed:
+    confirmation = details.confirmation
+    if confirmation and confirmation.images_needed:
+        gain = format_number(confirmation.gain, confirmation.gain_stderr)
         sentences.append(
-            f"There are too few images to tell: the best candidate had {format_number(found.gain, found.gain_stderr)} of that "
-            f"FD on {found.images} of them, and confirming it needs about {found.images_needed:,} validation images "
-            "(data.validation), with improve.confirm_samples raised in step."
+            f"There are too few images to tell: on {confirmation.images} of them, the best candidate had a gain of "
+            f"{gain} (its FD over that of {BEST_SAMPLER}, as a geometric mean over the judges), and confirming it "
+            f"needs about {confirmation.images_needed:,} validation images (data.validation), with "
+            "improve.confirm_samples raised in step."
         )
-    return sentences
+    return " ".join(sentences)
+
+
+def _describe_copying(before: CopyingScores, after: CopyingScores) -> str:
+    """Return a sentence on the share of samples that look like copies of training images, before and after."""
+    shares = (
+        f"Samples unusually near one training image: {before.share:.0%} before and {after.share:.0%} after, "
+        f"where held-out images have {HELD_OUT_COPY_SHARE:.0%}"
+    )
+    if after.share > HELD_OUT_COPY_SHARE and is_beyond_noise(after.share - HELD_OUT_COPY_SHARE, after.share_stderr):
+        return f"{shares}, so some of the gain may be copying."
+    return f"{shares}."
 
 
 def describe_improvement(results: Results, details: ImproveDetails) -> str:
+    """Return the paragraph that sums up an `improve` run: its gain, each judge's FD, the control, and any copying."""
     rows, judges = results.headline_rows(), details.judges or []
     if not details.accepted:
-        return " ".join(_refusal(details, rows))
+        return _describe_no_gain(details, rows)
     best, improved = rows[BEST_SAMPLER], rows["improved"]
-    changes = (_change(own[BEST_SAMPLER], own["improved"]) for own in map(results.headline_rows, judges))
-    part = (
-        "features that its choices were made in" if details.features in judges else "features that it was not tuned on"
-    )
+    changes = [
+        _describe_change_from_best(judge_rows[BEST_SAMPLER], judge_rows["improved"])
+        for judge_rows in map(results.headline_rows, judges)
+    ]
+    if details.features in judges:
+        independence = f"of which {details.features} also steered the search"
+    else:
+        independence = "whose features the network was not tuned on"
     sentences = [
-        f"At {improved.network_calls} network calls, the improved network has {compute_gain(results):.2f} of the FD of the "
-        f"teacher's best sampler ({best.sampling}), in {part}: {'; '.join(changes)}.",
-        f"It is made for {improved.sampling}.",
+        f"At {improved.network_calls} network calls, the improved network has {compute_gain(results):.2f} of the FD "
+        f"of the teacher's best sampler ({best.sampling}).",
+        f"That gain is a geometric mean over the judges, {independence}: {'; '.join(changes)}.",
+        f"The network is made for {improved.sampling}.",
     ]
     if details.sampler_fixed and best.sampling != rows["teacher"].sampling:
-        sentences.append(
-            f"Against the teacher under that fixed sampler, it has {compute_gain(results, against='teacher'):.2f}."
-        )
+        ratio = compute_gain(results, against="teacher")
+        sentences.append(f"Against the teacher under that fixed sampler, the same mean is {ratio:.2f}.")
     if "finetune" in rows:
-        sentences.append(f"Training on for the same compute has {compute_gain(results, 'finetune'):.2f}.")
+        control = compute_gain(results, "finetune")
+        sentences.append(f"Training the teacher further for the same compute has a gain of {control:.2f}.")
     if details.copying:
-        before, after = details.copying[BEST_SAMPLER], details.copying["improved"]
-        copies = after.share > HELD_OUT_COPY_SHARE and is_beyond_noise(
-            after.share - HELD_OUT_COPY_SHARE, after.share_stderr
-        )
-        sentences.append(
-            f"Samples unusually near one training image: {before.share:.0%} before and {after.share:.0%} after, "
-            f"where held-out images have {HELD_OUT_COPY_SHARE:.0%}"
-            + (", so some of the gain may be copying." if copies else ".")
-        )
+        sentences.append(_describe_copying(details.copying[BEST_SAMPLER], details.copying["improved"]))
     return " ".join(sentences)

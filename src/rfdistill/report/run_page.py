@@ -1,4 +1,4 @@
-"""The page, figures and CSV of one run."""
+"""Writes the HTML report, figures and CSV of one run."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,69 +7,89 @@ from pathlib import Path
 import numpy as np
 
 from rfdistill.report.charts import Figure, Panel, Series, group_series
-from rfdistill.report.page import Page, Part, Picture, Strip
+from rfdistill.report.page import Page, PagePart, RenderedFigure, ThumbnailStrip
 from rfdistill.report.pictures import encode_png, make_grid, render_sample_rows
-from rfdistill.report.tables import Table, build_score_tables, format_number, to_csv
+from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, format_number, to_csv
 from rfdistill.report.verdict import describe_results
-from rfdistill.results.details import HELD_OUT_COPY_SHARE, ImproveDetails, MixingDetails, ProbeDetails
+from rfdistill.results.details import HELD_OUT_COPY_SHARE, CopyingScores, ImproveDetails, MixingDetails, ProbeDetails
 from rfdistill.results.files import Results
 from rfdistill.results.rows import REFERENCE_COLUMNS
 from rfdistill.results.selection import filter_rows, get_column, group_rows
 from rfdistill.storage import atomic
 
-_LEGEND = (
-    "Risk is the mean squared velocity error on test images. ± is one standard error, over the sampling noise and the "
-    "choice of reference images; "
-    "“vs” is the paired difference on the same noise, and “beyond noise” means more than two of its "
-    "standard errors. The floor scores as many other real images against the same reference. Precision and "
-    "recall are in the table's own features, where papers use VGG-16."
-)
 
-
-def run_title(results: Results) -> str:
+def format_run_title(results: Results) -> str:
+    """Return a heading that names a run's command, data set and seed, and for `run` the teacher's scale."""
     protocol = results.protocol
     scale = f", a = {protocol.settings['scale']:g}" if results.command == "run" else ""
     return f"rfdistill {results.command}: {protocol.data.name}{scale}, seed {protocol.seeds['run']}"
 
 
 def build_detail_tables(results: Results) -> list[Table]:
-    """What only `improve` or `probe` has to show."""
+    """Return the tables that only some commands have: copying and cost for `improve`, risk over λ for `probe`."""
+    tables = []
     if results.improve:
-        return [*_copying_table(results.improve), _cost_table(results.improve)]
-    return [_probe_table(results.probe)] if results.probe else []
+        if results.improve.copying:
+            tables.append(_build_copying_table(results.improve.copying))
+        tables.append(_build_cost_table(results.improve))
+    elif results.probe:
+        tables.append(_build_probe_table(results.probe))
+    return tables
 
 
 def write_run_page(
     folder: Path, results: Results, previews: Mapping[str, np.ndarray], real: Mapping[str, np.ndarray]
 ) -> None:
-    """`previews` has samples by method, and `real` training images by class."""
-    first, *others = build_score_tables(results)
+    """Write a run's report.html, figures/ and results.csv into `folder`.
+
+    `previews` holds samples by method, and `real` training images by class, all as uint8 `[N, C, H, W]`.
+    """
+    headline_table, *other_tables = build_score_tables(results)
     caption = "The samples of the first table. Above the real images, a column shares its noise."
-    figures = [
-        *(_mixing_figures(results.mixing) if results.mixing else []),
-        *([_probe_figure(results.probe)] if results.probe else []),
-        _calls_figure(results, results.improve)
-        if results.improve and results.improve.judges
-        else _cost_figure(results),
-        *([_search_figure(results.improve)] if results.improve and results.improve.xi else []),
+    thumbnails = {name: encode_png(make_grid(images, columns=2)) for name, images in real.items()}
+    parts: list[PagePart] = [
+        headline_table,
+        SCORE_LEGEND,
+        RenderedFigure("samples", caption, render_sample_rows(previews)),
+        ThumbnailStrip("Training images as they were read.", thumbnails),
+        *_build_figures(results),
+        *other_tables,
+        *build_detail_tables(results),
     ]
-    strip = Strip(
-        "Training images as they were read.", {name: encode_png(make_grid(images, 2)) for name, images in real.items()}
+    page = Page(
+        title=format_run_title(results),
+        verdict=describe_results(results),
+        parts=parts,
+        protocol=results.protocol.to_json_dict(),
+        warnings=[*results.warnings, *results.protocol.data.notes],
     )
-    parts: list[Part] = [first, _LEGEND, Picture("samples", caption, render_sample_rows(previews)), strip, *figures]
-    notes = [*results.warnings, *results.protocol.data.notes]
-    tables = [*others, *build_detail_tables(results)]
-    Page(
-        run_title(results), describe_results(results), [*parts, *tables], results.protocol.to_json_dict(), notes
-    ).write(folder)
+    page.write(folder)
     atomic.write_text(folder / "results.csv", to_csv([row.to_columns() for row in results.rows]))
 
 
+def _build_figures(results: Results) -> list[Figure]:
+    """Return every chart that a run's results allow, in the order of the page."""
+    figures = []
+    if results.mixing:
+        figures += _build_mixing_figures(results.mixing)
+    if results.probe:
+        figures.append(_build_probe_figure(results.probe))
+    if results.improve and results.improve.judges:
+        figures.append(_build_judges_figure(results, results.improve))
+    else:
+        figures.append(_build_fd_over_cost_figure(results))
+    if results.improve and results.improve.xi:
+        figures.append(_build_search_figure(results.improve))
+    return figures
+
+
 def _column(rows: Sequence[object], key: str) -> list[float]:
+    """Return the value of `key` in each row."""
     return [get_column(row, key) for row in rows]
 
 
-def _mixing_figures(mixing: MixingDetails) -> list[Figure]:
+def _build_mixing_figures(mixing: MixingDetails) -> list[Figure]:
+    """Return two figures: validation risk over the mixing weight ξ, and risk and the best ξ over time."""
     curve, by_time = mixing.curve, mixing.by_time
     label = f"ξ̂ = {format_number(mixing.xi, mixing.xi_stderr)}"
     over_xi = [
@@ -91,86 +111,95 @@ def _mixing_figures(mixing: MixingDetails) -> list[Figure]:
     ]
 
 
-def _cost_figure(results: Results) -> Figure:
+def _build_fd_over_cost_figure(results: Results) -> Figure:
+    """Return a figure of each method's FD over sampler steps and over network calls, for each way of scoring."""
     panels = []
     for rows in group_rows(results.rows, *REFERENCE_COLUMNS).values():
-        first, several = rows[0], len({row.sampling.sampler_label for row in rows}) > 1
-        # With several samplers, a line for every method would hide them.
-        shown = [row for row in rows if not several or row.method in ("teacher", results.exported)]
-        points = [
-            row.to_columns() | {"stderr": row.stderr, "line": row.method + f", {row.sampling.sampler_label}" * several}
-            for row in shown
-        ]
+        first = rows[0]
+        has_several_samplers = len({row.sampling.sampler_label for row in rows}) > 1
+        points = []
+        for row in rows:
+            # With several samplers, a line for every method would hide them.
+            if has_several_samplers and row.method not in ("teacher", results.exported):
+                continue
+            line = f"{row.method}, {row.sampling.sampler_label}" if has_several_samplers else row.method
+            points.append(row.to_columns() | {"stderr": row.stderr, "line": line})
+        title, levels = f"{first.samples:,} samples", {"floor": first.fd_floor}
         for key, label in (("nfe", "steps (NFE)"), ("network_calls", "network calls an image")):
-            series, floor = group_series(points, key, "fd", "line", "stderr"), {"floor": first.fd_floor}
-            panels.append(Panel(label, first.fd_name, series, f"{first.samples:,} samples", "xy", floor))
+            series = group_series(points, key, "fd", by="line", error="stderr")
+            panels.append(Panel(label, first.fd_name, series, title=title, log_axes="xy", levels=levels))
     return Figure("fd_over_cost", "FD over steps, and over what an image really costs.", panels, columns=2)
 
 
-def _calls_figure(results: Results, improve: ImproveDetails) -> Figure:
+def _build_judges_figure(results: Results, improve: ImproveDetails) -> Figure:
+    """Return the figure of FD over network calls for an `improve` run, with one panel for each judge."""
     panels = []
-    for name in dict.fromkeys([results.headline.features, *(improve.judges or ())]):
-        first = results.headline_rows(name)["teacher"]
-        rows = filter_rows(results.rows, **{key: get_column(first, key) for key in (*REFERENCE_COLUMNS, "guidance")})
+    for features in dict.fromkeys([results.headline.features, *(improve.judges or ())]):
+        teacher = results.headline_rows(features)["teacher"]
+        teacher_sampler = teacher.sampling.sampler_label
+        setting = {key: get_column(teacher, key) for key in (*REFERENCE_COLUMNS, "guidance")}
         rows = [
-            row for row in rows if row.method != "teacher" or row.sampling.sampler_label == first.sampling.sampler_label
+            row
+            for row in filter_rows(results.rows, **setting)
+            if row.method != "teacher" or row.sampling.sampler_label == teacher_sampler
         ]
-        # The first of each number of calls: a later one is from evaluate, with a sampler that it was not made for.
-        points = [
-            same[0]
-            for same in group_rows(
-                [*rows, *filter_rows(improve.curve or (), features=name)], "method", "network_calls"
-            ).values()
-        ]
+        curve_rows = filter_rows(improve.curve or (), features=features)
+        # Keep the first row at each number of calls: a later one is from `evaluate`, with a sampler that the model
+        # was not made for.
+        points = [group[0] for group in group_rows([*rows, *curve_rows], "method", "network_calls").values()]
         series = [
-            replace(line, label=f"teacher, {first.sampling.sampler_label}" if line.name == "teacher" else None)
+            replace(line, label=f"teacher, {teacher_sampler}" if line.name == "teacher" else None)
             for line in group_series(points, "network_calls", "fd", error="stderr")
         ]
         series = [replace(line, kind="mark") if len(line.x) == 1 else line for line in series]
-        panels.append(Panel("network calls an image", first.fd_name, series, "", "xy", {"floor": first.fd_floor}))
-    return Figure(
-        "fd_over_cost", "FD over what an image costs. The best sampler is chosen anew for each number of calls.", panels
-    )
+        levels = {"floor": teacher.fd_floor}
+        panels.append(Panel("network calls an image", teacher.fd_name, series, log_axes="xy", levels=levels))
+    caption = "FD over what an image costs. The best sampler is chosen anew for each number of calls."
+    return Figure("fd_over_cost", caption, panels)
 
 
-def _copying_table(improve: ImproveDetails) -> list[Table]:
+def _build_copying_table(copying: Mapping[str, CopyingScores]) -> Table:
+    """Return a table of how near each method's samples lie to training images, with test images for comparison."""
     cells = [
-        [name, format_number(found.distance), f"{100 * found.share:.0f} ± {100 * found.share_stderr:.0f}%"]
-        for name, found in (improve.copying or {}).items()
+        [method, format_number(scores.distance), f"{100 * scores.share:.0f} ± {100 * scores.share_stderr:.0f}%"]
+        for method, scores in copying.items()
     ]
+    cells.append(["test images", "1", f"{HELD_OUT_COPY_SHARE:.0%}"])
     header = ["method", "distance to the nearest training image", "unusually near one"]
-    return (
-        [Table("Copying, in pixels", header, [*cells, ["test images", "1", f"{HELD_OUT_COPY_SHARE:.0%}"]])]
-        if cells
-        else []
-    )
+    return Table("Copying, in pixels", header, cells)
 
 
-def _search_figure(improve: ImproveDetails) -> Figure:
+def _build_search_figure(improve: ImproveDetails) -> Figure:
+    """Return a figure of the validation FD at every mixing weight ξ that `improve` tried."""
     lines = group_series([trial for trial in improve.trials if trial.xi is not None], "xi", "fd", "search")
     levels = {trial.search: trial.fd for trial in improve.trials if trial.xi is None}
     caption = "Every ξ that was tried, on validation images with common noise. Dashed lines are single networks."
     return Figure("search", caption, [Panel("ξ", f"validation FD ({improve.features})", lines, levels=levels)])
 
 
-def _cost_table(improve: ImproveDetails) -> Table:
+def _build_cost_table(improve: ImproveDetails) -> Table:
+    """Return a table of the forward passes and seconds that each stage of `improve` took."""
     cells = [[cost.stage, f"{cost.passes:,}", f"{cost.seconds:.0f}"] for cost in improve.costs]
     return Table("Cost, in forward passes of one image (a backward pass is two)", ["stage", "passes", "seconds"], cells)
 
 
-def _probe_figure(probe: ProbeDetails) -> Figure:
-    rows = probe.path
-    risk = Panel("λ", "test risk", group_series(rows, "lam", "risk"), log="xy", levels={"teacher": probe.original_risk})
-    xi = Panel("λ", "ξ", group_series([row for row in rows if row.method.startswith("sd")], "lam", "xi"), log="x")
+def _build_probe_figure(probe: ProbeDetails) -> Figure:
+    """Return a figure of the refitted last layer's test risk and mixing weight ξ over the ridge penalty λ."""
+    risks = group_series(probe.path, "lam", "risk")
+    mixtures = [row for row in probe.path if row.method.startswith("sd")]
+    risk = Panel("λ", "test risk", risks, log_axes="xy", levels={"teacher": probe.original_risk})
+    xi = Panel("λ", "ξ", group_series(mixtures, "lam", "xi"), log_axes="x")
     caption = "The last layer as a ridge model. sd takes ξ from validation data; teacher is the original layer."
     return Figure("probe_path", caption, [risk, xi])
 
 
-def _probe_table(probe: ProbeDetails) -> Table:
+def _build_probe_table(probe: ProbeDetails) -> Table:
+    """Return a table of the refitted last layer's test risks and mixing weights ξ at each ridge penalty λ."""
     cells = []
     for (lam,), rows in group_rows(probe.path, "lam").items():
         by_method = {row.method: row for row in rows}
         risks = [f"{by_method[name].risk:.4f}" for name in ("ridge", "pd", "sd", "sd_gcv")]
-        cells.append([f"{lam:g}", *risks, *(format_number(by_method[name].xi) for name in ("sd", "sd_gcv"))])
+        xis = [format_number(by_method[name].xi) for name in ("sd", "sd_gcv")]
+        cells.append([f"{lam:g}", *risks, *xis])
     header = ["λ", "ridge", "pd", "sd", "sd (GCV)", "ξ (validation)", "ξ (GCV)"]
     return Table(f"Test risk over λ; the original layer has {probe.original_risk:.4f}", header, cells)

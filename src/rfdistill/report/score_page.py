@@ -1,4 +1,4 @@
-"""The page and tables of `score`, alone and beside our own runs."""
+"""Reports on `rfdistill score`, which scores images that were generated elsewhere: alone, or beside model runs."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rfdistill.report.page import Page, Picture
+from rfdistill.report.page import Page, RenderedFigure
 from rfdistill.report.pictures import render_sample_rows
-from rfdistill.report.tables import Table, format_number, reference_title, to_csv
+from rfdistill.report.tables import Table, format_number, format_sample_counts, to_csv
 from rfdistill.report.terminal import print_tables
 from rfdistill.results.files import Results, SampleResults
 from rfdistill.results.rows import REFERENCE_COLUMNS, Row, SampleRow
@@ -18,56 +18,66 @@ from rfdistill.storage import atomic
 log = logging.getLogger(__name__)
 
 
-def _verdict(results: SampleResults) -> str:
+def _describe_samples(results: SampleResults) -> str:
+    """Return a sentence with the samples' FD and its floor, in the first feature extractor."""
     row = results.rows[0]
-    return f"The samples have {row.fd_name} {format_number(row.fd, row.fd_total_stderr)} (floor {format_number(row.fd_floor)})."
+    fd = format_number(row.fd, row.fd_total_stderr)
+    return f"The samples have {row.fd_name} {fd} (floor {format_number(row.fd_floor)})."
 
 
-def _table(rows: Mapping[str, Row | SampleRow]) -> Table:
+def _build_table(rows: Mapping[str, Row | SampleRow]) -> Table:
+    """Return a table of network calls, FD, KID, precision and recall for named rows that were scored alike."""
     first = next(iter(rows.values()))
     cells = [
         [
             name,
             str(row.network_calls or "–"),
             format_number(row.fd, row.stderr),
-            *map(format_number, (row.kid, row.precision, row.recall)),
+            format_number(row.kid),
+            format_number(row.precision),
+            format_number(row.recall),
         ]
         for name, row in rows.items()
     ]
-    header = ["method", "calls", first.fd_name, "KID", "precision", "recall"]
-    return Table(
-        f"{first.features} features, {reference_title(first)}; floor {format_number(first.fd_floor)}", header, cells
-    )
+    title = f"{first.features} features, {format_sample_counts(first)}; floor {format_number(first.fd_floor)}"
+    return Table(title, ["method", "calls", first.fd_name, "KID", "precision", "recall"], cells)
 
 
 def write_score_page(folder: Path, results: SampleResults, previews: Mapping[str, np.ndarray]) -> None:
-    parts = [*(_table({row.method: row}) for row in results.rows)]
-    picture = Picture("samples", "The first samples as they were read, and real images.", render_sample_rows(previews))
-    title = f"rfdistill score: {results.protocol.samples['name']}"
-    Page(title, _verdict(results), [*parts, picture], results.protocol.to_json_dict(), results.warnings).write(folder)
+    """Write the report.html, figures/ and results.csv of `rfdistill score`. `previews` holds images by label."""
+    tables = [_build_table({row.method: row}) for row in results.rows]
+    caption = "The first samples as they were read, and real images."
+    page = Page(
+        title=f"rfdistill score: {results.protocol.samples['name']}",
+        verdict=_describe_samples(results),
+        parts=[*tables, RenderedFigure("samples", caption, render_sample_rows(previews))],
+        protocol=results.protocol.to_json_dict(),
+        warnings=results.warnings,
+    )
+    page.write(folder)
     atomic.write_text(folder / "results.csv", to_csv([row.model_dump() for row in results.rows]))
 
 
 def print_scores(results: SampleResults, folder: Path) -> None:
+    """Print the warnings, tables and summary of `rfdistill score`, and the path of the report in `folder`."""
     for warning in results.warnings:
         log.warning("%s", warning)
-    print_tables([_table({row.method: row}) for row in results.rows], _verdict(results), folder)
+    print_tables([_build_table({row.method: row}) for row in results.rows], _describe_samples(results), folder)
 
 
 def build_comparison_tables(scored: Mapping[str, SampleResults], runs: Mapping[str, Results]) -> Sequence[Table]:
-    """A table for each yardstick that some samples were scored by, with every row of `runs` that shares it."""
+    """Return tables that put the results of `rfdistill score` beside those rows of `runs` that were scored alike.
+
+    There is one table for each combination of reference images, feature extractor and number of samples in `scored`.
+    """
     tables: dict[object, dict[str, Row | SampleRow]] = {}
     for name, results in scored.items():
         for row in results.rows:
-            yardstick, reference = (
-                {key: get_column(row, key) for key in REFERENCE_COLUMNS},
-                results.protocol.reference.digest,
-            )
-            table = tables.setdefault((reference, *yardstick.values()), {})
+            setting = {key: get_column(row, key) for key in REFERENCE_COLUMNS}
+            table = tables.setdefault((results.protocol.reference.digest, *setting.values()), {})
             table[name] = row
-            for other, run in runs.items():
+            for run_name, run in runs.items():
                 if run.protocol.data.digest == results.protocol.data.digest:
-                    table |= {
-                        f"{other}: {own.method}, {own.sampling}": own for own in filter_rows(run.rows, **yardstick)
-                    }
-    return [_table(rows) for rows in tables.values()]
+                    for run_row in filter_rows(run.rows, **setting):
+                        table[f"{run_name}: {run_row.method}, {run_row.sampling}"] = run_row
+    return [_build_table(rows) for rows in tables.values()]

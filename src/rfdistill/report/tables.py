@@ -1,4 +1,4 @@
-"""Tables, as CSV, Markdown and LaTeX. In each, text stays text."""
+"""Builds tables of scores, and writes tables as CSV, Markdown and LaTeX with their text escaped."""
 
 import csv
 import io
@@ -12,7 +12,12 @@ from rfdistill.results.files import Results, StudyRow
 from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS, Row, Scores
 from rfdistill.results.selection import filter_rows, get_column, group_rows
 
-_LATEX = {
+SCORE_LEGEND = (
+    "± is one standard error, over the sampling noise and the choice of reference images. "
+    "“vs” is the paired difference in FD from that method, on the same noise."
+)
+
+_LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
@@ -22,106 +27,132 @@ _LATEX = {
 
 @dataclass(frozen=True)
 class Table:
+    """A titled table of formatted text. `cells` holds one list for each row below the `header`."""
+
     title: str
     header: list[str]
     cells: list[list[str]]
 
     def to_markdown(self) -> str:
-        def line(cells: Sequence[str]) -> str:
+        def format_row(cells: Sequence[str]) -> str:
             return "| " + " | ".join(map(escape_markdown, cells)) + " |"
 
-        lines = [line(self.header), "|---" + "|--:" * (len(self.header) - 1) + "|", *map(line, self.cells)]
+        lines = [format_row(self.header), "|---" + "|--:" * (len(self.header) - 1) + "|", *map(format_row, self.cells)]
         return "\n".join([escape_markdown(self.title), "", *lines, ""])
 
     def to_latex(self) -> str:
-        def text(value: str) -> str:
-            return re.sub("|".join(map(re.escape, _LATEX)), lambda match: _LATEX[match[0]], value)
+        """Return the table as a LaTeX `table` environment, which needs the package booktabs."""
 
-        header, *body = (" & ".join(map(text, cells)) + r" \\" for cells in (self.header, *self.cells))
-        opening = [r"\begin{table}", r"\centering", rf"\caption{{{text(self.title)}}}"]
+        def escape_latex(value: str) -> str:
+            return re.sub("|".join(map(re.escape, _LATEX_ESCAPES)), lambda match: _LATEX_ESCAPES[match[0]], value)
+
+        header, *body = (" & ".join(map(escape_latex, cells)) + r" \\" for cells in (self.header, *self.cells))
+        opening = [r"\begin{table}", r"\centering", rf"\caption{{{escape_latex(self.title)}}}"]
         columns = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
         closing = [r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
         return "\n".join([*opening, columns, r"\toprule", header, r"\midrule", *body, *closing])
 
 
 def escape_markdown(text: str) -> str:
+    """Return `text` on one line, with the characters escaped that Markdown would read as markup."""
     return re.sub(r"([\\|*`<>\[\]])", r"\\\1", " ".join(text.split()))
 
 
 def to_csv(rows: Sequence[StudyRow]) -> str:
-    def cell(value: Any) -> Any:
-        # A spreadsheet would run such text as a formula.
+    """Return the rows as CSV text, with a column for every key that any of them has."""
+
+    def escape_formula(value: Any) -> Any:
+        """Put an apostrophe before text that a spreadsheet would run as a formula."""
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
     output = io.StringIO()
-    writer = csv.DictWriter(output, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    writer = csv.DictWriter(output, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows({key: cell(value) for key, value in row.items()} for row in rows)
+    writer.writerows({key: escape_formula(value) for key, value in row.items()} for row in rows)
     return output.getvalue()
 
 
 def format_number(value: float | None, spread: float | None = None) -> str:
-    """About three significant digits, with `spread` to the same place."""
+    """Return a number with about three significant digits, and "± spread" to the same place. None gives a dash."""
     if value is None:
         return "–"
     size = abs(value)
     if 0 < size < 1e-3 or size >= 1e6:
         return f"{value:.2e}" + (f" ± {spread:.1e}" if spread else "")
-    places = 0 if size >= 100 or size == 0 else 1 if size >= 10 else 2 if size >= 1 else 3 if size >= 0.01 else 4
+    if size >= 100 or size == 0:
+        places = 0
+    elif size >= 10:
+        places = 1
+    elif size >= 1:
+        places = 2
+    elif size >= 0.01:
+        places = 3
+    else:
+        places = 4
     if spread and spread < 10**-places / 2:
         places += 1
     return f"{value:.{places}f}" + (f" ± {spread:.{places}f}" if spread else "")
 
 
-def mean_and_spread(values: Sequence[float | None]) -> tuple[float | None, float | None]:
-    """Over seeds: the mean, and the standard deviation if there are several."""
+def compute_mean_and_std(values: Sequence[float | None]) -> tuple[float | None, float | None]:
+    """Return the mean and standard deviation of the values that are not None. Each is None if there are too few."""
     known = [value for value in values if value is not None]
     return fmean(known) if known else None, stdev(known) if len(known) > 1 else None
 
 
 def format_over_seeds(rows: Sequence[StudyRow], key: str) -> str:
-    return format_number(*mean_and_spread([row.get(key) for row in rows]))
+    """Return "mean ± standard deviation" of the column `key`, for rows that differ only in their seed."""
+    return format_number(*compute_mean_and_std([row.get(key) for row in rows]))
 
 
-def setting_title(row: Row, beside: Sequence[Row], by_calls: bool = False) -> str:
-    """It names the extractor's weights only if a row that is shown `beside` this one has others."""
-    way = f"{row.network_calls} network calls" if by_calls else row.sampling
-    digests = {other.features_digest for other in filter_rows(beside, features=row.features)}
+def format_setting_title(row: Row, all_rows: Sequence[Row], by_calls: bool = False) -> str:
+    """Return a table title that says how a row was scored: its features, sampler and numbers of images.
+
+    With `by_calls`, it gives the network calls in place of the sampler. It names the feature extractor's weights only
+    if one of `all_rows` used other weights.
+    """
+    sampling = f"{row.network_calls} network calls" if by_calls else row.sampling
+    digests = {other.features_digest for other in filter_rows(all_rows, features=row.features)}
     weights = f" (weights {row.features_digest[:8]})" if len(digests) > 1 else ""
-    return f"{row.features} features{weights}, {way}, {reference_title(row)}"
+    return f"{row.features} features{weights}, {sampling}, {format_sample_counts(row)}"
 
 
-def reference_title(row: Scores) -> str:
+def format_sample_counts(row: Scores) -> str:
+    """Return a phrase such as "1,000 samples against 2,000 test images"."""
     return f"{row.samples:,} samples against {row.reference:,} {'test' if row.against == 'test' else 'training'} images"
 
 
 def build_score_tables(results: Results) -> list[Table]:
-    """One for each setting, the headline's first."""
-    first = results.headline_rows()["teacher"]
-    groups = sorted(group_rows(results.rows, *results.setting_columns).values(), key=lambda rows: first not in rows)
-    return [_score_table(rows, results) for rows in groups]
+    """Return a table of the methods' scores for each setting that a run was scored in, its main setting first."""
+    headline_row = results.headline_rows()["teacher"]
+    groups = group_rows(results.rows, *results.setting_columns).values()
+    return [_build_score_table(rows, results) for rows in sorted(groups, key=lambda rows: headline_row not in rows)]
 
 
-def _score_table(rows: list[Row], results: Results) -> Table:
+def _build_score_table(rows: list[Row], results: Results) -> Table:
+    """Return the table of rows that were scored in one setting: a line for each method, and one for the floor."""
     first = rows[0]
     (floor,) = filter_rows(results.floors, **{key: get_column(first, key) for key in REFERENCE_COLUMNS})
-    plain = ["kid", "precision", "recall", *(["accuracy"] if first.accuracy is not None else [])]
-    by_calls = results.setting_columns != SETTING_COLUMNS
+    other_scores = {"kid": "KID", "precision": "precision", "recall": "recall"}
+    if first.accuracy is not None:
+        other_scores["accuracy"] = "accuracy"
+    by_calls = results.setting_columns != SETTING_COLUMNS  # `improve` compares samplers at equal network calls
 
-    def line(row: Row) -> list[str]:
-        change = (row.fd_vs_best, row.fd_vs_best_stderr) if by_calls else (row.fd_change, row.change_stderr)
-        costs = [
+    def format_row(row: Row) -> list[str]:
+        change, stderr = (row.fd_vs_best, row.fd_vs_best_stderr) if by_calls else (row.fd_change, row.change_stderr)
+        return [
+            row.method,
             str(row.sampling) if by_calls else format_number(row.xi),
             str(row.network_calls),
             format_number(row.risk),
+            format_number(row.fd, row.stderr),
+            format_number(change, stderr) if change else "–",
+            *(format_number(get_column(row, key)) for key in other_scores),
         ]
-        scores = [format_number(row.fd, row.stderr), format_number(*change) if change[0] else "–"]
-        return [row.method, *costs, *scores, *(format_number(get_column(row, key)) for key in plain)]
 
-    way, against = ("sampler", "best_sampler") if by_calls else ("ξ", "teacher")
-    header = ["method", way, "calls", "risk", first.fd_name, f"vs {against}", "KID", *plain[1:]]
-    cells = [
-        *map(line, rows),
-        ["floor", *"–––", format_number(floor.fd), "–", *(format_number(getattr(floor, k, None)) for k in plain)],
-    ]
-    return Table(setting_title(first, results.rows, by_calls), header, cells)
+    second_column, baseline = ("sampler", "best_sampler") if by_calls else ("ξ", "teacher")
+    header = ["method", second_column, "calls", "risk", first.fd_name, f"vs {baseline}", *other_scores.values()]
+    floor_cells = ["floor", "–", "–", "–", format_number(floor.fd), "–"]
+    floor_cells += [format_number(getattr(floor, key, None)) for key in other_scores]
+    return Table(format_setting_title(first, results.rows, by_calls), header, [*map(format_row, rows), floor_cells])

@@ -1,4 +1,4 @@
-"""Results in the terminal."""
+"""Prints results in the terminal."""
 
 import logging
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rich import box
 from rich.console import Console
-from rich.table import Table as Grid
+from rich.table import Table as RichTable
 
 from rfdistill.report.run_page import build_detail_tables
 from rfdistill.report.tables import Table, build_score_tables
@@ -17,16 +17,18 @@ log = logging.getLogger(__name__)
 
 
 def print_results(results: Results, folder: Path) -> None:
+    """Print a run's warnings, tables and summary, and the path of the report in `folder`."""
     for warning in results.warnings:
         log.warning("%s", warning)
     print_tables([*build_score_tables(results), *build_detail_tables(results)], describe_results(results), folder)
 
 
 def print_tables(tables: Sequence[Table], conclusion: str, folder: Path) -> None:
+    """Print the tables, then the conclusion, then the path of the report in `folder`."""
     # Wide, because a narrow console would cut digits off to make the table fit.
     console = Console(width=200, markup=False, highlight=False, emoji=False)
     for table in tables:
-        grid = Grid(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1), show_edge=False)
+        grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1), show_edge=False)
         for index, name in enumerate(table.header):
             grid.add_column(name, justify="right" if index else "left", no_wrap=True)
         for cells in table.cells:

@@ -1,4 +1,4 @@
-"""A run in a sentence: what changed, by how much, beyond noise or not, and at what cost."""
+"""Sums up a run in a few sentences: what changed, by how much, beyond noise or not, and at what cost."""
 
 from rfdistill.compat.v1_results import describe_v1_improvement
 from rfdistill.report import improve_verdict
@@ -8,7 +8,8 @@ from rfdistill.results.files import Results
 from rfdistill.results.rows import is_beyond_noise
 
 
-def _run(results: Results) -> str:
+def _describe_run(results: Results) -> str:
+    """Return the summary of `rfdistill run`: how self-distillation and the rescaled control changed FD."""
     assert results.mixing is not None
     if not results.mixing.has_direction:
         return "The student equals the teacher, so there is no direction to move in; the teacher is returned."
@@ -19,7 +20,8 @@ def _run(results: Results) -> str:
     )
 
 
-def _train(results: Results) -> str:
+def _describe_train(results: Results) -> str:
+    """Return the summary of `rfdistill train`: the teacher's FD and network calls."""
     row = results.headline_rows()["teacher"]
     return (
         f"The teacher has {row.fd_name} {format_number(row.fd, row.stderr)} (floor {format_number(row.fd_floor)}) "
@@ -27,14 +29,16 @@ def _train(results: Results) -> str:
     )
 
 
-def _improve(results: Results) -> str:
+def _describe_improve(results: Results) -> str:
+    """Return the summary of `rfdistill improve`. Results recorded without judges are compared with the teacher."""
     assert results.improve is not None
     if results.improve.judges:
         return improve_verdict.describe_improvement(results, results.improve)
     return describe_v1_improvement(results)
 
 
-def _probe(results: Results) -> str:
+def _describe_probe(results: Results) -> str:
+    """Return the summary of `rfdistill probe`: whether the refitted last layer beats the original one."""
     probe = results.probe
     assert probe is not None
     change, stderr = probe.risk_change, probe.risk_change_stderr
@@ -48,4 +52,11 @@ def _probe(results: Results) -> str:
 
 
 def describe_results(results: Results) -> str:
-    return {"run": _run, "train": _train, "improve": _improve, "probe": _probe}[results.command](results)
+    """Return the few sentences that sum up a finished run of `run`, `train`, `improve` or `probe`."""
+    by_command = {
+        "run": _describe_run,
+        "train": _describe_train,
+        "improve": _describe_improve,
+        "probe": _describe_probe,
+    }
+    return by_command[results.command](results)
