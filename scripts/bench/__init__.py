@@ -1,1 +1,1 @@
-"""Benchmarks: each measures a pair side by side. Run them with `make bench`."""
+"""Benchmarks that time rfdistill side by side with a baseline. Run them with `make bench`."""

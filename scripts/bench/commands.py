@@ -1,4 +1,4 @@
-"""Whole commands on digits, each in its own process: a sweep's later scales, the fast path, and ten times the size."""
+"""Times whole commands on the digits data: a sweep's later scales, bf16 and compiling, and ten times the data."""
 
 import os
 import shutil
@@ -13,13 +13,14 @@ from PIL import Image
 from sklearn.datasets import load_digits
 
 from rfdistill.results.files import RESULTS, read_results
-from scripts.bench.harness import Bench, Timing, report
+from scripts.bench.harness import Harness, Timing, print_ratio
 
 SCALES = ("scale=0.55", "scale=0.65")
 SD_ALONE = ("eval.methods=[sd]", "eval.nfe=16")
 
 
-def timed(*arguments: str) -> Timing:
+def time_command(*arguments: str) -> Timing:
+    """Run `rfdistill` with these arguments in a new process, and return its time and peak memory."""
     started = time.perf_counter()
     command = [sys.executable, "-m", "rfdistill", *arguments, "logger=csv"]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -29,36 +30,37 @@ def timed(*arguments: str) -> Timing:
     return Timing([time.perf_counter() - started], usage.ru_maxrss / 1024)
 
 
-def run(bench: Bench) -> None:
+def run(harness: Harness) -> None:
+    """Run the three benchmarks of whole commands in a temporary folder, and print their results."""
     with TemporaryDirectory() as name:
         root = Path(name)
-        _sweep(root, bench.long_repeats)
-        fast, cache = root / "sweep0" / SCALES[0], f"cache={root}/cache0"
-        _fast_path(root, fast, cache, bench.compiling)
-        _ten_times(root, fast / "teacher")
+        _time_sweep(root, harness.long_repeats)
+        preset_run, cache = root / "sweep0" / SCALES[0], f"cache={root}/cache0"
+        _compare_precisions(root, preset_run, cache, harness.with_compile)
+        _time_larger_data(root, preset_run / "teacher")
 
 
-def _sweep(root: Path, repeats: int) -> None:
-    """From an empty cache. A job ends when it writes its results."""
+def _time_sweep(root: Path, repeats: int) -> None:
+    """Run a sweep over two scales from an empty cache, and print the second job's time over the first's."""
     first, further = Timing(), Timing()
     for repeat in range(repeats):
         started, out = time.time(), root / f"sweep{repeat}"
         scales = ",".join(job.removeprefix("scale=") for job in SCALES)
-        whole = timed("run", "-m", f"scale={scales}", f"cache={root}/cache{repeat}", f"out={out}")
-        ends = [(out / job / RESULTS).stat().st_mtime for job in SCALES]
-        first.add(ends[0] - started, whole.megabytes)
-        further.add(ends[1] - ends[0], whole.megabytes)
-    report("A sweep, a further scale / the first", further, first)
+        sweep = time_command("run", "-m", f"scale={scales}", f"cache={root}/cache{repeat}", f"out={out}")
+        ends = [(out / job / RESULTS).stat().st_mtime for job in SCALES]  # a job ends by writing its results
+        first.add(ends[0] - started, sweep.megabytes)
+        further.add(ends[1] - ends[0], sweep.megabytes)
+    print_ratio("A sweep, a further scale / the first", further, first)
 
 
-def _fast_path(root: Path, fast: Path, cache: str, compiling: bool) -> None:
-    """The same run, teacher and all, with the fast path off and with all of it on."""
-    others = {"float32": ["trainer.precision=32", "trainer.compile=false", cache]}
-    if compiling:  # a cache of its own, which would otherwise supply the teacher that was trained eagerly
-        others["compiled"] = ["trainer.compile=true", f"cache={root}/compiled-cache"]
-    for name, overrides in others.items():
-        timed("run", SCALES[0], *SD_ALONE, *overrides, f"out={root}/{name}")
-    for name, folder in {"the preset's path": fast, **{name: root / name for name in others}}.items():
+def _compare_precisions(root: Path, preset_run: Path, cache: str, with_compile: bool) -> None:
+    """Repeat the preset's run, teacher and all, in float32 and optionally compiled, and print each one's ξ̂ and FD."""
+    variants = {"float32": ["trainer.precision=32", "trainer.compile=false", cache]}
+    if with_compile:  # a cache of its own, which would otherwise supply the teacher that was trained eagerly
+        variants["compiled"] = ["trainer.compile=true", f"cache={root}/compiled-cache"]
+    for name, overrides in variants.items():
+        time_command("run", SCALES[0], *SD_ALONE, *overrides, f"out={root}/{name}")
+    for name, folder in {"the preset's path": preset_run, **{name: root / name for name in variants}}.items():
         results = read_results(folder)
         mixing, row = results.mixing, results.headline_rows()["sd"]
         print(
@@ -68,7 +70,8 @@ def _fast_path(root: Path, fast: Path, cache: str, compiling: bool) -> None:
         )
 
 
-def _ten_times(root: Path, teacher: Path) -> None:
+def _time_larger_data(root: Path, teacher: Path) -> None:
+    """Print how much longer a run takes with ten times the images and samples, from a folder and from a zip."""
     digits, random, timings = load_digits(), np.random.default_rng(0), {}
     for factor in (1, 10):
         for index in range(factor * len(digits.images)):
@@ -79,7 +82,9 @@ def _ten_times(root: Path, teacher: Path) -> None:
         archive = shutil.make_archive(f"{root}/images{factor}", "zip", root / f"images{factor}")
         for kind, path in (("folder", f"{root}/images{factor}"), ("zip", archive)):
             data = ["data=folder", f"data.root={path}", f"teacher.path={teacher}", f"eval.samples={1000 * factor}"]
-            own = f"{root}/{kind}{factor}"  # with an empty cache, so that each decodes its images
-            timings[kind, factor] = timed("run", *data, *SD_ALONE, f"cache={own}-cache", f"out={own}")
+            out = f"{root}/{kind}{factor}"  # with an empty cache, so that each decodes its images
+            timings[kind, factor] = time_command("run", *data, *SD_ALONE, f"cache={out}-cache", f"out={out}")
     for kind in ("folder", "zip"):
-        report(f"A run on a {kind}, ten times the images and samples / the usual", timings[kind, 10], timings[kind, 1])
+        print_ratio(
+            f"A run on a {kind}, ten times the images and samples / the usual", timings[kind, 10], timings[kind, 1]
+        )

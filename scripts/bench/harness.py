@@ -1,4 +1,4 @@
-"""Interleaved timing, and the network and data that the pairs share."""
+"""Times workloads side by side, and holds the network and data that the benchmarks share."""
 
 import logging
 import re
@@ -37,6 +37,8 @@ T = TypeVar("T")
 
 @dataclass
 class Timing:
+    """The seconds that each repeat of a workload took, and its peak memory over all of them."""
+
     seconds: list[float] = field(default_factory=list)
     megabytes: float = 0.0
 
@@ -45,130 +47,139 @@ class Timing:
         self.megabytes = max(self.megabytes, megabytes)
 
 
-def spread(values: Sequence[float]) -> str:
+def format_median_and_range(values: Sequence[float]) -> str:
     return f"{median(values):.2f} [{min(values):.2f}, {max(values):.2f}]"
 
 
-def report(title: str, above: Timing, below: Timing) -> None:
-    """The ratio of two times, repeat by repeat, so that drift in the machine's speed cancels."""
-    ratios = [a / b for a, b in zip(above.seconds, below.seconds, strict=True)]
-    times = f"{median(above.seconds):.3g} s / {median(below.seconds):.3g} s"
-    memory = f"peak {above.megabytes:.0f} MB / {below.megabytes:.0f} MB"
-    print(f"{title}: {spread(ratios)}×; {times}; {memory}", flush=True)
+def print_ratio(title: str, numerator: Timing, denominator: Timing) -> None:
+    """Print the ratio of two timings, taken repeat by repeat so that drift in the machine's speed cancels."""
+    ratios = [a / b for a, b in zip(numerator.seconds, denominator.seconds, strict=True)]
+    times = f"{median(numerator.seconds):.3g} s / {median(denominator.seconds):.3g} s"
+    memory = f"peak {numerator.megabytes:.0f} MB / {denominator.megabytes:.0f} MB"
+    print(f"{title}: {format_median_and_range(ratios)}×; {times}; {memory}", flush=True)
 
 
 @dataclass
-class Bench:
+class Harness:
+    """Times workloads on one device, and lazily loads the Fashion-MNIST data and network that they use."""
+
     device: torch.device
     repeats: int
     long_repeats: int
-    compiling: bool
+    with_compile: bool
 
     @cached_property
     def settings(self) -> ExperimentSettings:
+        """The settings of the preset `fashion_mnist_cpu`."""
         return to_settings(ExperimentSettings, compose_config("run", ["experiment=fashion_mnist_cpu"], {}, {}))
 
     @cached_property
     def inputs(self) -> RunInputs:
+        """The preset's images and its untrained teacher network."""
         logging.getLogger("rfdistill").setLevel(logging.WARNING)
         return load_inputs(self.settings, self.device)
 
     @cached_property
-    def draws(self) -> DataStreams:
+    def streams(self) -> DataStreams:
+        """The source of training batches, validation passes and sampling noise."""
         return DataStreams.from_settings(self.settings, self.inputs, self.device)
 
     @cached_property
-    def judge(self) -> Evaluator:
+    def evaluator(self) -> Evaluator:
+        """The evaluator that samples from a field and extracts the samples' features."""
         return build_evaluator(self.inputs, self.settings.eval, self.device)
 
-    def risk(self, velocity: VelocityField) -> float:
-        return measure_risks({"field": velocity}, self.draws.evaluation_pass("validation", 2000))["field"]
+    def measure_risk(self, velocity: VelocityField) -> float:
+        """Return a field's mean squared velocity error on about 2,000 validation points."""
+        return measure_risks({"field": velocity}, self.streams.evaluation_pass("validation", 2000))["field"]
 
-    def fd(self, velocity: VelocityField, sampling: Sampling) -> float:
-        """Feature-FD against the validation images, of 1,000 samples."""
-        samples = self.judge.sample_and_extract(
-            velocity, self.draws.sample_request("search", 1000, sampling), ["classifier"]
-        )
-        return self.judge.load_reference("classifier", self.inputs.splits.validation).compute_fd(
-            samples.features["classifier"]
-        )
+    def measure_fd(self, velocity: VelocityField, sampling: Sampling) -> float:
+        """Return the Feature-FD of 1,000 samples from a field, against the validation images."""
+        request = self.streams.sample_request("search", 1000, sampling)
+        samples = self.evaluator.sample_and_extract(velocity, request, ["classifier"])
+        reference = self.evaluator.load_reference("classifier", self.inputs.splits.validation)
+        return reference.compute_fd(samples.features["classifier"])
 
     @property
-    def cuda(self) -> bool:
+    def is_cuda(self) -> bool:
         return self.device.type == "cuda"
 
     @property
-    def fitter(self) -> StageTrainer:
+    def trainer(self) -> StageTrainer:
+        """A new trainer with the preset's settings, which logs to no tracker."""
         return StageTrainer(self.settings.trainer, self.device, Tracker())
 
-    def fit(self, module: TrainingModule, stream: TrainingStream) -> None:
+    def train(self, module: TrainingModule, stream: TrainingStream) -> None:
+        """Train a module on a stream of batches, with its checkpoint in a temporary folder."""
         with TemporaryDirectory() as folder:
-            self.fitter.fit("teacher", module, stream, Path(folder) / "teacher.ckpt")
+            self.trainer.fit("teacher", module, stream, Path(folder) / "teacher.ckpt")
 
     @property
-    def speeds(self) -> dict[str, PrecisionConfig]:
-        """What the presets choose here, and the same compiled."""
+    def precisions(self) -> dict[str, PrecisionConfig]:
+        """The precision that the presets choose on this device, and the same compiled if that is timed too, by name."""
         dtype = choose_dtype(self.settings.trainer.precision, self.device)
-        return {"tuned": PrecisionConfig(dtype)} | (
-            {"tuned and compiled": PrecisionConfig(dtype, True)} if self.compiling else {}
-        )
+        precisions = {"tuned": PrecisionConfig(dtype)}
+        if self.with_compile:
+            precisions["tuned and compiled"] = PrecisionConfig(dtype, compile=True)
+        return precisions
 
-    def race(self, sides: Mapping[str, "Side"]) -> dict[str, Timing]:
-        """Each side in turn, in alternating order, after one untimed call each."""
-        timings = {name: Timing() for name in sides}
+    def time_interleaved(self, setups: Mapping[str, "Setup"]) -> dict[str, Timing]:
+        """Time each setup's workload in a process of its own, in turns of alternating order, after one warm-up each."""
+        timings = {name: Timing() for name in setups}
         with ExitStack() as stack:
-            workers = {name: stack.enter_context(_process()) for name in sides}
-            for name, side in sides.items():
-                workers[name].submit(_set_up, replace(self), side).result()
+            workers = {name: stack.enter_context(_start_worker()) for name in setups}
+            for name, setup in setups.items():
+                workers[name].submit(_set_up_worker, replace(self), setup).result()
             for repeat in range(self.repeats):
-                for name in list(sides)[:: -1 if repeat % 2 else 1]:
-                    timings[name].add(*workers[name].submit(_take_turn).result())
+                for name in reversed(list(setups)) if repeat % 2 else setups:
+                    timings[name].add(*workers[name].submit(_measure_in_worker).result())
         return timings
 
-    def apart(self, work: Callable[["Bench"], T]) -> T:
-        """`work(self)` in a process of its own."""
-        with _process() as worker:
+    def run_in_subprocess(self, work: Callable[["Harness"], T]) -> T:
+        """Return `work(self)`, computed in a new process."""
+        with _start_worker() as worker:
             return worker.submit(work, replace(self)).result()
 
     def measure(self, work: Callable[[], object]) -> tuple[float, float]:
-        """Seconds, and megabytes: the GPU's peak, or on Linux the whole process's."""
-        if self.cuda:
+        """Run `work` once, and return its seconds and peak megabytes: the GPU's, or on Linux the whole process's."""
+        if self.is_cuda:
             torch.cuda.synchronize()
             torch.cuda.reset_peak_memory_stats()
         with suppress(OSError):
-            Path("/proc/self/clear_refs").write_text("5")
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak resident memory
         started = time.perf_counter()
         work()
-        if self.cuda:
+        if self.is_cuda:
             torch.cuda.synchronize()
-        return (
-            time.perf_counter() - started,
-            torch.cuda.max_memory_allocated() / 2**20 if self.cuda else _resident_peak(),
-        )
+        seconds = time.perf_counter() - started
+        return seconds, torch.cuda.max_memory_allocated() / 2**20 if self.is_cuda else _read_peak_megabytes()
 
 
-Work = Callable[[], object]
-Side = Callable[[Bench], Work]  # sets up, untimed, and returns what is timed
+Workload = Callable[[], object]
+Setup = Callable[[Harness], Workload]  # prepares, untimed, and returns what is timed
 
-_turn: Callable[[], tuple[float, float]]  # in a side's process
-
-
-def _process() -> ProcessPoolExecutor:
-    """One for each side, so that neither its memory nor its process-wide settings are another's."""
-    return ProcessPoolExecutor(1, get_context("spawn"), console.configure_console)
+_measure_workload: Callable[[], tuple[float, float]]  # set in each worker process
 
 
-def _set_up(bench: Bench, side: Side) -> None:
-    global _turn
-    _turn = partial(bench.measure, side(bench))
-    _turn()
+def _start_worker() -> ProcessPoolExecutor:
+    """Return a pool of one new process, so that no workload shares memory or process-wide settings with another."""
+    return ProcessPoolExecutor(max_workers=1, mp_context=get_context("spawn"), initializer=console.configure_console)
 
 
-def _take_turn() -> tuple[float, float]:
-    return _turn()
+def _set_up_worker(harness: Harness, setup: Setup) -> None:
+    """Prepare this worker process's workload, and run it once to warm up."""
+    global _measure_workload
+    _measure_workload = partial(harness.measure, setup(harness))
+    _measure_workload()
 
 
-def _resident_peak() -> float:
+def _measure_in_worker() -> tuple[float, float]:
+    """Run this worker process's workload once, and return its seconds and peak megabytes."""
+    return _measure_workload()
+
+
+def _read_peak_megabytes() -> float:
+    """Return this process's peak resident memory, or NaN where /proc does not give it."""
     status = Path("/proc/self/status")
     match = re.search(r"VmHWM:\s+(\d+)", status.read_text()) if status.exists() else None
     return int(match[1]) / 1024 if match else float("nan")

@@ -1,4 +1,4 @@
-"""The ξ callback, in a real validation loop, against a pass for each of 41 values of ξ."""
+"""Times the `XiSearch` callback, in a real validation loop, against one validation pass for each of 41 values of ξ."""
 
 from functools import partial
 
@@ -10,27 +10,32 @@ from rfdistill.distill.xi_search import XiSearch
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.network import Network
-from scripts.bench.harness import Bench, Work, report
+from scripts.bench.harness import Harness, Workload, print_ratio
 
 
-def _count(bench: Bench) -> int:
-    return 5000 if bench.cuda else 100
+def _get_image_count(harness: Harness) -> int:
+    """Return how many validation images the benchmark uses."""
+    return 5000 if harness.is_cuda else 100
 
 
-def _problem(bench: Bench) -> tuple[Network, Network, EvaluationPass]:
-    teacher, images = bench.inputs.teacher, bench.inputs.splits.validation[: _count(bench)]
-    return teacher, teacher.reinitialize((1,)).freeze(), EvaluationPass(images, (0,), 1, 100, bench.device)
+def _build_inputs(harness: Harness) -> tuple[Network, Network, EvaluationPass]:
+    """Return the teacher, a randomly initialised student, and a pass over validation images."""
+    teacher, images = harness.inputs.teacher, harness.inputs.splits.validation[: _get_image_count(harness)]
+    validation = EvaluationPass(images, key=(0,), draws=1, batch_size=100, device=harness.device)
+    return teacher, teacher.reinitialize((1,)).freeze(), validation
 
 
-def _callback(bench: Bench) -> Work:
-    teacher, student, validation = _problem(bench)
-    trainer = bench.fitter.build_trainer(student, callbacks=[XiSearch(8, 1)])
+def _prepare_callback(harness: Harness) -> Workload:
+    """Return a workload that finds the best mixing weight ξ in one validation pass, with `XiSearch`."""
+    teacher, student, validation = _build_inputs(harness)
+    trainer = harness.trainer.build_trainer(student, callbacks=[XiSearch(bins=8, draws=1)])
     module = FlowModule(student, teacher)
     return partial(trainer.validate, module, validation, verbose=False)
 
 
-def _one_by_one(bench: Bench) -> Work:
-    teacher, student, validation = _problem(bench)
+def _prepare_grid_search(harness: Harness) -> Workload:
+    """Return a workload that measures the mixture's validation risk at 41 values of ξ, with one pass for each."""
+    teacher, student, validation = _build_inputs(harness)
 
     def evaluate() -> None:
         for xi in torch.linspace(-5, 3, 41).tolist():
@@ -40,6 +45,9 @@ def _one_by_one(bench: Bench) -> Work:
     return evaluate
 
 
-def run(bench: Bench) -> None:
-    timings = bench.race({"grid": _one_by_one, "callback": _callback})
-    report(f"ξ, 41 passes / the callback, {_count(bench)} images", timings["grid"], timings["callback"])
+def run(harness: Harness) -> None:
+    """Time the grid search against the callback, and print the ratio."""
+    timings = harness.time_interleaved({"grid": _prepare_grid_search, "callback": _prepare_callback})
+    print_ratio(
+        f"ξ, 41 passes / the callback, {_get_image_count(harness)} images", timings["grid"], timings["callback"]
+    )

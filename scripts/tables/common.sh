@@ -10,7 +10,7 @@ esac
 shift
 overrides=("$@")
 
-# table NAME COMMAND OVERRIDE...: run the jobs into runs/NAME-SIZE or the user's out, and gather them there.
+# table NAME COMMAND OVERRIDE...: run the jobs into runs/NAME-SIZE or the user's out, and write one report there.
 table() {
   local out=runs/$1-$size command=$2 override
   shift 2

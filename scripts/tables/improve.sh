@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Ours, not the paper's: a Fashion-MNIST teacher improved for 4 calls, under three judges.
+# Ours, not the paper's: a Fashion-MNIST teacher improved for 4 network calls, and scored by FD in three
+# feature extractors (the judges).
 . "$(dirname "$0")/common.sh"
 
 if [ "$size" = cpu ]; then
