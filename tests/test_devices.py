@@ -1,10 +1,9 @@
-"""Every stage's step on `cuda:0` without a GPU: fake tensors have devices, and mixing those raises."""
+"""Each stage's training step runs on `cuda:0` without a GPU: fake tensors have devices, and mixing those raises."""
 
 import pytest
 import torch
-from support import owners
-from support.samples import network
-from support.theirs import seeded
+from support import user_networks
+from support.builders import build_seeded, build_tiny_unet
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from rfdistill.correction.matching import MatchingModule
@@ -29,24 +28,26 @@ PIXELS = PixelRange((0.4, 0.5, 0.6), (0.2, 0.3, 0.4))
 
 @pytest.fixture(params=["unet", "batch norm"])
 def teacher(request):
+    """Yield a network whose tensors are fake ones on `cuda:0`. Tensors that the test makes are fake too."""
     if request.param == "unet":
-        made = network().with_convention(Convention(null_class=0))
+        network = build_tiny_unet().with_convention(Convention(null_class=0))
     else:
-        made = as_network(seeded(owners.Normalised, 4)).with_convention(
+        network = as_network(build_seeded(user_networks.BatchNormUNet, 4)).with_convention(
             Convention("data_to_noise", 1, "data", null_class=9)
         )
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
-        for layer in made.modules():
+        for layer in network.modules():
             for store in (layer._parameters, layer._buffers):
                 for name, value in store.items():
                     if value is not None:
                         fake = torch.empty(value.shape, dtype=value.dtype, device=GPU)
                         store[name] = torch.nn.Parameter(fake) if store is layer._parameters else fake
-        yield made.freeze()
+        yield network.freeze()
     del mode
 
 
-def needs_no_driver():
+def has_driverless_fake_cuda():
+    """Return whether this torch can compute with fake CUDA tensors without calling the CUDA driver."""
     try:
         with FakeTensorMode():
             torch.empty(1, device=GPU).new_tensor([0.0])
@@ -55,10 +56,12 @@ def needs_no_driver():
     return True
 
 
-whole_steps = pytest.mark.skipif(not needs_no_driver(), reason="this torch's fake CUDA tensors call the real driver")
+needs_driverless_fake_cuda = pytest.mark.skipif(
+    not has_driverless_fake_cuda(), reason="this torch's fake CUDA tensors call the real driver"
+)
 
 
-def batch():
+def make_gpu_batch():
     return Interpolant.from_endpoints(
         *torch.empty(2, 4, 1, 8, 8, device=GPU),
         torch.empty(4, device=GPU),
@@ -66,44 +69,45 @@ def batch():
     )
 
 
-def step(module):
+def assert_step_stays_on_gpu(module):
+    """Compute a training module's loss and update its EMA, and check that the loss is on the GPU."""
     for name, buffer in module.named_buffers(recurse=False):  # what Lightning does for the whole module
         setattr(module, name, buffer.to(GPU))
-    loss = module.loss(batch())
+    loss = module.loss(make_gpu_batch())
     module.field.update_ema(module.network, 0.9)
     assert loss.device == GPU and loss.requires_grad
 
 
 def test_a_tensor_on_the_wrong_device_is_caught(teacher):
     with pytest.raises(RuntimeError, match="device"):
-        teacher(batch().x, torch.zeros(4), batch().labels)
+        teacher(make_gpu_batch().x, torch.zeros(4), make_gpu_batch().labels)
 
 
-@whole_steps
-def test_teachers_and_students(teacher):
-    step(FlowModule(teacher.clone(), scale=0.5))
-    step(student := FlowModule(teacher.clone(), teacher, 0.5, xi=-2.0))
-    RiskMoments(4).observe(student.mixture(0.0, exact=True), student.mixture(1.0, exact=True), batch())
+@needs_driverless_fake_cuda
+def test_teacher_and_student_steps_stay_on_the_gpu(teacher):
+    assert_step_stays_on_gpu(FlowModule(teacher.clone(), scale=0.5))
+    assert_step_stays_on_gpu(student := FlowModule(teacher.clone(), teacher, 0.5, xi=-2.0))
+    RiskMoments(4).observe(student.mixture(0.0, exact=True), student.mixture(1.0, exact=True), make_gpu_batch())
     assert extrapolate_weights(teacher, (0.5, student.field)).device == GPU
 
 
-@whole_steps
-def test_spans_and_matching(teacher):
-    step(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
+@needs_driverless_fake_cuda
+def test_span_and_matching_steps_stay_on_the_gpu(teacher):
+    assert_step_stays_on_gpu(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
     statistics = LayerStatistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
-    width = statistics(batch().x).shape[1]
-    own = OwnFeatures(
+    width = statistics(make_gpu_batch().x).shape[1]
+    own_features = OwnFeatures(
         statistics,
         *(torch.empty(shape, device=GPU) for shape in ((width,), (width, 3))),
         torch.empty(3, device=GPU).double(),
     )
-    step(module := MatchingModule(teacher, own, GUIDED, torch.empty(9, 3), RECIPE, (0,)))
+    assert_step_stays_on_gpu(module := MatchingModule(teacher, own_features, GUIDED, torch.empty(9, 3), RECIPE, (0,)))
     module.update_moments()
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])
-@whole_steps
-def test_sampling_a_mixture_that_varies_in_time(teacher, sampler):
+@needs_driverless_fake_cuda
+def test_sampling_a_time_varying_mixture_stays_on_the_gpu(teacher, sampler):
     field = WeightedSum({"a": [1.0, 2.0], "b": [-1.0]}, {"a": teacher, "b": teacher})
     sampling, labels = Sampling(2, sampler, guidance=2.0), torch.zeros(3, dtype=torch.long)
     (x,) = sample_batches(field, (0,), range(3), (1, 8, 8), sampling, labels, 4, GPU)

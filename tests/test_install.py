@@ -1,10 +1,12 @@
+"""The built wheel holds all that a run needs."""
+
 import os
 import site
 import subprocess
 import sys
 
 import pytest
-from support.commands import BRIEF, ROOT, results
+from support.commands import ROOT, TINY_RUN, read_results_json
 
 
 @pytest.mark.slow
@@ -15,6 +17,6 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run(install, check=True)
     # -S leaves out the .pth file that points to the checkout.
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), *site.getsitepackages()])}
-    command = [sys.executable, "-S", target / "bin/rfdistill", "run", *BRIEF, "teacher.steps=4", "out=run"]
+    command = [sys.executable, "-S", target / "bin/rfdistill", "run", *TINY_RUN, "teacher.steps=4", "out=run"]
     subprocess.run(command, cwd=tmp_path, env=env, check=True)
-    assert results(tmp_path / "run")["rows"] and (tmp_path / "run/report.html").exists()
+    assert read_results_json(tmp_path / "run")["rows"] and (tmp_path / "run/report.html").exists()

@@ -1,10 +1,11 @@
+"""The mathematics of `improve`'s corrections agrees with closed forms and with full backpropagation."""
+
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
-from support import owners
-from support.samples import network
-from support.theirs import UNIT, seeded
+from support import user_networks
+from support.builders import DIGIT_POINTS, build_seeded, build_tiny_unet
 
 from rfdistill.correction import matching
 from rfdistill.correction.own_features import LayerStatistics, OwnFeatures, fit_principal_components
@@ -13,6 +14,7 @@ from rfdistill.correction.spans import mean_velocity
 from rfdistill.data.space import PixelRange
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
+from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.linear.distributions import Gaussian
 from rfdistill.models.formats.in_memory import as_network
@@ -27,74 +29,83 @@ def test_near_the_real_moments_the_gradient_of_fd_is_that_of_the_textbook_formul
     features = matched + 0.01 * noise[:, 3:]
 
     def fd(rows):
-        mean, own = rows.mean(0).numpy(), np.cov(rows.T, bias=True)
-        return mean @ mean + np.trace(own + np.diag(variances) - 2 * scipy.linalg.sqrtm(own @ np.diag(variances)).real)
+        mean, covariance = rows.mean(0).numpy(), np.cov(rows.T, bias=True)
+        return mean @ mean + np.trace(
+            covariance + np.diag(variances) - 2 * scipy.linalg.sqrtm(covariance @ np.diag(variances)).real
+        )
 
     nudges = 1e-6 * torch.eye(120).double().reshape(120, 40, 3)[:6]
     numeric = torch.tensor([(fd(features + nudge) - fd(features - nudge)) / 2e-6 for nudge in nudges])
-    ours = matching.fd_gradient(features, features.mean(0), features.T.cov(correction=0), variances)
-    assert (2 * ours.flatten()[:6] / 40 - numeric).norm() < 0.01 * numeric.norm()
+    half_gradient = matching.fd_gradient(features, features.mean(0), features.T.cov(correction=0), variances)
+    assert (2 * half_gradient.flatten()[:6] / 40 - numeric).norm() < 0.01 * numeric.norm()
 
 
 def test_the_mean_velocity_takes_one_euler_step_to_where_the_flow_goes():
     variances, x = torch.tensor([4.0, 0.25]).double(), NOISE.flatten(1)[:, :2].double()
     t, span = torch.full((6,), 0.25).double(), torch.full((6,), 0.5).double()
 
-    def spread(t):
+    def marginal_std(t):
         return ((1 - t) ** 2 + t**2 * variances).sqrt()
 
     end = x + 0.5 * mean_velocity(Gaussian(variances), x, t, span, None, 40)
-    torch.testing.assert_close(end, x * spread(0.75) / spread(0.25), atol=1e-3, rtol=0)
+    torch.testing.assert_close(end, x * marginal_std(0.75) / marginal_std(0.25), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("sampling", [Sampling(4), Sampling(2, "heun"), Sampling(16, "multistep", 1.5)], ids=str)
-def test_leaping_samples_exactly_and_its_gradient_is_right_on_average(sampling):
-    field = as_network(seeded(owners.Core, width=16))
+def test_sparse_backprop_samples_exactly_and_its_gradient_is_right_on_average(sampling):
+    field = as_network(build_seeded(user_networks.Mlp, width=16))
 
     def gradient(samples):
         return torch.autograd.grad(samples.square().sum(), field.module.last.weight)[0].flatten()
 
-    from rfdistill.flow.samplers import SAMPLERS
-
-    whole = SAMPLERS[sampling.sampler].integrate(
+    fully_backpropagated = SAMPLERS[sampling.sampler].integrate(
         lambda x, t: field(x, torch.full((6,), t), LABELS), NOISE, sampling.times
     )
-    drawn = [matching.sample_with_sparse_backprop(field, NOISE, LABELS, sampling, (seed,)) for seed in range(60)]
-    assert drawn[0].equal(sampling.run(field, NOISE, LABELS))
-    exact, mean = gradient(whole), torch.stack([gradient(samples) for samples in drawn]).mean(0)
+    sparse_samples = [
+        matching.sample_with_sparse_backprop(field, NOISE, LABELS, sampling, (seed,)) for seed in range(60)
+    ]
+    assert sparse_samples[0].equal(sampling.run(field, NOISE, LABELS))
+    exact, mean = gradient(fully_backpropagated), torch.stack([gradient(samples) for samples in sparse_samples]).mean(0)
     assert (mean - exact).norm() < (1e-5 if sampling.calls == 4 else 0.1) * exact.norm()
 
 
-def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_steps():
-    def kept(steps):
+def test_memory_for_the_backward_pass_does_not_grow_with_the_steps():
+    def count_saved_values(steps):
+        """Return how many numbers autograd saves while sampling with `steps` steps."""
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(
             lambda value: sizes.append(value.numel()) or value, lambda value: value
         ):
             matching.sample_with_sparse_backprop(
-                network().unfreeze(False), NOISE, LABELS, Sampling(steps, "multistep"), (0,)
+                build_tiny_unet().unfreeze(from_scratch=False), NOISE, LABELS, Sampling(steps, "multistep"), (0,)
             )
         return sum(sizes)
 
-    assert kept(64) < 1.01 * kept(4)
+    assert count_saved_values(64) < 1.01 * count_saved_values(4)
 
 
 @pytest.mark.parametrize(
-    "make", [network, lambda: as_network(seeded(owners.Normalised, 8)), lambda: as_network(seeded(owners.Core))]
+    "build_network",
+    [
+        build_tiny_unet,
+        lambda: as_network(build_seeded(user_networks.BatchNormUNet, 8)),
+        lambda: as_network(build_seeded(user_networks.Mlp)),
+    ],
 )
 @pytest.mark.parametrize("count", [60, 900])
-def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(make, count):
-    teacher = make().with_convention(network().convention).freeze()
+def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(build_network, count):
+    teacher = build_network().with_convention(build_tiny_unet().convention).freeze()
     statistics = LayerStatistics.from_teacher(teacher, PixelRange(), (1, 8, 8))
-    own = OwnFeatures(statistics, **fit_principal_components(statistics, UNIT[:count].split(100)))
-    features = own(UNIT[:count]).double()
+    own_features = OwnFeatures(statistics, **fit_principal_components(statistics, DIGIT_POINTS[:count].split(100)))
+    features = own_features(DIGIT_POINTS[:count]).double()
     assert features.mean(0).abs().max() < 1e-3 and not any("time" in name for name in statistics.layers)
-    torch.testing.assert_close(features.T.cov(), own.variances.diag(), atol=2e-3, rtol=1e-3)
+    torch.testing.assert_close(features.T.cov(), own_features.variances.diag(), atol=2e-3, rtol=1e-3)
 
 
-def test_a_network_that_a_step_moves_further_gets_a_lower_rate():
-    batch = Interpolant.from_endpoints(NOISE, UNIT[:6], torch.linspace(0.1, 0.9, 6), LABELS)
+def test_a_wider_network_is_more_sensitive_to_the_learning_rate():
+    batch = Interpolant.from_endpoints(NOISE, DIGIT_POINTS[:6], torch.linspace(0.1, 0.9, 6), LABELS)
     narrow, wide = (
-        measure_lr_sensitivity(as_network(seeded(owners.Core, width)), "adam", batch) for width in (16, 1024)
+        measure_lr_sensitivity(as_network(build_seeded(user_networks.Mlp, width)), "adam", batch)
+        for width in (16, 1024)
     )
     assert wide > 5 * narrow

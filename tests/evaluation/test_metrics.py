@@ -1,3 +1,5 @@
+"""FD, KID, precision and recall agree with their references, and the standard errors with repeated draws."""
+
 import math
 
 import numpy as np
@@ -11,41 +13,43 @@ from rfdistill.evaluation.metrics import ReferenceFeatures, bias_warning
 from rfdistill.flow import keys
 
 
-def cloud(seed, count, dimension):
+def draw_normal(seed, count, dimension):
     return torch.randn(count, dimension, generator=keys.make_generator((seed,)), dtype=torch.float64)
 
 
 def test_fd_is_the_textbook_formula():
-    a, b = cloud(0, 200, 6) * 2 + 1, cloud(1, 300, 6) @ cloud(2, 6, 6)
+    a, b = draw_normal(0, 200, 6) * 2 + 1, draw_normal(1, 300, 6) @ draw_normal(2, 6, 6)
     A, B = np.cov(a.T), np.cov(b.T)
     expected = float((a.mean(0) - b.mean(0)).square().sum()) + np.trace(A + B - 2 * scipy.linalg.sqrtm(A @ B).real)
     assert ReferenceFeatures(b).compute_fd(a) == pytest.approx(expected)
 
 
 def test_precision_and_recall_are_the_right_way_round():
-    scores = ReferenceFeatures(cloud(0, 300, 2)).compute_kid_precision_recall(0.1 * cloud(1, 300, 2), kid_subsets=2)
+    scores = ReferenceFeatures(draw_normal(0, 300, 2)).compute_kid_precision_recall(
+        0.1 * draw_normal(1, 300, 2), kid_subsets=2
+    )
     assert scores["precision"] > 0.9 > 0.2 > scores["recall"]
 
 
 @pytest.mark.parametrize(("count", "dimension", "shift"), [(400, 16, 0.3), (400, 16, 0.05), (60, 100, 0.3)])
 def test_standard_errors_match_repeated_noise_seeds(count, dimension, shift):
-    centres, labels = 2 * cloud("centres", 4, dimension), torch.arange(count) % 4
-    reference = ReferenceFeatures((centres.repeat(500, 1) + cloud("real", 2000, dimension)).relu())
-    values, stated = [], []
+    centres, labels = 2 * draw_normal("centres", 4, dimension), torch.arange(count) % 4
+    reference = ReferenceFeatures((centres.repeat(500, 1) + draw_normal("real", 2000, dimension)).relu())
+    values, stderrs = [], []
     for seed in range(100):
-        noise = cloud(seed, count, dimension)
+        noise = draw_normal(seed, count, dimension)
         a, b = ((centres[labels] + width * noise + shift).relu() for width in (1.0, 0.85))
         a, b = (reference.estimate_fd(x, labels) for x in (a, b))
         values.append([a.value, (b - a).value])
-        stated.append([a.noise_stderr, (b - a).noise_stderr])
-    ratios = np.mean(stated, 0) / np.std(values, 0, ddof=1)
+        stderrs.append([a.noise_stderr, (b - a).noise_stderr])
+    ratios = np.mean(stderrs, 0) / np.std(values, 0, ddof=1)
     # Near the floor the delta method errs on the safe side.
     assert ((ratios > 0.8) & (ratios < 1.6)).all(), ratios
 
 
-@pytest.mark.parametrize("features", [cloud(0, 37, 512), cloud(0, 4, 512), torch.zeros(37, 512)])
+@pytest.mark.parametrize("features", [draw_normal(0, 37, 512), draw_normal(0, 4, 512), torch.zeros(37, 512)])
 def test_few_or_identical_samples_give_real_numbers_and_a_warning(features):
-    reference = ReferenceFeatures(cloud(1, 50, 512).float())
+    reference = ReferenceFeatures(draw_normal(1, 50, 512).float())
     scores = reference.compute_kid_precision_recall(features.float(), kid_subsets=2)
     estimate = reference.estimate_fd(features, torch.arange(len(features)) % 10)
     scores |= {"fd": estimate.value, "stderr": estimate.stderr}
@@ -55,33 +59,33 @@ def test_few_or_identical_samples_give_real_numbers_and_a_warning(features):
 
 
 @pytest.mark.parametrize(("count", "dimension"), [(700, 40), (1100, 8), (30, 64), (2600, 40)])
-def test_every_score_is_torch_fidelitys(count, dimension, monkeypatch):
+def test_every_score_matches_torch_fidelity(count, dimension, monkeypatch):
     monkeypatch.setattr(metrics, "_TILE", 256)
-    mixing = cloud("mixing", dimension, dimension)
+    mixing = draw_normal("mixing", dimension, dimension)
     a, b = (
-        (1.1 * cloud(0, count, dimension) @ mixing + 0.2).relu().float(),
-        (cloud(1, 1200, dimension) @ mixing).relu().float(),
+        (1.1 * draw_normal(0, count, dimension) @ mixing + 0.2).relu().float(),
+        (draw_normal(1, 1200, dimension) @ mixing).relu().float(),
     )
     statistics = (metric_fid.fid_features_to_statistics(part.double()) for part in (a, b))
     kid = metric_kid.kid_features_to_metric(
         a.double(), b.double(), kid_subsets=3, kid_subset_size=min(count, 1000), verbose=False
     )
     coverage = metric_prc.prc_features_to_metric(a, b, verbose=False)
-    theirs = {
+    expected = {
         "fd": metric_fid.fid_statistics_to_metric(*statistics, verbose=False)["frechet_inception_distance"],
         "kid": kid["kernel_inception_distance_mean"],
         **{name: coverage[name] for name in ("precision", "recall")},
     }
-    assert {
-        "fd": ReferenceFeatures(b).compute_fd(a),
-        **ReferenceFeatures(b).compute_kid_precision_recall(a, 3),
-    } == pytest.approx(theirs, rel=1e-6)
+    reference = ReferenceFeatures(b)
+    assert {"fd": reference.compute_fd(a), **reference.compute_kid_precision_recall(a, 3)} == pytest.approx(
+        expected, rel=1e-6
+    )
 
 
 def test_influences_are_the_derivatives_of_fd():
-    a, b = cloud(0, 4000, 3) * 2 + 1, cloud(1, 4000, 3) @ cloud(2, 3, 3)
+    a, b = draw_normal(0, 4000, 3) * 2 + 1, draw_normal(1, 4000, 3) @ draw_normal(2, 3, 3)
     estimate = ReferenceFeatures(b).estimate_fd(a, None)
-    without = [
+    leave_one_out = [
         [
             ReferenceFeatures(b).compute_fd(a[torch.arange(4000) != i]),
             ReferenceFeatures(b[torch.arange(4000) != i]).compute_fd(a),
@@ -90,5 +94,5 @@ def test_influences_are_the_derivatives_of_fd():
     ]
     influences = torch.stack([estimate.samples[:5], estimate.reference[:5]], 1)
     torch.testing.assert_close(
-        3999 * (estimate.value - torch.tensor(without, dtype=torch.float64)), influences, atol=0.03, rtol=0.01
+        3999 * (estimate.value - torch.tensor(leave_one_out, dtype=torch.float64)), influences, atol=0.03, rtol=0.01
     )

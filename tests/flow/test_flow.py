@@ -1,10 +1,12 @@
+"""The path, the samplers and the combinations of velocity fields follow their formulas."""
+
 import math
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support.samples import network
+from support.builders import build_tiny_unet
 
 from rfdistill.flow import keys
 from rfdistill.flow.fields import CachedField, CallCounter, WeightedSum, mix_weights
@@ -41,58 +43,59 @@ def test_each_grid_time_falls_in_its_own_bin(bins):
 
 
 def test_a_sample_does_not_depend_on_its_batch():
-    def draw(size):
+    def sample_in_batches(size):
         field, cpu = Gaussian(torch.ones(3)), torch.device("cpu")
         return torch.cat(list(sample_batches(field, (1,), range(10), (3,), Sampling(2), None, size, cpu)))
 
-    assert torch.equal(draw(3), draw(10))
-    assert len(draw(3).unique(dim=0)) == 10
+    assert torch.equal(sample_in_batches(3), sample_in_batches(10))
+    assert len(sample_in_batches(3).unique(dim=0)) == 10
 
 
 @pytest.mark.parametrize(("xi", "calls"), [(0.0, 1), (1.0, 1), (-2.5, 2), ([-1.0, 0.5], 2), ([0.0, 0.0], 1)])
-def test_a_mixture_is_its_formula_and_costs_what_a_counter_sees(xi, calls):
-    fields, seen = {"teacher": network(0), "student": network(1)}, []
+def test_a_mixture_follows_its_formula_and_reports_its_network_calls(xi, calls):
+    fields, calls_seen = {"teacher": build_tiny_unet(0), "student": build_tiny_unet(1)}, []
     x, t, labels = keys.draw_noise((0,), range(2), (1, 8, 8)), torch.tensor([0.2, 0.7]), torch.tensor([3, 4])
     v, v_pd = 0.5 * fields["teacher"](x, t, labels), 0.25 * fields["student"](x, t, labels)
     for field in fields.values():
-        field.module.register_forward_hook(lambda *_: seen.append(1))
+        field.module.register_forward_hook(lambda *_: calls_seen.append(1))
     mixture = WeightedSum(mix_weights({"teacher": [0.5]}, {"student": [0.25]}, xi), fields)
     torch.testing.assert_close(mixture(x, t, labels), v + torch.tensor(xi).reshape(-1, 1, 1, 1) * (v_pd - v))
-    assert mixture.calls == len(seen) == calls
+    assert mixture.calls == len(calls_seen) == calls
 
 
-def test_a_remembered_field_is_called_once_for_each_batch():
-    seen = []
-    field = CachedField(lambda x, t, labels: seen.append(1) or 2 * x)
+def test_a_cached_field_is_called_once_for_each_batch():
+    calls_seen = []
+    field = CachedField(lambda x, t, labels: calls_seen.append(1) or 2 * x)
     a, b = torch.ones(1), torch.zeros(1)
     assert [field(x, None, None).item() for x in (a, a, b)] == [2, 2, 0]
-    assert len(seen) == 2
+    assert len(calls_seen) == 2
 
 
 VARIANCES = torch.tensor([4.0, 0.25], dtype=torch.float64)
 NOISE = keys.draw_noise((0,), range(50), (2,)).double()
 
 
-def error(sampling):
+def max_sampling_error(sampling):
+    """Return the largest error of `sampling` on a Gaussian flow whose end point is known exactly."""
     return (sampling.run(Gaussian(VARIANCES), NOISE) - NOISE * VARIANCES.sqrt()).abs().max().item()
 
 
 @pytest.mark.parametrize("shift", [1.0, 3.0])
 @pytest.mark.parametrize(("sampler", "order"), [("euler", 1), ("heun", 2), ("midpoint", 2), ("multistep", 2)])
 def test_each_sampler_has_its_order_of_convergence(sampler, order, shift):
-    coarse, fine = (error(Sampling(steps, sampler, shift)) for steps in (400, 800))
+    coarse, fine = (max_sampling_error(Sampling(steps, sampler, shift)) for steps in (400, 800))
     # On this field the midpoint rule's leading error cancels, which gains it one order.
     assert math.log2(coarse / fine) == pytest.approx(order + (sampler == "midpoint"), abs=0.1)
 
 
 def test_dopri5_converges_at_fifth_order_and_stays_within_the_times(monkeypatch):
-    field, times, found = Gaussian(VARIANCES), [], []
+    field, times, calls_and_errors = Gaussian(VARIANCES), [], []
     for tolerance in (1e-8, 1e-12):
         monkeypatch.setattr("rfdistill.flow.samplers.TOLERANCE", tolerance)
         times.clear()
         end = Sampling(8, "dopri5").run(lambda x, t, labels: times.append(t[0]) or field(x, t, labels), NOISE)
-        found.append((len(times), (end - NOISE * VARIANCES.sqrt()).abs().max().item()))
-    (few, coarse), (many, fine) = found
+        calls_and_errors.append((len(times), (end - NOISE * VARIANCES.sqrt()).abs().max().item()))
+    (few, coarse), (many, fine) = calls_and_errors
     assert math.log(coarse / fine) / math.log(many / few) > 4.5 and 0 <= min(times) < max(times) <= 1
 
 
@@ -106,11 +109,11 @@ def test_a_shifted_grid_is_that_of_diffusers(steps, shift):
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])
-def test_guidance_is_its_formula_and_planned_calls_are_the_counted_ones(sampler):
+def test_guidance_follows_its_formula_and_planned_calls_equal_counted_ones(sampler):
     def field(x, t, labels):
         return torch.full_like(x, 1.0 if labels is None else 3.0)
 
     field.calls = 1
-    counted, sampling = CallCounter(field), Sampling(3, sampler, guidance=2.5)
-    assert sampling.run(counted, torch.zeros(4, 1), torch.arange(4)).flatten().tolist() == pytest.approx([6.0] * 4)
-    assert counted.total_calls == 4 * sampling.calls
+    counter, sampling = CallCounter(field), Sampling(3, sampler, guidance=2.5)
+    assert sampling.run(counter, torch.zeros(4, 1), torch.arange(4)).flatten().tolist() == pytest.approx([6.0] * 4)
+    assert counter.total_calls == 4 * sampling.calls

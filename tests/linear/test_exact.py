@@ -1,3 +1,5 @@
+"""The linear theory's exact risks, distances and bounds agree with simulation and closed forms."""
+
 import math
 
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.samples import network
+from support.builders import build_tiny_unet
 
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
@@ -25,7 +27,8 @@ MIXTURE = GaussianMixture.square(2.0, 0.4)
 FEATURES = legendre(2)
 
 
-def learned(seed, lam):
+def fit_ridge_coefficients(seed, lam):
+    """Fit a ridge teacher to 60 points of `TARGET`. Return its coefficients, and the student's minus those."""
     return fit_ridge_path(TARGET.sample, FEATURES, 60, (seed,)).coefficients(lam)
 
 
@@ -56,7 +59,7 @@ def test_feature_maps_are_normalised():
 
 
 def test_exact_errors_match_simulation():
-    teacher, direction = learned(0, 1.0)
+    teacher, direction = fit_ridge_coefficients(0, 1.0)
     field, batch = LinearField(FEATURES, teacher - direction), draw_interpolants(TARGET.sample, 200_000, (1,))
     simulated = (field(batch.x, batch.t) - TARGET(batch.x, batch.t)).square().sum(1).mean().item()
     assert gaussian.excess_risk(TARGET, field) == pytest.approx(simulated, rel=0.03)
@@ -64,8 +67,8 @@ def test_exact_errors_match_simulation():
         simulated, rel=0.03
     )
 
-    field, random = LinearField(FEATURES, teacher), keys.make_generator((2,))
-    points, real = sample_euler(field, normal(40_000, 3, random), 50), TARGET.sample(40_000, random)
+    field, generator = LinearField(FEATURES, teacher), keys.make_generator((2,))
+    points, real = sample_euler(field, normal(40_000, 3, generator), 50), TARGET.sample(40_000, generator)
     empirical = ot.gaussian.empirical_bures_wasserstein_distance(points.numpy(), real.numpy()) ** 2
     assert gaussian.w2_squared(TARGET, gaussian.terminal_covariance(TARGET, field, 50)) == pytest.approx(
         empirical, rel=0.06
@@ -84,7 +87,7 @@ def test_terminal_errors_match_the_closed_form_for_a_diagonal_field(drift):
 @settings(max_examples=10)
 @given(st.integers(0, 999), st.floats(0.01, 20), st.integers(1, 16))
 def test_each_bound_is_above_its_error_and_falls_by_its_gain(seed, lam, steps):
-    teacher, direction = learned(seed, lam)
+    teacher, direction = fit_ridge_coefficients(seed, lam)
     overall = gaussian.population_statistics(TARGET, FEATURES).quadratic(teacher, direction)
     on_grid = gaussian.gridwise_risk(TARGET, FEATURES, teacher, direction, steps)
     v, v_sd, v_grid = (LinearField(FEATURES, teacher + xi * direction) for xi in (0, overall.xi, on_grid.xi))
@@ -109,16 +112,16 @@ def test_straightness_matches_finite_differences_of_the_exact_path():
 
 
 def test_distances_of_clouds_with_known_answers():
-    cloud = normal(500, 2, keys.make_generator((0,)))
-    assert distances.sliced_w2_squared(cloud + torch.tensor([3.0, 4.0]), cloud) == pytest.approx(25 / 2)
+    points = normal(500, 2, keys.make_generator((0,)))
+    assert distances.sliced_w2_squared(points + torch.tensor([3.0, 4.0]), points) == pytest.approx(25 / 2)
     assert distances.mmd_squared(torch.zeros(1, 2), torch.ones(1, 2)) == pytest.approx(2 - 2 / math.e)
     assert distances.mode_mass_error(MIXTURE.means[[0, 0, 1, 2]], MIXTURE.means) == 0.25
-    assert distances.covariance_error(2 * cloud, cloud) == pytest.approx(3)
+    assert distances.covariance_error(2 * points, points) == pytest.approx(3)
 
 
 @pytest.mark.parametrize(("convention", "channels"), [("noise_to_data", 1), ("data_to_noise", 3)])
 def test_a_last_layers_statistics_predict_the_risk_of_the_network_it_is_written_into(convention, channels):
-    field = network(shape=(channels, 8, 8), classes=None, convention=convention)
+    field = build_tiny_unet(shape=(channels, 8, 8), classes=None, convention=convention)
     x0, x1 = (keys.draw_noise((seed,), range(6), (channels, 8, 8)) for seed in (0, 1))
     batches = [
         Interpolant.from_endpoints(x0[part], x1[part], torch.linspace(0, 1, 6)[part])
@@ -134,11 +137,9 @@ def test_a_last_layers_statistics_predict_the_risk_of_the_network_it_is_written_
 
 @pytest.mark.parametrize("counts", [(40, 40), (30, 47)])
 def test_sliced_distance_is_that_of_pot(counts):
-    import ot
-
     a, b = (keys.draw_noise((index,), range(count), (2,)).double() + index for index, count in enumerate(counts))
     angles = torch.arange(32, dtype=torch.float64) * torch.pi / 32
-    theirs = ot.sliced_wasserstein_distance(
+    expected = ot.sliced_wasserstein_distance(
         a.numpy(), b.numpy(), projections=torch.stack([angles.cos(), angles.sin()]).numpy()
     )
-    assert distances.sliced_w2_squared(a, b) == pytest.approx(theirs**2)
+    assert distances.sliced_w2_squared(a, b) == pytest.approx(expected**2)

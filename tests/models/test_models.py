@@ -1,3 +1,5 @@
+"""Diffusers models are loaded and exported without change, and a bad model folder is refused."""
+
 import json
 import os
 import shutil
@@ -9,8 +11,8 @@ import pytest
 import torch
 from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
 from safetensors.torch import load_file, save_file
+from support.builders import build_tiny_unet
 from support.commands import ROOT
-from support.samples import network
 
 import rfdistill
 from rfdistill.errors import UserError
@@ -22,10 +24,10 @@ from rfdistill.models.formats import folders
 from rfdistill.models.network import extrapolate_weights
 
 CPU = torch.device("cpu")
-WEIGHTS = "diffusion_pytorch_model.safetensors"
-DESCRIPTION = ExportInfo((1, 8, 8), (1, 8, 8), list("0123456789"), Sampling(4, shift=3.0))
+WEIGHTS_FILE = "diffusion_pytorch_model.safetensors"
+EXPORT_INFO = ExportInfo((1, 8, 8), (1, 8, 8), list("0123456789"), Sampling(4, shift=3.0))
 
-PLAIN_DIFFUSERS = """
+PLAIN_DIFFUSERS_SCRIPT = """
 import sys, torch
 from diffusers import FlowMatchEulerDiscreteScheduler, UNet2DModel
 
@@ -42,21 +44,23 @@ torch.save(x, sys.argv[2])
 
 def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
     attention = {"add_attention": True, "down_block_types": ["DownBlock2D", "AttnDownBlock2D"]}
-    DDPMPipeline(network(**attention).module, FlowMatchEulerDiscreteScheduler()).save_pretrained(tmp_path / "mine")
+    DDPMPipeline(build_tiny_unet(**attention).module, FlowMatchEulerDiscreteScheduler()).save_pretrained(
+        tmp_path / "mine"
+    )
     field = folders.load_network(tmp_path / "mine").with_convention(Convention("data_to_noise"))
-    export_model(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, DESCRIPTION, "card")
+    export_model(tmp_path / "model", {"teacher": [0.7]}, {"teacher": field}, EXPORT_INFO, "card")
     torch.save(keys.draw_noise((0, "sample"), range(5), (1, 8, 8)), tmp_path / "x.pt")
-    subprocess.run([sys.executable, "-c", PLAIN_DIFFUSERS, tmp_path / "model", tmp_path / "x.pt"], check=True)
-    theirs = ((torch.load(tmp_path / "x.pt") + 1) * 127.5).clamp(0, 255)
-    assert (rfdistill.load_model(tmp_path / "model").sample(5) - theirs).abs().max() < 0.51
+    subprocess.run([sys.executable, "-c", PLAIN_DIFFUSERS_SCRIPT, tmp_path / "model", tmp_path / "x.pt"], check=True)
+    expected = ((torch.load(tmp_path / "x.pt") + 1) * 127.5).clamp(0, 255)
+    assert (rfdistill.load_model(tmp_path / "model").sample(5) - expected).abs().max() < 0.51
     assert folders.load_network(tmp_path / "model").convention == Convention("data_to_noise")
     assert str(tmp_path) not in (tmp_path / "model/unet/config.json").read_text()
 
 
 @pytest.mark.parametrize("weights", [{"a": [0.7]}, {"a": [1.5], "b": [-0.5]}, {"a": [1.0, 2.0], "b": [0.0, -1.0]}])
 def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
-    networks = {"a": network(0), "b": network(1)}
-    export_model(tmp_path / "model", weights, networks, DESCRIPTION, "card")
+    networks = {"a": build_tiny_unet(0), "b": build_tiny_unet(1)}
+    export_model(tmp_path / "model", weights, networks, EXPORT_INFO, "card")
     model = rfdistill.load_model(tmp_path / "model")
     arguments = keys.draw_noise((0,), range(2), (1, 8, 8)), torch.full((2,), 0.9), torch.arange(2)
     expected = sum(values[-1] * networks[name](*arguments) for name, values in weights.items())
@@ -65,19 +69,19 @@ def test_an_export_is_the_field_that_was_exported(tmp_path, weights):
 
 
 def test_fractions_of_a_timestep_are_not_truncated():
-    field, x = network(classes=None).with_convention(Convention(time_scale=1)), torch.ones(1, 1, 8, 8)
+    field, x = build_tiny_unet(classes=None).with_convention(Convention(time_scale=1)), torch.ones(1, 1, 8, 8)
     assert not torch.equal(field(x, torch.tensor([0.2]), None), field(x, torch.tensor([0.8]), None))
 
 
-def test_a_weight_step_extrapolates():
-    a, b, c = (network(seed) for seed in range(3))
+def test_extrapolate_weights_follows_its_formula():
+    a, b, c = (build_tiny_unet(seed) for seed in range(3))
     weights = [field.module.conv_out.weight for field in (extrapolate_weights(a, (0.5, b), (-2.0, c)), a, b, c)]
     torch.testing.assert_close(weights[0], 2.5 * weights[1] + 0.5 * weights[2] - 2 * weights[3])
 
 
 @pytest.mark.parametrize("options", [{"safe_serialization": False}, {"variant": "fp16"}, {"max_shard_size": "20KB"}])
 def test_other_ways_of_saving_load_the_same_model(tmp_path, options):
-    field = network()
+    field = build_tiny_unet()
     field.module.save_pretrained(tmp_path, **options)
     assert folders.load_network(tmp_path).digest == field.digest
 
@@ -86,43 +90,52 @@ def edit_config(folder, **changes):
     (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | changes))
 
 
-def test_a_key_from_another_tool_is_passed_over(tmp_path):
-    network().module.save_pretrained(tmp_path / "theirs")
-    edit_config(tmp_path / "theirs", trained_by="me")
-    folders.save_network(folders.load_network(tmp_path / "theirs"), tmp_path / "ours")
-    assert folders.load_network(tmp_path / "ours").digest == network().digest
+def test_an_unknown_config_key_is_ignored(tmp_path):
+    build_tiny_unet().module.save_pretrained(tmp_path / "original")
+    edit_config(tmp_path / "original", trained_by="me")
+    folders.save_network(folders.load_network(tmp_path / "original"), tmp_path / "saved")
+    assert folders.load_network(tmp_path / "saved").digest == build_tiny_unet().digest
 
 
 def drop_a_weight(folder):
-    save_file({k: v.clone() for k, v in load_file(folder / WEIGHTS).items() if k != "conv_out.bias"}, folder / "new")
-    (folder / "new").replace(folder / WEIGHTS)
+    save_file(
+        {k: v.clone() for k, v in load_file(folder / WEIGHTS_FILE).items() if k != "conv_out.bias"}, folder / "new"
+    )
+    (folder / "new").replace(folder / WEIGHTS_FILE)
 
 
-def pickle_with_code(folder):
+def replace_weights_with_code(folder):
+    """Replace a model folder's weights with a pickle that would run code when loaded."""
+
     class MakesFolder:
+        """An object whose unpickling makes a folder, which shows whether a loader ran code from a file."""
+
         def __reduce__(self):
             return os.mkdir, (str(folder / "unpickled"),)
 
-    (folder / WEIGHTS).unlink()
+    (folder / WEIGHTS_FILE).unlink()
     torch.save({"weight": MakesFolder()}, folder / "diffusion_pytorch_model.bin")
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("damage", "message"),
     [
         (shutil.rmtree, "is not a folder"),
-        (lambda folder: (folder / WEIGHTS).unlink(), "copy the weights"),
-        (lambda folder: (folder / WEIGHTS).write_bytes((folder / WEIGHTS).read_bytes()[:999]), "cannot be loaded"),
+        (lambda folder: (folder / WEIGHTS_FILE).unlink(), "copy the weights"),
+        (
+            lambda folder: (folder / WEIGHTS_FILE).write_bytes((folder / WEIGHTS_FILE).read_bytes()[:999]),
+            "cannot be loaded",
+        ),
         (lambda folder: edit_config(folder, _class_name="UNet2DConditionModel"), "only a diffusers UNet2DModel"),
         (lambda folder: edit_config(folder, block_out_channels=[16, 16]), "cannot be loaded"),
         (lambda folder: (folder / "model_index.json").write_text('{"vae": ["diffusers", "AutoencoderKL"]}'), "has no"),
         (drop_a_weight, r"conv_out\.bias"),
-        (pickle_with_code, "cannot be loaded"),
+        (replace_weights_with_code, "cannot be loaded"),
     ],
 )
-def test_a_bad_model_folder_is_named(tmp_path, spoil, message):
-    network().module.save_pretrained(tmp_path / "model")
-    spoil(tmp_path / "model")
+def test_a_bad_model_folder_is_refused_with_its_cause(tmp_path, damage, message):
+    build_tiny_unet().module.save_pretrained(tmp_path / "model")
+    damage(tmp_path / "model")
     with pytest.raises(UserError, match=message):
         folders.load_network(tmp_path / "model")
     assert not (tmp_path / "model/unpickled").exists()
@@ -133,8 +146,8 @@ def test_a_model_saved_by_another_program_loads():
     if not folder.exists():
         pytest.skip("the Fashion-MNIST teacher is not beside this checkout")
     x, labels = keys.draw_noise((0,), range(2), (1, 28, 28)), torch.arange(2)
-    theirs = UNet2DModel.from_pretrained(folder)(x, torch.full((2,), 500.0), labels).sample.detach()
-    np.testing.assert_allclose(folders.load_network(folder)(x, torch.full((2,), 0.5), labels), theirs, atol=1e-5)
+    expected = UNet2DModel.from_pretrained(folder)(x, torch.full((2,), 500.0), labels).sample.detach()
+    np.testing.assert_allclose(folders.load_network(folder)(x, torch.full((2,), 0.5), labels), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -143,14 +156,14 @@ def test_a_model_saved_by_another_program_loads():
 def test_an_accelerate_checkpoint_comes_back_with_its_ema_replaced(tmp_path, options, file):
     from diffusers.training_utils import EMAModel
 
-    plain, average, new = (network(seed) for seed in range(3))
-    plain.module.save_pretrained(tmp_path / "checkpoint-9/unet")
-    average.module.register_to_config(decay=0.99)
-    average.module.half().save_pretrained(tmp_path / "checkpoint-9/unet_ema", **options)
+    trained, ema, new = (build_tiny_unet(seed) for seed in range(3))
+    trained.module.save_pretrained(tmp_path / "checkpoint-9/unet")
+    ema.module.register_to_config(decay=0.99)
+    ema.module.half().save_pretrained(tmp_path / "checkpoint-9/unet_ema", **options)
     (tmp_path / "checkpoint-9/optimizer.bin").touch()
-    found = folders.load_network(tmp_path / "checkpoint-9")
-    assert found.module.conv_in.bias.equal(average.module.conv_in.bias.float())
-    export_model(tmp_path / "model", {"a": [1.0]}, {"a": found.with_module(new.module)}, DESCRIPTION, "card")
+    loaded = folders.load_network(tmp_path / "checkpoint-9")
+    assert loaded.module.conv_in.bias.equal(ema.module.conv_in.bias.float())
+    export_model(tmp_path / "model", {"a": [1.0]}, {"a": loaded.with_module(new.module)}, EXPORT_INFO, "card")
     assert {path.name for path in (tmp_path / "model").iterdir()} == {"unet", "unet_ema", "README.md", "rfdistill.json"}
     path = tmp_path / f"model/unet_ema/diffusion_pytorch_model.{file}"
     assert (torch.load if file == "bin" else load_file)(path)["conv_in.bias"].equal(new.module.conv_in.bias.half())

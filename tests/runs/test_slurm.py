@@ -1,3 +1,5 @@
+"""Jobs are submitted to a real, private Slurm, and survive pre-emption and time limits."""
+
 import os
 import pty
 import shlex
@@ -11,8 +13,8 @@ from threading import Thread
 
 import pytest
 from support import slurm
-from support.commands import SHARED, SMALL, complete, results, rfdistill, start
-from support.slurm import ask, wait_for
+from support.commands import SMALL_RUN, SMALL_TRAIN, read_results_json, run_cli, run_process, start_process
+from support.slurm import command_output, wait_for
 
 pytestmark = [
     pytest.mark.slurm,
@@ -23,9 +25,18 @@ pytestmark = [
 SCALES = [0.55, 0.75]
 # The documented command, on a node that has no GPU.
 SUBMIT = [
-    *("run", "-m", "hydra/launcher=slurm", "hydra.launcher.partition=test", "hydra.launcher.account=lab"),
-    *("hydra.launcher.timeout_min=30", "hydra.launcher.gpus_per_node=null", "hydra.launcher.cpus_per_task=1"),
-    *(*SMALL, "teacher.steps=400", "student.steps=300", "eval.methods=[sd]"),
+    "run",
+    "-m",
+    "hydra/launcher=slurm",
+    "hydra.launcher.partition=test",
+    "hydra.launcher.account=lab",
+    "hydra.launcher.timeout_min=30",
+    "hydra.launcher.gpus_per_node=null",
+    "hydra.launcher.cpus_per_task=1",
+    *SMALL_RUN,
+    "teacher.steps=400",
+    "student.steps=300",
+    "eval.methods=[sd]",
 ]
 
 
@@ -35,46 +46,47 @@ def cluster():
     with (
         tempfile.TemporaryDirectory() as folder,
         pytest.MonkeyPatch.context() as monkeypatch,
-        slurm.cluster(Path(folder), monkeypatch),
+        slurm.private_cluster(Path(folder), monkeypatch),
     ):
         yield
 
 
-def logs(out):
-    """Job id → what its rank 0 has printed."""
+def read_job_logs(out):
+    """Return what rank 0 of each job under `out` has printed, by job id."""
     return {path.parent.name: path.read_text() for path in out.rglob("*_0_log.err")}
 
 
-def job_that_says(out, text):
-    return wait_for(lambda: next((job for job, log in logs(out).items() if text in log), None), text)
+def wait_for_job_to_log(out, text):
+    """Wait until a job under `out` has printed `text`, and return its id."""
+    return wait_for(lambda: next((job for job, log in read_job_logs(out).items() if text in log), None), text)
 
 
 def test_a_sweep_survives_a_pre_emption(cluster, tmp_path):
     out, cache = tmp_path / "my sweep", f"cache={tmp_path}/cache"
     scales = f"scale={','.join(map(str, SCALES))}"
-    sweep = start(*SUBMIT, scales, cache, f"out={out}")
+    sweep = start_process(*SUBMIT, scales, cache, f"out={out}")
     try:
-        pre_empted = job_that_says(out, " student step 30")
-        ask("scontrol", "requeue", pre_empted)  # what pre-emption does
+        pre_empted = wait_for_job_to_log(out, " student step 30")
+        command_output("scontrol", "requeue", pre_empted)  # what pre-emption does
         output = sweep.communicate(timeout=600)[0]
         assert sweep.returncode == 0, output
-        sweep = start(*SUBMIT, "hydra.launcher.tasks_per_node=2", "scale=0.45", cache, f"out={out}/two tasks")
+        sweep = start_process(*SUBMIT, "hydra.launcher.tasks_per_node=2", "scale=0.45", cache, f"out={out}/two tasks")
         output = sweep.communicate(timeout=400)[0]
         assert sweep.returncode == 0, output
     finally:
         sweep.kill()
 
-    said = logs(out)
-    everything = "".join(said.values())
-    assert everything.count("teacher step 40 of") == everything.count("teacher step 400 of") == 1
-    assert everything.count("Training the classifier") == 1
-    assert "Saved the student" in said[pre_empted] and said[pre_empted].count(" student step 30 of") == 1
-    assert "Restarts=1" in ask("scontrol", "show", "job", pre_empted)
-    assert results(out / "two tasks")["protocol"]["hardware"]["ranks"] == 2
+    logs = read_job_logs(out)
+    all_logs = "".join(logs.values())
+    assert all_logs.count("teacher step 40 of") == all_logs.count("teacher step 400 of") == 1
+    assert all_logs.count("Training the classifier") == 1
+    assert "Saved the student" in logs[pre_empted] and logs[pre_empted].count(" student step 30 of") == 1
+    assert "Restarts=1" in command_output("scontrol", "show", "job", pre_empted)
+    assert read_results_json(out / "two tasks")["protocol"]["hardware"]["ranks"] == 2
     script = next(out.rglob("*_submission.sh")).read_text()
     assert "--signal=USR2@120" in script and "--requeue" in script and "--mem=" in script
 
-    rfdistill("report", f"runs={out}")
+    run_cli("report", f"runs={out}")
     table = (out / "table.md").read_text()
     assert all(f"| {scale} | 1 |" in table for scale in [0.45, *SCALES]) and "protocol 2" not in table
 
@@ -83,38 +95,39 @@ def test_a_real_time_limit_requeues_a_job_that_started_its_own_ranks(cluster, tm
     (tmp_path / "slow.py").write_text(
         "import os, time, lightning\n"
         "class Slow(lightning.Callback):\n"
-        "    def on_train_batch_end(self, *given):\n"
+        "    def on_train_batch_end(self, *arguments):\n"
         "        time.sleep(0 if os.environ.get('SLURM_RESTART_COUNT') else 1)\n"
     )
     limit = ["hydra.launcher.timeout_min=2", "hydra.launcher.signal_delay_s=45", "trainer.devices=2"]
     slow = [f"+callbacks.slow._target_={tmp_path}/slow.py:Slow", "teacher.steps=150", "student.steps=4"]
-    complete(*SUBMIT, *limit, *slow, f"cache={tmp_path}/cache", f"out={tmp_path}/run")
-    ((job, said),) = logs(tmp_path).items()
-    assert "Saved the teacher" in said and "Continuing from step" in said
-    assert "Restarts=1" in ask("scontrol", "show", "job", job)
-    assert results(tmp_path / "run")["protocol"]["hardware"]["ranks"] == 2
+    run_process(*SUBMIT, *limit, *slow, f"cache={tmp_path}/cache", f"out={tmp_path}/run")
+    ((job, log),) = read_job_logs(tmp_path).items()
+    assert "Saved the teacher" in log and "Continuing from step" in log
+    assert "Restarts=1" in command_output("scontrol", "show", "job", job)
+    assert read_results_json(tmp_path / "run")["protocol"]["hardware"]["ranks"] == 2
 
 
-def test_srun_in_ones_own_batch_script_and_a_shell_from_srun(cluster, tmp_path):
+def test_srun_starts_two_ranks_in_a_batch_script_and_one_in_an_interactive_shell(cluster, tmp_path):
     def command(out):
         return shlex.join(
-            [sys.executable, "-m", "rfdistill", "train", *SHARED, "teacher.steps=4", f"out={tmp_path}/{out}"]
+            [sys.executable, "-m", "rfdistill", "train", *SMALL_TRAIN, "teacher.steps=4", f"out={tmp_path}/{out}"]
         )
 
     (tmp_path / "job.sh").write_text(f"#!/bin/sh\n#SBATCH -n 2\nsrun -n 2 {command('batch')}\n")
     subprocess.run(["sbatch", "--wait", "job.sh"], cwd=tmp_path, check=True, timeout=300)
-    assert results(tmp_path / "batch")["protocol"]["hardware"]["ranks"] == 2
+    assert read_results_json(tmp_path / "batch")["protocol"]["hardware"]["ranks"] == 2
 
     # Only the first task gets the terminal, and so only it runs what is typed.
     shell = ["srun", "-n", "2", "--pty", "sh", "-c", f"if [ -t 0 ]; then {command('shell')}; fi; true"]
-    ours, theirs = pty.openpty()
-    Thread(target=drain, args=(ours,), daemon=True).start()
-    subprocess.run(shell, stdin=theirs, stdout=theirs, stderr=theirs, check=True, timeout=300)
-    os.close(theirs)
-    assert results(tmp_path / "shell")["protocol"]["hardware"]["ranks"] == 1
+    controller, terminal = pty.openpty()
+    Thread(target=drain_terminal, args=(controller,), daemon=True).start()
+    subprocess.run(shell, stdin=terminal, stdout=terminal, stderr=terminal, check=True, timeout=300)
+    os.close(terminal)
+    assert read_results_json(tmp_path / "shell")["protocol"]["hardware"]["ranks"] == 1
 
 
-def drain(terminal):
+def drain_terminal(terminal):
+    """Read and discard what is written to a pseudo-terminal, so that its writer never blocks."""
     with suppress(OSError):
         while os.read(terminal, 4096):
             pass

@@ -1,4 +1,4 @@
-"""A private one-node Slurm on loopback, in the foreground, stopped by process id."""
+"""Runs a private one-node Slurm on loopback. Its daemons stay in the foreground, and are stopped by process id."""
 
 import os
 import socket
@@ -32,26 +32,29 @@ PartitionName=test Nodes=localhost Default=YES State=UP
 """
 
 
-def ask(*command):
+def command_output(*command):
     return subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
 
 
-def wait_for(condition, what, seconds=400):
+def wait_for(condition, description, seconds=400):
+    """Poll `condition` until it returns something true, and return that. Fail after `seconds`."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {description}"
         time.sleep(0.2)
-    return found
+    return result
 
 
 def _free_ports():
     with socket.socket() as first, socket.socket() as second:
-        first.bind(("127.0.0.1", 0)), second.bind(("127.0.0.1", 0))
+        first.bind(("127.0.0.1", 0))
+        second.bind(("127.0.0.1", 0))
         return first.getsockname()[1], second.getsockname()[1]
 
 
 @contextmanager
-def _daemon(folder, *command):
+def _run_daemon(folder, *command):
+    """Keep `command` running while the context is open, with its log in `folder`."""
     with (folder / f"{command[0]}.log").open("w") as log:
         process = subprocess.Popen(command, stdout=log, stderr=log)
     try:
@@ -65,22 +68,24 @@ def _daemon(folder, *command):
 
 
 @contextmanager
-def cluster(folder, monkeypatch):
+def private_cluster(folder, monkeypatch):
+    """Run munge and Slurm from `folder` while the context is open, and point Slurm's commands at them."""
     (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, ports=_free_ports()))
     (folder / "munge.key").write_bytes(os.urandom(128))
     (folder / "munge.key").chmod(0o600)
-    (folder / "state").mkdir(), (folder / "spool").mkdir()
+    (folder / "state").mkdir()
+    (folder / "spool").mkdir()
     monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
     with ExitStack() as running:
-        running.enter_context(_daemon(folder, "munged", "-F", "--force", f"--socket={folder}/munge.socket", *files))
+        running.enter_context(_run_daemon(folder, "munged", "-F", "--force", f"--socket={folder}/munge.socket", *files))
         wait_for((folder / "munge.socket").exists, "munged", 30)
-        running.enter_context(_daemon(folder, "slurmctld", "-D"))
-        running.enter_context(_daemon(folder, "slurmd", "-D", "-N", "localhost"))
-        wait_for(lambda: "idle" in ask("sinfo", "-h"), "the node", 60)
+        running.enter_context(_run_daemon(folder, "slurmctld", "-D"))
+        running.enter_context(_run_daemon(folder, "slurmd", "-D", "-N", "localhost"))
+        wait_for(lambda: "idle" in command_output("sinfo", "-h"), "the node", 60)
         try:
             yield
         finally:
-            ask("scancel", "--partition=test")
-            wait_for(lambda: not ask("squeue", "-h"), "the queue to empty", 90)
+            command_output("scancel", "--partition=test")
+            wait_for(lambda: not command_output("squeue", "-h"), "the queue to empty", 90)

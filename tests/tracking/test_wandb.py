@@ -1,3 +1,5 @@
+"""Runs are logged to W&B completely, and no failure of W&B costs a run."""
+
 import csv
 import json
 import subprocess
@@ -9,8 +11,8 @@ from threading import Thread
 import pytest
 import wandb
 import yaml
-from support.commands import BRIEF, SHARED, SIZES, complete, results, rfdistill
-from support.offline_wandb import read_runs
+from support.commands import RUN_SIZES, SMALL_TRAIN, TINY_RUN, read_results_json, run_cli, run_process
+from support.offline_wandb import read_offline_runs
 
 from rfdistill.report.dashboard import build_workspace
 from rfdistill.settings.experiment import LoggerSettings
@@ -18,67 +20,72 @@ from rfdistill.tracking.wandb_tracker import WandbRunInfo, open_wandb
 
 
 @pytest.fixture(scope="module")
-def sweep(tmp_path_factory):
-    """Three jobs, of which the second fails in its student's training."""
-    out = tmp_path_factory.mktemp("wandb") / "rates"
-    with pytest.raises(SystemExit) as stop:
-        sizes = [*SIZES, "teacher.steps=20", "student.steps=10"]
-        rfdistill("run", "-m", *sizes, "student.lr=0.001,1e30,0.002", "logger.log_model=true", f"out={out}")
-    assert stop.value.code == 2
-    return out, {run.of("run")[0].display_name: run for run in read_runs(out)}
+def sweep(build_once):
+    """Return the folder of a three-job sweep and its offline W&B runs by name. The second job's student diverges."""
+
+    def build(folder):
+        sizes = [*RUN_SIZES, "teacher.steps=20", "student.steps=10"]
+        with pytest.raises(SystemExit) as stop:
+            run_cli("run", "-m", *sizes, "student.lr=0.001,1e30,0.002", "logger.log_model=true", f"out={folder}/rates")
+        assert stop.value.code == 2
+        wandb.teardown()  # completes the files before another worker reads them
+
+    out = build_once("wandb-sweep", build) / "rates"
+    return out, {run.records_of("run")[0].display_name: run for run in read_offline_runs(out)}
 
 
 def test_each_job_is_one_closed_run_of_the_sweeps_group(sweep):
     out, runs = sweep
-    exits = {name: [record.exit_code for record in run.of("exit")] for name, run in runs.items()}
+    exits = {name: [record.exit_code for record in run.records_of("exit")] for name, run in runs.items()}
     assert exits == {"student.lr=0.001": [0], "student.lr=1e+30": [1], "student.lr=0.002": [0]}
-    assert {run.of("run")[0].run_group for run in runs.values()} == {"rates"}
+    assert {run.records_of("run")[0].run_group for run in runs.values()} == {"rates"}
     assert [any("teacher/loss" in row for row in run.history) for run in runs.values()].count(True) == 1
     run, folder = runs["student.lr=0.002"], out / "student.lr=0.002"
     assert run.config.items() >= yaml.safe_load((folder / "config.yaml").read_text()).items()
-    assert run.summary["xi"] == results(folder)["mixing"]["xi"]
-    assert "model" in [artifact.type for artifact in run.of("artifact")]
+    assert run.summary["xi"] == read_results_json(folder)["mixing"]["xi"]
+    assert "model" in [artifact.type for artifact in run.records_of("artifact")]
 
 
 def test_each_stage_has_its_own_axis(sweep):
     run = sweep[1]["student.lr=0.001"]
-    axes = {metric.glob_name: metric.step_metric for metric in run.of("metric")}
+    axes = {metric.glob_name: metric.step_metric for metric in run.records_of("metric")}
     assert axes.items() >= {(f"{stage}/*", f"{stage}/step") for stage in ("teacher", "student", "finetune")}
     assert [row["student/step"] for row in run.history if "student/xi" in row] == [5, 10]
 
 
-def names_in(panel):
-    found = [getattr(panel, key, None) for key in ("x", "y", "metrics", "media_keys", "table_name")]
-    items = [item for value in found if value for item in (value if isinstance(value, list) else [value])]
+def keys_shown_by(panel):
+    """Return the logged keys that a dashboard panel refers to."""
+    values = [getattr(panel, key, None) for key in ("x", "y", "metrics", "media_keys", "table_name")]
+    items = [item for value in values if value for item in (value if isinstance(value, list) else [value])]
     return {getattr(item, "name", item) for item in items}
 
 
 def test_every_panel_shows_something_that_was_logged(sweep):
-    run, board = sweep[1]["student.lr=0.001"], build_workspace("entity", "project")
+    run, workspace = sweep[1]["student.lr=0.001"], build_workspace("entity", "project")
     logged = {key for row in run.history for key in row} | run.summary.keys() | run.config.keys()
-    panels = [panel for section in board.sections for panel in section.panels]
-    assert len(panels) > 10 and board._to_model().spec
+    panels = [panel for section in workspace.sections for panel in section.panels]
+    assert len(panels) > 10 and workspace._to_model().spec
     for panel in panels:
-        assert names_in(panel) and names_in(panel) <= logged
+        assert keys_shown_by(panel) and keys_shown_by(panel) <= logged
 
 
-def test_the_csv_logger_has_the_losses(finished):
-    with (finished / "metrics.csv").open() as file:
+def test_the_csv_logger_has_the_losses(finished_run):
+    with (finished_run / "metrics.csv").open() as file:
         losses = [
             float(row["value"]) for row in csv.DictReader(file) if (row["stage"], row["metric"]) == ("student", "loss")
         ]
     assert len(losses) == 6 and losses[-1] < losses[0]
-    assert not (finished / "wandb").exists()
+    assert not (finished_run / "wandb").exists()
 
 
 @pytest.mark.slow
-def test_an_unreachable_service_costs_no_run(tmp_path, monkeypatch):
+def test_a_run_finishes_offline_when_wandb_is_unreachable(tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-    arguments = [item for item in BRIEF if item != "logger=csv"]
+    arguments = [item for item in TINY_RUN if item != "logger=csv"]
     command = [sys.executable, "-m", "rfdistill", "run", *arguments, "logger.timeout=2", f"out={tmp_path}"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0 and "W&B (offline)" in run.stderr, run.stderr
-    assert results(tmp_path)["rows"]
+    assert read_results_json(tmp_path)["rows"]
 
 
 def test_an_interrupted_run_is_pre_empted_and_its_restart_repeats_no_step(tmp_path):
@@ -89,11 +96,8 @@ def test_an_interrupted_run_is_pre_empted_and_its_restart_repeats_no_step(tmp_pa
         f"        if module.step == 8 and not os.path.exists(mark := {str(tmp_path / 'stopped')!r}):\n"
         "            open(mark, 'w'), os.kill(os.getpid(), signal.SIGTERM)\n"
     )
-    sizes = [item for item in SHARED if item != "logger=csv"] + [
-        "teacher.steps=12",
-        "trainer.log_every=2",
-        "eval.nfe=1",
-    ]
+    sizes = [item for item in SMALL_TRAIN if item != "logger=csv"]
+    sizes += ["teacher.steps=12", "trainer.log_every=2", "eval.nfe=1"]
     command = [
         "train",
         *sizes,
@@ -102,19 +106,19 @@ def test_an_interrupted_run_is_pre_empted_and_its_restart_repeats_no_step(tmp_pa
         f"out={tmp_path}/run",
     ]
     with pytest.raises(SystemExit):
-        rfdistill(*command)
+        run_cli(*command)
     next(tmp_path.rglob("teacher.ckpt")).unlink()  # as after a kill, which loses the steps since a checkpoint
     time.sleep(1)  # W&B names an offline folder after the second
-    rfdistill(*command)
-    first, second = read_runs(tmp_path)
+    run_cli(*command)
+    first, second = read_offline_runs(tmp_path)
     history = first.history + second.history
-    assert len(first.of("preempting")) == 1 and not second.of("preempting")
+    assert len(first.records_of("preempting")) == 1 and not second.records_of("preempting")
     assert [row["teacher/step"] for row in history if "teacher/loss" in row] == [2, 4, 6, 8, 10, 12]
     assert [row["_step"] for row in history] == list(range(len(history)))
 
 
-class Service(BaseHTTPRequestHandler):
-    """Enough of W&B's GraphQL to keep a project's views."""
+class FakeWandbHandler(BaseHTTPRequestHandler):
+    """Answers enough of W&B's GraphQL API to store a project's views."""
 
     def do_POST(self):
         request, views = json.loads(self.rfile.read(int(self.headers["Content-Length"]))), self.server.views
@@ -122,15 +126,17 @@ class Service(BaseHTTPRequestHandler):
         if "allViews" in request["query"]:
             data = {"project": {"allViews": {"edges": [{"node": view} for view in views.values()]}}}
         elif "upsertView" in request["query"]:
-            given = request["variables"]
+            variables = request["variables"]
             view = {
-                "id": given.get("id") or str(len(views)),
-                "name": given["name"],
-                "displayName": given["displayName"],
+                "id": variables.get("id") or str(len(views)),
+                "name": variables["name"],
+                "displayName": variables["displayName"],
             }
             views[view["id"]], data = view, {"upsertView": {"view": view, "inserted": True}}
         body = json.dumps({"data": data}).encode()
-        self.send_response(200), self.send_header("Content-Length", len(body)), self.end_headers()
+        self.send_response(200)
+        self.send_header("Content-Length", len(body))
+        self.end_headers()
         self.wfile.write(body)
 
     def log_message(self, *_):
@@ -139,25 +145,25 @@ class Service(BaseHTTPRequestHandler):
 
 @pytest.mark.slow
 def test_saving_the_dashboard_twice_leaves_one(monkeypatch):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Service) as server:
+    with ThreadingHTTPServer(("127.0.0.1", 0), FakeWandbHandler) as server:
         server.views = {}
         Thread(target=server.serve_forever, daemon=True).start()
         monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-        addresses = {complete("dashboard", "entity=team").splitlines()[-1] for _ in range(2)}
+        addresses = {run_process("dashboard", "entity=team").splitlines()[-1] for _ in range(2)}
         server.shutdown()
     assert len(server.views) == len(addresses) == 1
 
 
-@pytest.mark.parametrize(("left", "wait"), [(None, 600), (200, 110), (20, 1)])
-def test_the_upload_of_a_model_ends_before_the_jobs_time_limit(left, wait, monkeypatch, tmp_path):
-    if left:
-        monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + left))
+@pytest.mark.parametrize(("seconds_left", "wait"), [(None, 600), (200, 110), (20, 1)])
+def test_the_upload_of_a_model_ends_before_the_jobs_time_limit(seconds_left, wait, monkeypatch, tmp_path):
+    if seconds_left:
+        monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + seconds_left))
     waits = []
     monkeypatch.setattr(wandb.Artifact, "wait", lambda self, timeout: waits.append(timeout))
     tracker = open_wandb(LoggerSettings("wandb", log_model=True), WandbRunInfo("a", "a", None, "run"), {}, tmp_path)
-    tracker._online, closing = True, tracker._run.settings.finish_timeout
+    tracker._online, finish_timeout = True, tracker._run.settings.finish_timeout
     (tmp_path / "model").mkdir()
     tracker.log_model(tmp_path / "model")
     tracker.close("finished")
-    assert waits == [pytest.approx(wait, abs=8)] and closing == 60
+    assert waits == [pytest.approx(wait, abs=8)] and finish_timeout == 60

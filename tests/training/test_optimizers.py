@@ -1,11 +1,16 @@
+"""The optimizers take the steps that define them."""
+
 import torch
 from torch import nn
 
 from rfdistill.training.optimizers import OPTIMIZERS
 
 
-def first_steps(name):
-    """Of a table, a hidden layer and a last layer, with the hidden layer's gradient."""
+def take_first_step(name):
+    """Step once with the optimizer `name`, on an embedding, a hidden layer and a last layer.
+
+    Return the three updates, and the hidden layer's gradient.
+    """
     torch.manual_seed(0)
     layers = nn.ModuleList([nn.Embedding(16, 16), nn.Linear(16, 24, bias=False), nn.Linear(24, 3, bias=False)])
     before = [weight.detach().clone() for weight in layers.parameters()]
@@ -17,13 +22,13 @@ def first_steps(name):
 
 
 def test_muon_steps_along_the_polar_factor_in_hidden_layers_and_as_adam_elsewhere():
-    (table, hidden, last), gradient = first_steps("muon")
-    adam = first_steps("adam")[0]
+    (embedding, hidden, last), gradient = take_first_step("muon")
+    adam = take_first_step("adam")[0]
     left, _, right = torch.linalg.svd(gradient, full_matrices=False)
 
-    def likeness(step):
+    def cosine_to_polar_factor(step):
         return torch.cosine_similarity(step.flatten(), (left @ right).flatten(), 0)
 
-    assert likeness(hidden) > 0.97 > likeness(adam[1])
-    for ours, theirs in ((table, adam[0]), (last, adam[2])):
-        assert torch.cosine_similarity(ours.flatten(), theirs.flatten(), 0) > 0.999
+    assert cosine_to_polar_factor(hidden) > 0.97 > cosine_to_polar_factor(adam[1])
+    for muon_update, adam_update in ((embedding, adam[0]), (last, adam[2])):
+        assert torch.cosine_similarity(muon_update.flatten(), adam_update.flatten(), 0) > 0.999

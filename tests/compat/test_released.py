@@ -9,7 +9,7 @@ import pytest
 import torch
 import yaml
 from pydantic import BaseModel
-from support.commands import IMPROVE, ROOT, SHARED, loaded, results, rfdistill
+from support.commands import ROOT, read_results_json, run_cli
 
 from rfdistill import load_model
 from rfdistill.config.compose import CONFIGS
@@ -23,15 +23,14 @@ RELEASED = yaml.safe_load((ROOT / "tests/stored/released.yaml").read_text())
 
 
 @pytest.mark.parametrize("command", RELEASED["commands"])
-def test_commands_and_their_keys(command, capsys):
-    rfdistill(command, "--cfg", "job")
+def test_commands_keep_their_keys(command, capsys):
+    run_cli(command, "--cfg", "job")
     shared = RELEASED["shared keys"].split() if command in ("run", "train", "improve", "probe", "score") else []
-    assert {*shared, *RELEASED["commands"][command].split()} <= flatten_config(
-        yaml.safe_load(capsys.readouterr().out)
-    ).keys()
+    config = flatten_config(yaml.safe_load(capsys.readouterr().out))
+    assert {*shared, *RELEASED["commands"][command].split()} <= config.keys()
 
 
-def test_presets():
+def test_released_presets_still_exist():
     assert [name for name in RELEASED["groups"].split() if not (CONFIGS / f"{name}.yaml").is_file()] == []
 
 
@@ -76,34 +75,34 @@ def test_studies_keep_their_keys(study):
 def declared_fields(annotation, prefix=""):
     """Return the dotted name of every field under a pydantic model. A mapping's keys are written as *."""
     if inspect.isclass(annotation) and issubclass(annotation, BaseModel):
-        own = {prefix + name: field.annotation for name, field in annotation.model_fields.items()}
-        return {*own, *(inner for name, kind in own.items() for inner in declared_fields(kind, f"{name}."))}
+        annotations = {prefix + name: field.annotation for name, field in annotation.model_fields.items()}
+        return {
+            *annotations,
+            *(inner for name, kind in annotations.items() for inner in declared_fields(kind, f"{name}.")),
+        }
     if get_origin(annotation) is dict:
         return declared_fields(get_args(annotation)[1], f"{prefix}*.")
     return {name for option in get_args(annotation) for name in declared_fields(option, prefix)}
 
 
-@pytest.mark.parametrize(("command", "record"), [("run", Results), ("score", SampleResults), ("linear", StudyResults)])
-def test_result_records_keep_their_fields(command, record):
-    assert set(RELEASED["records"][command].split()) <= declared_fields(record)
+@pytest.mark.parametrize(
+    ("command", "record_class"), [("run", Results), ("score", SampleResults), ("linear", StudyResults)]
+)
+def test_result_records_keep_their_fields(command, record_class):
+    assert set(RELEASED["records"][command].split()) <= declared_fields(record_class)
 
 
-def fields(value, prefix=""):
+def written_fields(value, prefix=""):
+    """Return the dotted name of every key in parsed JSON, looking through lists."""
     if isinstance(value, list):
-        return {name for item in value for name in fields(item, prefix)}
+        return {name for item in value for name in written_fields(item, prefix)}
     if not isinstance(value, dict):
         return set()
-    return {name for key, item in value.items() for name in (prefix + key, *fields(item, f"{prefix}{key}."))}
+    return {name for key, item in value.items() for name in (prefix + key, *written_fields(item, f"{prefix}{key}."))}
 
 
 @pytest.mark.parametrize("command", ["run", "probe", pytest.param("improve", marks=pytest.mark.slow)])
-def test_result_fields(command, finished, tmp_path):
-    if command != "run":
-        sizes = (
-            [*IMPROVE, "improve.control=false", "improve.curve=[]"]
-            if command == "improve"
-            else [*SHARED, "probe.images=50"]
-        )
-        rfdistill(command, *loaded(finished, *sizes), f"out={tmp_path}")
-    saved = results(finished if command == "run" else tmp_path)
-    assert {*RELEASED["fields"]["all"].split(), *RELEASED["fields"][command].split()} <= fields(saved)
+def test_results_json_keeps_its_fields(command, request):
+    finished = request.getfixturevalue(f"finished_{command}")
+    saved = read_results_json(finished if command == "run" else finished.directory)
+    assert {*RELEASED["fields"]["all"].split(), *RELEASED["fields"][command].split()} <= written_fields(saved)

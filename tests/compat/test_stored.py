@@ -1,0 +1,90 @@
+"""What each format version wrote still opens. The folders in `tests/stored/` are never written again."""
+
+import json
+import shutil
+
+import pytest
+import torch
+from support.commands import ROOT, capture_error, read_results_json, rows_by_method, run_cli
+
+from rfdistill import load_model
+
+VERSIONS = sorted((ROOT / "tests/stored").glob("v?"))
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda path: path.name)
+def stored_runs(request, tmp_path, monkeypatch):
+    """Return a copy of the `finished` and `interrupted` runs that one format version wrote."""
+    monkeypatch.chdir(tmp_path)
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def test_an_exported_model_gives_the_samples_it_gave(stored_runs):
+    expected = torch.tensor(json.loads((stored_runs / "samples.json").read_text()))
+    assert (load_model(stored_runs / "finished/model").sample(2) - expected).abs().max() <= 1
+
+
+def test_a_finished_run_is_scored_again_and_reported(stored_runs):
+    before = read_results_json(stored_runs / "finished")["rows"]
+    run_cli("evaluate", f"run={stored_runs}/finished", "eval.nfe=3", "logger=csv")
+    after = read_results_json(stored_runs / "finished")["rows"]
+    assert after[: len(before)] == before and len(after) == 2 * len(before)
+    run_cli("report", f"runs={stored_runs}")
+    assert "| 0.35 | 1 |" in (stored_runs / "table.md").read_text()
+
+
+def test_an_interrupted_run_continues_from_its_checkpoint(stored_runs, capsys):
+    run_cli("run", *(stored_runs / "overrides.txt").read_text().split(), f"out={stored_runs}/interrupted")
+    assert "Continuing from step 2" in capsys.readouterr().err
+    resumed, straight = (rows_by_method(stored_runs / name)["sd"]["risk"] for name in ("interrupted", "finished"))
+    assert resumed == pytest.approx(straight, rel=1e-3)
+
+
+@pytest.fixture
+def stored_improve(tmp_path, monkeypatch):
+    """Return a copy of the `finished` and `interrupted` runs of `improve` that format version 1 wrote."""
+    monkeypatch.chdir(tmp_path)
+    return shutil.copytree(ROOT / "tests/stored/v1-improve", tmp_path / "stored")
+
+
+def test_a_finished_improve_is_shown_scored_again_and_sampled(stored_improve, capsys):
+    out, before = stored_improve / "finished", read_results_json(stored_improve / "finished")
+    run_cli("improve", *(stored_improve / "overrides.txt").read_text().split(), f"out={out}")
+    assert "lowered Feature-FD from 1.33 to 1.21" in capsys.readouterr().out
+    run_cli("evaluate", f"run={out}", "eval.nfe=3", "logger=csv")
+    after = read_results_json(out)
+    assert after["rows"][:3] == before["rows"] and len(after["rows"]) == 6 and after["improve"] == before["improve"]
+    assert load_model(out).sample(2).shape == (2, 1, 8, 8)
+
+
+def test_an_interrupted_improve_keeps_its_trials_and_ends_as_it_would_have(stored_improve, capsys):
+    out = stored_improve / "interrupted"
+    run_cli("improve", *(stored_improve / "overrides.txt").read_text().split(), f"out={out}")
+    stderr = capsys.readouterr().err
+    assert "Continuing from step 10" in stderr and "Training the folded" not in stderr
+    resumed, straight = (read_results_json(stored_improve / name)["improve"] for name in ("interrupted", "finished"))
+    stored_trials = [[trial["search"], trial["xi"], trial["fd"]] for trial in straight["trials"]][1:8]
+    assert all(trial in [[t["search"], t["xi"], t["fd"]] for t in resumed["trials"]] for trial in stored_trials)
+    assert resumed["xi"] == straight["xi"] and resumed["candidate"] == straight["candidate"]
+    fds = [rows_by_method(stored_improve / name)["improved"]["fd"] for name in ("interrupted", "finished")]
+    assert fds[0] == pytest.approx(fds[1], rel=0.01)
+
+
+def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp_path, capsys):
+    (tmp_path / "experiment").mkdir()
+    changed_preset = "teacher: {zero_init: true, lr: 5.0e-3}\nstudent: {optimizer: muon, lr: 6.0e-3}"
+    (tmp_path / "experiment/moved.yaml").write_text(f"# @package _global_\ndefaults: [digits]\n{changed_preset}\n")
+    overrides = [
+        *(stored_runs / "overrides.txt").read_text().split(),
+        "experiment=moved",
+        f"out={stored_runs}/interrupted",
+    ]
+    run_cli("run", *overrides, "--config-dir", tmp_path)
+    assert "Continuing from step 2" in capsys.readouterr().err
+    resumed, straight = (rows_by_method(stored_runs / name)["sd"]["risk"] for name in ("interrupted", "finished"))
+    assert resumed == pytest.approx(straight, rel=1e-3)
+
+
+def test_resuming_with_a_setting_that_the_run_began_without_is_refused(stored_runs, capsys):
+    overrides = [*(stored_runs / "overrides.txt").read_text().split(), f"out={stored_runs}/interrupted"]
+    assert "with teacher.zero_init=False" in capture_error(capsys, "run", *overrides, "teacher.zero_init=true")
