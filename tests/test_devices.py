@@ -7,8 +7,8 @@ from support.builders import build_seeded, build_tiny_unet
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from rfdistill.correction.matching import MatchingModule
-from rfdistill.correction.own_features import LayerStatistics, OwnFeatures
 from rfdistill.correction.spans import SpanModule
+from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
 from rfdistill.flow.fields import WeightedSum
@@ -96,7 +96,7 @@ def test_span_and_matching_steps_stay_on_the_gpu(teacher):
     assert_step_stays_on_gpu(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
     statistics = LayerStatistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
     width = statistics(make_gpu_batch().x).shape[1]
-    own_features = OwnFeatures(
+    own_features = TeacherFeatures(
         statistics,
         *(torch.empty(shape, device=GPU) for shape in ((width,), (width, 3))),
         torch.empty(3, device=GPU).double(),

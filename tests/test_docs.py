@@ -11,21 +11,21 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file
-from support.commands import IMPROVE, ROOT, SHARED, SIZES, rfdistill, untrained
-from support.samples import digit_folder
+from support.builders import write_digit_folder
+from support.commands import ROOT, RUN_SIZES, SMALL_IMPROVE, SMALL_TRAIN, run_cli, without_teacher_training
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TABLES = ROOT / "scripts/tables"
 # These need a GPU, a cluster, a download or an account, so they are only composed.
-ELSEWHERE = re.compile(r"experiment=|family=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar")
-SHRUNK = [*SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
-SHRINK = {
-    "run": SHRUNK,
-    **dict.fromkeys(("train", "probe"), SHARED),
-    "improve": [*IMPROVE, "improve.budget=10000", "improve.control=false", "improve.curve=[]"],
+COMPOSED_ONLY = re.compile(r"experiment=|family=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar")
+TINY_RUN_SIZES = [*RUN_SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
+TINY_SIZES = {
+    "run": TINY_RUN_SIZES,
+    **dict.fromkeys(("train", "probe"), SMALL_TRAIN),
+    "improve": [*SMALL_IMPROVE, "improve.budget=10000", "improve.control=false", "improve.curve=[]"],
     "linear": ["seeds=1", "study.lam_count=3"],
 }
-OWN_CLASS = """
+USERS_CLASS = """
 from diffusers import UNet2DModel
 from torch import nn
 
@@ -39,27 +39,31 @@ class UNet(nn.Module):
 """
 
 
-def blocks(language):
+def list_code_blocks(language):
+    """Return the manual's fenced code blocks in `language`, in the order of its pages."""
     return [block for page in PAGES for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]
 
 
-def commands():
-    lines = [line for block in blocks("sh") for line in block.replace("\\\n", " ").splitlines()]
+def list_commands():
+    """Return the arguments of each distinct `rfdistill` command in the manual."""
+    lines = [line for block in list_code_blocks("sh") for line in block.replace("\\\n", " ").splitlines()]
     return [shlex.split(line, comments=True)[1:] for line in dict.fromkeys(lines) if line.startswith("rfdistill ")]
 
 
-def first_job(command):
+def keep_first_job(command):
+    """Turn a sweep's arguments into those of its first job."""
     return [re.sub(r"^([\w.]+=[^,\[]+),.*", r"\1", word) for word in command if word != "-m"]
 
 
 def run_script(script, *arguments, programs, cwd):
+    """Run a shell script with the folder `programs` first on its PATH, and return the finished process."""
     environment = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
     return subprocess.run([script, *arguments], cwd=cwd, env=environment, check=True, stdout=subprocess.PIPE, text=True)
 
 
-@pytest.mark.parametrize("command", commands(), ids=" ".join)
+@pytest.mark.parametrize("command", list_commands(), ids=" ".join)
 def test_every_documented_command_composes(command, capsys):
-    rfdistill(*first_job(command), "--cfg", "job")
+    run_cli(*keep_first_job(command), "--cfg", "job")
     assert ": " in capsys.readouterr().out
 
 
@@ -71,34 +75,34 @@ def test_every_table_script_composes_with_the_users_overrides_last(script, size,
     command, gathering = (line.split() for line in printed.splitlines())
     assert command[-1] == "out=mine" and gathering == ["report", "runs=mine"]
     assert ("hydra/launcher=slurm" in command) == (size == "gpu")
-    rfdistill(*first_job(command), "--cfg", "job", "--package", "teacher")
+    run_cli(*keep_first_job(command), "--cfg", "job", "--package", "teacher")
     assert "steps: 123\n" in capsys.readouterr().out
 
 
 @pytest.mark.slow
 def test_a_table_script_runs_its_jobs_and_gathers_them(tmp_path):
-    overrides = ["experiment=digits", "scale=0.55,0.85", *SHRUNK]
+    overrides = ["experiment=digits", "scale=0.55,0.85", *TINY_RUN_SIZES]
     run_script(TABLES / "cifar10_sweep.sh", "cpu", *overrides, programs=Path(sys.executable).parent, cwd=tmp_path)
     table = (tmp_path / "runs/cifar10-sweep-cpu/table.tex").read_text()
     assert "0.55" in table and "0.85" in table and "0.65" not in table
 
 
 @pytest.mark.slow
-def test_the_documented_commands_and_python_run(finished, tmp_path, monkeypatch):
+def test_the_documented_commands_and_python_run(finished_run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    digit_folder(tmp_path / "my/images", count=300)
-    shutil.copytree(finished / "teacher", tmp_path / "my/unet")
-    (tmp_path / "my/net.py").write_text(OWN_CLASS)
-    weights = load_file(finished / "teacher/diffusion_pytorch_model.safetensors")
+    write_digit_folder(tmp_path / "my/images", count=300)
+    shutil.copytree(finished_run / "teacher", tmp_path / "my/unet")
+    (tmp_path / "my/net.py").write_text(USERS_CLASS)
+    weights = load_file(finished_run / "teacher/diffusion_pytorch_model.safetensors")
     torch.save({"ema": {f"unet.{key}": value for key, value in weights.items()}}, tmp_path / "my/step_400000.pt")
-    rfdistill("run", *SHRUNK, "out=runs/demo")  # what make demo leaves
-    runnable = [command for command in commands() if not ELSEWHERE.search(" ".join(command))]
+    run_cli("run", *TINY_RUN_SIZES, "out=runs/demo")  # what make demo leaves
+    runnable = [command for command in list_commands() if not COMPOSED_ONLY.search(" ".join(command))]
     for command in runnable:
-        sizes = SHRINK.get(command[0], [])
+        sizes = TINY_SIZES.get(command[0], [])
         given = {word.partition("=")[0] for word in command}
         sizes = [size for size in sizes if size.partition("=")[0] not in given]
-        rfdistill(*command, *(untrained(*sizes) if "teacher.path" in given else sizes))
-    for block in blocks("python"):
+        run_cli(*command, *(without_teacher_training(*sizes) if "teacher.path" in given else sizes))
+    for block in list_code_blocks("python"):
         exec(block, {})
     assert {command[0] for command in runnable} >= {"run", "improve", "evaluate", "sample", "report", "probe", "linear"}
     assert (tmp_path / "runs/sweep/table.tex").exists()
@@ -106,5 +110,21 @@ def test_the_documented_commands_and_python_run(finished, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    broken = []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in list_anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    assert broken == []
+
+
+def list_anchors(page):
+    """Return the anchors that GitHub makes of a Markdown page's headings."""
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_architecture_page_names_files_that_exist():
+    paths = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    assert paths and [p for p in paths if not ((ROOT / "src/rfdistill" / p).exists() or (ROOT / p).exists())] == []

@@ -157,7 +157,7 @@ def test_a_slurm_job_with_a_gpu_and_an_old_driver_reports_the_driver(capsys, mon
         return False
 
     monkeypatch.setattr(torch.cuda, "is_available", warn_of_old_driver)
-    monkeypatch.setattr(devices, "_cuda", devices._cuda.__wrapped__)
+    monkeypatch.setattr(devices, "_probe_cuda", devices._probe_cuda.__wrapped__)
     monkeypatch.setenv("SLURM_JOB_GPUS", "0")
     line = capture_error(capsys, "run")
     assert "SLURM_JOB_GPUS=0" in line and "driver on your system is too old" in line
@@ -171,6 +171,6 @@ def test_paths_need_no_hydra_quoting(path):
 
 def test_jobs_are_named_by_what_is_swept():
     swept = overrides.find_swept_keys(["scale=0.5,0.6", "eval.nfe=[2,4]", "seed=range(2)"])
-    assert overrides.job_name(["scale=0.5", "eval.nfe=[2,4]", "seed=1"], swept) == "scale=0.5,seed=1"
-    names = {overrides.job_name([f"teacher.path={path}"], ["teacher.path"]) for path in ("../a/b", "../a_b")}
+    assert overrides.make_job_name(["scale=0.5", "eval.nfe=[2,4]", "seed=1"], swept) == "scale=0.5,seed=1"
+    names = {overrides.make_job_name([f"teacher.path={path}"], ["teacher.path"]) for path in ("../a/b", "../a_b")}
     assert len(names) == 2 and not any("/" in name for name in names)

@@ -77,7 +77,7 @@ def test_an_interrupted_sample_continues_and_leaves_only_samples(finished_run, t
 
 def test_score_reproduces_a_runs_row_from_the_runs_samples(finished_run, tmp_path):
     model = load_model(finished_run)
-    labels = load_splits(make_data_settings(), Cache(tmp_path)).train.label_sequence(40)
+    labels = load_splits(make_data_settings(), Cache(tmp_path)).train.make_label_sequence(40)
     noise = keys.draw_noise((0, "test", "samples"), range(40), model.shape)
     samples = quantize_pixels(model.sampling.run(model.field, noise, labels))
     np.save(tmp_path / "samples.npy", samples.numpy())

@@ -8,9 +8,9 @@ from support import user_networks
 from support.builders import DIGIT_POINTS, build_seeded, build_tiny_unet
 
 from rfdistill.correction import matching
-from rfdistill.correction.own_features import LayerStatistics, OwnFeatures, fit_principal_components
-from rfdistill.correction.rates import measure_lr_sensitivity
+from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
 from rfdistill.correction.spans import mean_velocity
+from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures, fit_principal_components
 from rfdistill.data.space import PixelRange
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
@@ -96,7 +96,7 @@ def test_memory_for_the_backward_pass_does_not_grow_with_the_steps():
 def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(build_network, count):
     teacher = build_network().with_convention(build_tiny_unet().convention).freeze()
     statistics = LayerStatistics.from_teacher(teacher, PixelRange(), (1, 8, 8))
-    own_features = OwnFeatures(statistics, **fit_principal_components(statistics, DIGIT_POINTS[:count].split(100)))
+    own_features = TeacherFeatures(statistics, **fit_principal_components(statistics, DIGIT_POINTS[:count].split(100)))
     features = own_features(DIGIT_POINTS[:count]).double()
     assert features.mean(0).abs().max() < 1e-3 and not any("time" in name for name in statistics.layers)
     torch.testing.assert_close(features.T.cov(), own_features.variances.diag(), atol=2e-3, rtol=1e-3)

@@ -60,4 +60,4 @@ def test_a_grid_pass_uses_the_samplers_times():
 
 def test_sampled_labels_follow_the_training_proportions():
     images = ImageSet.from_arrays(np.zeros((8, 1, 1, 1), np.uint8), np.array([0, 0, 0, 0, 0, 0, 1, 1]))
-    assert images.label_sequence(100).bincount().tolist() == [75, 25]
+    assert images.make_label_sequence(100).bincount().tolist() == [75, 25]

@@ -10,7 +10,7 @@ from support.commands import SMALL_TRAIN, capture_error, read_results_json, run_
 from torch_fidelity import feature_extractor_inceptionv3 as inception
 
 from rfdistill.errors import UserError
-from rfdistill.evaluation.extractors import DINOV2, ExtractorOptions, load_pretrained
+from rfdistill.evaluation.extractors import DINOV2, ExtractorOptions, load_pretrained_extractor
 from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.flow import keys
 from rfdistill.runtime.hardware import FLOAT32
@@ -53,7 +53,7 @@ class RgbDataset(torch.utils.data.Dataset):
 @pytest.mark.slow
 def test_the_inception_path_agrees_with_torch_fidelity(random_inception_weights):
     generated, real = random_images(0), random_images(1) // 4 * 3
-    extractor = load_pretrained("inception", ExtractorOptions(str(random_inception_weights), CPU, FLOAT32))
+    extractor = load_pretrained_extractor("inception", ExtractorOptions(str(random_inception_weights), CPU, FLOAT32))
     reference, features = ReferenceFeatures(extractor(real)), extractor(generated)
     actual = {"fd": reference.compute_fd(features), **reference.compute_kid_precision_recall(features, kid_subsets=3)}
     expected = torch_fidelity.calculate_metrics(
@@ -99,7 +99,7 @@ def test_a_weights_file_cannot_run_code(tmp_path):
 
     torch.save({"weight": MakesFolder()}, tmp_path / "weights.pth")
     with pytest.raises(UserError, match="not a plain state dict"):
-        load_pretrained("inception", ExtractorOptions(str(tmp_path / "weights.pth"), CPU, FLOAT32))
+        load_pretrained_extractor("inception", ExtractorOptions(str(tmp_path / "weights.pth"), CPU, FLOAT32))
     assert not (tmp_path / "unpickled").exists()
 
 
@@ -123,7 +123,9 @@ def test_timm_features_use_timms_own_preprocessing(channels):
     )
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
     expected = model(torch.stack([transform(image) for image in to_pil_images(images)]))
-    assert_near(load_pretrained("timm/resnet18.a1_in1k", ExtractorOptions(None, CPU, FLOAT32))(images), expected)
+    assert_near(
+        load_pretrained_extractor("timm/resnet18.a1_in1k", ExtractorOptions(None, CPU, FLOAT32))(images), expected
+    )
 
 
 @pytest.mark.slow
@@ -133,4 +135,4 @@ def test_dinov2_features_use_its_own_preprocessing():
     images = random_images(0, 2)
     inputs = AutoImageProcessor.from_pretrained(DINOV2)(to_pil_images(images), return_tensors="pt")
     expected = AutoModel.from_pretrained(DINOV2)(**inputs).pooler_output
-    assert_near(load_pretrained("dinov2", ExtractorOptions(None, CPU, FLOAT32))(images), expected)
+    assert_near(load_pretrained_extractor("dinov2", ExtractorOptions(None, CPU, FLOAT32))(images), expected)

@@ -9,7 +9,7 @@ import torch
 from torch_fidelity import metric_fid, metric_kid, metric_prc
 
 from rfdistill.evaluation import metrics
-from rfdistill.evaluation.metrics import ReferenceFeatures, bias_warning
+from rfdistill.evaluation.metrics import ReferenceFeatures, small_sample_warning
 from rfdistill.flow import keys
 
 
@@ -54,8 +54,8 @@ def test_few_or_identical_samples_give_real_numbers_and_a_warning(features):
     estimate = reference.estimate_fd(features, torch.arange(len(features)) % 10)
     scores |= {"fd": estimate.value, "stderr": estimate.stderr}
     assert all(isinstance(value, float) and math.isfinite(value) for value in scores.values())
-    assert "KID" in bias_warning(len(features), 50, 512)
-    assert bias_warning(2000, 10_000, 512) is None
+    assert "KID" in small_sample_warning(len(features), 50, 512)
+    assert small_sample_warning(2000, 10_000, 512) is None
 
 
 @pytest.mark.parametrize(("count", "dimension"), [(700, 40), (1100, 8), (30, 64), (2600, 40)])

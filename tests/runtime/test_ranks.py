@@ -13,7 +13,7 @@ from rfdistill.runtime import ranks
 
 index = int(sys.argv[1])
 with ranks.join_process_group(sys.argv[2], index, 2, False, float(sys.argv[3])):
-    ranks._beat = 0.2
+    ranks._heartbeat_seconds = 0.2
     print(ranks.run_on_rank_zero(lambda: time.sleep(float(sys.argv[3]) + 2) or "waited"), flush=True)
     time.sleep(60 * index)  # as good as dead
     ranks.all_reduce_sum(torch.ones(1))

@@ -71,7 +71,7 @@ def test_a_cache_entry_is_left_alone_after_an_io_error(tmp_path, monkeypatch):
         raise OSError(errno.EIO, "Input/output error")
 
     monkeypatch.setattr("rfdistill.storage.cache.file_digest", fail_with_io_error)
-    monkeypatch.setattr("rfdistill.storage.formats._PAUSES", ())
+    monkeypatch.setattr("rfdistill.storage.formats._RETRY_PAUSES", ())
     with pytest.raises(OSError, match="Input/output"):
         Cache(tmp_path).get_or_build("kind", {}, pytest.fail)
     assert (entry / "value").read_text() == "value"

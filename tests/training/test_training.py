@@ -125,7 +125,7 @@ def test_a_read_error_is_retried_and_never_taken_for_a_damaged_checkpoint(stream
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "read_bytes", flaky_read_bytes)
-        patch.setattr(formats, "_PAUSES", (0, 0))
+        patch.setattr(formats, "_RETRY_PAUSES", (0, 0))
         checkpoints.resume_from_checkpoint(module := make_flow_module(build_tiny_unet()), tmp_path / "a.ckpt")
         faults[0] = 9
         with pytest.raises(OSError, match="Stale"):

@@ -37,7 +37,7 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
     is_sweep = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in typed
     normalized = [spelling.normalize_override(command, override, is_sweep) for override in typed]
     register_resolvers(overrides.default_out(command, normalized), f"rfdistill {command}: {description}")
-    typed_keys = [overrides.override_key(override) for override in normalized]
+    typed_keys = [overrides.get_override_key(override) for override in normalized]
     failures: list[Exception] = []
     with _translate_hydra_errors(command, failures), _patch_argv([*normalized, *flags]):
         swept_keys = overrides.find_swept_keys(normalized)
@@ -49,7 +49,7 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
             console.configure_console()  # a Slurm job starts here
             hydra_config = HydraConfig.get()
             job_overrides: Any = OmegaConf.to_container(hydra_config.overrides.task)  # with their ${…} left as text
-            name = overrides.job_name(job_overrides, swept_keys)
+            name = overrides.make_job_name(job_overrides, swept_keys)
             try:
                 with as_user_errors():
                     name = _apply_hydra_dirs(config, hydra_config, typed_keys, name)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 
-def override_key(override: str) -> str:
+def get_override_key(override: str) -> str:
     """Return the key of a `key=value` override, without Hydra's `+` or `~` before it."""
     return override.partition("=")[0].lstrip("+~")
 
@@ -28,11 +28,11 @@ def default_out(command: str, overrides: Sequence[str]) -> str:
     return f"runs/{command}{suffix}"
 
 
-def job_name(overrides: Sequence[str], swept_keys: Sequence[str]) -> str:
+def make_job_name(overrides: Sequence[str], swept_keys: Sequence[str]) -> str:
     """Return the folder name of one job of a sweep, made from its swept overrides, as in `scale=0.55,seed=1`.
 
     It is empty when only `out`, or nothing, is swept. A name that had to be cut or cleaned ends in a hash.
     """
-    name = ",".join(item for item in overrides if override_key(item) in set(swept_keys) - {"out"})
+    name = ",".join(item for item in overrides if get_override_key(item) in set(swept_keys) - {"out"})
     safe = re.sub(r"[^\w=,.+-]+", "_", name)[-120:]
     return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"

@@ -59,12 +59,14 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
         labels="none",
         label_column=None,
     )
-    samples, notes = read_all_images(Path(settings.samples), sample_settings, cache, but="grid.png")
+    samples, notes = read_all_images(Path(settings.samples), sample_settings, cache, exclude_name="grid.png")
     require(len(samples) >= MIN_IMAGES, f"{settings.samples} has {len(samples)} images: give {MIN_IMAGES} or more.")
     log.info("%s", " ".join([f"Samples: {len(samples):,} images in {settings.samples}.", *notes]))
     features = resolve_feature_names(settings, splits)
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, precision)
-    pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
+    pretrained = {
+        name: extractors.load_pretrained_extractor(name, options) for name in features if name != "classifier"
+    }
 
     eval_settings = {
         key: value for key, value in asdict(settings.eval).items() if key in ("against", "reference", "kid_subsets")
@@ -80,7 +82,7 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
         if not folder.is_finished:
             needs_classifier = "classifier" in features
             evaluator = build_pixel_evaluator(splits, pretrained, needs_classifier, settings.eval, cache, device)
-            labels = splits.train.label_sequence(len(samples))
+            labels = splits.train.make_label_sequence(len(samples))
             reference_set = ReferenceSet(splits, settings.eval, features, len(samples), labels, evaluator, folder)
 
             rows = [_compute_row(samples, floor, reference_set, settings.calls) for floor in reference_set.floors]

@@ -56,7 +56,7 @@ class _V1Decoder(Decoder):
 
     def iter_records(self, state: ReadState) -> Iterator[tuple[int, ImageRecord]]:
         """Yield each file's index, with a record of its first page."""
-        for index, file in enumerate(self.members):
+        for index, file in enumerate(self.files):
             with file.open() as opened:
                 first_page = next(pictures.read_pages(opened, file.display_name, state))
                 image = pictures.open_picture(opened)

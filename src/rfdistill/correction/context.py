@@ -12,8 +12,13 @@ from typing import Self, TypeVar
 import torch
 
 from rfdistill.correction.budget import TRAINING_PASSES, Budget, format_duration
-from rfdistill.correction.own_features import OWN_FEATURES, LayerStatistics, OwnFeatures, fit_principal_components
-from rfdistill.correction.rates import measure_lr_sensitivity
+from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
+from rfdistill.correction.teacher_features import (
+    TEACHER_FEATURES,
+    LayerStatistics,
+    TeacherFeatures,
+    fit_principal_components,
+)
 from rfdistill.data.images import ImageSet
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
 from rfdistill.evaluation.metrics import ReferenceFeatures
@@ -114,7 +119,7 @@ class SearchContext:
     @staticmethod
     def default_features(run: Run) -> str:
         """Return the name of the features that steer the search, unless `improve.features` names others."""
-        return OWN_FEATURES
+        return TEACHER_FEATURES
 
     def score_teacher(self, sampling: Sampling, score: Estimate) -> Candidate:
         """Return the teacher as the first candidate, with the `score` that the search for samplers gave it."""
@@ -207,11 +212,11 @@ class SearchContext:
         )
 
     @cached_property
-    def own_features(self) -> OwnFeatures:
+    def teacher_features(self) -> TeacherFeatures:
         """The feature extractor made of the teacher's hidden layers, fitted once on training images and stored."""
         statistics = LayerStatistics.from_teacher(self.teacher, self.evaluator.space, self.evaluator.shape)
         images, directory = self.streams.splits.train[: self.budget.real_images], self.networks.directory
-        path = directory.stage_file("own_features", "pt")
+        path = directory.stage_path("own_features", "pt")
 
         def fit_and_save() -> None:
             """Fit the principal components of the layer statistics, and write them to the run directory."""
@@ -223,13 +228,13 @@ class SearchContext:
                 ranks.run_on_rank_zero(fit_and_save)
 
         self.track_cost("own features", len(images), fit_if_missing)
-        return OwnFeatures(statistics, **torch.load(path, self.teacher.device, weights_only=True))
+        return TeacherFeatures(statistics, **torch.load(path, self.teacher.device, weights_only=True))
 
     @cached_property
     def _own_reference(self) -> ReferenceFeatures:
         """The search's reference images, in the features of the teacher's hidden layers."""
         images = self.streams.splits.validation[self.search_split][: self.budget.real_images // 2]
-        extractor = self.own_features
+        extractor = self.teacher_features
         with torch.no_grad():
             features = self.track_cost(
                 "own features", len(images), lambda _: [extractor(x).cpu() for x in self._iter_batches(images)]
@@ -244,7 +249,7 @@ class SearchContext:
 
     def _load_reference(self, name: str, split: slice) -> ReferenceFeatures:
         """Return a `split` of the validation images in the features `name`. The teacher's own use the search split."""
-        if name == OWN_FEATURES:
+        if name == TEACHER_FEATURES:
             return self._own_reference
         return self.evaluator.load_reference(name, self.validation_images[split])
 
@@ -259,8 +264,8 @@ class SearchContext:
 
         def sample_and_score() -> _StoredEstimate:
             """Generate the samples, and return their FD for every feature extractor as one record."""
-            pixel_extractors = [name for name in names if name != OWN_FEATURES]
-            point_extractors = {OWN_FEATURES: self.own_features} if OWN_FEATURES in names else {}
+            pixel_extractors = [name for name in names if name != TEACHER_FEATURES]
+            point_extractors = {TEACHER_FEATURES: self.teacher_features} if TEACHER_FEATURES in names else {}
             features = self.evaluator.sample_and_extract(velocity, request, pixel_extractors, point_extractors).features
             estimates = {
                 name: ranks.run_on_rank_zero(partial(references[name].estimate_fd, features[name], request.labels))
@@ -277,7 +282,7 @@ class SearchContext:
             return self.networks.directory.run_stage(f"tried/{record_name}", _StoredEstimate, sample_and_score)
 
         passes_per_sample = request.sampling.calls * velocity.calls
-        if OWN_FEATURES in names:
+        if TEACHER_FEATURES in names:
             passes_per_sample += 1  # these features take a pass through the teacher
         stored = self.track_cost(stage, request.count * passes_per_sample, load_or_score)
         return {name: record.to_estimate() for name, record in {names[0]: stored, **stored.others}.items()}

@@ -61,7 +61,7 @@ def fit_student(
 
 def _load_early_student(context: SearchContext, teacher: Candidate) -> Network | None:
     """Return the teacher's checkpoint from early in its training, or None if the run has none."""
-    if not context.networks.has(EARLY_SNAPSHOT):
+    if not context.networks.has_network(EARLY_SNAPSHOT):
         return None
     return context.networks.load(EARLY_SNAPSHOT).with_precision(context.precision)
 
@@ -76,7 +76,7 @@ def _train_self_sample_student(context: SearchContext, teacher: Candidate) -> Ne
     """Generate samples from the teacher, and fine-tune a copy of it on them."""
     directory, space = context.networks.directory, context.evaluator.space
     request = context.streams.sample_request("own", context.settings.own_samples, teacher.sampling)
-    path = directory.stage_file("own_samples", "pt")
+    path = directory.stage_path("own_samples", "pt")
 
     def sample_if_missing(record_name: str) -> None:
         """Generate the teacher's samples and save them, unless the run has them already."""

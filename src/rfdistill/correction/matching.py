@@ -15,7 +15,7 @@ from torch import Tensor
 
 from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import Candidate, SearchContext
-from rfdistill.correction.own_features import OWN_FEATURES, OwnFeatures
+from rfdistill.correction.teacher_features import TEACHER_FEATURES, TeacherFeatures
 from rfdistill.data.batches import TrainingStream
 from rfdistill.flow import keys
 from rfdistill.flow.fields import VelocityField
@@ -94,7 +94,7 @@ class MatchingModule(TrainingModule):
     def __init__(
         self,
         start: Network,
-        features: OwnFeatures,
+        features: TeacherFeatures,
         sampling: Sampling,
         initial_features: Tensor,
         recipe: TrainingRecipe,
@@ -151,7 +151,7 @@ def match_features(context: SearchContext, start: Candidate, requested: Sampling
 
     It is trained for the sampling of `start`, so `requested` is not used.
     """
-    sampling, extractor = start.sampling, context.own_features
+    sampling, extractor = start.sampling, context.teacher_features
     stream = context.streams.training_stream("matching", batch_size=context.settings.batch_size)
     stream = replace(stream, label_dropout=0.0)
     initial_samples = min(_MAX_INITIAL_SAMPLES, 2 * len(extractor.variances))
@@ -164,8 +164,10 @@ def match_features(context: SearchContext, start: Candidate, requested: Sampling
 
     def build_module() -> MatchingModule:
         """Sample from the starting network for the initial moments, and build the module to train."""
-        samples = context.evaluator.sample_and_extract(start.network, request, [], {OWN_FEATURES: extractor})
-        return MatchingModule(start.network, extractor, sampling, samples.features[OWN_FEATURES], recipe, stream.key)
+        samples = context.evaluator.sample_and_extract(start.network, request, [], {TEACHER_FEATURES: extractor})
+        return MatchingModule(
+            start.network, extractor, sampling, samples.features[TEACHER_FEATURES], recipe, stream.key
+        )
 
     network = context.train("matching", build_module, _NoiseStream(stream), initial_passes + steps * passes_per_step)
     return context.score_candidate("matching", network, sampling)

@@ -94,7 +94,7 @@ class ImageSet:
         pools = {label: cycle(np.flatnonzero(image_labels == label)) for label in set(labels.tolist())}
         return self[np.array([next(pools[label]) for label in labels.tolist()])]
 
-    def label_sequence(self, count: int) -> Tensor | None:
+    def make_label_sequence(self, count: int) -> Tensor | None:
         """Return `count` labels in the class proportions of these images, or None if they have no labels.
 
         The classes are interleaved, so that every prefix of the sequence is near those proportions too.
@@ -149,7 +149,7 @@ class Splits:
         return {name: images for name in _SPLIT_FIELDS if (images := getattr(self, name)) is not None}
 
     @property
-    def whole_train(self) -> ImageSet:
+    def full_train(self) -> ImageSet:
         """The training set as the data set's makers give it, including the images that were held out of it here."""
         held_out = [self.labelled_test, None if self.came_with_validation else self.validation]
         rows = np.concatenate([part.rows for part in (self.train, *held_out) if part])

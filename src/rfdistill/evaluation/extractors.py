@@ -52,7 +52,7 @@ class ExtractorOptions:
     precision: PrecisionConfig
 
 
-def check_name(name: str) -> None:
+def check_extractor_name(name: str) -> None:
     """Raise a `UserError` unless `name` has the form of a known feature extractor's name."""
     require(
         re.fullmatch(r"classifier|inception|(dinov2|timm/[^@]+)(@[1-9]\d+)?", name),
@@ -61,7 +61,7 @@ def check_name(name: str) -> None:
     )
 
 
-def load_pretrained(name: str, options: ExtractorOptions) -> FeatureExtractor:
+def load_pretrained_extractor(name: str, options: ExtractorOptions) -> FeatureExtractor:
     """Load the extractor `inception`, `dinov2` or `timm/<name>`. The last two may end in an image size, as `@56`."""
     if name == "inception":
         return _load_inception(options)

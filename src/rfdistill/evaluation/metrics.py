@@ -144,7 +144,7 @@ def _measure_within_set(x: Tensor, subsets: Tensor) -> tuple[Tensor, float]:
     return nearest[:, -1], kernel_sum
 
 
-def bias_warning(samples: int, reference: int, dimensions: int) -> str | None:
+def small_sample_warning(samples: int, reference: int, dimensions: int) -> str | None:
     """Return a warning if there are too few samples or reference images to trust FD and KID, else None."""
     if min(samples, reference) >= max(KID_SUBSET_SIZE, dimensions):
         return None

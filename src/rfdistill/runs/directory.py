@@ -52,7 +52,7 @@ class RunDirectory:
 
     def load_stage(self, name: str, result_type: type[T]) -> T | None:
         """Return the stored result of the stage `name`, or None if that stage has not finished."""
-        path = self.stage_file(name)
+        path = self.stage_path(name)
         record = ranks.run_on_rank_zero(lambda: read_json(path) if path.exists() else None)
         return None if record is None else TypeAdapter(result_type).validate_python(record)
 
@@ -62,11 +62,11 @@ class RunDirectory:
         if (stored := self.load_stage(name, result_type)) is not None:
             return stored
         record = TypeAdapter(result_type).dump_python(compute(), mode="json", exclude_unset=True)
-        ranks.run_on_rank_zero(lambda: atomic.write_json(self.stage_file(name), record))
+        ranks.run_on_rank_zero(lambda: atomic.write_json(self.stage_path(name), record))
         # Use rank 0's record as written, so that all ranks go on with what a restart would read.
         return TypeAdapter(result_type).validate_python(ranks.run_on_rank_zero(lambda: record))
 
-    def stage_file(self, name: str, suffix: str = "json") -> Path:
+    def stage_path(self, name: str, suffix: str = "json") -> Path:
         """Return the path of the file that stores the result of the stage `name`."""
         return self.path / "stages" / f"{name}.{suffix}"
 

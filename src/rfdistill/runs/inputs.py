@@ -110,7 +110,9 @@ def load_inputs(
 
     features = resolve_feature_names(settings, splits)
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
-    pretrained = {name: extractors.load_pretrained(name, options) for name in features if name != "classifier"}
+    pretrained = {
+        name: extractors.load_pretrained_extractor(name, options) for name in features if name != "classifier"
+    }
     space = model.space_for(teacher)
     return RunInputs(
         splits=splits,
@@ -149,7 +151,7 @@ def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[
     if settings.improve and settings.improve.features:
         features = [settings.improve.features, *features]
     for name in features:
-        extractors.check_name(name)
+        extractors.check_extractor_name(name)
     require(
         splits.classes or "classifier" not in features,
         "The classifier features need labels, and the images have none: "

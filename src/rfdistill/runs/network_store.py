@@ -32,7 +32,7 @@ class NetworkStore:
         """Return the run's dtype, and whether compiling pays, for a network that will process `images` images."""
         return PrecisionConfig(self.dtype, choose_compile(self.trainer.settings.compile, self.trainer.device, images))
 
-    def has(self, name: str) -> bool:
+    def has_network(self, name: str) -> bool:
         """Return whether the finished network `name` is saved in the run directory."""
         return self.directory.has_file(self.directory.network_path(name))
 
@@ -46,7 +46,7 @@ class NetworkStore:
         Its training checkpoint is no longer needed then, and is deleted.
         """
         signals.raise_if_interrupted()
-        if not self.has(name):
+        if not self.has_network(name):
             network = create()
             ranks.run_on_rank_zero(lambda: folders.save_network(network, self.directory.network_path(name)))
         ranks.run_on_rank_zero(lambda: checkpoints.delete_checkpoint(self.directory.checkpoint_path(name)))

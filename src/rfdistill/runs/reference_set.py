@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rfdistill.data.images import ImageSet, Splits
 from rfdistill.evaluation.evaluator import Evaluator
-from rfdistill.evaluation.metrics import ReferenceFeatures, bias_warning
+from rfdistill.evaluation.metrics import ReferenceFeatures, small_sample_warning
 from rfdistill.results.rows import Floor
 from rfdistill.runs.directory import RunDirectory
 from rfdistill.runtime import ranks
@@ -18,7 +18,7 @@ from rfdistill.storage.formats import json_digest
 
 def select_reference_images(splits: Splits, settings: EvalSettings) -> ImageSet:
     """Return the real images to score against: the first `eval.reference` of the split that `eval.against` names."""
-    return (splits.test if settings.against == "test" else splits.whole_train)[: settings.reference]
+    return (splits.test if settings.against == "test" else splits.full_train)[: settings.reference]
 
 
 def reference_warning(splits: Splits, settings: EvalSettings) -> str | None:
@@ -105,7 +105,7 @@ class ReferenceSet:
         """
         warnings = []
         for floor in self.floors:
-            if warning := bias_warning(self.samples, *self.load_features(floor.features).features.shape):
+            if warning := small_sample_warning(self.samples, *self.load_features(floor.features).features.shape):
                 warnings.append(f"{floor.features}: {warning}")
             if floor.images < self.samples:
                 split = "training" if self.settings.against == "test" else "test"

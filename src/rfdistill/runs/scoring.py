@@ -126,7 +126,7 @@ class Scorer:
     def _preview_path(self, method: Method, sampling: Sampling) -> Path:
         """Return the file that holds the first samples of `method` under `sampling`."""
         digest = json_digest([method.weights, _sampling_key(sampling)])
-        return self.networks.directory.stage_file(f"previews/{digest}", "pt")
+        return self.networks.directory.stage_path(f"previews/{digest}", "pt")
 
     def score_method(self, method: Method, sampling: Sampling) -> dict[str, StoredScore]:
         """Return the scores of `method` under `sampling`, by feature extractor, computing those not yet stored.
@@ -139,7 +139,7 @@ class Scorer:
             name: f"scores/{json_digest([*samples_key, name, reference_set.stage_key(name)])}"
             for name in reference_set.features
         }
-        missing = [name for name, stage in stages.items() if not directory.has_file(directory.stage_file(stage))]
+        missing = [name for name, stage in stages.items() if not directory.has_file(directory.stage_path(stage))]
         request = self.streams.sample_request("test", reference_set.samples, sampling)
         if sampling.adaptive or not missing:  # an adaptive sampler would mistake rounding for integration error
             precision = FLOAT32

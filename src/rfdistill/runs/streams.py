@@ -16,7 +16,7 @@ from rfdistill.settings.experiment import ExperimentSettings
 class DataStreams:
     """Creates a run's training batches, evaluation passes and sampling noise, each from the seed and a name.
 
-    `splits` are the images as the network sees them. `training_batch` and `evaluation_batch` are batch sizes.
+    `splits` are the images as the network sees them. `training_batch_size` and `evaluation_batch_size` are batch sizes.
     """
 
     splits: Splits
@@ -24,8 +24,8 @@ class DataStreams:
     conditional: bool
     flips: bool
     label_dropout: float
-    training_batch: int
-    evaluation_batch: int
+    training_batch_size: int
+    evaluation_batch_size: int
     device: torch.device
 
     @classmethod
@@ -40,8 +40,8 @@ class DataStreams:
             conditional=teacher.is_conditional,
             flips=settings.data.flips,
             label_dropout=dropout,
-            training_batch=settings.trainer.batch_size,
-            evaluation_batch=settings.eval.batch_size,
+            training_batch_size=settings.trainer.batch_size,
+            evaluation_batch_size=settings.eval.batch_size,
             device=device,
         )
 
@@ -53,7 +53,7 @@ class DataStreams:
         `images` defaults to the training split. With a `period`, the batches repeat after that many steps.
         """
         images = self.splits.train if images is None else images
-        size = batch_size or self.training_batch
+        size = batch_size or self.training_batch_size
         return TrainingStream(images, (self.seed, name), size, self.flips, period, self.label_dropout)
 
     def evaluation_pass(self, split: str, points: int, grid: int | None = None) -> EvaluationPass:
@@ -65,9 +65,9 @@ class DataStreams:
         if split == "test" and self.splits.labelled_test:
             images = self.splits.labelled_test
         key = self.seed, split, "risk"
-        return EvaluationPass.from_point_count(points, images, key, self.evaluation_batch, self.device, grid)
+        return EvaluationPass.from_point_count(points, images, key, self.evaluation_batch_size, self.device, grid)
 
     def sample_request(self, name: str, count: int, sampling: Sampling) -> SampleRequest:
         """Return a request for `count` samples, with labels in the training proportions and noise unique to `name`."""
-        labels = self.splits.train.label_sequence(count) if self.conditional else None
+        labels = self.splits.train.make_label_sequence(count) if self.conditional else None
         return SampleRequest((self.seed, name, "samples"), count, sampling, labels)

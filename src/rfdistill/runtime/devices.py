@@ -21,7 +21,7 @@ def should_use_cuda(accelerator: str, key: str = "trainer.accelerator") -> bool:
     """
     if accelerator == "cpu":
         return False
-    available, torch_warning = _cuda()
+    available, torch_warning = _probe_cuda()
     if available:
         return True
     allocation = next((f"{name}={os.environ[name]}" for name in _GPU_VARIABLES if _is_gpu_allocated(name)), None)
@@ -40,7 +40,7 @@ def should_use_cuda(accelerator: str, key: str = "trainer.accelerator") -> bool:
 
 
 @cache
-def _cuda() -> tuple[bool, str | None]:
+def _probe_cuda() -> tuple[bool, str | None]:
     """Return whether CUDA is available, and the warning that torch gave while it checked, if any.
 
     The result is cached: with a driver that is too old, torch only warns, and only once.

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _MAX_HEARTBEAT_SECONDS = 5.0
 _group: Any = None  # the gloo group, or None while this process works alone
-_beat = _MAX_HEARTBEAT_SECONDS  # seconds between heartbeats
+_heartbeat_seconds = _MAX_HEARTBEAT_SECONDS  # seconds between heartbeats
 
 
 @contextmanager
@@ -26,7 +26,7 @@ def join_process_group(address: str, rank: int, world_size: int, cuda: bool, tim
     Gradients use the default group; all else goes over gloo, on the CPU.
     A rank that is silent for `timeout_seconds` ends the job, so that the others give up their GPUs.
     """
-    global _group, _beat
+    global _group, _heartbeat_seconds
     timeout = timedelta(seconds=timeout_seconds)
     outcome: list[Any] = []
 
@@ -47,7 +47,7 @@ def join_process_group(address: str, rank: int, world_size: int, cuda: bool, tim
             f"The job's {world_size} processes did not all meet ({summarize_error(outcome[0])}): "
             f"start rfdistill in every task, as in srun -n {world_size} rfdistill …, or in a job of one task."
         ) from outcome[0]
-    _group, _beat = outcome[0], min(_MAX_HEARTBEAT_SECONDS, timeout_seconds / 4)
+    _group, _heartbeat_seconds = outcome[0], min(_MAX_HEARTBEAT_SECONDS, timeout_seconds / 4)
     try:
         yield
     finally:
@@ -99,7 +99,7 @@ def _keep_ranks_waiting(group: Any) -> Iterator[None]:
     def send_heartbeats() -> None:
         """Tell the other ranks at regular intervals that rank 0 is still working, until `done` is set."""
         with suppress(RuntimeError):  # a rank that is gone shows again in the next broadcast
-            while not done.wait(_beat):
+            while not done.wait(_heartbeat_seconds):
                 dist.broadcast_object_list([None, None, False], src=0, group=group)
 
     thread = Thread(target=send_heartbeats, daemon=True)

@@ -15,7 +15,7 @@ from rfdistill.errors import UserError, require, summarize_error
 # The version of run directories, results, checkpoints and exported models. Every earlier version still opens.
 # Version 2 has what version 1 would misread: other samplers, conventions and kinds of network.
 FORMAT_VERSION = 2
-_PAUSES = (0.2, 1.0, 3.0)  # seconds before each retry of a read
+_RETRY_PAUSES = (0.2, 1.0, 3.0)  # seconds before each retry of a read
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ def with_retries(read: Callable[[], T]) -> T:
     A missing file or a denied permission is raised at once. An error that persists is raised after the last try,
     and must not be taken for a damaged file.
     """
-    for pause in _PAUSES:
+    for pause in _RETRY_PAUSES:
         try:
             return read()
         except (FileNotFoundError, PermissionError):

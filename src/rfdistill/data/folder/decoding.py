@@ -78,17 +78,17 @@ class DecodedImages:
 class Decoder:
     """Surveys the images in a list of files, and decodes them into the cache.
 
-    `members` are those files. Each holds images, or is an array of their labels.
+    `files` are those files. Each holds images, or is an array of their labels.
     """
 
-    members: list[DataFile]
+    files: list[DataFile]
     settings: DataSettings
     cache: Cache
 
     @cached_property
     def cache_key(self) -> dict[str, object]:
         """The part of a cache key that identifies the files, by their names and contents."""
-        return {"members": json_digest([(file.name.as_posix(), file.digest()) for file in self.members])}
+        return {"members": json_digest([(file.name.as_posix(), file.digest()) for file in self.files])}
 
     @cached_property
     def survey(self) -> ImageSurvey:
@@ -97,7 +97,7 @@ class Decoder:
         def write_survey(folder: Path) -> None:
             atomic.write_json(folder / "survey.json", asdict(self._compute_survey()))
 
-        has_arrays = any(file.suffix in arrays.SUFFIXES for file in self.members)
+        has_arrays = any(file.suffix in arrays.SUFFIXES for file in self.files)
         key = {
             **self.cache_key,
             "limits": [self.settings.max_pixels, self.settings.max_bytes],
@@ -131,10 +131,10 @@ class Decoder:
     def iter_records(self, state: ReadState) -> Iterator[tuple[int, ImageRecord]]:
         """Yield the record of every image in order, each with the index of the file that holds it."""
         columns_by_folder: dict[PurePosixPath, list[arrays.LazyArray]] = defaultdict(list)
-        for file in self.members:
+        for file in self.files:
             if file.suffix == ".npy" and (array := arrays.open_array(file)).is_column:
                 columns_by_folder[file.name.parent].append(array)
-        for index, file in enumerate(self.members):
+        for index, file in enumerate(self.files):
             if file.suffix in arrays.SUFFIXES:
                 records = arrays.read_records(file, state, columns_by_folder)
             elif file.suffix in parquet.SUFFIXES:
@@ -150,7 +150,7 @@ class Decoder:
         An image's pixels are decoded only while they could still change the bit depth or reveal colour.
         """
         state = new_read_state(self.settings)
-        survey = ImageSurvey(counts=[0] * len(self.members))
+        survey = ImageSurvey(counts=[0] * len(self.files))
         sizes: Counter[tuple[int, int]] = Counter()
         for row, (index, record) in enumerate(self.iter_records(state)):
             survey.counts[index] += 1
@@ -175,7 +175,7 @@ class Decoder:
         survey.notes = [f"{count} {note}." for note, count in Counter(state.notes).items()]
         page_counts = [
             count
-            for file, count in zip(self.members, survey.counts, strict=True)
+            for file, count in zip(self.files, survey.counts, strict=True)
             if count > 1 and file.suffix in pictures.image_suffixes()
         ]
         if page_counts:

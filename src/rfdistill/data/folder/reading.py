@@ -116,20 +116,22 @@ def split_images(
     )
 
 
-def read_all_images(root: Path, settings: DataSettings, cache: Cache, but: str = "") -> tuple[ImageSet, list[str]]:
+def read_all_images(
+    root: Path, settings: DataSettings, cache: Cache, exclude_name: str = ""
+) -> tuple[ImageSet, list[str]]:
     """Return every image at `root` in file order, with copies and without labels, and notes for the user.
 
-    Files with the name `but` are left out, unless there is only one file.
+    Files with the name `exclude_name` are left out, unless there is only one file.
     """
 
     def decode() -> tuple[DecodedImages, list[str]]:
         """Decode the images into the cache, and return them with notes on what was changed or left out."""
         with _open_files(root, settings) as (image_files, other_files, listing_notes):
-            kept = [file for file in image_files if file.name.name != but or len(image_files) == 1]
+            kept = [file for file in image_files if file.name.name != exclude_name or len(image_files) == 1]
             decoded = _make_decoder(root, kept, other_files, settings, cache).decode()
             notes = listing_notes + decoded.notes + _describe_skipped_files(other_files)
             if kept != image_files:
-                notes.append(f"{but} is left out.")
+                notes.append(f"{exclude_name} is left out.")
             return decoded, notes
 
     decoded, notes = ranks.run_on_rank_zero(decode)

@@ -189,7 +189,7 @@ def _require_flow(meter: RiskMeter, convention: Convention, risk: float) -> None
 
 
 def _require_no_diffusion(meter: RiskMeter, convention: Convention) -> None:
-    """Raise `UserError` if the network fits clearly better as a diffusion model, at the same signal-to-noise ratio."""
+    """Raise `UserError` if the network fits clearly better as a diffusion model, at equal signal-to-noise ratios."""
     batch = meter.make_batch(convention, meter.spread_times(0.3, 0.9)[: 2 * _FEW_IMAGES], meter.labels)
     length = (batch.t**2 + (1 - batch.t) ** 2).sqrt()
     signal = batch.t / length  # √ᾱ

@@ -28,8 +28,8 @@ def check_label_count(
 ) -> None:
     """Raise `UserError` unless the network's `capacity` of labels fits the data's `classes`.
 
-    `extra_classes` counts labels that the user says have no images. If `is_measuring`, one more may turn out to be the
-    null class.
+    `extra_classes` counts labels that the user says have no images. If `is_measuring`, one more may turn out
+    to be the null class.
     """
     require(
         classes, "The teacher is class-conditional and the images have no labels: give them some (see data.labels)."

@@ -185,8 +185,8 @@ def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.
     name = config.get("_class_name", "UNet2DModel")
     name = "DiTTransformer2DModel" if config.get("norm_type") == "ada_norm_zero" else name
     require(
-        name in pipelines.NETWORKS,
-        f"{folder} holds a {name}, and only a diffusers {' or '.join(pipelines.NETWORKS)} is known by its folder: "
+        name in pipelines.NETWORK_CLASSES,
+        f"{folder} holds a {name}, and only a diffusers {' or '.join(pipelines.NETWORK_CLASSES)} is known by its folder: "
         "for another class, give teacher.network and its weights file.",
     )
     files = sorted(file for file in folder.glob(f"{_WEIGHTS_STEM}*") if file.suffix != ".json")

@@ -115,7 +115,9 @@ def copy_as_network(module: nn.Module, call: Sequence[str] | None) -> Network:
     copied = copy.deepcopy(module).float()
     if not any(weight.requires_grad for weight in copied.parameters()):  # an EMA copy, frozen as a whole
         copied.requires_grad_(True)
-    is_diffusers = type(copied).__name__ in pipelines.NETWORKS and type(copied).__module__.startswith("diffusers.")
+    is_diffusers = type(copied).__name__ in pipelines.NETWORK_CLASSES and type(copied).__module__.startswith(
+        "diffusers."
+    )
     adapter: ModelAdapter
     if is_diffusers and not call:
         adapter = DiffusersAdapter.from_model(copied)

@@ -11,7 +11,7 @@ from rfdistill.storage.formats import read_json
 
 log = logging.getLogger(__name__)
 
-NETWORKS = ("UNet2DModel", "DiTTransformer2DModel")
+NETWORK_CLASSES = ("UNet2DModel", "DiTTransformer2DModel")
 _INDEX_FILE = "model_index.json"
 
 
@@ -31,7 +31,7 @@ def find_network_folder(folder: Path, requested: str | None = None) -> Path:
     """
     components = _list_components(folder)
     # The first DiT pipelines name their transformer by its old class.
-    names = [name for name, class_name in components.items() if class_name in (*NETWORKS, "Transformer2DModel")]
+    names = [name for name, class_name in components.items() if class_name in (*NETWORK_CLASSES, "Transformer2DModel")]
     if requested is not None:
         require(
             requested in names,
@@ -42,7 +42,7 @@ def find_network_folder(folder: Path, requested: str | None = None) -> Path:
         return folder
     names = [name for name in names if "ema" in name.split("_")] or names
     class_names = ", ".join(map(str, components.values()))
-    require(names, f"{folder} has no {' or '.join(NETWORKS)}, only {class_names}: use one that has.")
+    require(names, f"{folder} has no {' or '.join(NETWORK_CLASSES)}, only {class_names}: use one that has.")
     require(len(names) == 1, f"{folder} has several networks: set teacher.weights={' or '.join(names)}.")
     return folder / names[0]
 

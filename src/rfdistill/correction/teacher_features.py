@@ -20,7 +20,7 @@ from rfdistill.models.head import is_linear_layer
 from rfdistill.models.network import Network
 from rfdistill.runtime.hardware import full_precision
 
-OWN_FEATURES = "own"
+TEACHER_FEATURES = "own"
 
 _TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
 _MAX_CHANNELS = 1024  # roughly, from layers spread over the network's depth
@@ -107,7 +107,7 @@ def _measure_roughness(image: Tensor) -> list[Tensor]:
 
 
 @dataclass(frozen=True, eq=False)
-class OwnFeatures:
+class TeacherFeatures:
     """A differentiable feature extractor: the principal components of the teacher's hidden-layer `statistics`.
 
     Over real images, the features have mean 0 and the diagonal covariance `variances`.
@@ -126,7 +126,7 @@ class OwnFeatures:
 
 @torch.no_grad()
 def fit_principal_components(statistics: LayerStatistics, batches: Iterable[Tensor]) -> dict[str, Tensor]:
-    """Fit a partly whitened PCA to the `statistics` of real images, and return the tensors of an `OwnFeatures`."""
+    """Fit a partly whitened PCA to the `statistics` of real images, and return the tensors of an `TeacherFeatures`."""
     groups_by_batch = [[group.cpu() for group in statistics.compute_groups(x)] for x in batches]
     groups = [torch.cat(pieces) for pieces in zip(*groups_by_batch, strict=True)]
     del groups_by_batch  # a second copy of all the statistics
