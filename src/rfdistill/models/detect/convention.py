@@ -166,7 +166,8 @@ def _break_tie(meter: RiskMeter, train: ImageSet, tied: list[Convention]) -> Con
         require(
             same or by_default or is_clearly_lower(risks[chosen], risks[other], 0),
             f"Two readings of the teacher fit alike, with risks {risks[chosen].mean():.3f} and "
-            f"{risks[other].mean():.3f}: set {_format_differences(chosen, other)} or {_format_differences(other, chosen)}.",
+            f"{risks[other].mean():.3f}: set {_format_differences(chosen, other)} "
+            f"or {_format_differences(other, chosen)}.",
         )
     return chosen
 

@@ -66,7 +66,8 @@ def detect_labels(
     if stated_null is not None:
         require(
             _acts_as_null(meter, convention) is not False,
-            f"teacher.null_class={stated_null} does not act as no class, since its risk is that of a wrong label: unset it.",
+            f"teacher.null_class={stated_null} does not act as no class, since its risk is that of a wrong label: "
+            "unset it.",
         )
     elif capacity is None or (capacity == classes + 1 and not extra_classes):
         candidates: list[int | str] = [classes, NO_LABELS] if convention.null_class is None else [convention.null_class]
@@ -163,8 +164,9 @@ def _check_order(meter: RiskMeter, splits: Splits, convention: Convention) -> No
     if is_clearly_lower(reordered_risks, given_risks, _MARGIN):
         names = ",".join(_quote_for_hydra(splits.classes[index]) for index in order.argsort().tolist())
         raise UserError(
-            f"The teacher's labels are in another order than the data's classes: its risk is {given_risks.mean():.3f} as "
-            f"they are, and {reordered_risks.mean():.3f} in its own order. Add {shlex.quote(f'data.classes=[{names}]')}"
+            f"The teacher's labels are in another order than the data's classes: its risk is "
+            f"{given_risks.mean():.3f} as they are, and {reordered_risks.mean():.3f} in its own order. "
+            f"Add {shlex.quote(f'data.classes=[{names}]')}"
         )
 
 

@@ -186,7 +186,8 @@ def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.
     name = "DiTTransformer2DModel" if config.get("norm_type") == "ada_norm_zero" else name
     require(
         name in pipelines.NETWORK_CLASSES,
-        f"{folder} holds a {name}, and only a diffusers {' or '.join(pipelines.NETWORK_CLASSES)} is known by its folder: "
+        f"{folder} holds a {name}, and only a diffusers {' or '.join(pipelines.NETWORK_CLASSES)} is known by its "
+        "folder: "
         "for another class, give teacher.network and its weights file.",
     )
     files = sorted(file for file in folder.glob(f"{_WEIGHTS_STEM}*") if file.suffix != ".json")
