@@ -40,7 +40,7 @@ teacher:
   network: null # the class of a checkpoint: package.module:Name or path/to/file.py:Name
   args: null # that class's keyword arguments: {width:32}, or a YAML or JSON file
   weights: null # the checkpoint's key that holds the weights; unset, the EMA if there is one
-  call: null # the arguments of forward in order, as in [t,x,y]; unset, from its signature
+  call: null # the arguments of forward, as in [t,x,y,guidance:1.0], or your function, file.py:call; unset, measured
   # Unset, the next six are read from a folder that rfdistill wrote, or else measured on real images.
   convention: null # noise_to_data (time 0 is noise) or data_to_noise (time 0 is data)
   time_scale: null # what a time in [0, 1] is multiplied by before the network sees it
@@ -50,8 +50,12 @@ teacher:
   latent_scale: null # what the autoencoder's latents are multiplied by
   vae: null # for a latent model, an AutoencoderKL, as a folder or a hub name; unset, the pipeline's
   min_gap: null # the least divisor, t or 1 − t, that turns predicted data or noise into a velocity; unset, 0.05
+  # How the model's owner applies classifier-free guidance. Unset, to all channels at all times.
+  guidance_channels: null # guide only this many leading channels
+  guidance_interval: null # guide only at the times [from,to], counted from noise at 0 to data at 1
+  guidance_per_step: null # true: a step's first time decides that for all its calls
   extra_classes: 0 # how many of the model's last labels have no images
-  check: true # measure a loaded model's risk first, to find or verify the keys from convention on
+  check: true # measure a loaded model's risk first, to find or verify its call and the keys from convention on
   label_dropout: null # how often training uses the null class; unset, 0.1 if a loaded teacher has one
   conditional: true # train with class labels, if the data has any
   zero_init: false # start the last layer of the network, and of each residual block, at zero

@@ -34,9 +34,11 @@ def _format_usage() -> str:
     )
 
 
-def _exit_with_error(message: str, status: int) -> NoReturn:
-    """Print `message` on one line of stderr, and exit with `status`."""
+def _exit_with_error(message: str, status: int, listing: str = "") -> NoReturn:
+    """Print `message` on one line of stderr, then any code `listing`, and exit with `status`."""
     print(f"error: {' '.join(message.split())}", file=sys.stderr)
+    if listing:
+        print(listing, file=sys.stderr)
     sys.exit(status)
 
 
@@ -62,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
             run_command(command, COMMANDS[command], arguments)
     except UserError as error:
-        _exit_with_error(str(error), 2)
+        _exit_with_error(error.message, 2, error.listing)
     except OSError as error:
         _exit_with_error(f"{error}: check the path, its permissions and the free space, then run the same command.", 1)
     except signals.Interrupted as stop:

@@ -13,6 +13,11 @@ from rfdistill.flow.path import broadcast_like, time_bin
 FieldWeights = dict[str, list[float]]
 
 
+@dataclass(frozen=True)
+class SamplingRules:
+    """How a field's owner samples it, whichever sampler and guidance scale are used."""
+
+
 class VelocityField(Protocol):
     """A callable `(x [B, ...], t [B], labels [B] or None) → velocity [B, ...]`, with noise at t = 0 and data at 1.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
+from rfdistill.flow.fields import SamplingRules
 from rfdistill.flow.path import broadcast_like
 
 NO_LABELS = "none"  # as a null class: the network is called without labels
@@ -40,6 +41,11 @@ class Convention:
     def sign(self) -> int:
         """1 if the module's own time runs from noise to data, and −1 if it runs the other way."""
         return 1 if self.name == "noise_to_data" else -1
+
+    @property
+    def sampling_rules(self) -> SamplingRules:
+        """How a network with this convention has to be sampled."""
+        return SamplingRules()
 
     def to_timestep(self, t: Tensor) -> Tensor:
         """Convert our times `t` `[B]` to those that the module takes."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from rfdistill.flow import keys
+from rfdistill.flow.fields import SamplingRules
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.convention import Convention
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
@@ -76,6 +77,11 @@ class Network(nn.Module):
     def has_null_label(self) -> bool:
         """Whether "no class" is a label of its own, and not a call without labels."""
         return isinstance(self.convention.null_class, int)
+
+    @property
+    def rules(self) -> SamplingRules:
+        """How its owner samples it: whether the last step must be Euler's, and where guidance applies."""
+        return self.convention.sampling_rules
 
     @property
     def may_skip_weights(self) -> bool:

@@ -100,6 +100,11 @@ class Row(SampleRow):
     def sampling(self) -> Sampling:
         return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
 
+    @property
+    def call_budget(self) -> int:
+        """The calls that its sampling may make. `network_calls` can be lower, as when guidance skips some times."""
+        return self.network_calls if self.sampling.adaptive else self.sampling.calls
+
     def to_columns(self) -> dict[str, object]:
         """Return every field by name, with `method` first."""
         return {"method": self.method, **self.model_dump()}

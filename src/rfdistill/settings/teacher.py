@@ -18,13 +18,13 @@ class NetworkSource:
     """What the user supplies to rebuild a network from a checkpoint that holds only weights.
 
     `network` is the class, or its name as `module:Name`, and `args` its constructor's arguments. `weights` says where
-    in the checkpoint they are, and `call` lists the arguments of `forward`. `key` is the setting that messages name.
+    in the checkpoint they are, and `call` is as `teacher.call`, or a function. `key` is the setting that messages name.
     """
 
     network: Any = None
     args: Any = None
     weights: str | None = None
-    call: list[str] | None = None
+    call: Any = None
     key: str = "teacher.network"
 
 
@@ -44,7 +44,7 @@ class TeacherSettings(TrainingRecipe):
     network: str | None = None
     args: Any = None
     weights: str | None = None
-    call: list[str] | None = None
+    call: Any = None
     prediction: str | None = None
     min_gap: float | None = None
     pixels: Any = None
@@ -53,6 +53,9 @@ class TeacherSettings(TrainingRecipe):
     vae: str | None = None
     latent_scale: float | None = None
     zero_init: bool = False
+    guidance_channels: int | None = None
+    guidance_interval: list[float] | None = None
+    guidance_per_step: bool | None = None
 
     def __post_init__(self) -> None:
         self.validate("teacher")
@@ -62,6 +65,16 @@ class TeacherSettings(TrainingRecipe):
         for key in ("time_scale", "min_gap", "latent_scale"):
             if getattr(self, key) is not None:
                 check_positive(f"teacher.{key}", getattr(self, key))
+        check_at_least("teacher.guidance_channels", self.guidance_channels, 1)
+        interval = self.guidance_interval
+        require(
+            interval is None or (len(interval) == 2 and 0 <= interval[0] < interval[1] <= 1),
+            f"teacher.guidance_interval={interval} is no interval: give two rising times from 0 to 1, as [0.1,1].",
+        )
+        require(
+            self.call is None or isinstance(self.call, list | str),
+            f"teacher.call={self.call} is no call: give a list, as in [x,t,y], or a function, as in file.py:call.",
+        )
         check_fraction("teacher.label_dropout", self.label_dropout or 0)
         require(
             self.null_class in (None, "none") or (type(self.null_class) is int and self.null_class >= 0),
