@@ -1,5 +1,6 @@
 # @package _global_
 # gnobitab/RectifiedFlow's CIFAR-10 model: run from ImageGeneration. It samples with RK45, which is dopri5.
+# Its code compiles CUDA extensions as it is imported, so it needs a CUDA compiler (nvcc).
 defaults:
   - override /data: cifar10
 

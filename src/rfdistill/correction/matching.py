@@ -6,6 +6,7 @@ the moments, so noisy estimates of them do not bias it, as they do the exact gra
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count, pairwise
 from random import Random
 from typing import Any
@@ -18,9 +19,9 @@ from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.teacher_features import TEACHER_FEATURES, TeacherFeatures
 from rfdistill.data.batches import TrainingStream
 from rfdistill.flow import keys
-from rfdistill.flow.fields import VelocityField
+from rfdistill.flow.fields import SamplingRules, VelocityField, get_rules
 from rfdistill.flow.path import Interpolant, broadcast_like
-from rfdistill.flow.samplers import SAMPLERS
+from rfdistill.flow.samplers import Velocity
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
 from rfdistill.runtime import ranks
@@ -34,11 +35,6 @@ _MAX_INITIAL_SAMPLES = 512  # from which the running moments start
 _MEAN_DECAY, _COVARIANCE_DECAY, _MOMENTUM = 0.5, 0.95, 0.5
 
 
-def _count_evaluations(sampling: Sampling) -> int:
-    """Return how often the sampler evaluates the velocity for one sample. A guided evaluation counts once."""
-    return sampling.nfe * (SAMPLERS[sampling.sampler].calls or 1)
-
-
 def sample_with_sparse_backprop(
     field: VelocityField, noise: Tensor, labels: Tensor | None, sampling: Sampling, key: keys.Key
 ) -> Tensor:
@@ -47,19 +43,19 @@ def sample_with_sparse_backprop(
     The calls are cut into `BACKPROP_CALLS` segments. One call of each, drawn by `key`, is differentiated, and weighted
     by its segment's length. The samples are exact, and the gradient's memory and cost do not grow with the steps.
     """
-    evaluations, random = _count_evaluations(sampling), Random(keys.seed_from_key(key))
+    evaluations, random = sampling.count_evaluations(get_rules(field)), Random(keys.seed_from_key(key))
     boundaries = sorted({evaluations * segment // BACKPROP_CALLS for segment in range(BACKPROP_CALLS + 1)})
     gradient_weights = {random.randrange(start, end): end - start for start, end in pairwise(boundaries)}
-    guided, call_indices = sampling.apply_guidance(field), count()
+    call_indices = count()
 
-    def velocity(x: Tensor, t: float) -> Tensor:
+    def evaluate(velocity: Velocity, x: Tensor, t: float) -> Tensor:
         """Return the velocity for the sampler's next call, with its gradient scaled by that call's weight, or none."""
         weight = gradient_weights.get(next(call_indices), 0)
         with torch.set_grad_enabled(weight > 0):
-            v = guided(x, x.new_full((len(x),), t), labels)
+            v = velocity(x, t)
         return v.detach() + weight * (v - v.detach()) if weight > 1 else v
 
-    return SAMPLERS[sampling.sampler].integrate(velocity, noise, sampling.times)
+    return sampling.integrate(field, noise, labels, wrap=lambda velocity: partial(evaluate, velocity))
 
 
 def fd_gradient(features: Tensor, mean: Tensor, covariance: Tensor, variances: Tensor) -> Tensor:
@@ -140,8 +136,11 @@ class MatchingModule(TrainingModule):
 
 
 def step_passes(sampling: Sampling, batch_size: int) -> int:
-    """Return the cost of one step of matching in forward passes: sampling, its backward pass, and the features."""
-    evaluations = _count_evaluations(sampling)
+    """Return the cost of one step of matching in forward passes: sampling, its backward pass, and the features.
+
+    Like `sampling.calls`, it includes the calls that a network's rules may skip.
+    """
+    evaluations = sampling.count_evaluations(SamplingRules())
     backward = (TRAINING_PASSES - 1) * min(BACKPROP_CALLS, evaluations) * sampling.calls // evaluations
     return batch_size * (sampling.calls + backward + TRAINING_PASSES)
 

@@ -13,7 +13,7 @@ from torch.nn.functional import mse_loss
 from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.flow import keys
-from rfdistill.flow.fields import VelocityField, WeightedSum
+from rfdistill.flow.fields import GuidedField, VelocityField, WeightedSum
 from rfdistill.flow.path import Interpolant, broadcast_like, time_bin
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
@@ -31,14 +31,19 @@ def _count_substeps(sampling: Sampling) -> int:
 
 @torch.no_grad()
 def mean_velocity(
-    field: VelocityField, x: Tensor, t: Tensor, span: Tensor, labels: Tensor | None, steps: int
+    field: VelocityField, x: Tensor, t: Tensor, span: Tensor, labels: Tensor | None, steps: int, guidance: float = 1.0
 ) -> Tensor:
-    """Return the mean velocity of `field` along its flow from `x` at time t to t + `span`, by midpoint `steps`."""
+    """Return the mean velocity of `field` along its flow from `x` at time t to t + `span`, by midpoint `steps`.
+
+    Each row is guided at the scale `guidance` as it would be in those steps of the midpoint sampler.
+    """
+    guided = GuidedField(field, guidance)
     total, dt = torch.zeros_like(x), span / steps
     for index in range(steps):
         t_start, x_start = t + index * dt, x + broadcast_like(dt, x) * total
-        x_middle = x_start + broadcast_like(dt / 2, x) * field(x_start, t_start, labels)
-        total += field(x_middle, t_start + dt / 2, labels)
+        x_middle = x_start + broadcast_like(dt / 2, x) * guided(x_start, t_start, labels)
+        t_middle = t_start + dt / 2
+        total += guided(x_middle, t_middle, labels, guided.rules.select_guidance_time(t_middle, t_start))
     return total / steps
 
 
@@ -48,8 +53,7 @@ class SpanModule(TrainingModule):
     def __init__(self, start: Network, sampling: Sampling, recipe: TrainingRecipe, key: keys.Key) -> None:
         super().__init__(start.clone(), recipe, key)
         self._sampling = sampling
-        teacher = WeightedSum({"teacher": [1.0]}, {"teacher": start})  # not a submodule, so it stays frozen
-        self._teacher = sampling.apply_guidance(teacher)
+        self._teacher = WeightedSum({"teacher": [1.0]}, {"teacher": start})  # not a submodule, so it stays frozen
         self.times: Tensor
         self.register_buffer("times", torch.tensor(sampling.times), persistent=False)
 
@@ -58,7 +62,8 @@ class SpanModule(TrainingModule):
         step = time_bin(batch.t, self._sampling.nfe)
         t, span = self.times[step], self.times[step + 1] - self.times[step]
         x = batch.x + broadcast_like(t - batch.t, batch.x) * batch.u
-        target = mean_velocity(self._teacher, x, t, span, batch.labels, _count_substeps(self._sampling))
+        substeps = _count_substeps(self._sampling)
+        target = mean_velocity(self._teacher, x, t, span, batch.labels, substeps, self._sampling.guidance)
         return mse_loss(self._sampling.apply_guidance(self.network)(x, t, batch.labels), target)
 
 

@@ -1,8 +1,8 @@
 """Velocity fields, and wrappers that add, cache, guide or count them. Every compared method is a weighted sum."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,22 +12,55 @@ from rfdistill.flow.path import broadcast_like, time_bin
 # A field's name → its weight in each of some equal time bins. A list of one is a constant weight.
 FieldWeights = dict[str, list[float]]
 
+Time = TypeVar("Time", float, Tensor)  # one time for a whole batch, or `[B]`
+
+_TIME_TOLERANCE = 1e-6  # keeps a grid time such as 3/10 in an interval that ends there, whatever its rounding
+
 
 @dataclass(frozen=True)
 class SamplingRules:
-    """How a field's owner samples it, whichever sampler and guidance scale are used."""
+    """How a field's owner samples it, whichever sampler and guidance scale are used.
+
+    Attributes:
+        ends_with_euler: Whether a sampler that calls the field at the end of each step takes Euler's for its last.
+        guidance_channels: How many leading channels are guided. None is all.
+        guidance_interval: The first and last time at which guidance applies, both included. None is all times.
+        guidance_per_step: Whether a step's first time decides that for all its calls, and not each call's own time.
+    """
+
+    ends_with_euler: bool = False
+    guidance_channels: int | None = None
+    guidance_interval: tuple[float, float] | None = None
+    guidance_per_step: bool = False
+
+    def select_guidance_time(self, t: Time, step_start: Time) -> Time:
+        """Return the time that decides whether a call at `t`, in the step from `step_start`, is guided."""
+        return step_start if self.guidance_per_step else t
+
+    def is_guided_at(self, t: float | Tensor) -> bool | Tensor:
+        """Return whether guidance applies at `t`: one answer for all rows, or `[B]` of them."""
+        if self.guidance_interval is None:
+            return True
+        first, last = self.guidance_interval
+        return (t >= first - _TIME_TOLERANCE) & (t <= last + _TIME_TOLERANCE)
 
 
 class VelocityField(Protocol):
     """A callable `(x [B, ...], t [B], labels [B] or None) → velocity [B, ...]`, with noise at t = 0 and data at 1.
 
-    `calls` is the number of network calls that one evaluation costs for each image.
+    `calls` is the number of network calls that one evaluation costs for each image. A field may also have `rules`:
+    see `get_rules`.
     """
 
     @property
     def calls(self) -> int: ...
 
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor: ...
+
+
+def get_rules(field: VelocityField) -> SamplingRules:
+    """Return the `rules` by which `field` is sampled, or the defaults if it has none."""
+    return getattr(field, "rules", SamplingRules())
 
 
 def mix_weights(teacher: FieldWeights, student: FieldWeights, xi: float | Sequence[float]) -> FieldWeights:
@@ -59,6 +92,12 @@ class WeightedSum:
     def calls(self) -> int:
         return sum(field.calls for _, field in self._terms)
 
+    @property
+    def rules(self) -> SamplingRules:
+        """The guidance of the first term, since all come from one teacher, and an Euler step last if any needs it."""
+        rules = [get_rules(field) for _, field in self._terms] or [SamplingRules()]
+        return replace(rules[0], ends_with_euler=any(term.ends_with_euler for term in rules))
+
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         total = torch.zeros_like(x)
         for index, (_, field) in enumerate(self._terms):
@@ -86,6 +125,10 @@ class CachedField:
     def calls(self) -> int:
         return self.field.calls
 
+    @property
+    def rules(self) -> SamplingRules:
+        return get_rules(self.field)
+
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         if self._last_call is None or self._last_call[0] is not x:
             self._last_call = x, self.field(x, t, labels)
@@ -94,17 +137,36 @@ class CachedField:
 
 @dataclass(frozen=True)
 class GuidedField:
-    """Wraps a field in classifier-free guidance: v_∅ + scale·(v_label − v_∅), with v_∅ its output without labels."""
+    """Wraps a field in classifier-free guidance: v_∅ + scale·(v_label − v_∅), with v_∅ its output without labels.
+
+    At the times and in the channels that the field's rules leave unguided, the velocity is v_label.
+    """
 
     field: VelocityField
     scale: float
 
     @property
     def calls(self) -> int:
-        return 2 * self.field.calls
+        """The most calls that an evaluation costs. A batch in which no row is guided makes no call for v_∅."""
+        return self.field.calls if self.scale == 1 else 2 * self.field.calls
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        return torch.lerp(self.field(x, t, None), self.field(x, t, labels), self.scale)
+    @property
+    def rules(self) -> SamplingRules:
+        return get_rules(self.field)
+
+    def __call__(
+        self, x: Tensor, t: Tensor, labels: Tensor | None, guidance_time: float | Tensor | None = None
+    ) -> Tensor:
+        """Return the velocity at (x, t), guided in the rows whose `guidance_time`, by default t, is in the interval."""
+        rules = self.rules
+        is_guided = self.scale != 1 and rules.is_guided_at(t if guidance_time is None else guidance_time)
+        if not (is_guided.any() if isinstance(is_guided, Tensor) else is_guided):
+            return self.field(x, t, labels)
+        v_null, v_label = self.field(x, t, None), self.field(x, t, labels)
+        guided = torch.lerp(v_null, v_label, self.scale)
+        if (channels := rules.guidance_channels) is not None:
+            guided = torch.cat([guided[:, :channels], v_label[:, channels:]], dim=1)
+        return torch.where(broadcast_like(is_guided, x), guided, v_label) if isinstance(is_guided, Tensor) else guided
 
 
 @dataclass
@@ -117,6 +179,10 @@ class CallCounter:
     @property
     def calls(self) -> int:
         return self.field.calls
+
+    @property
+    def rules(self) -> SamplingRules:
+        return get_rules(self.field)
 
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         self.total_calls += len(x) * self.calls

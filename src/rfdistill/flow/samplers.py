@@ -14,10 +14,14 @@ TOLERANCE = 1e-5  # of dopri5, absolute and relative: what torchcfm and others s
 
 @dataclass(frozen=True)
 class Sampler:
-    """An ODE solver, and how often it `calls` the field in each step (None if it picks its steps adaptively)."""
+    """An ODE solver, and how often it `calls` the field in each step (None if it picks its steps adaptively).
+
+    `calls_at_step_end` says that each step's last call is at its end, and so the very last one at t = 1.
+    """
 
     integrate: Callable[[Velocity, Tensor, Sequence[float]], Tensor]
     calls: int | None
+    calls_at_step_end: bool = False
 
 
 def _integrate_euler(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
@@ -74,7 +78,7 @@ def _integrate_dopri5(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
 
 SAMPLERS = {
     "euler": Sampler(_integrate_euler, calls=1),
-    "heun": Sampler(_integrate_heun, calls=2),
+    "heun": Sampler(_integrate_heun, calls=2, calls_at_step_end=True),
     "midpoint": Sampler(_integrate_midpoint, calls=2),
     "multistep": Sampler(_integrate_multistep, calls=1),
     "dopri5": Sampler(_integrate_dopri5, calls=None),

@@ -1,14 +1,15 @@
 """Turning noise into samples, with a sampler, its time grid and guidance."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import torch
 from torch import Tensor
 
 from rfdistill.flow import keys
-from rfdistill.flow.fields import GuidedField, VelocityField
-from rfdistill.flow.samplers import SAMPLERS
+from rfdistill.flow.fields import GuidedField, SamplingRules, VelocityField, get_rules
+from rfdistill.flow.samplers import SAMPLERS, Velocity
 from rfdistill.settings.checks import check_at_least, check_one_of, check_positive
 
 
@@ -66,9 +67,18 @@ class Sampling:
 
     @property
     def calls(self) -> int:
-        """The network calls that one sample takes from a single network. An adaptive solver takes more."""
+        """The network calls that one sample may take from a single network.
+
+        It takes fewer if the network is guided only at some times, or if it predicts the data or the noise and the
+        solver is Heun's, whose last step is then Euler's. An adaptive solver takes more.
+        """
         calls = self.nfe * (SAMPLERS[self.sampler].calls or 1)
         return calls if self.guidance == 1 else 2 * calls
+
+    def count_evaluations(self, rules: SamplingRules) -> int:
+        """Return how often the solver evaluates a field with these `rules`. A guided evaluation counts once."""
+        per_step = SAMPLERS[self.sampler].calls or 1
+        return (self.nfe - 1) * per_step + (1 if self._ends_with_euler(rules) else per_step)
 
     def apply_guidance(self, field: VelocityField) -> VelocityField:
         """Return `field` wrapped in classifier-free guidance, or unchanged if `guidance` is 1."""
@@ -77,10 +87,37 @@ class Sampling:
     @torch.no_grad()
     def run(self, field: VelocityField, noise: Tensor, labels: Tensor | None = None) -> Tensor:
         """Integrate `field` from `noise` `[B, ...]` at t = 0 to samples at t = 1, without gradients."""
-        guided = self.apply_guidance(field)
-        return SAMPLERS[self.sampler].integrate(
-            lambda x, t: guided(x, x.new_full((len(x),), t), labels), noise, self.times
-        )
+        return self.integrate(field, noise, labels)
+
+    def integrate(
+        self,
+        field: VelocityField,
+        noise: Tensor,
+        labels: Tensor | None,
+        wrap: Callable[[Velocity], Velocity] = lambda velocity: velocity,
+    ) -> Tensor:
+        """Integrate `field` from `noise` to samples, by the field's rules and with gradients.
+
+        The solver calls `wrap(velocity)` in place of the guided velocity, once for each evaluation.
+        """
+        sampler, times, rules = SAMPLERS[self.sampler], self.times, get_rules(field)
+        guided, evaluations = GuidedField(field, self.guidance), count()
+
+        def velocity(x: Tensor, t: float) -> Tensor:
+            """Return the guided velocity for the solver's next evaluation."""
+            # An adaptive solver does not tell its steps, so each call's own time stands in.
+            step_start = times[next(evaluations) // sampler.calls] if sampler.calls else t
+            return guided(x, x.new_full((len(x),), t), labels, rules.select_guidance_time(t, step_start))
+
+        wrapped = wrap(velocity)
+        if not self._ends_with_euler(rules):
+            return sampler.integrate(wrapped, noise, times)
+        x = sampler.integrate(wrapped, noise, times[:-1])
+        return SAMPLERS["euler"].integrate(wrapped, x, times[-2:])
+
+    def _ends_with_euler(self, rules: SamplingRules) -> bool:
+        """Return whether an Euler step replaces the solver's last, which would call the field at t = 1."""
+        return rules.ends_with_euler and SAMPLERS[self.sampler].calls_at_step_end
 
 
 def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Tensor | None = None) -> Tensor:

@@ -31,6 +31,9 @@ class Convention:
     null_class: int | str | None = None
     pixels: PixelRange = field(default_factory=PixelRange)
     latent_scale: float | None = None
+    guidance_channels: int | None = None
+    guidance_interval: tuple[float, float] | None = None
+    guidance_per_step: bool | None = None
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Convention":
@@ -45,7 +48,13 @@ class Convention:
     @property
     def sampling_rules(self) -> SamplingRules:
         """How a network with this convention has to be sampled."""
-        return SamplingRules()
+        return SamplingRules(
+            # Such a velocity comes from a division. For predicted data it is 0/0 at t = 1.
+            ends_with_euler=self.prediction in ("data", "noise"),
+            guidance_channels=self.guidance_channels,
+            guidance_interval=self.guidance_interval,
+            guidance_per_step=bool(self.guidance_per_step),
+        )
 
     def to_timestep(self, t: Tensor) -> Tensor:
         """Convert our times `t` `[B]` to those that the module takes."""
@@ -79,7 +88,9 @@ class Convention:
     def to_record(self) -> dict[str, Any]:
         """Return the fields as JSON, under the names of the `teacher` settings."""
         values = {declared.name: getattr(self, declared.name) for declared in fields(self)}
-        return {"convention": values.pop("name"), **values, "pixels": self.pixels.to_record()}
+        values["pixels"] = self.pixels.to_record()
+        values["guidance_interval"] = list(self.guidance_interval) if self.guidance_interval else None
+        return {"convention": values.pop("name"), **values}
 
     def digest_fields(self) -> dict[str, Any]:
         """Return the fields for a cache key. Defaults are left out, so that a new field orphans no stored entry."""
@@ -91,7 +102,11 @@ class Convention:
 
 def parse_convention_fields(record: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments of `Convention` for which settings or a manifest have a value."""
-    parsers: dict[str, Any] = {"time_scale": float, "pixels": PixelRange.parse}
+    parsers: dict[str, Any] = {
+        "time_scale": float,
+        "pixels": PixelRange.parse,
+        "guidance_interval": lambda ends: tuple(map(float, ends)),
+    }
     return {
         "name" if key == "convention" else key: parsers.get(key, lambda value: value)(record[key])
         for key in Convention().to_record()
@@ -101,4 +116,6 @@ def parse_convention_fields(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def format_override(name: str, value: Any) -> str:
     """Write a field of a `Convention` as a command-line override, such as `teacher.time_scale=1000`."""
+    if isinstance(value, tuple):
+        value = f"[{','.join(f'{item:g}' for item in value)}]"
     return f"teacher.{'convention' if name == 'name' else name}={f'{value:g}' if isinstance(value, float) else value}"

@@ -1,5 +1,7 @@
 """Renders the model card, the README.md of an exported model."""
 
+from rfdistill.flow.samplers import SAMPLERS
+from rfdistill.flow.sampling import Sampling
 from rfdistill.report.run_page import format_run_title
 from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, escape_markdown
 from rfdistill.report.terms import find_terms
@@ -37,16 +39,34 @@ def _describe_convention(teacher: TeacherProtocol) -> str:
     )
 
 
+def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
+    """Return sentences that say how to sample the network: its sampler, its last step, and where guidance applies."""
+    sentences = [f"Sample it with {sampling}."]
+    if teacher.prediction in ("data", "noise") and SAMPLERS[sampling.sampler].calls_at_step_end:
+        sentences.append("The last step is Euler's.")
+    if (channels := teacher.guidance_channels) is not None:
+        leading = "channel" if channels == 1 else f"{channels} channels"
+        sentences.append(f"Guidance applies only to the first {leading}.")
+    if teacher.guidance_interval is not None:
+        first, last = teacher.guidance_interval
+        subject = "steps that start" if teacher.guidance_per_step else "calls"
+        sentences.append(
+            f"Guidance applies only to {subject} at times from {first:g} to {last:g}, with noise at 0 and data at 1."
+        )
+    return " ".join(sentences)
+
+
 def render_model_card(results: Results) -> str:
     """Return the model card as Markdown: the outcome, how to use the model, its scores, terms and protocol."""
     teacher, sampling = results.protocol.teacher, results.headline_rows()[results.exported].sampling
     is_diffusers = teacher.network in ("UNet2DModel", "DiTTransformer2DModel")
-    usage = _USAGE.format("" if is_diffusers else f', network="path/to/file.py:{teacher.network}"')
+    user_code = {"network": None if is_diffusers else teacher.network, "call": teacher.call_function}
+    usage = _USAGE.format("".join(f', {key}="path/to/file.py:{name}"' for key, name in user_code.items() if name))
     body = [
         f"# {escape_markdown(format_run_title(results))}",
         f"This is the method `{results.exported}`. {escape_markdown(describe_results(results))}",
         "[Terms](#terms) defines the words and method names used here.",
-        f"## Use\n\nSample it with {sampling}. {_describe_convention(teacher)}\n\n{usage}",
+        f"## Use\n\n{_describe_sampling(teacher, sampling)} {_describe_convention(teacher)}\n\n{usage}",
         "## Scores",
         *(table.to_markdown() for table in build_score_tables(results)),
         SCORE_LEGEND,

@@ -28,7 +28,10 @@ class ReferenceProtocol(StoredRecord):
 
 
 class TeacherProtocol(StoredRecord):
-    """Records the teacher's origin ("loaded" or "trained"), its size, and its conventions for inputs and output."""
+    """Records the teacher's origin ("loaded" or "trained"), its size, and its conventions for inputs and output.
+
+    `call_function` is the name, without its file, of the user's function through which the network is called, if any.
+    """
 
     origin: str
     parameters: int
@@ -41,6 +44,10 @@ class TeacherProtocol(StoredRecord):
     null_class: int | str | None = None
     pixels: Any = (-1, 1)
     latent_scale: float | None = None
+    guidance_channels: int | None = None
+    guidance_interval: list[float] | None = None
+    guidance_per_step: bool | None = None
+    call_function: str | None = None
 
 
 class _ScoringProtocol(StoredRecord):
