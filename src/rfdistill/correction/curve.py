@@ -21,6 +21,7 @@ def score_teacher_curve(
 ) -> list[CurveRow]:
     """Return the teacher's test FD at each of `call_counts`, with Euler steps and with its best sampler there.
 
+    `call_counts` are budgets, and a row holds the calls that were counted, which can be fewer.
     Each row also has the standard error of its paired difference from the improved network under `improved_sampling`.
     """
     improved_method = next(method for method in scorer.methods if method.name == "improved")
@@ -34,7 +35,7 @@ def score_teacher_curve(
             CurveRow(
                 method=name,
                 features=features,
-                network_calls=sampling.calls,
+                network_calls=score.network_calls or sampling.calls,
                 fd=score.fd,
                 stderr=score.estimate.stderr,
                 vs_improved_stderr=(score.estimate - improved[features].estimate).stderr,

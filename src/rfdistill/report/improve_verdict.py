@@ -77,9 +77,10 @@ def describe_improvement(results: Results, details: ImproveDetails) -> str:
         independence = f"of which {details.features} also steered the search"
     else:
         independence = "whose features the network was not tuned on"
+    best_calls = "" if best.network_calls == improved.network_calls else f", at {best.network_calls} calls"
     sentences = [
         f"At {improved.network_calls} network calls, the improved network has {compute_gain(results):.2f} of the FD "
-        f"of the teacher's best sampler ({best.sampling}).",
+        f"of the teacher's best sampler ({best.sampling}{best_calls}).",
         f"That gain is a geometric mean over the judges, {independence}: {'; '.join(changes)}.",
         f"The network is made for {improved.sampling}.",
     ]

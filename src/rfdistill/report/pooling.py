@@ -45,13 +45,14 @@ class RunGroup:
 
     @property
     def rows(self) -> list[StudyRow]:
-        """The score rows of all these runs as dictionaries, with columns added for the run, protocol and seed."""
+        """The score rows of all these runs as dictionaries, with columns added such as the run, protocol and seed."""
         return [
             {
                 "run": name,
                 "protocol": self.name,
                 "seed": results.protocol.seeds["run"],
                 **row.to_columns(),
+                "call_budget": row.call_budget,
                 "stderr": row.stderr,
                 "xi_stderr": results.mixing.xi_stderr if results.mixing and row.method == "sd" else None,
             }

@@ -6,14 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
+from rfdistill.flow.sampling import Sampling
 from rfdistill.report.charts import Figure, Panel, Series, group_series
 from rfdistill.report.page import Page, PagePart, RenderedFigure, ThumbnailStrip
 from rfdistill.report.pictures import encode_png, make_grid, render_sample_rows
 from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, format_number, to_csv
 from rfdistill.report.verdict import describe_results
-from rfdistill.results.details import HELD_OUT_COPY_SHARE, CopyingScores, ImproveDetails, MixingDetails, ProbeDetails
+from rfdistill.results.details import (
+    HELD_OUT_COPY_SHARE,
+    CopyingScores,
+    CurveRow,
+    ImproveDetails,
+    MixingDetails,
+    ProbeDetails,
+)
 from rfdistill.results.files import Results
-from rfdistill.results.rows import REFERENCE_COLUMNS
+from rfdistill.results.rows import REFERENCE_COLUMNS, Row
 from rfdistill.results.selection import filter_rows, get_column, group_rows
 from rfdistill.storage import atomic
 
@@ -144,9 +152,7 @@ def _build_judges_figure(results: Results, improve: ImproveDetails) -> Figure:
             if row.method != "teacher" or row.sampling.sampler_label == teacher_sampler
         ]
         curve_rows = filter_rows(improve.curve or (), features=features)
-        # Keep the first row at each number of calls: a later one is from `evaluate`, with a sampler that the model
-        # was not made for.
-        points = [group[0] for group in group_rows([*rows, *curve_rows], "method", "network_calls").values()]
+        points = _select_curve_points(rows, curve_rows)
         series = [
             replace(line, label=f"teacher, {teacher_sampler}" if line.name == "teacher" else None)
             for line in group_series(points, "network_calls", "fd", error="stderr")
@@ -156,6 +162,20 @@ def _build_judges_figure(results: Results, improve: ImproveDetails) -> Figure:
         panels.append(Panel("network calls an image", teacher.fd_name, series, log_axes="xy", levels=levels))
     caption = "FD over what an image costs. The best sampler is chosen anew for each number of calls."
     return Figure("fd_over_cost", caption, panels)
+
+
+def _select_curve_points(rows: Sequence[Row], curve_rows: Sequence[CurveRow]) -> list[Row | CurveRow]:
+    """Return each method's first row for each budget of calls, and of those its first for each count of calls made.
+
+    A later one is from `evaluate`, with a sampler that the model was not made for.
+    """
+    by_budget: dict[tuple[str, int], Row | CurveRow] = {}
+    for row in rows:
+        by_budget.setdefault((row.method, row.call_budget), row)
+    for point in curve_rows:
+        budget = Sampling(point.nfe, point.sampler, point.shift, point.guidance).calls
+        by_budget.setdefault((point.method, budget), point)
+    return [group[0] for group in group_rows(by_budget.values(), "method", "network_calls").values()]
 
 
 def _build_copying_table(copying: Mapping[str, CopyingScores]) -> Table:

@@ -109,13 +109,20 @@ def format_over_seeds(rows: Sequence[StudyRow], key: str) -> str:
 def format_setting_title(row: Row, all_rows: Sequence[Row], by_calls: bool = False) -> str:
     """Return a table title that says how a row was scored: its features, sampler and numbers of images.
 
-    With `by_calls`, it gives the network calls in place of the sampler. It names the feature extractor's weights only
-    if one of `all_rows` used other weights.
+    With `by_calls`, it gives the budget of network calls in place of the sampler. It names the feature extractor's
+    weights only if one of `all_rows` used other weights.
     """
-    sampling = f"{row.network_calls} network calls" if by_calls else row.sampling
+    sampling = _format_call_budget(row, all_rows) if by_calls else row.sampling
     digests = {other.features_digest for other in filter_rows(all_rows, features=row.features)}
     weights = f" (weights {row.features_digest[:8]})" if len(digests) > 1 else ""
     return f"{row.features} features{weights}, {sampling}, {format_sample_counts(row)}"
+
+
+def _format_call_budget(row: Row, all_rows: Sequence[Row]) -> str:
+    """Return "8 network calls", or "at most 8 network calls" if a row that is compared with `row` made fewer."""
+    compared = filter_rows(all_rows, call_budget=row.call_budget, guidance=row.guidance)
+    has_fewer = any(other.network_calls < row.call_budget for other in compared)
+    return f"{'at most ' if has_fewer else ''}{row.call_budget} network calls"
 
 
 def format_sample_counts(row: Scores) -> str:

@@ -61,7 +61,8 @@ _SCORES = (
     ),
     Term(
         "network calls",
-        "Forward passes needed to generate one image. A mixture of two networks doubles them, and so does guidance.",
+        "Forward passes needed to generate one image. A mixture of two networks doubles them, and so does guidance "
+        "at the times where it applies.",
         pattern=r"\bcalls\b",
     ),
     Term("shift", "Above 1, it moves the sampler's steps towards the noise, as in diffusers.", pattern=r", shift \d"),
