@@ -5,9 +5,12 @@ import shutil
 
 import pytest
 import torch
+import yaml
 from support.commands import ROOT, capture_error, read_results_json, rows_by_method, run_cli
 
 from rfdistill import load_model
+from rfdistill.compat.upgrade import upgrade_job
+from rfdistill.runs.job import Job
 
 VERSIONS = sorted((ROOT / "tests/stored").glob("v?"))
 
@@ -72,7 +75,9 @@ def test_an_interrupted_improve_keeps_its_trials_and_ends_as_it_would_have(store
 
 def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp_path, capsys):
     (tmp_path / "experiment").mkdir()
-    changed_preset = "teacher: {zero_init: true, lr: 5.0e-3}\nstudent: {optimizer: muon, lr: 6.0e-3}"
+    guidance = "guidance_channels: 1, guidance_interval: [0.3, 1], guidance_per_step: true"
+    changed_preset = f"teacher: {{zero_init: true, lr: 5.0e-3, {guidance}}}\n"
+    changed_preset += "student: {optimizer: muon, lr: 6.0e-3}"
     (tmp_path / "experiment/moved.yaml").write_text(f"# @package _global_\ndefaults: [digits]\n{changed_preset}\n")
     overrides = [
         *(stored_runs / "overrides.txt").read_text().split(),
@@ -80,7 +85,9 @@ def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp
         f"out={stored_runs}/interrupted",
     ]
     run_cli("run", *overrides, "--config-dir", tmp_path)
-    assert "Continuing from step 2" in capsys.readouterr().err
+    stderr = capsys.readouterr().err
+    assert "Continuing from step 2" in stderr and "teacher.guidance_interval=null" in stderr
+    assert read_results_json(stored_runs / "interrupted")["protocol"]["teacher"]["guidance_interval"] is None
     resumed, straight = (rows_by_method(stored_runs / name)["sd"]["risk"] for name in ("interrupted", "finished"))
     assert resumed == pytest.approx(straight, rel=1e-3)
 
@@ -88,3 +95,24 @@ def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp
 def test_resuming_with_a_setting_that_the_run_began_without_is_refused(stored_runs, capsys):
     overrides = [*(stored_runs / "overrides.txt").read_text().split(), f"out={stored_runs}/interrupted"]
     assert "with teacher.zero_init=False" in capture_error(capsys, "run", *overrides, "teacher.zero_init=true")
+    assert "with teacher.guidance_channels=null" in capture_error(
+        capsys, "run", *overrides, "teacher.guidance_channels=1"
+    )
+
+
+@pytest.mark.parametrize(("identity", "min_gap"), [({}, None), ({"teacher.steps": 4}, 0.1)], ids=["loaded", "trained"])
+def test_an_old_run_loses_its_presets_guidance_and_never_names_code(tmp_path, identity, min_gap):
+    stored = {"network": "theirs.py:Net", "args": {"width": 1}, "call": "theirs.py:call", "min_gap": 0.1}
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump({"teacher": stored}))
+    (tmp_path / "run.json").write_text(json.dumps({"format_version": 2, "identity": identity}))
+    code = {"network": "mine.py:Net", "args": {"width": 2}, "call": None}
+    job = Job("run", {"teacher": json.loads(json.dumps(code)) | {"min_gap": None, "guidance_channels": 3}}, tmp_path)
+    teacher = upgrade_job(job, "run").job.config["teacher"]
+    assert {key: teacher[key] for key in code} == code
+    assert (teacher["guidance_channels"], teacher["min_gap"]) == (None, min_gap)
+
+
+def test_a_run_that_records_its_guidance_is_not_upgraded(tmp_path):
+    identity = dict.fromkeys(f"teacher.guidance_{name}" for name in ("channels", "interval", "per_step"))
+    (tmp_path / "run.json").write_text(json.dumps({"format_version": 2, "identity": identity}))
+    assert upgrade_job(Job("run", {"teacher": {"guidance_channels": 3}}, tmp_path), "run") is None

@@ -16,7 +16,9 @@ log = logging.getLogger(__name__)
 
 # Settings whose defaults may have changed since, so that the run's stored values stand.
 _RESTORED_PREFIXES = ("network.", "teacher.", "student.", "improve.", "eval.", "mixing.", "trainer.batch_size")
-_PATH_KEYS = ("teacher.path", "improve.early", "eval.inception_weights")  # not restored: the files may have moved
+# Not restored: the files may have moved, and only code that the user names may be imported.
+_PATH_KEYS = ("teacher.path", "improve.early", "eval.inception_weights")
+_CODE_KEYS = ("teacher.network", "teacher.args", "teacher.call")
 # What format version 1 did where there is now a choice.
 _V1_VALUES = {
     **dict.fromkeys(("teacher.optimizer", "student.optimizer"), "adam"),
@@ -27,7 +29,10 @@ _V1_VALUES = {
 }
 # The same for a trained teacher whose run does not record these keys.
 _UNRECORDED_VALUES = {"teacher.zero_init": False}
-_FIXED_SUFFIXES = (".optimizer", ".zero_init", ".corrections")  # nothing else would notice a change in these
+# A run that does not record these guided all channels at all times, whatever its family's preset says now.
+_GUIDANCE_KEYS = ("teacher.guidance_channels", "teacher.guidance_interval", "teacher.guidance_per_step")
+# Nothing else would notice a change in these.
+_FIXED_SUFFIXES = (".optimizer", ".zero_init", ".corrections", *_GUIDANCE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -53,9 +58,12 @@ def upgrade_job(job: Job, command: str) -> UpgradedJob | None:
     old_values: dict[str, Any] = dict(_V1_VALUES) if is_v1 else {}
     if "teacher.steps" in identity:
         old_values |= {key: value for key, value in _UNRECORDED_VALUES.items() if key not in identity}
+    stored_values = _read_stored_values(job) if old_values else {}  # later runs had today's defaults
+    old_values |= {key: None for key in _GUIDANCE_KEYS if key not in identity}
     if not old_values:
         return None
-    _restore_values(job, old_values, (*job.typed_keys, "eval") if command == "evaluate" else job.typed_keys)
+    typed_keys = (*job.typed_keys, "eval") if command == "evaluate" else job.typed_keys
+    _restore_values(job, stored_values, old_values, typed_keys)
     return _upgrade_v1(job, command) if is_v1 else UpgradedJob(job)
 
 
@@ -73,18 +81,28 @@ def _upgrade_v1(job: Job, command: str) -> UpgradedJob:
     return UpgradedJob(job, import_module("rfdistill.compat.v1_improve").main if command == "improve" else None)
 
 
-def _restore_values(job: Job, old_values: dict[str, Any], typed_keys: Sequence[str]) -> None:
-    """Write the run's stored settings and `old_values` into `job.config`, except under the `typed_keys`."""
+def _read_stored_values(job: Job) -> dict[str, Any]:
+    """Return the settings in the run's config.yaml whose defaults may have changed since, by dotted key."""
     stored = flatten_config(yaml.safe_load((job.out / "config.yaml").read_bytes()))
-    restored = {
-        key: value for key, value in stored.items() if key.startswith(_RESTORED_PREFIXES) and key not in _PATH_KEYS
+    skipped = tuple(f"{key}." for key in (*_PATH_KEYS, *_CODE_KEYS))
+    return {
+        key: value
+        for key, value in stored.items()
+        if key.startswith(_RESTORED_PREFIXES) and not f"{key}.".startswith(skipped)
     }
+
+
+def _restore_values(
+    job: Job, stored_values: dict[str, Any], old_values: dict[str, Any], typed_keys: Sequence[str]
+) -> None:
+    """Write `stored_values` and `old_values` into `job.config`, except under the `typed_keys`."""
     current, changes = flatten_config(job.config), []
-    for key, value in (restored | old_values).items():
+    for key, value in (stored_values | old_values).items():
         is_fixed = key in old_values and key.endswith(_FIXED_SUFFIXES)
+        override = f"{key}={'null' if value is None else value}"
         require(
             not (is_fixed and key in typed_keys) or current.get(key) == value,
-            f"An earlier release began {job.out} with {key}={value}: leave that key out, or set another out.",
+            f"An earlier release began {job.out} with {override}: leave that key out, or set another out.",
         )
         *sections, name = key.split(".")
         section: Any = job.config
@@ -92,7 +110,7 @@ def _restore_values(job: Job, old_values: dict[str, Any], typed_keys: Sequence[s
             section = section.get(part) if isinstance(section, dict) else None
         if isinstance(section, dict) and not any(f"{key}.".startswith(f"{typed}.") for typed in typed_keys):
             section[name] = value
-            if key in restored and key in current and current[key] != value:
-                changes.append(f"{key}={value}")
+            if key in (*stored_values, *_GUIDANCE_KEYS) and key in current and current[key] != value:
+                changes.append(override)
     if changes:
         log.info("An earlier release began %s, so it keeps %s.", job.out, " ".join(changes))
