@@ -75,9 +75,9 @@ PARAMETER_EMA_LAYOUTS = {
 
 
 def describe_structure(tree):
-    """Return a checkpoint's keys, types and dtypes, without its values and its optimizer state."""
+    """Return a checkpoint's keys, types and dtypes, without its values."""
     if isinstance(tree, dict):
-        return [(key, describe_structure(value)) for key, value in tree.items() if not key.startswith("opt")]
+        return [(key, describe_structure(value)) for key, value in tree.items()]
     return (
         [describe_structure(item) for item in tree]
         if isinstance(tree, list)
@@ -99,7 +99,6 @@ def test_the_ema_is_loaded_and_replaced_in_the_same_layout(tmp_path, layout):
     network.adapter.export(new, tmp_path / "model")
     written = torch.load(tmp_path / "model/step_9.pt", weights_only=False)
     assert describe_structure(written) == describe_structure(saved)
-    assert not any(key.startswith("opt") for key in written)
     reloaded = folders.load_network(tmp_path / "model/step_9.pt", SOURCE).module.state_dict()
     torch.testing.assert_close(reloaded, network.adapter.round_as_exported(new).state_dict(), atol=0, rtol=0)
     torch.testing.assert_close(reloaded, new.state_dict(), **tolerances)

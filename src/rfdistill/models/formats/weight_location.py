@@ -4,6 +4,7 @@ import copy
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +33,7 @@ class WeightLocation:
     @property
     def is_ema(self) -> bool:
         """Whether the location's name marks it as an average of the weights, such as an EMA."""
-        return _is_ema_name(self.name)
+        return is_ema_name(self.name)
 
     def read(self, tree: Any) -> dict[str, Tensor]:
         """Return the module's state dict, gathered from the checkpoint `tree`."""
@@ -58,14 +59,20 @@ def find_weights(tree: Any, module: nn.Module, requested: str | None, filename: 
     Of several, it takes the one `requested`, else the first EMA. Raises `UserError` if none fits, or if different
     weights fit equally well. `filename` is for those messages.
     """
-    tensor_paths = {_COMPILE_PREFIX.sub("", ".".join(map(str, path))): path for path in _iter_tensor_paths(tree, ())}
+    tensor_paths = {
+        _COMPILE_PREFIX.sub("", ".".join(map(str, path))): path
+        for path, leaf in iter_leaves(tree)
+        if path and isinstance(leaf, Tensor)
+    }
     require(tensor_paths, f"{filename} holds no tensors: give a checkpoint with the network's state_dict.")
     state = module.state_dict()
     module_keys = {_COMPILE_PREFIX.sub("", key): key for key in state}
-    by_prefix = {
-        prefix: {module_keys[key]: tensor_paths[prefix + key] for key in module_keys if prefix + key in tensor_paths}
-        for prefix in _find_prefixes(tensor_paths, module_keys)
-    }
+    tensor_paths = _rename_as_module_does(tree, tensor_paths, module, module_keys)
+    ties = _find_ties(module)
+    by_prefix = {}
+    for prefix in _find_prefixes(tensor_paths, module_keys):
+        paths = {module_keys[key]: tensor_paths[prefix + key] for key in module_keys if prefix + key in tensor_paths}
+        by_prefix[prefix] = _add_tied_keys(paths, ties)
 
     def list_mismatches(prefix: str) -> list[str]:
         """Describe each wrong shape, missing key and unexpected key among the checkpoint's tensors under `prefix`."""
@@ -106,10 +113,10 @@ def find_weights(tree: Any, module: nn.Module, requested: str | None, filename: 
             "Give the teacher.network and teacher.args that it was trained with."
         )
     # An EMA often holds only the trainable parameters. The rest then comes from the copy that is no EMA.
-    non_ema = [paths for prefix, paths in fitting.items() if not _is_ema_name(prefix)]
+    non_ema = [paths for prefix, paths in fitting.items() if not is_ema_name(prefix)]
     base = non_ema[0] if non_ema else next(iter(fitting.values()))
     partial_emas = {
-        prefix: base | paths
+        prefix: base | _add_tied_keys(paths, ties)
         for prefix, paths in _iter_partial_emas(tree, tensor_paths, by_prefix, module)
         if prefix not in fitting
     }
@@ -129,28 +136,28 @@ def _select_location(
     Raises `UserError` if the choice is ambiguous, or if it would silently pass over an EMA that does not fit.
     """
     options = ", ".join(candidates)
-    names = [name for name in candidates if _is_ema_name(name)]
+    names = [name for name in candidates if is_ema_name(name)]
     if requested is not None:
         requested = _to_location_name(requested.replace("/", ".").removesuffix(".") + ".")
         names = [name for name in candidates if name == requested or name.startswith(requested + ".")]
         require(
             names, f"teacher.weights={requested} is no place in {filename} that fits the network: use one of {options}."
         )
-        names = [name for name in names if _is_ema_name(name) == _is_ema_name(requested)] or names
+        names = [name for name in names if is_ema_name(name) == is_ema_name(requested)] or names
     elif not names:
         names = list(candidates)
         used_paths = {path for paths in candidates.values() for path in paths.values()}
         unmatched_ema = [
             name
             for name, path in tensor_paths.items()
-            if _is_ema_name(name) and path not in used_paths and _get_at(tree, path).ndim > 1
+            if is_ema_name(name) and path not in used_paths and _get_at(tree, path).ndim > 1
         ]
         require(
             not unmatched_ema,
             f"{filename} has an EMA that does not fit the network, as in {''.join(unmatched_ema[:1])}: "
             f"save it as a state dict, or take the plain weights with teacher.weights={names[0]}.",
         )
-    if not _is_ema_name(names[0]):
+    if not is_ema_name(names[0]):
         first = WeightLocation("", candidates[names[0]]).read(tree)
         all_equal = all(
             first[key].equal(_get_at(tree, path)) for name in names for key, path in candidates[name].items()
@@ -170,9 +177,6 @@ def _iter_partial_emas(
     """
     parameters = dict(module.named_parameters())
     trainable = {key: weight for key, weight in parameters.items() if weight.requires_grad}
-    # Weights that are tied stand in a state dict under each of their names.
-    first_names = {weight: key for key, weight in parameters.items()}
-    aliases = {key: first_names[weight] for key, weight in module.named_parameters(remove_duplicate=False)}
     dotless = {key.replace(".", ""): key for key in trainable}
     candidates = list(by_prefix.items())
     for prefix in _find_prefixes(tensor_paths, dotless):
@@ -185,8 +189,59 @@ def _iter_partial_emas(
                 candidates.append((prefix, {key: tensor_paths[name] for key, name in zip(keys, names, strict=True)}))
     for prefix, paths in candidates:
         fits = all(_get_at(tree, paths[key]).shape == parameters[key].shape for key in paths if key in parameters)
-        if fits and trainable.keys() <= paths.keys() and _is_ema_name(prefix):
-            yield prefix, paths | {alias: paths[key] for alias, key in aliases.items() if key in paths}
+        if fits and trainable.keys() <= paths.keys() and is_ema_name(prefix):
+            yield prefix, paths
+
+
+def _find_ties(module: nn.Module) -> list[list[str]]:
+    """Return each group of state dict keys that name one and the same parameter or buffer."""
+    state = module.state_dict()
+    groups: dict[int, list[str]] = {}
+    for key, tensor in (
+        *module.named_parameters(remove_duplicate=False),
+        *module.named_buffers(remove_duplicate=False),
+    ):
+        if key in state:
+            groups.setdefault(id(tensor), []).append(key)
+    return [keys for keys in groups.values() if len(keys) > 1]
+
+
+def _add_tied_keys(paths: dict[str, KeyPath], ties: list[list[str]]) -> dict[str, KeyPath]:
+    """Return `paths` with every key of a tied tensor, which a file may hold under only one of them."""
+    paths = dict(paths)
+    for keys in ties:
+        if saved := [key for key in keys if key in paths]:
+            paths |= {key: paths[saved[0]] for key in keys if key not in saved}
+    return paths
+
+
+def _rename_as_module_does(
+    tree: Any, tensor_paths: dict[str, KeyPath], module: nn.Module, module_keys: Mapping[str, str]
+) -> dict[str, KeyPath]:
+    """Return `tensor_paths` under the names that the module's `load_state_dict` hooks give to keys of an older form.
+
+    Weight normalization, for one, turns `weight_g` into `parametrizations.weight.original0`. A hook that computes new
+    tensors is not followed, since an export could not undo it.
+    """
+    hooks = [
+        (_COMPILE_PREFIX.sub("", f"{name}." if name else ""), hook)
+        for name, layer in module.named_modules(remove_duplicate=False)
+        for hook in layer._load_state_dict_pre_hooks.values()
+    ]
+    if not hooks:
+        return tensor_paths
+    # Each is a new object, so that it can be recognized under another name, and has no data for a hook to change.
+    before = {name: _get_at(tree, path).to("meta", copy=True) for name, path in tensor_paths.items()}
+    after = dict(before)
+    for prefix in dict.fromkeys([*_find_prefixes(tensor_paths, module_keys), ""]):
+        if any(prefix + key not in after for key in module_keys):
+            for name, hook in hooks:
+                with suppress(Exception):  # the keys under this prefix may not be the module's at all
+                    hook(after, prefix + name, {}, False, [], [], [])
+    new_names = {id(tensor): name for name, tensor in after.items() if name not in before}
+    return {
+        name if name in after else new_names.get(id(before[name]), name): path for name, path in tensor_paths.items()
+    }
 
 
 def _find_prefixes(tensor_paths: Mapping[str, KeyPath], keys: Mapping[str, str]) -> list[str]:
@@ -206,19 +261,18 @@ def _to_location_name(prefix: str) -> str:
     return prefix.removesuffix(".") or "root"
 
 
-def _is_ema_name(name: str) -> bool:
+def is_ema_name(name: str) -> bool:
     """Return whether a checkpoint key names averaged weights (EMA or SWA), and not the online copy beside them."""
     return bool(_EMA_NAME.search(name)) and "online" not in name
 
 
-def _iter_tensor_paths(node: Any, path: KeyPath) -> Iterator[KeyPath]:
-    """Yield the keys and indices that lead to each tensor in the nested containers `node`, appended to `path`."""
-    if isinstance(node, Tensor):
-        if path:
-            yield path
-    elif isinstance(node, dict | list | tuple):
+def iter_leaves(node: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
+    """Yield each item in the nested dicts, lists and tuples `node`, after the keys and indices that lead to it."""
+    if isinstance(node, dict) or type(node) in (list, tuple):
         for key, item in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from _iter_tensor_paths(item, (*path, key))
+            yield from iter_leaves(item, (*path, key))
+    else:
+        yield path, node
 
 
 def _get_at(tree: Any, path: KeyPath) -> Any:
@@ -234,5 +288,5 @@ def _copy_containers(node: Any) -> Any:
         copied = copy.copy(node)  # with a state dict's _metadata
         copied.update({key: _copy_containers(item) for key, item in node.items()})
         return copied
-    holds_tensors = isinstance(node, list | tuple) and next(_iter_tensor_paths(node, ()), None)
+    holds_tensors = any(path and isinstance(leaf, Tensor) for path, leaf in iter_leaves(node))
     return [_copy_containers(item) for item in node] if holds_tensors else node
