@@ -3,13 +3,15 @@
 import sys
 from functools import reduce
 from hashlib import sha256
-from importlib import import_module
+from importlib import import_module, invalidate_caches
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.errors import UserError, describe_user_error, require
+from rfdistill.runtime.import_roots import find_import_roots, find_other_module
+from rfdistill.runtime.signals import Interrupted
 
 
 def import_object(name: str, key: str) -> Any:
@@ -26,14 +28,14 @@ def import_object(name: str, key: str) -> Any:
     require(not is_file or Path(source).expanduser().is_file(), f"{key}={name}: there is no file {source}. Correct it.")
     _add_to_sys_path(Path.cwd())  # as under `python -m`, since a project's code is written to run from its own folder
     try:
-        module = _import_file(Path(source).expanduser().resolve()) if is_file else import_module(source)
+        module = _import_file(Path(source).expanduser().resolve()) if is_file else _import_dotted(source)
+    except Interrupted:
+        raise
+    except UserError as error:
+        raise UserError(f"{key}={name}: {error}") from error
     except (Exception, SystemExit) as error:  # a user's code can raise anything, and a script may parse our arguments
-        if type(error).__name__ == "Interrupted":
-            raise
         raise UserError(
-            f"{key}={name}: importing {source} failed ({type(error).__name__}: {summarize_error(error)}). "
-            "Install what it needs, run from its project's folder, "
-            "and keep any script in it under if __name__ == '__main__'."
+            f"{key}={name}: importing {source} failed ({describe_user_error(error)}). {_advise(error, source)}"
         ) from error
     try:
         return reduce(getattr, attribute.split("."), module)
@@ -59,26 +61,60 @@ def instantiate(config: Any, key: str) -> Any:
     try:
         return target(**arguments)
     except Exception as error:
-        raise UserError(f"{key} cannot be built ({summarize_error(error)}): correct its arguments.") from error
+        raise UserError(f"{key} cannot be built ({describe_user_error(error)}): correct its arguments.") from error
 
 
-def _add_to_sys_path(folder: Path) -> None:
-    """Append the folder to `sys.path`, unless it is there already."""
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
+def advise_on_missing_module(error: ModuleNotFoundError) -> str:
+    """Return a sentence that says how to provide the module that a user's code could not import."""
+    package, _, missing = (error.name or "it").rpartition(".")
+    if parent := sys.modules.get(package):
+        place = next(iter(getattr(parent, "__path__", ())), getattr(parent, "__file__", "Python itself"))
+        return f"{package} comes from {place}, and has no {missing}: correct the import, or use a version that has."
+    return f"Install the package that provides {missing} or, if it is your own code, add its folder to PYTHONPATH."
+
+
+def _advise(error: BaseException, source: str) -> str:
+    """Return a sentence with the fix for an error that importing the file or module `source` raised."""
+    if isinstance(error, SystemExit):
+        return "It runs as a script, which parses arguments or exits: put that part under if __name__ == '__main__'."
+    if not isinstance(error, ModuleNotFoundError):
+        return "Correct that error."
+    if not source.endswith(".py") and f"{source}.".startswith(f"{error.name}."):
+        return "Correct the name, install its package, or give its file, as in path/to/file.py:Name."
+    return advise_on_missing_module(error)
+
+
+def _add_to_sys_path(*folders: Path) -> None:
+    """Append each folder to `sys.path`, unless it is there already."""
+    sys.path += [folder for folder in dict.fromkeys(map(str, folders)) if folder not in sys.path]
+    invalidate_caches()  # in a notebook, the file may be newer than Python's listing of its folder
+
+
+def _import_dotted(name: str) -> ModuleType:
+    """Import a module that is installed, or that lies in the working directory or in its `src` folder."""
+    parts = name.split(".")
+    for folder in (Path.cwd(), Path.cwd() / "src"):
+        module = folder.joinpath(*parts)
+        files = [file for file in (module.parent / f"{module.name}.py", module / "__init__.py") if file.is_file()]
+        if files and not find_other_module(parts[0], folder):
+            _add_to_sys_path(folder, *find_import_roots(files[0]).folders)
+            break
+    return import_module(name)
 
 
 def _import_file(path: Path) -> ModuleType:
     """Import a Python file: under its dotted name if it is part of a package, and otherwise under a unique name."""
-    root = path.parent
-    while (root / "__init__.py").exists():
-        root = root.parent
-    _add_to_sys_path(root)  # for the files beside it
-    if root != path.parent:
-        module = import_module(".".join(path.relative_to(root).with_suffix("").parts))
-        if Path(module.__file__ or "").resolve() != path:
-            raise ImportError(f"{module.__name__} is already the name of {module.__file__}")
-        return module
+    roots = find_import_roots(path)
+    _add_to_sys_path(*roots.folders)
+    if roots.package_root != path.parent:
+        parts = path.relative_to(roots.package_root).with_suffix("").parts
+        other = find_other_module(parts[0], roots.package_root)
+        if not other:
+            module = import_module(".".join(parts))
+            if Path(module.__file__ or "").resolve() == path:
+                return module
+            other = module.__file__
+        raise UserError(f"its package {parts[0]} has the same name as that of {other}. Name that one, or rename yours.")
     # Named after its path and content, since everybody's file is called model.py.
     name = f"{path.stem}_{sha256(bytes(path) + path.read_bytes()).hexdigest()[:8]}"
     if name not in sys.modules:

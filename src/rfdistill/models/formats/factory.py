@@ -1,6 +1,5 @@
 """The construction of a user's network from their class or function and its arguments."""
 
-import copy
 import inspect
 import json
 import re
@@ -14,8 +13,9 @@ from typing import Any
 import yaml
 from torch import nn
 
-from rfdistill.errors import UserError, require, summarize_error
-from rfdistill.runtime.imports import import_object
+from rfdistill.errors import UserError, describe_user_error, require
+from rfdistill.models.copying import copy_module
+from rfdistill.runtime.imports import advise_on_missing_module, import_object
 
 
 class _AttributeDict(dict[str, Any]):
@@ -52,7 +52,7 @@ class ModuleFactory:
         `key` is the setting that gave `network`, for error messages.
         """
         if isinstance(network, nn.Module):
-            return cls(lambda: copy.deepcopy(network), {})
+            return cls(lambda: copy_module(network), {})
         target = import_object(network, key) if isinstance(network, str) else network
         require(
             callable(target) and not isinstance(target, nn.Module),
@@ -70,16 +70,26 @@ class ModuleFactory:
         try:
             module = self.target(**self._build_kwargs())
         except Exception as error:  # a user's code can raise anything
-            raise UserError(
-                f"{self.name} cannot be built from teacher.args={self.arguments} ({type(error).__name__}: "
-                f"{summarize_error(error)}): give the arguments that it was trained with, "
-                "as in teacher.args={width:32}."
-            ) from error
+            raise UserError(self._explain_failure(error)) from error
         require(
             isinstance(module, nn.Module) and any(True for _ in module.parameters()),
             f"{self.name} returned a {type(module).__name__}, not a network: name one that returns an nn.Module.",
         )
         return module.float()
+
+    def _explain_failure(self, error: Exception) -> str:
+        """Return the message for an error that building the module raised, with the advice that fits it."""
+        cause = describe_user_error(error)
+        if isinstance(error, ModuleNotFoundError):
+            return f"{self.name} cannot be built ({cause}). {advise_on_missing_module(error)}"
+        advice = "give the arguments that it was trained with, as in teacher.args={width:32}"
+        try:
+            inspect.signature(self.target).bind(**self._build_kwargs())
+        except Exception:  # the arguments do not fit, so its code has not run
+            pass
+        else:
+            advice = "correct that line or, if an argument is the cause, give the one that it was trained with"
+        return f"{self.name} cannot be built from teacher.args={self.arguments} ({cause}): {advice}."
 
     def _build_kwargs(self) -> dict[str, Any]:
         """Return the keyword arguments for `target`, with a dataclass built wherever its type hints ask for one.
