@@ -15,7 +15,7 @@ from rfdistill.data.images import ImageSet
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
 from rfdistill.flow import keys
-from rfdistill.models.formats import pipelines
+from rfdistill.models.formats import hub, pipelines
 from rfdistill.models.formats.diffusers_folder import DiffusersAdapter, load_strictly, read_config
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import full_precision
@@ -43,22 +43,17 @@ class Autoencoder:
     def load(cls, name: str, device: torch.device) -> "Autoencoder":
         """Load a VAE from its folder, a pipeline folder or the Hugging Face Hub, with the scale in its config."""
         folder = Path(name).expanduser()
-        if folder.is_dir():
-            folder = pipelines.find_vae_folder(folder) or folder
-            class_name = read_config(folder).get("_class_name", "AutoencoderKL")
-            require(
-                class_name == "AutoencoderKL", f"{folder} holds a {class_name}: latent models need an AutoencoderKL."
-            )
-        else:
+        if not folder.is_dir():
             require(
                 name.count("/") == 1 and name[0] not in "./~" and not folder.parent.is_dir(),
                 f"teacher.vae={name} is not a folder: give that of an AutoencoderKL, or its name on the hub.",
             )
-        has_default_variant = not folder.is_dir() or any(
-            file.name.count(".") == 1 for file in folder.glob("diffusion_pytorch_model*")
-        )
-        variant = None if has_default_variant else "fp16"
-        model = load_strictly(AutoencoderKL, folder if folder.is_dir() else name, variant=variant)
+            folder = hub.download_snapshot(name, "teacher.vae", subfolders=["vae"]).folder
+        folder = pipelines.find_vae_folder(folder) or folder
+        class_name = read_config(folder).get("_class_name", "AutoencoderKL")
+        require(class_name == "AutoencoderKL", f"{folder} holds a {class_name}: latent models need an AutoencoderKL.")
+        has_default_variant = any(file.name.count(".") == 1 for file in folder.glob("diffusion_pytorch_model*"))
+        model = load_strictly(AutoencoderKL, folder, variant=None if has_default_variant else "fp16")
         return cls(model.requires_grad_(False).eval().to(device), float(model.config.scaling_factor), PixelRange())
 
     @cached_property

@@ -228,7 +228,7 @@ def read_config(folder: Path) -> dict[str, Any]:
     return config
 
 
-def load_strictly(model_class: Any, path: Path | str, **options: Any) -> Any:
+def load_strictly(model_class: Any, path: Path, **options: Any) -> Any:
     """Load a diffusers model in float32 with `from_pretrained`, and refuse missing or unexpected weights."""
     try:
         with torch.random.fork_rng(devices=[]):  # without accelerate, loading first draws random weights
