@@ -1,9 +1,11 @@
 """Folders of several diffusers components: a pipeline, or an accelerate checkpoint with `unet` and `unet_ema`."""
 
+import json
 import logging
 import math
 import shutil
 from pathlib import Path
+from typing import Any
 
 from rfdistill.errors import require
 from rfdistill.storage import atomic
@@ -68,7 +70,7 @@ def read_scheduler_shift(folder: Path) -> float | None:
             )
         if "use_dynamic_shifting" in options:
             return None
-    shift = config.get("flow_shift") if config.get("use_flow_sigmas") else config.get("shift")
+    shift = config.get(_get_shift_key(config))
     return float(shift) if isinstance(shift, int | float) and math.isfinite(shift) else None
 
 
@@ -85,7 +87,17 @@ def copy_other_components(source: Path, network_folder: Path, target: Path) -> N
 
 
 def write_scheduler_shift(folder: Path, shift: float) -> None:
-    """Set `shift` in an exported pipeline's scheduler, if any, so that it samples on the grid that was scored."""
+    """Set the shift of an exported pipeline's scheduler, if any, so that it samples on the grid that was scored."""
     path = folder / "scheduler" / "scheduler_config.json"
-    if path.is_file() and (config := read_json(path)).get("shift", shift) != shift:
-        atomic.write_json(path, config | {"shift": shift})
+    config = read_json(path) if path.is_file() else {}
+    key = _get_shift_key(config)
+    # A config may leave the shift at its default, and a scheduler for diffusion has none.
+    has_shift = key in config or config.get("use_flow_sigmas") or "FlowMatch" in config.get("_class_name", "")
+    if has_shift and config.get(key) != shift:
+        # Not strict JSON: diffusers writes -Infinity into some configs.
+        atomic.write_text(path, json.dumps(config | {key: shift}, indent=2) + "\n")
+
+
+def _get_shift_key(config: dict[str, Any]) -> str:
+    """Return the key from which a scheduler reads its shift: multistep solvers that run a flow have their own."""
+    return "flow_shift" if config.get("use_flow_sigmas") else "shift"
