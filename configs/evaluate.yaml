@@ -12,6 +12,7 @@ data:
   labels: null
 teacher:
   network: null # the run's network class, to say that you trust its code if somebody else made the run
+  call: null # likewise its function, if it is called through one
 eval:
   nfe: null # numbers of sampler steps
   sampler: null

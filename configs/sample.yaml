@@ -11,6 +11,7 @@ shift: null # above 1, steps crowd towards the noise
 guidance: null # the scale of classifier-free guidance; 1 is none
 network: null # the model's class, as in teacher.network; not needed for a diffusers network
 args: null # that class's arguments; unset, those of the run
+call: null # the model's function, as in teacher.call, if it is called through one
 labels: null # class numbers to cycle through; unset, all
 seed: 0
 out: samples # a folder, or a file that ends in .npz

@@ -1,6 +1,5 @@
 """`rfdistill.improve`: the `improve` command as a Python function, for a network that is already in memory."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -17,6 +16,8 @@ from rfdistill.config.convert import to_settings
 from rfdistill.data.in_memory import write_images
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.call import CallFunction
+from rfdistill.models.copying import copy_module
 from rfdistill.models.formats import folders, in_memory
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
@@ -81,7 +82,7 @@ def improve(
     guidance: float | None = None,
     samples: int | None = None,
     seed: int | None = None,
-    call: Sequence[str] | None = None,
+    call: Sequence[str] | CallFunction | str | None = None,
     convention: str | None = None,
     time_scale: float | None = None,
     prediction: str | None = None,
@@ -97,7 +98,7 @@ def improve(
     progress, the scores and the verdict.
 
     A keyword that is None takes the command's default. Those from `call` to `null_class` describe the network: unset,
-    they are worked out from its signature and from its error on a few real batches.
+    they are worked out from its error on a few real batches.
 
     Args:
         network: The trained model: a diffusers network, or a module that takes noisy images, times and perhaps
@@ -122,7 +123,9 @@ def improve(
         guidance: The scale of classifier-free guidance. By default 1, which is none.
         samples: How many images to generate for each final score.
         seed: The seed of the noise and the batches. By default, 0.
-        call: The arguments of `network.forward` in order, as ["t", "x", "y"].
+        call: The arguments of `network.forward` in order, as ["t", "x", "y", "guidance:1.0"]. Or a function
+            `(module, x, t, condition)` that returns the network's output: `condition` is the labels or None, and `t`
+            the time as `convention` and `time_scale` define it.
         convention: "noise_to_data" if the network's time 0 is noise, or "data_to_noise" if it is data.
         time_scale: What a time in [0, 1] is multiplied by before the network sees it, such as 1 or 1000.
         prediction: What the network returns: "velocity", "data", "noise" or "negative_velocity".
@@ -176,7 +179,6 @@ def improve(
         "guidance": guidance,
         "samples": samples,
         "seed": seed,
-        "call": call,
         "convention": convention,
         "time_scale": time_scale,
         "prediction": prediction,
@@ -184,13 +186,16 @@ def improve(
         "null_class": null_class,
     }
     settings |= {name: value for name, value in keywords.items() if value is not None}
+    if isinstance(settings.get("teacher"), Mapping):
+        settings["teacher"] = dict(settings["teacher"])
+        call = settings["teacher"].pop("call", None) if call is None else call
     with TemporaryDirectory() as scratch, console.temporary_logging(), torch.random.fork_rng(devices=[]):
         folder = Path(scratch, "run") if out is None else Path(out).expanduser()
         fixed: dict[str, Any] = {"eval.nfe": nfe, "out": str(folder), "teacher.path": "memory"}
         data_settings = _prepare_data(images, labels, pixels, Path(scratch))
         values = compose_config("improve", ["data=folder", "logger=csv"], fixed, settings | data_settings)
         values["teacher"]["path"] = None  # it was set so that the settings for training a teacher are refused
-        call_arguments, values["teacher"]["call"] = values["teacher"]["call"], None
+        call, values["teacher"]["call"] = call or values["teacher"]["call"], None
         if out is None and "cache" not in settings:
             values["cache"] = str(Path(scratch, "cache"))
         experiment = to_settings(ExperimentSettings, values)
@@ -198,13 +203,13 @@ def improve(
             (experiment.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more."
         )
         device = _choose_device(network, experiment.trainer.accelerator)
-        teacher = in_memory.copy_as_network(network, call_arguments).to_device(device)
+        teacher = in_memory.copy_as_network(network, call).to_device(device)
         model = LoadedModel(teacher, {}, LoadedModel.load(None, experiment.teacher, device).vae)
         job = Job("improve", values, folder, typed_keys=tuple(flatten_config(settings)))
         with torch.enable_grad():
             execute_run(job, experiment, command.improve_and_report, command.check_inputs, device, model)
 
-        results, improved = read_results(folder), copy.deepcopy(network)
+        results, improved = read_results(folder), copy_module(network)
         assert results.improve is not None
         if results.improve.accepted:
             corrected = folders.restore_network(folder / "checkpoints" / "improved", teacher)

@@ -55,8 +55,8 @@ def test_an_interrupted_sample_continues_and_leaves_only_samples(finished_run, t
     ]
     stream = FlowModel.stream
 
-    def interrupted_stream(*arguments):
-        yield next(stream(*arguments))
+    def interrupted_stream(*arguments, **keywords):
+        yield next(stream(*arguments, **keywords))
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

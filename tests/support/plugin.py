@@ -12,8 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+import torch
 from filelock import FileLock
 from hypothesis import settings
+from support import habits
 from support.commands import ROOT, SMALL_IMPROVE, SMALL_RUN, SMALL_TRAIN, run_cli, with_teacher_from
 
 # The examples in this file train, so they are slow and need a teacher that has learnt something.
@@ -157,3 +159,17 @@ def doctest_directory(request):
     directory = request.getfixturevalue("tmp_path")
     shutil.copytree(run, directory / "runs/demo")
     request.getfixturevalue("monkeypatch").chdir(directory)
+
+
+@pytest.fixture(scope="session")
+def trunks(build_once):
+    """Return the trained `habits.Trunk` with labels under True, and the one without under False."""
+
+    def build(folder):
+        torch.save({key: habits.train_trunk(key).state_dict() for key in (True, False)}, folder / "trunks.pt")
+
+    states = torch.load(build_once("trunks", build) / "trunks.pt")
+    loaded = {key: habits.Trunk().eval() for key in states}
+    for key, trunk in loaded.items():
+        trunk.load_state_dict(states[key])
+    return loaded

@@ -4,7 +4,7 @@ A command's module is imported only after the checks, so that a mistyped setting
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -38,6 +38,7 @@ _EVALUATE_KEYS = (
     "data.root",
     "data.labels",
     "teacher.network",
+    "teacher.call",
     "eval.nfe",
     "eval.sampler",
     "eval.shift",
@@ -57,7 +58,7 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
 
     `typed_keys` are the keys that the user typed. `job_name` is the job's folder within `out` in a sweep, else empty.
     """
-    values, settings_class = resolve_config(config), _SETTINGS_CLASSES.get(command, ExperimentSettings)
+    values, settings_class = resolve_config(config, typed_keys), _SETTINGS_CLASSES.get(command, ExperimentSettings)
     out = Path(str(values.get("out"))).expanduser()
     sweep = out.resolve().name if job_name else None
     job = Job(command, values, out / job_name, sweep=sweep, typed_keys=tuple(typed_keys))
@@ -70,8 +71,9 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
     settings: Any = to_settings(settings_class, job.config)
     if not upgraded:  # the command that began an old run has to go on working, unused settings and all
         refuse_unused_settings(command, typed_keys, job.config)
-    if settings_class is ExperimentSettings and settings.teacher.network:
-        mark_trusted(settings.teacher.network)
+    if settings_class is ExperimentSettings:
+        for code in _list_named_code(job.config["teacher"]).values():
+            mark_trusted(code)
     module = import_module(f"rfdistill.commands.{command}")
     if command == "linear":  # each study has settings of its own
         study_class = module.get_study_class(settings.study.get("name"))
@@ -99,12 +101,13 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
     config: Any = OmegaConf.load(folder / CONFIG)
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
-    overrides, network_class = flatten_config(changes), config.teacher.get("network")
-    require(
-        overrides.get("teacher.network") or not network_class or is_trusted(str(network_class)),
-        f"{folder} was made from the code {network_class}, which you have not named on this machine: if you trust it, "
-        f"add teacher.network={network_class}.",
-    )
+    overrides = flatten_config(changes)
+    for key, code in _list_named_code(config.teacher).items():
+        require(
+            overrides.get(key) or is_trusted(code),
+            f"{folder} was made from the code {code}, which you have not named on this machine: if you trust it, "
+            f"add {key}={code}",
+        )
     for key, value in overrides.items():
         require(
             key in _EVALUATE_KEYS, f"evaluate cannot change {key}, which is part of the run: start a new run for that."
@@ -112,3 +115,8 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
         if value is not None:
             OmegaConf.update(config, key, value, merge=False)
     return Job(command, resolve_config(config), folder)
+
+
+def _list_named_code(teacher: Mapping[str, Any]) -> dict[str, str]:
+    """Return the teacher's settings that name code to import, by their dotted keys."""
+    return {f"teacher.{key}": code for key in ("network", "call") if isinstance(code := teacher.get(key), str)}

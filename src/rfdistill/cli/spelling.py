@@ -102,7 +102,8 @@ def normalize_override(command: str, override: str, is_sweep: bool) -> str:
         return "+last@eval=published"
     if not equals or value[0] in "'\"" or "${" in value:
         return key + equals + value
-    if key in ("hydra.run.dir", "hydra.sweep.dir") or (key in _TEXT_KEYS and value != "null"):
+    is_text = key in _TEXT_KEYS or (key in ("teacher.call", "call") and ".py:" in value)
+    if key in ("hydra.run.dir", "hydra.sweep.dir") or (is_text and value != "null"):
         # Hydra's grammar rejects accents, brackets and the = in a sweep's own folder names, unless quoted.
         choices = value.split(",") if is_sweep and not _path_exists(value) else [value]
         return f"{key}={','.join(map(_quote, choices))}"

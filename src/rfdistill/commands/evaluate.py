@@ -27,7 +27,8 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
     """Reload a finished run's networks and data, score them with `settings`, and add the rows to its results."""
     results, vae = read_results(job.out), job.out / "model" / "vae"
     # Load the run's copies of the teacher and autoencoder, which no longer depend on the user's files.
-    teacher = replace(settings.teacher, args=None, weights=None, call=None, vae=str(vae) if vae.is_dir() else None)
+    function = settings.teacher.call if isinstance(settings.teacher.call, str) else None
+    teacher = replace(settings.teacher, args=None, weights=None, call=function, vae=str(vae) if vae.is_dir() else None)
     model = LoadedModel.load(job.out / "teacher", teacher, device)
     manifest = {**(model.manifest or {}), "shape": results.protocol.data.shape}
     model = replace(model, manifest=manifest, shift=results.headline.shift)

@@ -12,6 +12,7 @@ from rfdistill.correction.early import load_early_checkpoint
 from rfdistill.correction.sampler_search import search_samplers
 from rfdistill.errors import require
 from rfdistill.evaluation.copying import measure_copying
+from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails, ImproveDetails
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER, single_network_method
@@ -47,7 +48,7 @@ def check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> None:
 
 
 def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
-    """Raise `UserError` for a sampler, budget or early checkpoint that `improve` cannot work with."""
+    """Raise `UserError` for a sampler, budget, network or early checkpoint that `improve` cannot work with."""
     improve_settings, requested = settings.improve, inputs.samplings[0]
     assert improve_settings is not None
     require(
@@ -59,6 +60,7 @@ def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
     if passes := improve_settings.passes_or_seconds[0]:
         budget = Budget.from_passes(improve_settings, requested.calls, passes)
         plan.check_budget(improve_settings, budget, requested, corrections)
+    check_trainable(inputs.teacher, inputs.point_shape, through_input="matching" in corrections)
     if (early := load_early_checkpoint(settings, inputs)) is not None:
         require(
             early.is_conditional == inputs.teacher.is_conditional,

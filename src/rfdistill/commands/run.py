@@ -5,8 +5,10 @@ from functools import partial
 from rfdistill.distill.methods import METHODS, build_methods
 from rfdistill.distill.student import StudentFactory
 from rfdistill.distill.validation import estimate_xi, log_xi, monitor_xi
+from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails
 from rfdistill.runs.finish import finish_run
+from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
 from rfdistill.runs.outcome import Outcome
@@ -19,7 +21,12 @@ def main(job: Job, settings: ExperimentSettings) -> None:
     """Run the `run` command in each of the job's processes."""
     for name in settings.eval.methods or ():
         check_one_of("eval.methods", name, METHODS)
-    launch_run(job, settings, _distill_and_report)
+    launch_run(job, settings, _distill_and_report, _check_inputs)
+
+
+def _check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> None:
+    """Raise `UserError` if no student can be trained from the teacher."""
+    check_trainable(inputs.teacher, inputs.point_shape)
 
 
 def _distill_and_report(run: Run) -> None:

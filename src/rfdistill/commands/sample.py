@@ -27,7 +27,7 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 def main(job: Job, settings: SampleSettings) -> None:
     """Load the exported model, and write `settings.n` samples to `job.out`. An interrupted command continues."""
     device = "cuda" if should_use_cuda(settings.accelerator, "accelerator") else "cpu"
-    model = load_model(settings.model, device, settings.precision, settings.network, settings.args)
+    model = load_model(settings.model, device, settings.precision, settings.network, settings.args, settings.call)
     model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance)
     labels = model.labels(settings.n, settings.labels)
     hardware.tune_process(model.device)

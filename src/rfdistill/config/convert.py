@@ -1,7 +1,7 @@
 """Converting a composed config to plain values, and those to checked settings dataclasses."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass
 from pathlib import Path
@@ -75,10 +75,11 @@ def as_user_errors() -> Iterator[None]:
 
 
 @as_user_errors()
-def resolve_config(config: DictConfig) -> dict[str, Any]:
+def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict[str, Any]:
     """Return `config` as plain dictionaries, with interpolations resolved and the `family` preset applied.
 
-    Paths are made absolute, and a single value where a list belongs is wrapped in one.
+    Paths are made absolute, and a single value where a list belongs is wrapped in one. The `typed_keys` win over the
+    family even if they are null.
     """
     require("experiment" not in config, MISSING_PACKAGE_HEADER)
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
@@ -89,7 +90,7 @@ def resolve_config(config: DictConfig) -> dict[str, Any]:
         )
     if NETWORK_CLASS in values:
         values["network"] = values.pop(NETWORK_CLASS)
-    _apply_family(values)
+    _apply_family(values, typed_keys)
     for section_values in (values.get("teacher") or values, values.get("data") or {}):
         _make_files_absolute(section_values)
     for key in (*_LIST_KEYS, *PATH_KEYS):
@@ -105,7 +106,7 @@ def resolve_config(config: DictConfig) -> dict[str, Any]:
     return values
 
 
-def _apply_family(values: dict[str, Any]) -> None:
+def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
     """Remove the `family` preset from `values`, and use it to fill in the teacher's class, arguments and autoencoder.
 
     A family's arguments belong to its class, so a teacher of another class does not get them.
@@ -117,24 +118,27 @@ def _apply_family(values: dict[str, Any]) -> None:
     family_class, teacher_class = (
         str(name).replace(":", ".").rpartition(".")[2] for name in (family.get("network"), teacher["network"])
     )
-    if teacher["network"] is None or family_class == teacher_class:
+    is_cleared = teacher["args"] is None and "teacher.args" in typed_keys
+    if (teacher["network"] is None or family_class == teacher_class) and not is_cleared:
         merged = None
         if isinstance(family.get("args"), dict) and isinstance(teacher["args"], dict):
             merged = OmegaConf.to_container(OmegaConf.merge(family["args"], teacher["args"]))
         teacher["args"] = merged or teacher["args"] or family.get("args")
     for key in ("network", "vae"):
-        teacher[key] = teacher[key] or family.get(key)
+        if teacher[key] is None and f"teacher.{key}" not in typed_keys:
+            teacher[key] = family.get(key)
 
 
 def _make_files_absolute(section: dict[str, Any]) -> None:
     """Make absolute, in place, the settings that name an existing file but could also be a module or hub name."""
-    for key in ("network", "args", "vae", "labels", "classes"):
+    for key in ("network", "call", "args", "vae", "labels", "classes"):
         if isinstance(value := section.get(key), str):
-            file, colon, name = value.rpartition(":") if key == "network" else (value, "", "")
+            is_code = key in ("network", "call")
+            file, colon, name = value.rpartition(":") if is_code else (value, "", "")
             if (
                 file not in ("", "none", "folders")
                 and Path(file).expanduser().exists()
-                and (key != "network" or file.endswith(".py"))
+                and (not is_code or file.endswith(".py"))
             ):
                 section[key] = f"{Path(file).expanduser().absolute()}{colon}{name}"
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,7 @@ from rfdistill.data.space import Space
 from rfdistill.evaluation.frechet import gram_matrix
 from rfdistill.models.head import is_linear_layer
 from rfdistill.models.network import Network
+from rfdistill.models.trainability import with_input_gradients
 from rfdistill.runtime.hardware import full_precision
 
 TEACHER_FEATURES = "own"
@@ -53,7 +54,7 @@ class LayerStatistics:
         # Only outputs that depend on the image have a gradient. The others hold the time or the label.
         widths = {name: output.shape[1] for name, output in outputs.items() if output.requires_grad}
         stride = math.ceil(sum(widths.values()) / _MAX_CHANNELS)
-        return cls(network, space, list(widths)[:: max(1, stride)])
+        return cls(with_input_gradients(network, shape), space, list(widths)[:: max(1, stride)])
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return all statistics of the images `x`, as `[B, D]`."""
@@ -90,7 +91,7 @@ class LayerStatistics:
         with ExitStack() as hooks, full_precision():
             for name in self.layers:
                 layer = self.network.module.get_submodule(name)
-                is_convolution = layer.get_parameter("weight").ndim == 4
+                is_convolution = cast(Tensor, layer.weight).ndim == 4
                 hooks.enter_context(layer.register_forward_hook(partial(record_output, name, is_convolution)))
             self.network(_TIME * x, x.new_full((len(x),), _TIME), labels)
         return outputs

@@ -20,6 +20,7 @@ class TrainingStream:
     Two streams with the same key give the same triples, which are the paper's fixed interpolants. With a `period`,
     step s repeats step s mod period, so that a student never sees a triple that its teacher did not.
     `flips` mirrors images at random, and `label_dropout` is the probability that a label is replaced by −1 (no class).
+    A network for which no class means no labels at all needs `drops_whole_batches`.
     """
 
     images: ImageSet
@@ -28,6 +29,7 @@ class TrainingStream:
     flips: bool = False
     period: int | None = None
     label_dropout: float = 0.0
+    drops_whole_batches: bool = False
     _epoch_order: tuple[int, np.ndarray] | None = field(default=None, init=False, repr=False)
 
     def batch(self, step: int) -> Interpolant:
@@ -42,8 +44,11 @@ class TrainingStream:
         flipped = coin[local] < 0.5 if self.flips else None
         x1, labels = self.images[positions].read_points(flipped)
         if self.label_dropout and labels is not None:
-            dropped = torch.rand(self.batch_size, generator=generator)[local] < self.label_dropout
-            labels = labels.masked_fill(dropped, -1)
+            dropped = torch.rand(self.batch_size, generator=generator) < self.label_dropout
+            if self.drops_whole_batches:
+                labels = None if dropped[0] else labels
+            else:
+                labels = labels.masked_fill(dropped[local], -1)
         return Interpolant.from_endpoints(x0[local], x1, t[local], labels)
 
     def _shuffled_position(self, index: int) -> int:

@@ -1,10 +1,13 @@
 """The interface that each way of building, calling and saving a module implements."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
+
+from rfdistill.errors import UserError
 
 
 class ModelAdapter(ABC):
@@ -58,6 +61,18 @@ class ModelAdapter(ABC):
     def manifest_fields(self) -> dict[str, Any]:
         """Return the fields that a manifest needs to open what `save` wrote."""
         return {}
+
+    def with_recorded_call(self, manifest: Mapping[str, Any]) -> "ModelAdapter":
+        """Return the adapter that calls the module as `manifest` records. A kind with one call returns itself."""
+        return self
+
+    def allows_call(self, manifest: Mapping[str, Any]) -> bool:
+        """Say whether the call that `manifest` records agrees with what the user has set."""
+        return True
+
+    def give_up(self, message: str) -> UserError:
+        """Return the error for a module that does not behave as it must, with any way to call it differently."""
+        return UserError(message)
 
     def expected_input(self) -> tuple[int | None, list[int] | None]:
         """Return the channels and the [height, width] that the module was built for, each None if it does not say."""

@@ -246,6 +246,7 @@ def load_model(
     precision: str = "32",
     network: Any = None,
     args: Any = None,
+    call: Any = None,
 ) -> FlowModel:
     """Load the model that a finished run exported.
 
@@ -258,6 +259,8 @@ def load_model(
             name as in `teacher.network` (such as "path/to/file.py:Net"), its class or function, or a module to copy.
         args: The constructor's arguments for `network`, as a dict or the path of a YAML or JSON file. By default,
             those that the run had.
+        call: Only for a model that was called through a function of yours: that function, or its name as in
+            `teacher.call`.
 
     Returns:
         A `FlowModel` with frozen weights, which samples by default with the settings that it was scored with.
@@ -281,7 +284,8 @@ def load_model(
     precision_config = FLOAT32 if manifest.get("sampler") == "dopri5" else precision_config
     # Without `weights`, so that each subfolder loads as a single network.
     network_manifest = {key: value for key, value in manifest.items() if key != "weights"}
-    source = NetworkSource(network, args, key="network")
+    require(call is None or "function" in manifest, "This model is called through no function: leave call unset.")
+    source = NetworkSource(network, args, call=call, key="network")
     fields = {
         name: folders.load_network(folder / name, source, network_manifest)
         .with_precision(precision_config)

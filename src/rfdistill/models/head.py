@@ -69,7 +69,7 @@ def find_head(network: Network, shape: tuple[int, ...]) -> LinearHead | None:
     hooks = [
         layer.register_forward_hook(lambda layer, inputs, out, name=name: calls.append((name, layer, inputs[0], out)))
         for name, layer in network.module.named_modules()
-        if is_linear_layer(layer)
+        if is_linear_layer(layer) and isinstance(layer.weight, nn.Parameter)  # not one that is computed, or normalised
     ]
     with full_precision():
         output = network.raw_output(*arguments)
@@ -114,9 +114,9 @@ def is_linear_layer(layer: nn.Module) -> bool:
 
     It goes by the weight's shape and not by the class, since many projects write their own `Linear` and `Conv2d`.
     """
-    weight = dict(layer.named_parameters(recurse=False)).get("weight")
+    weight = getattr(layer, "weight", None)
     is_dense = not isinstance(layer, nn.Embedding) and getattr(layer, "groups", 1) == 1
-    return is_dense and weight is not None and weight.ndim in (2, 4)
+    return is_dense and isinstance(weight, Tensor) and weight.ndim in (2, 4)
 
 
 def _get_weight_and_bias(layer: nn.Module) -> tuple[Tensor, Tensor | None]:

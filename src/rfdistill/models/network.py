@@ -1,7 +1,6 @@
 """A network: a velocity field with weights, which hides its owner's conventions from the rest of the project."""
 
-import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -13,6 +12,7 @@ from rfdistill.flow import keys
 from rfdistill.flow.fields import SamplingRules
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.convention import Convention
+from rfdistill.models.copying import copy_module
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.storage.formats import json_digest, weights_digest
 
@@ -110,8 +110,19 @@ class Network(nn.Module):
         return self.with_module(self.adapter.round_as_exported(self.module))
 
     def with_convention_of(self, other: "Network") -> "Network":
-        """Return a view of the same weights whose time and output are read as those of `other`."""
-        return self.with_convention(other.convention)
+        """Return a view of the same weights that is called, and whose time and output are read, as `other`."""
+        return self.with_recorded_call(other.adapter.manifest_fields()).with_convention(other.convention)
+
+    def with_recorded_call(self, manifest: Mapping[str, Any]) -> "Network":
+        """Return a view of the same weights whose module is called as `manifest` records."""
+        network = self.with_module(self.module)
+        network.adapter = self.adapter.with_recorded_call(manifest)
+        return network
+
+    @property
+    def call_function(self) -> str | None:
+        """The name of the user's function through which the module is called, if there is one."""
+        return self.adapter.architecture.get("function")
 
     @property
     def device(self) -> torch.device:
@@ -148,7 +159,7 @@ class Network(nn.Module):
 
     def clone(self) -> "Network":
         """Return a copy with weights of its own."""
-        return self._derive(copy.deepcopy(self.module), self.convention, self.precision)
+        return self._derive(copy_module(self.module), self.convention, self.precision)
 
     def with_module(self, module: nn.Module) -> "Network":
         """Return a network that wraps another `module` of the same kind, with this adapter and convention."""

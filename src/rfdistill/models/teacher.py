@@ -13,9 +13,9 @@ from rfdistill.data.space import Space
 from rfdistill.errors import require
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention, format_override, parse_convention_fields
-from rfdistill.models.detect import labels
-from rfdistill.models.detect.convention import DETECTION_IMAGES, detect_convention
+from rfdistill.models.detect.convention import DETECTION_IMAGES, ConventionSearch
 from rfdistill.models.detect.risk_meter import RiskMeter, make_space
+from rfdistill.models.detect.teacher import check_labels, log_call, measure_teacher
 from rfdistill.models.formats import folders, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
@@ -73,41 +73,50 @@ class LoadedModel:
         return replace(data, image_size=data.image_size or size, channels=data.channels or channels)
 
 
-def resolve_teacher(model: LoadedModel, settings: TeacherSettings, splits: Splits, checked: bool) -> Network:
+@dataclass(frozen=True)
+class StoredTeacher:
+    """What an earlier start of a run found of its teacher: the stored teacher's `manifest`, and its `digest`."""
+
+    manifest: dict[str, Any]
+    digest: str
+
+
+def resolve_teacher(
+    model: LoadedModel, settings: TeacherSettings, splits: Splits, checked: bool, stored: StoredTeacher | None = None
+) -> Network:
     """Return the user's network with its call and convention: measure what is unset, and test what is set.
 
-    If it was `checked` by the run that stored it, its manifest is taken as it is.
+    Nothing is measured if the network was `checked` by the run that wrote it, or is the one that an earlier start of
+    this run has `stored`.
     """
     assert model.network is not None
     recorded = parse_convention_fields(model.manifest or {})
     known = recorded if checked else recorded | parse_convention_fields(asdict(settings))
+    if stored:
+        convention = Convention(**parse_convention_fields(stored.manifest) | known)
+        network = model.network.with_recorded_call(stored.manifest).with_convention(convention)
+        if network.digest == stored.digest and model.network.adapter.allows_call(stored.manifest):
+            log.info("Reading the teacher as when this run began.")
+            return network
+
     shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
-    network = model.network.bind_input(shape, classes)
-    if "call" in network.adapter.manifest_fields() and not (model.manifest or settings.call):
-        log.info("Calling it as teacher.call=[%s].", ",".join(network.adapter.manifest_fields()["call"]))
-    capacity = None
-    if network.is_conditional:
-        capacity = network.adapter.count_labels(network.module, shape)
-        labels.check_label_count(
-            classes, capacity, known.get("null_class"), settings.extra_classes, settings.check and not checked
-        )
-    require(
-        network.is_conditional or "null_class" not in known,
-        "teacher.null_class is set, and the teacher takes no labels: unset it.",
-    )
     if settings.check and not checked:
-        meter = RiskMeter(network, splits.train[:DETECTION_IMAGES], model.vae)
-        settle_labels = partial(labels.detect_labels, meter, splits, capacity, settings.extra_classes)
-        convention = ranks.run_on_rank_zero(
-            partial(detect_convention, meter, splits.train, known, recorded, settle_labels)
+        meter = RiskMeter(model.network, splits.train[:DETECTION_IMAGES], model.vae)
+        search = ConventionSearch(meter, splits.train, known, recorded)
+        call, convention = ranks.run_on_rank_zero(
+            partial(measure_teacher, search, splits, shape, settings.extra_classes)
         )
+        network = model.network.with_recorded_call(call)
     else:
+        network = model.network.bind_input(shape, classes)
+        check_labels(network, shape, classes, known.get("null_class"), settings.extra_classes, is_measuring=False)
         convention = Convention(**{"time_scale": network.usual_time_scale, **known})
+        if not (model.manifest or settings.call):
+            log_call(network, splits)
         assumed = [key for key in ("name", "time_scale", "prediction", "pixels") if key not in known]
         if assumed and not checked:
-            log.info(
-                "Assuming, unchecked: %s.", " ".join(format_override(key, getattr(convention, key)) for key in assumed)
-            )
+            overrides = " ".join(format_override(key, getattr(convention, key)) for key in assumed)
+            log.info("Assuming, unchecked: %s.", overrides)
     return network.with_convention(_complete_convention(convention, model, settings))
 
 

@@ -16,14 +16,17 @@ from rfdistill.evaluation.classifier import load_or_train_classifier
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
-from rfdistill.models.teacher import LoadedModel, build_untrained_teacher, resolve_teacher
+from rfdistill.models.teacher import LoadedModel, StoredTeacher, build_untrained_teacher, resolve_teacher
+from rfdistill.results.files import RUN_MANIFEST
 from rfdistill.runs.reference_set import reference_warning
+from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
 from rfdistill.settings.experiment import EvalSettings, ExperimentSettings
 from rfdistill.storage.cache import Cache
-from rfdistill.storage.formats import weights_digest
+from rfdistill.storage.formats import read_versioned, weights_digest
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +57,11 @@ class RunInputs:
         """The autoencoder of a latent teacher, or None if the teacher works on pixels."""
         return self.space if isinstance(self.space, Autoencoder) else None
 
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of one image as the network sees it, found without encoding the whole data set."""
+        return tuple(self.space.encode(self.splits.train[:1].read()[0]).shape[1:])
+
     @cached_property
     def encoded_splits(self) -> Splits:
         """The splits as the network sees them: in its pixel range, or encoded to latents and cached."""
@@ -74,11 +82,13 @@ def load_inputs(
     model: LoadedModel | None = None,
     checked: bool = False,
     data_source: DataSource | None = None,
+    out: Path | None = None,
 ) -> RunInputs:
     """Load a run's data, teacher and feature extractors, and check that they fit the settings and each other.
 
     `model` takes the place of `teacher.path`. `checked` says that the teacher has passed its checks against the data
-    already, as a finished run's has.
+    already, as a finished run's has. If an earlier start has stored this teacher in the run directory `out`, it is
+    not measured again.
     """
     dtype = choose_dtype(settings.trainer.precision, device)
     log_device(device, dtype)
@@ -94,7 +104,8 @@ def load_inputs(
         log.warning("%s", warning)
     is_teacher_loaded = model.network is not None
     if is_teacher_loaded:
-        teacher = resolve_teacher(model, teacher_settings, splits, checked)
+        stored = ranks.run_on_rank_zero(lambda: _find_stored_teacher(out, splits)) if out else None
+        teacher = resolve_teacher(model, teacher_settings, splits, checked, stored)
     else:
         teacher = build_untrained_teacher(model, settings, splits)
     has_null = teacher.has_null_class
@@ -126,6 +137,16 @@ def load_inputs(
         cache=cache,
         dtype=dtype,
     )
+
+
+def _find_stored_teacher(out: Path, splits: Splits) -> StoredTeacher | None:
+    """Return what the run in `out` has stored of its teacher, if it has begun, on these same images."""
+    if not ((out / RUN_MANIFEST).is_file() and (out / "teacher").is_dir()):
+        return None
+    identity = read_versioned(out / RUN_MANIFEST)["identity"]
+    if identity.get("data (content)") != splits.to_record()["digest"]:
+        return None
+    return StoredTeacher(folders.read_manifest(out / "teacher"), identity.get("teacher.path (content)"))
 
 
 def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sampling]:

@@ -100,7 +100,7 @@ def execute_run(
     If the run has already finished, only print its results. `model` takes the place of `teacher.path`.
     """
     _check_batch_sizes(settings)
-    inputs = load_inputs(settings, device, model, data_source=job.data_source)
+    inputs = load_inputs(settings, device, model, data_source=job.data_source, out=job.out)
     if check:
         check(settings, inputs)
     with directory.open_run_directory(job, protocol.run_identity(job.command, settings, inputs)) as folder:

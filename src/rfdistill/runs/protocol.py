@@ -98,6 +98,7 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
             parameters=sum(weight.numel() for weight in teacher.parameters()),
             conditional=teacher.is_conditional,
             network=type(teacher.module).__name__,
+            call_function=teacher.call_function,
             **teacher.describe_convention(),
         ),
         sampler=f"{inputs.samplings[0].sampler_label} on t = i/K, with samples rounded to 8 bits; "

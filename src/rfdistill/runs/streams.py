@@ -27,13 +27,14 @@ class DataStreams:
     training_batch_size: int
     evaluation_batch_size: int
     device: torch.device
+    drops_whole_batches: bool = False
 
     @classmethod
     def from_settings(cls, settings: ExperimentSettings, inputs: RunInputs, device: torch.device) -> "DataStreams":
-        """Build a run's streams. Unless set, label dropout is 0.1 if the teacher has a null label, and else 0."""
+        """Build a run's streams. Unless set, label dropout is 0.1 with a null label or guidance, and else 0."""
         teacher, dropout = inputs.teacher, settings.teacher.label_dropout
         if dropout is None:  # a student has to learn the teacher's null class too, or guidance would drift
-            dropout = 0.1 if teacher.has_null_label else 0.0
+            dropout = 0.1 if teacher.has_null_label or settings.eval.guidance != 1 else 0.0
         return cls(
             splits=inputs.encoded_splits,
             seed=settings.seed,
@@ -43,6 +44,7 @@ class DataStreams:
             training_batch_size=settings.trainer.batch_size,
             evaluation_batch_size=settings.eval.batch_size,
             device=device,
+            drops_whole_batches=teacher.has_null_class and not teacher.has_null_label,
         )
 
     def training_stream(
@@ -54,7 +56,9 @@ class DataStreams:
         """
         images = self.splits.train if images is None else images
         size = batch_size or self.training_batch_size
-        return TrainingStream(images, (self.seed, name), size, self.flips, period, self.label_dropout)
+        return TrainingStream(
+            images, (self.seed, name), size, self.flips, period, self.label_dropout, self.drops_whole_batches
+        )
 
     def evaluation_pass(self, split: str, points: int, grid: int | None = None) -> EvaluationPass:
         """Return a fixed pass of about `points` interpolants of the images in `split`, on which to measure risk.

@@ -27,6 +27,7 @@ class SampleSettings:
     args: Any = None
     grid: bool = True
     format: str = "png"
+    call: str | None = None
 
     def __post_init__(self) -> None:
         for key in ("n", "nfe", "batch_size"):

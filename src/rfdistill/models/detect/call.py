@@ -1,202 +1,159 @@
-"""How a user's module is called: which argument is which, and in what shape."""
+"""Choosing among the calls that run, by their risk on real images.
 
-import inspect
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
-from itertools import permutations, product
-from typing import Any
+First come the places of the image and the time, and the part of the output. Then the labels: where they go, and
+whether they help at all.
+"""
+
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional as F
+from torch import Tensor
 
-from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.errors import UserError, require
+from rfdistill.models.convention import Convention
+from rfdistill.models.detect.arguments import ArgumentTester
+from rfdistill.models.detect.candidates import refuse_guess
+from rfdistill.models.detect.convention import ConventionSearch
+from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower
+from rfdistill.models.detect.signature import CallCandidate
 
-# What is passed, with its other shapes. `t_column` is [B, 1] and `t_image` [B, 1, 1, 1].
-_SHAPES = {"x": ("x", "x_flat"), "t": ("t", "t_column", "t_image"), "y": ("y", "y_onehot")}
-_UNLABELLED = ("zeros", "null", "empty")  # what fills the place of labels: 0 for every image, None, or {}
-_NAMES = {
-    "x": r"(x|z|x_?t|z_?t|x_?in|hidden_states|(nois\w+_?)?(samples?|inputs?|img|images?|latents?|data)|nois(y|ed)\w*)",
-    "t": r"(ts?|sigmas?|noise_(level|cond)|\w*time\w*)",
-    "y": r"(y|c|cls|cond|condition|context|extra|\w*(label|class)\w*)",
-}
+_LABEL_TIMES = 0.06, 0.5  # a label matters while the image is mostly noise
+_TIE_MARGIN, _PICKED_MARGIN = 0.01, 0.02  # shares of the risk
+_FAR_WORSE = 1.5  # times the lowest risk
+_PICKED_LABELS = 10  # at most, among which each image picks the one that suits it
 
 
 @dataclass(frozen=True)
-class CallSpec:
-    """Calls a user's module with the image, the time and the labels in the places and shapes that it expects.
+class _Trial:
+    """A candidate call, with a meter that makes it and the convention that suits it best at first sight."""
 
-    `arguments` are as in `teacher.call`: `t`, `times:t` for a keyword, `extra.label:y` for an entry of a dict.
-    `width` is the length of a one-hot label.
+    candidate: CallCandidate
+    meter: RiskMeter
+    convention: Convention
+
+    def measure_relative_risks(self) -> Tensor:
+        """Return each image's risk over that of no velocity at all, which can be compared between pixel ranges."""
+        times = self.meter.spread_times(0.06, 0.94)
+        still = self.meter.make_batch(self.convention, times, None).u.square().mean()
+        return self.meter.measure_risks(self.convention, times, self.meter.labels) / still
+
+
+def detect_call(meter: RiskMeter, candidates: list[CallCandidate], search: ConventionSearch) -> CallCandidate:
+    """Return the call with which the network was trained, or raise `UserError` if it cannot be told or is unsound."""
+    families: dict[object, list[CallCandidate]] = {}
+    for candidate in candidates:
+        families.setdefault((candidate.placement, candidate.spec.output_index or 0), []).append(candidate)
+    finalists = _screen(meter, list(families.values()), search)
+    trials = [_best_trial(meter, family, search) for family in finalists]
+    index = _choose_placement(trials) if len(trials) > 1 else 0
+    family, convention = finalists[index], trials[index].convention
+
+    chosen = _choose_labels(meter, family, convention)
+    tester = ArgumentTester(meter, convention)
+    tester.check_unused_labels(chosen, family)
+    if chosen.guessed:
+        raise refuse_guess(chosen)
+    tester.check(chosen)
+    return chosen
+
+
+def _list_contenders(family: list[CallCandidate]) -> list[CallCandidate]:
+    """Return the calls of a family that can differ in risk: each that uses labels, and those that stand for none."""
+    return [candidate for candidate in family if candidate.uses_labels] + _list_unlabelled(family)
+
+
+def _list_unlabelled(family: list[CallCandidate]) -> list[CallCandidate]:
+    """Return the likeliest call in which labels play no part and nothing is guessed, or else all that guess."""
+    unlabelled = sorted((c for c in family if not c.uses_labels), key=lambda candidate: candidate.spec.is_conditional)
+    return [candidate for candidate in unlabelled if not candidate.guessed][:1] or unlabelled
+
+
+def _screen(
+    meter: RiskMeter, families: list[list[CallCandidate]], search: ConventionSearch
+) -> list[list[CallCandidate]]:
+    """Return the families that are not far worse than the best one on a few images, to spare the full measurement."""
+    if len(families) == 1:
+        return families
+    risks = [min(search.screen(meter.with_call(c), c.time_table) for c in _list_contenders(f)) for f in families]
+    return [family for family, risk in zip(families, risks, strict=True) if risk <= _FAR_WORSE * min(risks)]
+
+
+def _best_trial(meter: RiskMeter, family: list[CallCandidate], search: ConventionSearch) -> _Trial:
+    """Return the best call of a `family`: those that share the places of the image and the time, and an output."""
+    trials = []
+    for candidate in _list_contenders(family):
+        own_meter = meter.with_call(candidate)
+        trials.append(_Trial(candidate, own_meter, search.guess(own_meter, candidate.time_table)))
+    return min(trials, key=lambda trial: float(trial.measure_relative_risks().mean())) if trials[1:] else trials[0]
+
+
+def _choose_placement(trials: list[_Trial]) -> int:
+    """Return the index of the best place for the image and the time, and the best part of the output.
+
+    Parts of one output that fit alike are the same prediction, so the first stands. Two places that do are an error.
     """
-
-    arguments: tuple[str, ...]
-    width: int | None = None
-
-    def __str__(self) -> str:
-        return f"[{','.join(self.arguments)}]"
-
-    @property
-    def is_conditional(self) -> bool:
-        return any(_role_of(argument) in _SHAPES["y"] for argument in self.arguments)
-
-    def __call__(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
-        positional: list[Any] = []
-        named: dict[str, Any] = {}
-        for argument in self.arguments:
-            name, _, role = argument.rpartition(":")
-            value = self._argument_value(role, x, t, labels)
-            if "." in name:
-                name, _, entry = name.partition(".")
-                value = {} if value is None else {entry: value}
-            if name:
-                named[name] = value
-            else:
-                positional.append(value)
-        output = module(*positional, **named)
-        if isinstance(output, Mapping):
-            output = output.get("sample", next(iter(output.values())))
-        output = output[0] if isinstance(output, tuple | list) else getattr(output, "sample", output)
-        return output.reshape(x.shape) if output.shape == x.flatten(1).shape else output
-
-    def _argument_value(self, role: str, x: Tensor, t: Tensor, labels: Tensor | None) -> Any:
-        if role == "y_onehot" and labels is not None and self.width:
-            return F.one_hot(labels, self.width + 1)[:, :-1].to(x.dtype)  # the label after the last is all zeros
-        if role == "zeros":
-            return torch.zeros_like(t, dtype=torch.long)
-        shaped = {"x_flat": x.flatten(1), "t_column": t[:, None], "t_image": t[:, None, None, None]}
-        return {"x": x, "t": t, "y": labels, "empty": {}, **shaped}.get(role)
-
-
-def _role_of(argument: str) -> str:
-    return argument.rpartition(":")[2]
-
-
-def parse_call(arguments: Sequence[str]) -> list[str]:
-    """Check the entries of `teacher.call`, and return them in their normal spelling."""
-    found = [str(argument).replace("=", ":").strip() for argument in arguments]
-    roles = [_role_of(argument).partition("_")[0] for argument in found]
-    known = [*(shape for shapes in _SHAPES.values() for shape in shapes), *_UNLABELLED]
-    require(
-        all(_role_of(argument) in known for argument in found) and roles.count("x") == roles.count("t") == 1,
-        f"teacher.call=[{','.join(found)}] is no call: list x, t and perhaps y in order, as in [t,x,y] or [x,times:t].",
-    )
-    return found
-
-
-def detect_call(
-    module: nn.Module, shape: tuple[int, ...], classes: int, given: Sequence[str] | None = None
-) -> CallSpec:
-    """Return the one call that runs on points of `shape`, from the `given` arguments or else the signature."""
-    errors: list[str] = []
-    working = []
-    for order in [parse_call(given)] if given else _candidate_orders(module):
-        calls = (
-            call for call in _shape_variants(order, classes, exact=bool(given)) if _can_run(call, module, shape, errors)
+    risks = [trial.measure_relative_risks() for trial in trials]
+    lowest = min(risks, key=Tensor.mean)
+    first, *tied = (index for index, risk in enumerate(risks) if not is_clearly_lower(lowest, risk, _TIE_MARGIN))
+    for other in tied:
+        a, b = trials[first].candidate, trials[other].candidate
+        require(
+            a.placement == b.placement or risks[first].allclose(risks[other]) or lowest.mean() > 0.9,  # or neither fits
+            f"Two calls fit the teacher alike: set teacher.call={a.spec} or teacher.call={b.spec}.",
         )
-        working += [call] if (call := next(calls, None)) else []
-    if not working:
-        raise UserError(
-            f"{type(module).__name__} does not run on images of {' × '.join(map(str, shape))} {errors[0]}: check "
-            "data.image_size, data.channels and teacher.vae, or give its arguments in order in teacher.call."
-        )
-    require(len(working) == 1, f"The network runs in two ways: set teacher.call={' or '.join(map(str, working[:2]))}.")
-    return working[0]
+    return first
 
 
-def _candidate_orders(module: nn.Module) -> Iterator[list[str]]:
-    """One, unless some required arguments have names that say nothing."""
-    kinds = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-    parameters = [p for p in inspect.signature(module.forward).parameters.values() if p.kind not in kinds]
-    roles: dict[str, str] = {}
-    for role, pattern in _NAMES.items():
-        fitting = (p.name for p in parameters if p.name not in roles and re.fullmatch(pattern, p.name.lower()))
-        roles |= {name: role for name in [next(fitting, "")] if name}
-    unknown = [p.name for p in parameters if p.name not in roles and p.default is p.empty]
-    free = [role for role in _NAMES if role not in roles.values()]
-    found = False
-    for guess in permutations(free, len(unknown)):
-        every = roles | dict(zip(unknown, guess, strict=True))
-        if {"x", "t"} <= set(every.values()):
-            found, order, positional = True, [], True
-            for p in parameters:
-                positional &= p.name in every and p.kind is not p.KEYWORD_ONLY and p.name != "extra"
-                name = "" if positional else "extra.label:" if p.name == "extra" else f"{p.name}:"
-                order += [name + every[p.name]] if p.name in every else []
-            yield order
-    require(
-        found,
-        f"Cannot tell the image, the time and the label apart in forward({', '.join(p.name for p in parameters)}): "
-        "give the arguments in order, as in teacher.call=[t,x,y].",
+def _choose_labels(meter: RiskMeter, family: list[CallCandidate], convention: Convention) -> CallCandidate:
+    """Return the call with labels if they lower the risk, and else the one without, which may be a guess."""
+
+    def measure(candidate: CallCandidate, shift: int = 0) -> Tensor:
+        """Return each image's risk under `candidate`, with the label of the image `shift` places before it."""
+        own_meter = meter.with_call(candidate)
+        labels = own_meter.labels if own_meter.labels is None else own_meter.labels.roll(shift)
+        return own_meter.measure_risks(convention, own_meter.spread_times(*_LABEL_TIMES), labels)
+
+    def lowest(candidates: list[CallCandidate]) -> CallCandidate | None:
+        """Return the candidate with the lowest risk, or None if there is none."""
+        if len(candidates) < 2:
+            return next(iter(candidates), None)
+        return min(candidates, key=lambda candidate: float(measure(candidate).mean()))
+
+    # An argument that looks like no label must show that it is one: the right labels beat other images' there.
+    labelled = lowest(
+        [c for c in family if c.uses_labels and (c.is_label_like or is_clearly_lower(measure(c), measure(c, 1), 0))]
     )
+    unlabelled = lowest(_list_unlabelled(family))
+    if labelled is None or unlabelled is None:
+        return labelled or unlabelled or family[0]
+
+    with_labels, without_labels = measure(labelled), measure(unlabelled)
+    if meter.labels is not None and is_clearly_lower(with_labels, without_labels, 0):
+        return labelled
+    if is_clearly_lower(_measure_picked_labels(meter, labelled, convention), without_labels, _PICKED_MARGIN):
+        if meter.labels is None and not (unlabelled.guessed or unlabelled.spec.function):
+            raise UserError(
+                "The teacher is class-conditional and the images have no labels: give them some (see data.labels), "
+                f"or run it without, with teacher.call={unlabelled.spec}."
+            )
+        return labelled  # the classes are in another order, which is checked next
+    if is_clearly_lower(without_labels, with_labels, 0) or (meter.labels is None and not unlabelled.guessed):
+        return unlabelled
+    require(
+        unlabelled.guessed or labelled.spec.function,
+        f"The teacher fits alike with labels and without, at risks {with_labels.mean():.3f} and "
+        f"{without_labels.mean():.3f}: set teacher.call={labelled.spec} or teacher.call={unlabelled.spec}.",
+    )
+    return labelled
 
 
-def _shape_variants(order: list[str], classes: int, exact: bool) -> Iterator[CallSpec]:
-    """Those with labels first: a network that can do without them may still have been trained with them."""
-    for labelled in (True, False):
-        options = []
-        for argument in order:
-            role = _role_of(argument)
-            shapes = _SHAPES.get(role, (role,))
-            if role == "y" and not labelled:
-                shapes = () if exact else ("null", "zeros")
-            options.append([argument.removesuffix(role) + shape for shape in shapes])
-        for arguments in product(*options):
-            hot = any(_role_of(argument) == "y_onehot" for argument in arguments)
-            for width in ((classes, classes + 1) if classes else ()) if hot else (None,):
-                yield CallSpec(arguments, width)
+def _measure_picked_labels(meter: RiskMeter, candidate: CallCandidate, convention: Convention) -> Tensor:
+    """Return each image's risk under the label that suits it best, which does not depend on the classes' order.
 
-
-@torch.no_grad()
-def _can_run(call: CallSpec, module: nn.Module, shape: tuple[int, ...], errors: list[str]) -> bool:
-    x, t = _dummy_batch(module, shape)
-    try:
-        with _LabelTables(module) as tables:
-            first, second = (call(module, x, t, torch.full((len(x),), y, device=x.device)) for y in (0, 1))
-        if first.shape != x.shape:
-            raise ValueError(f"its output has the shape {list(first.shape[1:])}")
-    except Exception as error:  # a user's code can raise anything
-        errors.append(f"as {call} ({type(error).__name__}: {summarize_error(error)})")
-        return False
-    # An untrained network may give the same output for every label, but it still looks them up.
-    ignores = call.is_conditional and first.equal(second) and (tables.capacity or 1) == 1
-    if ignores:
-        errors.append(f"as {call} (it ignores its labels)")
-    return not ignores
-
-
-@torch.no_grad()
-def count_labels(call: CallSpec, module: nn.Module, shape: tuple[int, ...]) -> int | None:
-    """Return the size of the embedding table that the module looks its labels up in, if there is one."""
-    x, t = _dummy_batch(module, shape)
-    with _LabelTables(module) as tables:
-        for label in (0, 1):
-            call(module, x, t, torch.full((len(x),), label, device=x.device))
-    return tables.capacity
-
-
-def _dummy_batch(module: nn.Module, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Five rows, a number that no channel count hides a wrong broadcast behind."""
-    x = torch.randn(5, *shape, generator=torch.Generator().manual_seed(0)).to(next(module.parameters()).device)
-    return x, x.new_full((5,), 0.5)
-
-
-class _LabelTables(ExitStack):
-    """Notes the embeddings whose input changes with the label, and keeps that in range, or a GPU would abort."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self._seen: dict[nn.Embedding, set[int]] = {}
-        for table in module.modules():
-            if isinstance(table, nn.Embedding):
-                self.enter_context(table.register_forward_pre_hook(self._record_lookup))
-
-    def _record_lookup(self, table: Any, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        self._seen.setdefault(table, set()).add(int(given[0].sum()))
-        return given[0].clamp(max=table.num_embeddings - 1), *given[1:]
-
-    @property
-    def capacity(self) -> int | None:
-        return min((table.num_embeddings for table, sums in self._seen.items() if len(sums) > 1), default=None)
+    The label is picked on other noise than it is measured on, or the pick itself would lower the risk.
+    """
+    meter = meter.with_call(candidate)
+    picker, times = replace(meter, noise_key="pick"), meter.spread_times(*_LABEL_TIMES)
+    count = min(candidate.label_table or candidate.spec.width or _PICKED_LABELS, _PICKED_LABELS)
+    risks = [picker.measure_risks(convention, times, torch.full((len(times),), label)) for label in range(count)]
+    return meter.measure_risks(convention, times, torch.stack(risks).argmin(0))

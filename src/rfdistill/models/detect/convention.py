@@ -7,8 +7,8 @@ time would remove. A network that is read rightly has learnt that much early in 
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -20,6 +20,7 @@ from rfdistill.data.images import ImageSet
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError, require
 from rfdistill.flow.path import broadcast_like
+from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention, format_override
 from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, make_space, squared_errors
@@ -39,52 +40,106 @@ _UNCHECKED = "or set teacher.check=false to go on regardless."
 KnownFields = Mapping[str, Any]  # the fields of a `Convention` that are set or recorded
 
 
-def detect_convention(
-    meter: RiskMeter,
-    train: ImageSet,
-    known: KnownFields,
-    recorded: KnownFields,
-    settle_labels: Callable[[Convention], Convention],
-) -> Convention:
-    """Measure the fields of the network's convention that are not `known`, and check those that are.
+@dataclass
+class ConventionSearch:
+    """Measures the fields of a convention that are not `known`, and checks those that are, on the `meter`'s images.
 
-    What we `recorded` ourselves is only checked to be a flow. `settle_labels` adds the null class to a convention.
+    What we `recorded` ourselves is only checked to be a flow. `train` supplies more images where those are too few.
     """
-    start, space_field = Convention(**known), "latent_scale" if meter.vae else "pixels"
-    if known == recorded and space_field in known:
-        _require_flow(meter, start, float(meter.measure_risks(start, meter.spread_times(*_TIMES), meter.labels).mean()))
-        return settle_labels(start)
-    if meter.vae:
-        start = replace(start, pixels=known.get("pixels") or _detect_vae_pixels(meter, meter.vae))
-    spaces = _candidate_spaces(meter, train, known.get(space_field))
-    # Each of the three needs the other two to be about right, so all are found roughly before any is judged.
-    candidates = [
-        _lowest_risk(_measure_timings(meter, replace(start, **{space_field: space}), _FEW_IMAGES)) for space in spaces
-    ]
-    rough = min(candidates, key=lambda convention: _measure_misfit(meter, convention, _FEW_IMAGES))
-    _require_flow(meter, rough, float(meter.measure_risks(rough, meter.spread_times(*_TIMES), meter.labels).mean()))
-    _require_no_diffusion(meter, rough)
-    settled = settle_labels(rough)
-    misfits = {
-        space: _measure_misfit(meter, replace(settled, **{space_field: space}), DETECTION_IMAGES) for space in spaces
-    }
-    space = _choose_space(meter, settled, space_field, misfits, known)
-    timings = _measure_timings(
-        meter, replace(start, null_class=settled.null_class, **{space_field: space}), DETECTION_IMAGES
-    )
-    chosen = _choose_timing(meter, train, timings, known)
-    require(
-        meter.predict_raw(chosen, meter.make_batch(chosen, torch.zeros(4), meter.labels)).isfinite().all(),
-        "The teacher is not finite at t = 0, where sampling starts: a Fourier time embedding works only with "
-        "teacher.convention=data_to_noise.",
-    )
-    if measured := [
-        format_override(key, getattr(chosen, key)) for key in (*_TIMING_FIELDS, space_field) if key not in known
-    ]:
-        log.info(
-            "Measured on %d images: %s (risk %.3f).", len(meter.images), " ".join(measured), timings[chosen].mean()
-        )
-    return chosen
+
+    meter: RiskMeter
+    train: ImageSet
+    known: KnownFields
+    recorded: KnownFields
+    _guesses: dict[str, Convention] = field(default_factory=dict)
+
+    @property
+    def _space_field(self) -> str:
+        return "latent_scale" if self.meter.vae else "pixels"
+
+    @property
+    def _is_recorded(self) -> bool:
+        return self.known == self.recorded and self._space_field in self.known
+
+    @cached_property
+    def _spaces(self) -> list[Any]:
+        return _candidate_spaces(self.meter, self.train, self.known.get(self._space_field))
+
+    @cached_property
+    def _start(self) -> Convention:
+        """The convention from which the search starts: what is known, and the autoencoder's pixel range."""
+        start = Convention(**self.known)
+        if self.meter.vae and "pixels" not in self.known:
+            return replace(start, pixels=_detect_vae_pixels(self.meter, self.meter.vae))
+        return start
+
+    def screen(self, meter: RiskMeter, time_table: int | None) -> float:
+        """Return the lowest risk that the `meter`'s call has under any timing, on very few images in one range."""
+        start = replace(self._start_for(time_table), null_class=None)
+        return min(float(risks.mean()) for risks in _measure_timings(meter, start, _FEW_IMAGES // 2).values())
+
+    def guess(self, meter: RiskMeter, time_table: int | None) -> Convention:
+        """Return the timing and range that suit the `meter`'s call best on a few images, with no null class.
+
+        Each needs the other to be about right, so both are found roughly before either is judged. `time_table` is
+        the size of the embedding that the time is looked up in, if any.
+        """
+        start, key = replace(self._start_for(time_table), null_class=None), str(meter.network.adapter.architecture)
+        if key not in self._guesses and not self._is_recorded:
+            starts = (replace(start, **{self._space_field: space}) for space in self._spaces)
+            guesses = [_lowest_risk(_measure_timings(meter, convention, _FEW_IMAGES)) for convention in starts]
+            self._guesses[key] = min(guesses, key=lambda convention: _measure_misfit(meter, convention, _FEW_IMAGES))
+        return self._guesses.get(key, start)
+
+    def detect(
+        self, meter: RiskMeter, time_table: int | None, settle_labels: Callable[[Convention], Convention]
+    ) -> Convention:
+        """Return the convention of the `meter`'s call, or raise `UserError`. `settle_labels` adds the null class."""
+        known, space_field = self.known, self._space_field
+        rough = replace(self.guess(meter, time_table), null_class=known.get("null_class"))
+        _require_flow(meter, rough)
+        if self._is_recorded:
+            return settle_labels(rough)
+        _require_no_diffusion(meter, rough)
+        settled = settle_labels(rough)
+        misfits = {
+            space: _measure_misfit(meter, replace(settled, **{space_field: space}), DETECTION_IMAGES)
+            for space in self._spaces
+        }
+        space = _choose_space(meter, settled, space_field, misfits, known)
+        start = replace(self._start_for(time_table), null_class=settled.null_class, **{space_field: space})
+        timings = _measure_timings(meter, start, DETECTION_IMAGES)
+        chosen = _choose_timing(meter, self.train, timings, known)
+        risk, chosen = timings[chosen].mean(), _check_ends(meter, chosen, may_shrink="time_scale" not in known)
+        if unknown := [key for key in (*_TIMING_FIELDS, space_field) if key not in known]:
+            measured = " ".join(format_override(key, getattr(chosen, key)) for key in unknown)
+            log.info("Measured on %d images: %s (risk %.3f).", len(meter.images), measured, risk)
+        return chosen
+
+    def _start_for(self, time_table: int | None) -> Convention:
+        """Return the starting convention, whose time scale, unless known, reaches the last row of a table of times."""
+        if time_table and "time_scale" not in self.known:
+            return replace(self._start, time_scale=time_table - 1.0)
+        return self._start
+
+
+def _check_ends(meter: RiskMeter, convention: Convention, may_shrink: bool) -> Convention:
+    """Return `convention` if the network runs at t = 0, where sampling starts, and raise `UserError` if not.
+
+    A table of times has no row for its very last moment. If `may_shrink`, the time scale then stops just short of it.
+    """
+
+    def run_at(t: float, tried: Convention) -> Tensor:
+        meter.tally.last_error = None
+        return meter.predict_raw(tried, meter.make_batch(tried, torch.full((4,), t), meter.labels))
+
+    run_at(float(convention.sign > 0), convention)
+    if meter.tally.last_error and may_shrink:
+        convention = replace(convention, time_scale=0.999 * convention.time_scale)
+    if not run_at(0.0, convention).isfinite().all():
+        cause = meter.tally.last_error or "its output is not finite, as a Fourier time embedding's is at time 0"
+        raise meter.network.adapter.give_up(f"The teacher fails at t = 0, where sampling starts ({cause}).")
+    return convention
 
 
 def _measure_timings(meter: RiskMeter, start: Convention, count: int) -> dict[Convention, Tensor]:
@@ -153,7 +208,7 @@ def _break_tie(meter: RiskMeter, train: ImageSet, tied: list[Convention]) -> Con
     usual = min(
         tied, key=lambda convention: (abs(convention.time_scale - meter.network.usual_time_scale), -convention.sign)
     )
-    larger_meter = RiskMeter(meter.network, train[np.arange(_MANY_IMAGES) % len(train)], meter.vae)
+    larger_meter = meter.with_images(train[np.arange(_MANY_IMAGES) % len(train)])
     risks = {
         convention: larger_meter.measure_risks(convention, larger_meter.spread_times(*_TIMES), larger_meter.labels)
         for convention in tied
@@ -172,21 +227,26 @@ def _break_tie(meter: RiskMeter, train: ImageSet, tied: list[Convention]) -> Con
     return chosen
 
 
-def _require_flow(meter: RiskMeter, convention: Convention, risk: float) -> None:
-    """Raise `UserError` unless the network behaves like a flow under `convention`, where it has this `risk`.
+def _require_flow(meter: RiskMeter, convention: Convention) -> None:
+    """Raise `UserError` unless the network behaves like a flow under `convention`.
 
     Near t = 0 a velocity is −noise plus the mean image, and any flow does better than standing still.
     """
+    meter.tally.last_error = None
+    risk = float(meter.measure_risks(convention, meter.spread_times(*_TIMES), meter.labels).mean())
+    if meter.tally.last_error:
+        raise meter.network.adapter.give_up(f"The teacher fails on real images ({meter.tally.last_error}).")
     batch = meter.make_batch(convention, torch.full((len(meter.images),), 0.1), meter.labels)
     noise = meter.encode_images(convention) - batch.u
     slope = -float((meter.predict_velocity(convention, batch) * noise).sum() / noise.square().sum())
     zero_field_risk = float(batch.u.square().mean())
-    require(
-        0.2 < slope < 1.5 and risk < 0.9 * zero_field_risk,
-        f"The teacher does not behave like a flow model in any reading: its risk is {risk:.2f} at best, where no "
-        f"velocity at all has {zero_field_risk:.2f}, and it follows −noise with slope {slope:.2f}, where a flow has 1. "
-        f"It may be a diffusion model, or untrained: use a rectified-flow model, {_UNCHECKED}",
-    )
+    if not (0.2 < slope < 1.5 and risk < 0.9 * zero_field_risk):
+        raise meter.network.adapter.give_up(
+            f"The teacher does not behave like a flow model under any convention: its risk is {risk:.2f} at best, "
+            f"where no velocity at all has {zero_field_risk:.2f}, and it follows −noise with slope {slope:.2f}, where "
+            "a flow has 1. It may be untrained, no flow, or called wrongly. With teacher.check=false, the run goes on "
+            "regardless."
+        )
 
 
 def _require_no_diffusion(meter: RiskMeter, convention: Convention) -> None:
@@ -290,8 +350,14 @@ def _choose_space(
 
 def _fit_space_to_samples(meter: RiskMeter, convention: Convention) -> Any:
     """Return the pixel range or latent scale in which real images have the moments of the network's samples."""
-    start = meter.make_batch(convention, torch.zeros(min(64, len(meter.images))), meter.labels).to(meter.network.device)
-    samples = Sampling(12, "multistep").run(meter.network.with_convention(convention), start.x, start.labels).cpu()
+    start = meter.make_batch(convention, torch.zeros(min(64, len(meter.images))), meter.labels)
+
+    def velocity(x: Tensor, t: float) -> Tensor:
+        return meter.predict_velocity(convention, replace(start, x=x, t=torch.full_like(start.t, t)))
+
+    samples = SAMPLERS["multistep"].integrate(velocity, start.x, Sampling(12).times)
+    if not samples.isfinite().all():
+        return convention.latent_scale if meter.vae else convention.pixels
     if meter.vae:
         return round(
             (convention.latent_scale or meter.vae.scale) * float(samples.std() / meter.encode_images(convention).std()),

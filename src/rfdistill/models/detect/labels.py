@@ -69,18 +69,21 @@ def detect_labels(
             f"teacher.null_class={stated_null} does not act as no class, since its risk is that of a wrong label: "
             "unset it.",
         )
-    elif capacity is None or (capacity == classes + 1 and not extra_classes):
-        candidates: list[int | str] = [classes, NO_LABELS] if convention.null_class is None else [convention.null_class]
-        null = next((null for null in candidates if _acts_as_null(meter, replace(convention, null_class=null))), None)
-        require(
-            null is not None or capacity is None,
-            f"The teacher has {capacity} classes and the data has {classes}, and the spare label does not act as no "
-            "class: give images of each class, or set teacher.extra_classes=1 or teacher.null_class.",
-        )
-        convention = replace(convention, null_class=null)
-        if null is not None:
-            log.info("Measured: %s.", format_override("null_class", null))
-    return convention
+        return convention
+    has_spare = capacity == classes + 1 and not extra_classes
+    candidates: list[int | str] = [] if meter.network.adapter.is_builtin else [NO_LABELS]
+    if has_spare or capacity is None:
+        candidates = [classes, *candidates] if convention.null_class is None else [convention.null_class]
+    is_guess = capacity is not None and not has_spare
+    null = next((n for n in candidates if _acts_as_null(meter, replace(convention, null_class=n), is_guess)), None)
+    require(
+        null is not None or not has_spare,
+        f"The teacher has {capacity} classes and the data has {classes}, and the spare label does not act as no "
+        "class: give images of each class, or set teacher.extra_classes=1",
+    )
+    if null is not None:
+        log.info("Measured: %s.", format_override("null_class", null))
+    return replace(convention, null_class=null)
 
 
 def _measure_risks(meter: RiskMeter, convention: Convention, labels: Tensor | None) -> Tensor:
@@ -121,37 +124,22 @@ def _locate_null_label(meter: RiskMeter, splits: Splits, convention: Convention,
     return convention
 
 
-def _acts_as_null(meter: RiskMeter, convention: Convention) -> bool | None:
+def _acts_as_null(meter: RiskMeter, convention: Convention, is_guess: bool = False) -> bool | None:
     """Say whether the convention's null class does clearly better than a wrong label, as "no class" should.
 
-    Returns None if the network's labels matter too little to tell.
+    A trained null class adds at most half the risk that a wrong label does. One that `is_guess`, because nothing
+    suggests that the network has any, must come close to that. Returns None if labels matter too little to tell.
     """
     assert meter.labels is not None
     classes = int(meter.labels.max()) + 1
     others = (meter.labels + 1 + torch.arange(len(meter.labels)) % max(1, classes - 1)) % classes
     right, wrong = (_measure_risks(meter, convention, labels) for labels in (meter.labels, others))
-    if (
-        isinstance(convention.null_class, int)
-        and meter.network.device.type != "cpu"
-        and _may_overflow(meter, convention)
-    ):
+    none = _measure_risks(meter, convention, None)
+    if not none.isfinite().all():
         return False
-    try:
-        none = _measure_risks(meter, convention, None)
-    except Exception:  # a user's code may refuse that label in any way
-        return False
-    return bool((none - right).mean() < 0.8 * (wrong - right).mean()) if is_clearly_lower(right, wrong, 0) else None
-
-
-def _may_overflow(meter: RiskMeter, convention: Convention) -> bool:
-    """Say whether the null label is out of the network's range. That aborts a GPU, so it is tried on the CPU."""
-    try:
-        RiskMeter(meter.network.clone().cpu(), meter.images[:1], meter.vae).measure_risks(
-            convention, torch.zeros(1), None
-        )
-    except Exception as error:
-        return "device" not in str(error)  # a network that runs on a GPU only cannot be asked here
-    return False
+    if not is_clearly_lower(right, wrong, 0):
+        return None
+    return bool((none - right).mean() < (0.55 if is_guess else 0.8) * (wrong - right).mean())
 
 
 def _check_order(meter: RiskMeter, splits: Splits, convention: Convention) -> None:
@@ -196,9 +184,7 @@ def _match_classes_to_labels(meter: RiskMeter, splits: Splits, convention: Conve
 def _risk_matrix(meter: RiskMeter, train: ImageSet, convention: Convention, classes: int) -> Tensor:
     """Return the risk `[class, label]` of each class's images under each label."""
     per_class = max(2, _MATRIX_IMAGES // classes**2)
-    class_meter = RiskMeter(
-        meter.network, train.match_labels(torch.arange(classes).repeat_interleave(per_class)), meter.vae
-    )
+    class_meter = meter.with_images(train.match_labels(torch.arange(classes).repeat_interleave(per_class)))
     errors = [
         _measure_risks(class_meter, convention, torch.full((classes * per_class,), label)) for label in range(classes)
     ]

@@ -1,5 +1,8 @@
 """Measuring a network's risk on a few real images, under any convention. All conventions see the same noise."""
 
+import logging
+import time
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -7,14 +10,20 @@ from torch import Tensor
 
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import Space
+from rfdistill.errors import describe_user_error
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.convention import Convention
+from rfdistill.models.detect.lookups import watch_lookups
+from rfdistill.models.detect.signature import CallCandidate
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
 from rfdistill.runtime.hardware import full_precision
 
+log = logging.getLogger(__name__)
+
 _BATCH = 32
+_PROGRESS_SECONDS = 10.0
 _STANDARD_ERRORS = 3.0
 
 
@@ -37,18 +46,55 @@ def is_clearly_lower(risks: Tensor, other_risks: Tensor, margin: float) -> bool:
 
 
 @dataclass
+class _Tally:
+    """Counts the network calls of a measurement, prints that now and then, and keeps the last error of the network."""
+
+    calls: int = 0
+    last_error: str | None = None
+    printed_at: float = field(default_factory=time.monotonic)
+
+    def add(self, calls: int) -> None:
+        self.calls += calls
+        if time.monotonic() - self.printed_at > _PROGRESS_SECONDS:
+            log.info("  still measuring, after %s network calls", f"{self.calls:,}")
+            self.printed_at = time.monotonic()
+
+
+@dataclass
 class RiskMeter:
-    """Measures a network's risk on a fixed set of real `images`, under whichever convention is being tried."""
+    """Measures a network's risk on a fixed set of real `images`, under whichever convention is being tried.
+
+    Where the network raises an error, its output counts as NaN and its risk as infinite. `stand_in_labels` replace
+    the images' own. Meters that are derived from this one share its `tally`.
+    """
 
     network: Network
     images: ImageSet
     vae: Autoencoder | None = None
-    _points: dict[object, Tensor] = field(default_factory=dict, init=False)
+    noise_key: str = "check"
+    stand_in_labels: Tensor | None = None
+    tally: _Tally = field(default_factory=_Tally)
+    _points: dict[object, Tensor] = field(default_factory=dict)
 
     @property
     def labels(self) -> Tensor | None:
-        """The images' labels, if they have any."""
-        return self.images.read()[1]
+        """The labels that the images are measured with, if there are any."""
+        return self.images.read()[1] if self.stand_in_labels is None else self.stand_in_labels
+
+    def with_images(self, images: ImageSet) -> "RiskMeter":
+        """Return a meter of the same network on other `images`."""
+        return RiskMeter(self.network, images, self.vae, tally=self.tally)
+
+    def with_network(self, network: Network) -> "RiskMeter":
+        """Return a meter of another `network` on the same images."""
+        return replace(self, network=network)
+
+    def with_call(self, call: CallCandidate) -> "RiskMeter":
+        """Return a meter whose network is called as `call`, with labels that it can take whatever the data has."""
+        labels = self.images.read()[1]
+        labels = torch.arange(len(self.images)) % 2 if labels is None else labels
+        network = self.network.with_recorded_call(call.spec.to_record())
+        return replace(self, network=network, stand_in_labels=labels % call.label_table if call.label_table else labels)
 
     def spread_times(self, low: float, high: float) -> Tensor:
         """Return a time in [low, high] for each image, such that any first few cover the range evenly too."""
@@ -64,7 +110,7 @@ class RiskMeter:
     def make_batch(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Interpolant:
         """Return interpolants of the first `len(t)` images at the times `t`, with fixed noise."""
         x1 = self.encode_images(convention)[: len(t)]
-        x0 = keys.draw_noise(("check",), range(len(t)), x1.shape[1:])
+        x0 = keys.draw_noise((self.noise_key,), range(len(t)), x1.shape[1:])
         return Interpolant.from_endpoints(x0, x1, t, None if labels is None else labels[: len(t)])
 
     @torch.no_grad()
@@ -72,8 +118,15 @@ class RiskMeter:
         """Return the module's own output for `batch` under `convention`, in float32 on the CPU."""
         network = self.network.in_float32().with_convention(convention)
         parts = (part.to(network.device) for part in batch.split(-(-len(batch.x) // _BATCH)))
-        with full_precision():
-            return torch.cat([network.raw_output(part.x, part.t, part.labels).cpu() for part in parts])
+        try:
+            with full_precision(), nullcontext() if network.adapter.is_builtin else watch_lookups():
+                output = torch.cat([network.raw_output(part.x, part.t, part.labels).cpu() for part in parts])
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # a user's code can refuse a time or a label in any way
+            self.tally.last_error, output = describe_user_error(error), torch.full_like(batch.x, torch.nan)
+        self.tally.add(len(batch.x))
+        return output
 
     def predict_velocity(self, convention: Convention, batch: Interpolant) -> Tensor:
         """Return the velocity that the network predicts for `batch` under `convention`."""

@@ -1,6 +1,5 @@
 """A user's network class with a checkpoint file, which is exported with new weights and otherwise as it was."""
 
-import copy
 import logging
 import shutil
 from collections.abc import Mapping
@@ -13,7 +12,8 @@ from torch import nn
 
 from rfdistill.errors import require
 from rfdistill.models.adapter import ModelAdapter
-from rfdistill.models.detect.call import CallSpec
+from rfdistill.models.call import CallSpec
+from rfdistill.models.copying import copy_module
 from rfdistill.models.formats.checkpoint_file import SUFFIXES, CheckpointFile, read_checkpoint_file
 from rfdistill.models.formats.factory import ModuleFactory, read_arguments
 from rfdistill.models.formats.in_memory import ModuleAdapter
@@ -63,7 +63,7 @@ class CheckpointAdapter(ModuleAdapter):
 
     def round_as_exported(self, module: nn.Module) -> nn.Module:
         """Return a copy of `module` with its weights rounded to the dtypes of the original checkpoint."""
-        rounded = copy.deepcopy(module)
+        rounded = copy_module(module)
         tree = self.location.with_weights(self.content.tree, module.state_dict())
         rounded.load_state_dict(self.location.read(tree))
         return rounded
@@ -88,10 +88,10 @@ def read_checkpoint(path: Path, source: NetworkSource, manifest: Mapping[str, An
         _log_weight_choice(file, location)
     args_file = None
     if isinstance(args, str) and (file.parent / Path(args).name).is_file():
-        args_file = file.parent / args
-    call_spec = CallSpec(tuple(source.call or manifest.get("call", ())), manifest.get("onehot"))
+        args_file = file.parent / Path(args).name
+    call_spec = CallSpec.from_setting(source.call, source.key.replace("network", "call"), manifest)
     adapter = CheckpointAdapter(
-        template=copy.deepcopy(module),
+        template=copy_module(module),
         call_spec=call_spec,
         factory=factory,
         file=file.name,

@@ -1,0 +1,202 @@
+"""How a user's module is called: which argument gets what, and which part of the output counts."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from rfdistill.errors import UserError, require
+from rfdistill.runtime.imports import import_object
+
+# The forms in which the image, the time and the labels can be passed. `t_column` is [B, 1], `t_image` [B, 1, 1, 1].
+FORMS = {"x": ("x", "x_flat"), "t": ("t", "t_column", "t_image", "t_long"), "y": ("y", "y_onehot")}
+# Each entry as Python source, for the function that error messages offer.
+_SOURCE = {
+    **{"x": "x", "x_flat": "x.flatten(1)", "y": "condition", "y_onehot": "condition"},
+    **{"t": "t", "t_column": "t[:, None]", "t_image": "t[:, None, None, None]", "t_long": "t.round().long()"},
+    **{"zeros": "t.new_zeros(len(t)).long()", "null": "None", "empty": "{}"},
+}
+_OUTPUT = re.compile(r"output(\d+)")
+
+CallFunction = Callable[[nn.Module, Tensor, Tensor, Tensor | None], Any]
+
+
+@dataclass(frozen=True)
+class CallSpec:
+    """Calls a user's module with the image, the time and the labels in the places and forms that it expects.
+
+    `arguments` are the entries of `teacher.call`: `t`, `times:t` for a keyword, `extra.label:y` for an entry of a
+    dictionary, `guidance:1.0` for a constant, and `output1` for the second part of the output. `width` is the length
+    of a one-hot label. With a `function`, the arguments go to `function(module, …)` in place of the module.
+    """
+
+    arguments: tuple[str, ...] = ()
+    width: int | None = None
+    function: CallFunction | None = None
+
+    @classmethod
+    def from_setting(cls, call: Any, key: str, manifest: Mapping[str, Any]) -> "CallSpec":
+        """Read `call`, which is a list of entries, a function, a function's name or None. `key` is its setting.
+
+        What it leaves open comes from the `manifest` beside the weights, which never decides what is imported.
+        """
+        recorded = cls(tuple(manifest.get("call", ())), manifest.get("onehot"))
+        if isinstance(call, str) or callable(call):
+            function = import_object(call, key) if isinstance(call, str) else call
+            require(callable(function), f"{key}={call} is no function: name one that takes (module, x, t, condition).")
+            return replace(recorded if "function" in manifest else cls(), function=function)
+        if call:
+            return cls(parse_call(call), recorded.width)
+        require(
+            "function" not in manifest,
+            f"This model is called through a function of yours: name it again, as in "
+            f"{key}=path/to/file.py:{manifest.get('function')}.",
+        )
+        return recorded
+
+    def __str__(self) -> str:
+        return f"[{','.join(self.arguments)}]"
+
+    @property
+    def is_conditional(self) -> bool:
+        """Whether the labels are passed."""
+        return any(value_of(entry) in FORMS["y"] for entry in self.arguments)
+
+    @property
+    def output_index(self) -> int | None:
+        """The part of the output that an `outputN` entry names, if there is one."""
+        return next((int(match[1]) for match in map(_OUTPUT.fullmatch, self.arguments) if match), None)
+
+    def with_entry(self, entry: str) -> "CallSpec":
+        """Return this call with one more keyword or `outputN` entry."""
+        return replace(self, arguments=(*self.arguments, entry))
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the call as the fields of a manifest. Of a function, that is only its name."""
+        record = {"call": list(self.arguments), "onehot": self.width}
+        return record | ({"function": getattr(self.function, "__name__", "call")} if self.function else {})
+
+    def __call__(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        """Call `module`, and return the part of its output that counts, in the shape of `x`."""
+        return self.list_outputs(module, x, t, labels)[self.output_index or 0]
+
+    def list_outputs(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> list[Tensor]:
+        """Call `module`, and return each part of its output that has the shape of `x`."""
+        positional: list[Any] = []
+        keywords: dict[str, Any] = {}
+        for name, value in self._iter_passed():
+            argument = self._build_argument(value, x, t, labels)
+            if "." in name:
+                name, _, entry = name.partition(".")
+                argument = keywords.get(name, {}) | ({} if argument is None else {entry: argument})
+            if name:
+                keywords[name] = argument
+            else:
+                positional.append(argument)
+        target = partial(self.function, module) if self.function else module
+        tensors = list(_iter_tensors(target(*positional, **keywords)))
+        parts = [part for tensor in tensors for part in _split_like(tensor, x)]
+        if not parts:
+            raise ValueError(f"its output has the shape {[list(tensor.shape[1:]) for tensor in tensors]}")
+        return parts
+
+    def give_up(self, message: str, alternative: str = "") -> UserError:
+        """Return the error for a call that cannot be settled: `message`, and this call as a function to edit."""
+        if self.function:
+            return UserError(f"{message} Correct the function that teacher.call names.")
+        passed = []
+        for name, value in self._iter_passed():
+            source = _SOURCE.get(value) or repr(_parse_constant(value))
+            name, _, entry = name.partition(".")
+            source = f"{{{entry!r}: {source}}}" if entry else source
+            passed.append(f"{name}={source}" if name else source)
+        advice = f"{alternative} Or save" if alternative else "Save"
+        return UserError(
+            f"{message} {advice} this function as call.py, edit it, and add teacher.call=call.py:call",
+            listing=f"def call(module, x, t, condition):\n    output = module({', '.join(passed)})\n    return output",
+        )
+
+    def _iter_passed(self) -> Iterator[tuple[str, str]]:
+        """Yield the name, which is empty for a positional argument, and the value of each argument."""
+        for entry in self.arguments:
+            if not _OUTPUT.fullmatch(entry):
+                name, _, value = entry.rpartition(":")
+                yield name, value
+
+    def _build_argument(self, value: str, x: Tensor, t: Tensor, labels: Tensor | None) -> Any:
+        """Return what an entry's `value`, such as `t_column` or `1.0`, stands for in this batch."""
+        match value:
+            case "x" | "x_flat":
+                return x if value == "x" else x.flatten(1)
+            case "t" | "t_column" | "t_image":
+                return t if value == "t" else t[:, None] if value == "t_column" else t[:, None, None, None]
+            case "t_long":
+                return t.round().long()
+            case "y_onehot" if labels is not None and self.width:
+                return F.one_hot(labels, self.width + 1)[:, :-1].to(x.dtype)  # the label after the last is all zeros
+            case "y" | "y_onehot":
+                return labels
+            case "zeros":
+                return torch.zeros_like(t, dtype=torch.long)
+            case "empty":
+                return {}
+        return _parse_constant(value)
+
+
+def value_of(entry: str) -> str:
+    """Return what an entry of `teacher.call` passes: `t` for both `t` and `times:t`."""
+    return entry.rpartition(":")[2]
+
+
+def parse_call(entries: Sequence[Any]) -> tuple[str, ...]:
+    """Check the entries of `teacher.call`, and return them as text. Hydra has made None of `null`, and so on."""
+    parsed = tuple("null" if entry is None else str(entry).replace("=", ":").strip() for entry in entries)
+    values = [value_of(entry) for entry in parsed]
+    # A bare word is likelier a misspelt entry than a string, so strings need a keyword.
+    unknown = [e for e in parsed if e not in _SOURCE and ":" not in e and isinstance(_parse_constant(e), str)]
+    require(
+        all(map(_OUTPUT.fullmatch, unknown)) and all(set(FORMS[role]) & set(values) for role in "xt"),
+        f"teacher.call=[{','.join(parsed)}] is no call: list x, t and perhaps y in order, as in [t,x,y], "
+        "[x,times:t] or [x,t,y,guidance:1.0].",
+    )
+    return parsed
+
+
+def _parse_constant(text: str) -> Any:
+    """Return the None, Boolean or number that `text` spells, or else the text."""
+    words = {"null": None, "none": None, "true": True, "false": False}
+    if text.lower() in words:
+        return words[text.lower()]
+    if re.fullmatch(r"[+-]?\d+", text):
+        return int(text)
+    return float(text) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text) else text
+
+
+def _iter_tensors(output: Any) -> Iterator[Tensor]:
+    """Yield the tensors in a module's output, however it nests them. diffusers' `sample` comes first."""
+    if isinstance(output, Tensor):
+        yield output
+        return
+    if not isinstance(output, Mapping | tuple | list):
+        names = [field.name for field in fields(output)] if is_dataclass(output) else getattr(output, "__dict__", ())
+        output = {name: value for name in names if isinstance(value := getattr(output, name), Tensor)}
+    if isinstance(output, Mapping):
+        output = [output[key] for key in sorted(output, key=lambda key: key != "sample")]
+    for item in output:
+        yield from _iter_tensors(item)
+
+
+def _split_like(tensor: Tensor, x: Tensor) -> Sequence[Tensor]:
+    """Cut `tensor` along its channels into parts of the shape of `x`, as where a variance follows the prediction."""
+    if tensor.shape == x.shape:
+        return [tensor]
+    is_flat = tensor.ndim == 2 and tensor.shape[1] % x.shape[1:].numel() == 0
+    is_stacked = tensor.ndim == x.ndim and tensor.shape[2:] == x.shape[2:] and tensor.shape[1] % x.shape[1] == 0
+    if not (is_flat or is_stacked) or len(tensor) != len(x) or tensor.numel() > 3 * x.numel():
+        return []
+    return tensor.reshape(len(x), -1, *x.shape[1:]).unbind(1)

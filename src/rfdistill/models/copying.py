@@ -1,0 +1,41 @@
+"""Copying a user's module, also where `copy.deepcopy` refuses."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def copy_module(module: Module) -> Module:
+    """Return a deep copy of `module`. Attributes that cannot be copied, such as a lock or an open file, are shared."""
+    with _DetachComputedTensors():
+        try:
+            return copy.deepcopy(module)
+        except Exception:
+            attributes = (
+                value for layer in module.modules() for key, value in vars(layer).items() if key != "_modules"
+            )
+            layers = {id(layer): layer for layer in module.modules()}
+            return copy.deepcopy(module, {id(value): value for value in attributes if not _can_copy(value, layers)})
+
+
+def _can_copy(value: Any, shared: dict[int, Any]) -> bool:
+    """Say whether `value` can be deep-copied, without following its references to the `shared` objects."""
+    try:
+        copy.deepcopy(value, dict(shared))
+    except Exception:
+        return False
+    return True
+
+
+class _DetachComputedTensors(TorchFunctionMode):
+    """Lets `deepcopy` copy tensors that are part of a graph, such as the weight that `weight_norm` computes."""
+
+    def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))

@@ -1,0 +1,86 @@
+"""Which calls of a user's module run on the data at all, and what to tell the user when none does."""
+
+import math
+from dataclasses import replace
+
+from torch import nn
+
+from rfdistill.errors import UserError, require
+from rfdistill.models.call import CallSpec
+from rfdistill.models.detect.signature import CallCandidate, CallFinder, list_parameters
+
+USUAL_SIDES = (8, 16, 28, 32, 48, 64, 96, 128, 256)
+
+
+def list_candidates(module: nn.Module, shape: tuple[int, ...], classes: int, given: CallSpec) -> list[CallCandidate]:
+    """Return the calls that run `module` on points of `shape`, or raise `UserError` with the advice that applies."""
+    finder = CallFinder(module, shape, classes)
+    candidates = finder.find(given)
+    if any(not candidate.guessed for candidate in candidates) or (candidates and not given.arguments):
+        return candidates
+    name = type(module).__name__
+    if not finder.errors:
+        raise CallSpec(("x", "t")).give_up(f"{name}.forward has no place for both an image and a time.")
+    spec, error = finder.errors[0]
+    how = "through teacher.call" if spec.function else f"as {spec}"
+    failure = f"{name} does not run on images of {' × '.join(map(str, shape))} {how} ({error})"
+    if given.arguments and not given.function:
+        others = [
+            candidate for candidate in CallFinder(module, shape, classes).find(CallSpec()) if not candidate.guessed
+        ]
+        require(not others, f"{failure}: leave teacher.call unset, and the call is measured.")
+    if advice := _advise_other_shape(module, shape, classes, spec):
+        raise UserError(f"{failure}, but {advice}.")
+    required = [parameter.name for parameter in list_parameters(module) if parameter.default is parameter.empty]
+    raise spec.give_up(f"{failure}." if spec.function else f"{failure}. Its forward needs {', '.join(required)}.")
+
+
+def choose_by_names(candidates: list[CallCandidate]) -> CallSpec:
+    """Return the likeliest call without measuring any risk, or raise `UserError` if two are as likely, or none is."""
+
+    def is_usable(candidate: CallCandidate) -> bool:
+        if candidate.spec.is_conditional:  # an untrained network may give one output for all labels, yet look them up
+            return candidate.is_label_like and (candidate.uses_labels or (candidate.label_table or 1) > 1)
+        return not candidate.guessed
+
+    usable = [candidate for candidate in candidates if is_usable(candidate)]
+    if not usable:
+        guess = next((candidate for candidate in candidates if candidate.guessed), None)
+        raise refuse_guess(guess) if guess else candidates[0].spec.give_up("The labels change nothing in the output.")
+    first = usable[0]
+    for other in usable:
+        require(
+            other.placement == first.placement or other.usual_names < first.usual_names,
+            f"The network runs in two ways: set teacher.call={first.spec} or teacher.call={other.spec}.",
+        )
+    return first.spec
+
+
+def refuse_guess(guess: CallCandidate) -> UserError:
+    """Return the error for a call that runs only with a value which the user has not given."""
+    if guess.is_given:
+        return UserError(f"The labels that teacher.call passes do not help the teacher: set teacher.call={guess.spec}")
+    return guess.spec.give_up(
+        f"Cannot tell what to pass for {' and '.join(guess.guessed)}: real labels do not lower the risk there.",
+        alternative=f"Of the values tried, teacher.call={guess.spec} fits best: set that if it is right.",
+    )
+
+
+def _advise_other_shape(module: nn.Module, shape: tuple[int, ...], classes: int, spec: CallSpec) -> str | None:
+    """Look for an image size or channel count on which `spec` runs, and return a sentence that says how to set it."""
+    channels, height, width = shape
+    if channels not in (1, 3):
+        return None  # these are latents already
+    sides = sorted(USUAL_SIDES, key=lambda side: abs(math.log(side / height)))
+    for size in dict.fromkeys([(height, width), *((side, side) for side in sides)]):
+        for other in dict.fromkeys((channels, 3, 1, 4)):
+            if (other, *size) == shape or not CallFinder(module, (other, *size), classes).find(
+                replace(spec, width=None)
+            ):
+                continue
+            if other == 4:
+                return "it runs on 4 channels, as a model of latents does: give its autoencoder in teacher.vae"
+            changes = [f"data.channels={other}"] if other != channels else []
+            changes += [f"data.image_size={size[0]}"] if size != (height, width) else []
+            return f"it runs on {other} × {size[0]} × {size[1]}: if it was trained on those, set {' '.join(changes)}"
+    return None

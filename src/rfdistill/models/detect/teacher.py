@@ -1,0 +1,68 @@
+"""Measuring a user's network on their images, from its call to its image size."""
+
+import logging
+from functools import partial
+from typing import Any
+
+from rfdistill.data.images import Splits
+from rfdistill.errors import require
+from rfdistill.models.convention import Convention
+from rfdistill.models.detect import labels
+from rfdistill.models.detect.call import detect_call
+from rfdistill.models.detect.candidates import list_candidates
+from rfdistill.models.detect.convention import ConventionSearch
+from rfdistill.models.detect.image_size import warn_of_other_size
+from rfdistill.models.formats.in_memory import ModuleAdapter
+from rfdistill.models.network import Network
+
+log = logging.getLogger(__name__)
+
+
+def measure_teacher(
+    search: ConventionSearch, splits: Splits, shape: tuple[int, ...], extra_classes: int
+) -> tuple[dict[str, Any], Convention]:
+    """Return the manifest fields of the call, and the convention, of the network that `search` measures.
+
+    `shape` is that of a point, and `extra_classes` counts the network's labels that have no images.
+    """
+    log.info("Measuring the teacher on %d real images", len(search.meter.images))
+    network, classes, time_table = search.meter.network, len(splits.classes or ()), None
+    if isinstance(network.adapter, ModuleAdapter):
+        given = network.adapter.call_spec
+        call = detect_call(search.meter, list_candidates(network.module, shape, given.width or classes, given), search)
+        network, time_table = network.with_recorded_call(call.spec.to_record()), call.time_table
+        if call.spec != given:
+            log_call(network, splits)
+    else:
+        network = network.bind_input(shape, classes)
+
+    capacity = check_labels(network, shape, classes, search.known.get("null_class"), extra_classes, is_measuring=True)
+    meter = search.meter.with_network(network)
+    convention = search.detect(meter, time_table, partial(labels.detect_labels, meter, splits, capacity, extra_classes))
+    if network.adapter.expected_input()[1] is None and meter.vae is None and not search.recorded:
+        warn_of_other_size(meter, convention)
+    return network.adapter.manifest_fields(), convention
+
+
+def check_labels(
+    network: Network, shape: tuple[int, ...], classes: int, null: Any, extra_classes: int, is_measuring: bool
+) -> int | None:
+    """Raise `UserError` unless the network's labels fit the data's `classes`. Return their number, if it is known."""
+    if not network.is_conditional:
+        require(null is None, "teacher.null_class is set, and the teacher takes no labels: unset it.")
+        return None
+    capacity = network.adapter.count_labels(network.module, shape)
+    if network.call_function and capacity not in (classes, classes + 1):
+        capacity = None  # the user's function maps the classes to the network's labels
+    labels.check_label_count(classes, capacity, null, extra_classes, is_measuring)
+    return capacity
+
+
+def log_call(network: Network, splits: Splits) -> None:
+    """Print how a module of the user's class is called, and say so if that is without the images' labels."""
+    if not isinstance(network.adapter, ModuleAdapter):
+        return
+    spec = network.adapter.call_spec
+    how = f"through {network.call_function}" if spec.function else f"as teacher.call={spec}"
+    is_unlabelled = splits.classes and not spec.is_conditional
+    log.info("Calling it %s%s.", how, ", without labels: it makes no use of them" if is_unlabelled else "")
