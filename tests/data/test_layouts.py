@@ -382,3 +382,41 @@ def test_ambiguous_or_invalid_arrays_are_refused(load_folder, tmp_path, arrays, 
     np.savez(tmp_path / "set.npz", **arrays)
     with pytest.raises(UserError, match=message):
         load_folder(tmp_path / "set.npz")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "column"),
+    [
+        ("labels.csv", format_table("{i:04}.png,\n", "file,label\n"), "label"),
+        ("labels.csv", format_table("{i:04}.png;n/a;{odd}\n", "file;class;fold\n"), "class"),
+        ("list.csv", format_table("{i:04}.png,\n", "file,breed\n"), "breed"),
+        ("metadata.jsonl", format_table('{{"file_name": "{i:04}.png", "target": null}}\n'), "target"),
+    ],
+    ids=["blank", "beside another", "any title", "json"],
+)
+def test_an_empty_label_column_is_named(load_folder, tmp_path, name, content, column):
+    (write_flat_folder(tmp_path / "images") / name).write_text(content)
+    with pytest.raises(UserError, match=rf"The column {column} of .*{name} is empty.*data\.labels=none"):
+        load_folder(tmp_path / "images")
+    assert load_folder(tmp_path / "images", labels="none").classes is None
+
+
+def test_an_empty_label_column_is_only_noted_where_the_training_images_have_labels(load_folder, tmp_path):
+    root = write_flat_folder(tmp_path / "images")
+    (root / "train.csv").write_text(format_table("{i:04}.png,{y}\n", "file,label\n", ROWS[:48]))
+    (root / "test.csv").write_text(format_table("{i:04}.png,\n", "file,label\n", ROWS[48:]))
+    splits = load_folder(root)
+    assert splits.classes == ["0", "1", "2"] and splits.test.labels is None and len(splits.test) == 12
+    assert "test.csv is empty, and is not used" in splits.notes[0]
+
+
+def test_json_of_another_shape_is_no_table_of_labels(assert_same_data, tmp_path):
+    root = write_class_folders(tmp_path / "images")
+    (root / "info.json").write_text(json.dumps({"a": {"b": 1}, "c": {"d": 2}, "e": ["x.png"]}))
+    assert_same_data(root)
+
+
+def test_an_empty_class_file_is_named(load_folder, tmp_path):
+    (write_flat_folder(tmp_path / "images") / "0007.cls").write_text("\n")
+    with pytest.raises(UserError, match=r"0007\.cls is empty"):
+        load_folder(tmp_path / "images")

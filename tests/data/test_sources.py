@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from PIL import Image, ImageOps
 from support.builders import make_data_settings
 
 from rfdistill.data.sources import load_splits
@@ -55,3 +56,22 @@ def test_a_failed_download_names_the_fix(tmp_path, monkeypatch):
     monkeypatch.setattr("torchvision.datasets.FashionMNIST.mirrors", ["http://127.0.0.1:9/"])
     with pytest.raises(UserError, match=r"could not be downloaded.*data\.root"):
         load_splits(make_data_settings("fashion_mnist", tmp_path), Cache(tmp_path))
+
+
+@pytest.mark.parametrize(("size", "channels"), [([12], None), ([6, 4], 3), (None, 3)])
+def test_built_in_images_are_resized_and_converted(tmp_path, size, channels):
+    plain = load_splits(make_data_settings(), Cache(tmp_path))
+    changed = load_splits(make_data_settings(image_size=size, channels=channels), Cache(tmp_path))
+    height, width = (size or [8])[0], (size or [8])[-1]
+    (before, labels), (after, new_labels) = (splits.full_train[-20:].read() for splits in (plain, changed))
+    fitted = [ImageOps.fit(Image.fromarray(image[0]), (width, height), Image.LANCZOS) for image in before.numpy()]
+    assert np.array_equal(after, np.stack([fitted] * (channels or 1), 1)) and np.array_equal(labels, new_labels)
+    notes = " ".join(changed.notes)
+    assert (f"1797 images are resized and centre-cropped to {height} × {width}" in notes) == bool(size)
+    assert ("converted to RGB" in notes) == bool(channels)
+
+
+def test_asking_for_a_data_sets_own_shape_changes_nothing(tmp_path):
+    plain = load_splits(make_data_settings(), Cache(tmp_path))
+    same = load_splits(make_data_settings(image_size=[8], channels=1), Cache(tmp_path))
+    assert same.to_record() == plain.to_record() and not same.notes and not list(tmp_path.iterdir())

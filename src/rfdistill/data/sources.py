@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from rfdistill.data.containers import statistics
+from rfdistill.data.containers.tree import file_on_disk
 from rfdistill.data.folder.reading import read_image_splits
 from rfdistill.data.images import ImageSet, Splits, hold_out
 from rfdistill.data.labels.class_order import reorder_classes
+from rfdistill.data.resizing import resize_splits
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
 from rfdistill.runtime import ranks
@@ -83,17 +86,23 @@ SOURCES: dict[str, DataSource] = {
 }
 
 
+def _refuse_unused_root(name: str, root: Path) -> None:
+    """Raise a UserError if the built-in data set `name` would not read `root`, which must be its download folder."""
+    if root.is_file() and statistics.holds_only_statistics(file := file_on_disk(root, root.parent)):
+        raise UserError(statistics.describe_misplaced_statistics(file))
+    require(
+        name != "digits" and not root.is_file(),
+        f"data.root={root} has no effect on data={name}: add data=folder to use your own images.",
+    )
+
+
 def load_splits(settings: DataSettings, cache: Cache, source: DataSource | None = None) -> Splits:
     """Read the data set that `settings` name, or else call `source`, and print what was read."""
     check_one_of("data.name", settings.name, SOURCES)
+    if settings.name != "folder" and settings.root:
+        _refuse_unused_root(settings.name, Path(settings.root).expanduser())
     load = source or SOURCES[settings.name]
-    splits = load(settings, cache)
-    channels, *size = splits.train.shape
-    require(
-        settings.channels in (None, channels) and set(settings.image_size or size) == set(size),
-        f"data={settings.name} has {channels} × {size[0]} × {size[1]} images: "
-        "data.image_size and data.channels apply to data=folder only, so leave them unset.",
-    )
+    splits = resize_splits(load(settings, cache), settings, cache)
     if settings.classes is not None:
         splits = reorder_classes(splits, settings.classes)
     for line in splits.summarize() + splits.notes:

@@ -16,6 +16,7 @@ from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, full_precision
 from rfdistill.storage.formats import file_digest, weights_digest
 
 DINOV2 = "facebook/dinov2-small"
+INCEPTION_DIMENSIONS = 2048
 _FID_WEIGHTS_SHA256 = "6726825d"  # the prefix that torch-fidelity's file is named for
 
 _HubModel = tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]  # the model, its preprocessing, its forward pass
@@ -158,6 +159,7 @@ def _download_inception() -> Path:
         except (OSError, RuntimeError) as error:
             raise UserError(
                 f"The Inception weights for FID could not be downloaded ({summarize_error(error)}): fetch "
-                f"{URL_INCEPTION_V3} and set eval.inception_weights=FILE, or use eval.features=[classifier]."
+                f"{URL_INCEPTION_V3} and set eval.features=[inception] eval.inception_weights=FILE. Real images with "
+                "labels can also be scored with eval.features=[classifier]."
             ) from error
     return path

@@ -4,6 +4,7 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import StoredRecord
 
 SIGNIFICANT_STDERRS = 2.0  # a change of more standard errors than this is beyond noise
+STATISTICS = "statistics"  # stands for the split where samples are scored against a file of statistics
 
 # Rows that agree in these were measured the same way and may be compared.
 REFERENCE_COLUMNS = ("features", "samples", "features_digest", "against", "reference")
@@ -19,7 +20,8 @@ def is_beyond_noise(change: float, stderr: float) -> bool:
 class Scores(StoredRecord):
     """FD, KID, precision and recall of `samples` images against `reference` real ones, in one extractor's features.
 
-    `against` names the split that the reference images come from.
+    `against` names the split that the reference images come from. It is `STATISTICS` if only their features' mean and
+    covariance were given: then `reference` is 0, and the scores that need images are None.
     """
 
     features: str
@@ -29,9 +31,9 @@ class Scores(StoredRecord):
     reference: int
     against: str = "test"
     fd: float
-    kid: float
-    precision: float
-    recall: float
+    kid: float | None
+    precision: float | None
+    recall: float | None
 
     @property
     def fd_name(self) -> str:
@@ -47,6 +49,9 @@ class Floor(Scores):
     `images` counts them, and is below `samples` when there are too few.
     """
 
+    kid: float
+    precision: float
+    recall: float
     images: int
 
 
@@ -60,7 +65,7 @@ class SampleRow(Scores):
     network_calls: int | None
     fd_stderr: float
     fd_total_stderr: float | None = None
-    fd_floor: float
+    fd_floor: float | None
 
     @property
     def stderr(self) -> float:
@@ -74,6 +79,10 @@ class Row(SampleRow):
     `fd_change` is its FD minus that of `teacher`, and `fd_vs_best` its FD minus that of `best_sampler`.
     """
 
+    kid: float
+    precision: float
+    recall: float
+    fd_floor: float
     scale: float
     xi: float | None
     nfe: int

@@ -37,16 +37,18 @@ class DataSettings:
         check_at_least("data.validation", self.validation, MIN_IMAGES)
         check_at_least("data.max_pixels", self.max_pixels, 1)
         check_at_least("data.max_bytes", self.max_bytes, 1)
-        require(self.bits is None or 1 <= self.bits <= 16, f"data.bits={self.bits} is out of range: use 1 to 16.")
-        require(
-            self.range is None or (len(self.range) == 2 and self.range[0] != self.range[1] and self.bits is None),
-            "data.range takes black and white, as in data.range=[0,16], and no data.bits beside it.",
-        )
-        folder_keys = ["labels", "label_column", "bits", "range"]
-        if self.name == "digits":  # the other built-in data sets are downloaded to `root`
-            folder_keys.append("root")
-        for key in folder_keys:
+        check_depth("data.", self.bits, self.range)
+        for key in ("labels", "label_column", "bits", "range"):
             require(
                 self.name == "folder" or getattr(self, key) is None,
                 f"data.{key} has no effect on data={self.name}: add data=folder to use your own images.",
             )
+
+
+def check_depth(key_prefix: str, bits: int | None, value_range: list[float] | None) -> None:
+    """Raise a UserError unless the settings `bits` and `range`, whose keys start with `key_prefix`, are valid."""
+    require(bits is None or 1 <= bits <= 16, f"{key_prefix}bits={bits} is out of range: use 1 to 16.")
+    require(
+        value_range is None or (len(value_range) == 2 and value_range[0] != value_range[1] and bits is None),
+        f"{key_prefix}range takes black and white, as in {key_prefix}range=[0,16], and no {key_prefix}bits beside it.",
+    )

@@ -4,7 +4,7 @@ import math
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import PurePosixPath
@@ -23,24 +23,50 @@ _CHUNK_BYTES = 2**24
 _CHANNEL_COUNTS = (1, 3, 4)
 _LABEL_NAME = re.compile(r"(?<![a-z])(y|labels?|targets?|class(es)?)(?![a-z])", re.IGNORECASE)
 
+_Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+@dataclass(frozen=True)
+class ArrayFormat:
+    """A format of files that hold a header and then an array's values. `fix` is the advice for a damaged file.
+
+    `read_header` reads past the header, and returns the array's shape, whether it is in Fortran order, and its dtype.
+    """
+
+    name: str
+    read_header: Callable[[IO[bytes]], tuple[tuple[int, ...], bool, np.dtype]]
+    fix: str
+
+
+def _read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if npy.read_magic(stream) == (1, 0):
+        return npy.read_array_header_1_0(stream)
+    return npy.read_array_header_2_0(stream)
+
+
+_NPY = ArrayFormat("NumPy array", _read_npy_header, fix="save it again")
+
 
 @dataclass(frozen=True)
 class LazyArray:
-    """An array in .npy format of which only the header has been read. Its values are read on demand."""
+    """An array in a file, of which only the header has been read. Its values are read on demand."""
 
     name: str
     display_name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     fortran_order: bool
-    open: Callable[[], IO[bytes]]
+    open: _Opener
+    format: ArrayFormat
 
     @classmethod
-    def from_opener(cls, name: str, display_name: str, opener: Callable[[], IO[bytes]]) -> "LazyArray":
+    def from_opener(
+        cls, name: str, display_name: str, opener: _Opener, array_format: ArrayFormat = _NPY
+    ) -> "LazyArray":
         """Describe the array in the stream that `opener` opens, by reading only its header."""
-        with _report_unreadable(display_name), opener() as stream:
-            shape, fortran_order, dtype = _read_header(stream)
-        return cls(name, display_name, shape, dtype, fortran_order, opener)
+        with report_unreadable(display_name, array_format), opener() as stream:
+            shape, fortran_order, dtype = array_format.read_header(stream)
+        return cls(name, display_name, shape, dtype, fortran_order, opener, array_format)
 
     @property
     def is_column(self) -> bool:
@@ -54,12 +80,16 @@ class LazyArray:
         require(not self.dtype.hasobject, f"{self.display_name} holds pickled objects: save plain numbers or text.")
         row_bytes = max(1, math.prod(self.shape[1:]) * self.dtype.itemsize)
         chunk_rows = max(1, self.shape[0] if self.fortran_order else _CHUNK_BYTES // row_bytes)
-        with _report_unreadable(self.display_name), self.open() as stream:
-            _read_header(stream)
+        with report_unreadable(self.display_name, self.format), self.open() as stream:
+            self.format.read_header(stream)
             for start in range(0, self.shape[0], chunk_rows):
                 count = min(chunk_rows, self.shape[0] - start)
-                values = np.frombuffer(stream.read(count * row_bytes), self.dtype)
+                content = stream.read(count * row_bytes)
+                if len(content) < count * math.prod(self.shape[1:]) * self.dtype.itemsize:
+                    raise EOFError("it is cut short")
+                values = np.frombuffer(content, self.dtype)
                 yield values.reshape((count, *self.shape[1:]), order="F" if self.fortran_order else "C")
+            stream.read(1)  # gzip compares its checksum only at the end
 
     def read_all(self) -> np.ndarray:
         return np.concatenate(list(self.iter_chunks()))
@@ -76,21 +106,25 @@ class LazyArray:
         return values.ravel().astype(str).tolist()
 
 
-def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """Read past a .npy header, and return the array's shape, whether it is in Fortran order, and its dtype."""
-    if npy.read_magic(stream) == (1, 0):
-        return npy.read_array_header_1_0(stream)
-    return npy.read_array_header_2_0(stream)
-
-
 @contextmanager
-def _report_unreadable(display_name: str) -> Iterator[None]:
+def report_unreadable(display_name: str, array_format: ArrayFormat = _NPY) -> Iterator[None]:
     """Turn the errors of reading a damaged array into a UserError that names it."""
     try:
         yield
     except (ValueError, OSError, *ARCHIVE_ERRORS) as error:
         cause = summarize_error(error)
-        raise UserError(f"{display_name} is not a whole NumPy array ({cause}): save it again.") from error
+        raise UserError(f"{display_name} is not a whole {array_format.name} ({cause}): {array_format.fix}.") from error
+
+
+@contextmanager
+def open_npz(file: DataFile) -> Iterator[dict[str, LazyArray]]:
+    """Yield the arrays in a .npz file by name. Their values can be read until the block ends."""
+    with file.open() as stream, report_unreadable(file.display_name), zipfile.ZipFile(stream) as archive:
+        openers = {name.removesuffix(".npy"): partial(archive.open, name) for name in archive.namelist()}
+        yield {
+            name: LazyArray.from_opener(name, f"{name} in {file.display_name}", opener)
+            for name, opener in openers.items()
+        }
 
 
 def open_array(file: DataFile) -> LazyArray:
@@ -114,16 +148,14 @@ def read_records(
         array = open_array(file)
         if not array.is_column:
             columns = columns_by_folder.get(file.name.parent, [])
-            yield from _iter_array_records(array, columns, state, file_split=None)
+            read_columns = partial(_read_matching_columns, array, columns)
+            yield from iter_array_records(array, read_columns, state, find_split_in_name(array.name))
         return
-    with file.open() as stream, _report_unreadable(file.display_name), zipfile.ZipFile(stream) as archive:
-        openers = {name.removesuffix(".npy"): partial(archive.open, name) for name in archive.namelist()}
-        arrays = [
-            LazyArray.from_opener(name, f"{name} in {file.display_name}", opener) for name, opener in openers.items()
-        ]
-        columns = [array for array in arrays if array.is_column]
-        for array in _select_image_arrays(arrays, file.display_name):
-            yield from _iter_array_records(array, columns, state, file_split=find_split_in_name(file.name.stem))
+    with open_npz(file) as arrays:
+        columns = [array for array in arrays.values() if array.is_column]
+        for array in _select_image_arrays(list(arrays.values()), file.display_name):
+            split = find_split_in_name(array.name) or find_split_in_name(file.name.stem)
+            yield from iter_array_records(array, partial(_read_matching_columns, array, columns), state, split)
 
 
 def _select_image_arrays(arrays: list[LazyArray], display_name: str) -> list[LazyArray]:
@@ -140,13 +172,10 @@ def _select_image_arrays(arrays: list[LazyArray], display_name: str) -> list[Laz
     return images
 
 
-def _iter_array_records(
-    array: LazyArray, columns: list[LazyArray], state: ReadState, file_split: str | None
+def iter_array_records(
+    array: LazyArray, read_columns: Callable[[], dict[str, list[str]]], state: ReadState, split: str | None
 ) -> Iterator[ImageRecord]:
-    """Yield a record for each image in `array`, with its values from those `columns` that belong to the array.
-
-    The images' split is the one in the array's name, or else `file_split`.
-    """
+    """Yield a record for each image in `array`, in `split`, with its row of the columns that `read_columns` returns."""
     require(
         array.dtype.kind in "buif", f"{array.display_name} holds no plain numbers: save bytes or floats of one shape."
     )
@@ -156,11 +185,10 @@ def _iter_array_records(
     height, width = sorted(image_shape)[-2:]
     state.check_size(height, width, array.display_name)
 
-    column_values = {} if is_single_image else _read_matching_columns(array, columns)
+    column_values = {} if is_single_image else read_columns()
     images: Iterable[np.ndarray]
     images = [array.read_all()] if is_single_image else (row for chunk in array.iter_chunks() for row in chunk)
     kind = array.dtype.name if array.dtype.name in ("uint8", "uint16") else "other"
-    split = find_split_in_name(array.name) or file_split
     for index, image in enumerate(images):
         if image.ndim == 2:
             image = image[..., None]

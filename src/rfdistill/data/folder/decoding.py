@@ -7,14 +7,15 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
+from typing import ClassVar
 
 import numpy as np
-from PIL import Image, ImageOps
 
-from rfdistill.data.containers import arrays, parquet, pictures
+from rfdistill.data.containers import arrays, binary, parquet, pictures
 from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
 from rfdistill.data.folder.depth import MIN_PEAK, BitDepth, resolve_depths
 from rfdistill.data.images import Shape
+from rfdistill.data.resizing import describe_resizing, resize_and_crop
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage import atomic
@@ -24,12 +25,6 @@ from rfdistill.storage.formats import json_digest, read_json
 log = logging.getLogger(__name__)
 
 HASH_BYTES = 16
-_LARGEST_GUESSED_SIDE = 256
-
-
-def can_hold_images(file: DataFile) -> bool:
-    """Return whether `file` has the suffix of an image, a NumPy array or a Parquet file."""
-    return file.suffix in pictures.image_suffixes() | arrays.SUFFIXES | parquet.SUFFIXES
 
 
 def new_read_state(settings: DataSettings) -> ReadState:
@@ -78,12 +73,14 @@ class DecodedImages:
 class Decoder:
     """Surveys the images in a list of files, and decodes them into the cache.
 
-    `files` are those files. Each holds images, or is an array of their labels.
+    `files` are those files. Each holds images, or their labels or class names.
     """
 
     files: list[DataFile]
     settings: DataSettings
     cache: Cache
+    key_prefix: ClassVar[str] = "data."  # of the keys `bits` and `range`, as messages advise them
+    largest_guessed_side: ClassVar[float] = 256
 
     @cached_property
     def cache_key(self) -> dict[str, object]:
@@ -97,7 +94,7 @@ class Decoder:
         def write_survey(folder: Path) -> None:
             atomic.write_json(folder / "survey.json", asdict(self._compute_survey()))
 
-        has_arrays = any(file.suffix in arrays.SUFFIXES for file in self.files)
+        has_arrays = any(file.suffix in arrays.SUFFIXES or binary.find_format(file) for file in self.files)
         key = {
             **self.cache_key,
             "limits": [self.settings.max_pixels, self.settings.max_bytes],
@@ -110,23 +107,20 @@ class Decoder:
         """Return all images as uint8 of one shape, decoding them into the cache unless they are there already."""
         survey = self.survey
         count, shape = sum(survey.counts), self._choose_shape()
-        channels, height, width = shape
+        _, height, width = shape
         depths = self.resolve_depths()
         new_read_state(self.settings).count_bytes(count * int(np.prod(shape)), f"At {height} × {width}, the data")
         key = {**self.cache_key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in depths.items()}}
         entry = self.cache.get_or_build("images", key, partial(self._write_images, shape, depths))
 
-        notes = list(survey.notes)
-        if resized := sum(number for *size, number in survey.sizes if size != [height, width]):
-            notes.append(f"{resized} images are resized and centre-cropped to {height} × {width}.")
-        if channels == 1 and survey.colour:
-            notes.append("Colour images are converted to gray, since one channel is asked for.")
+        resized = sum(number for *size, number in survey.sizes if size != [height, width])
+        notes = survey.notes + describe_resizing(resized, survey.colour, shape)
         depth = " and ".join(str(depths[kind]) for kind in survey.ranges)
         return DecodedImages(entry, shape, count, depth, notes)
 
     def resolve_depths(self) -> dict[str, BitDepth]:
         """Return which stored values are black and white, for each kind of record in the files."""
-        return resolve_depths(self.survey.ranges, self.settings.bits, self.settings.range)
+        return resolve_depths(self.survey.ranges, self.settings.bits, self.settings.range, self.key_prefix)
 
     def iter_records(self, state: ReadState) -> Iterator[tuple[int, ImageRecord]]:
         """Yield the record of every image in order, each with the index of the file that holds it."""
@@ -139,8 +133,12 @@ class Decoder:
                 records = arrays.read_records(file, state, columns_by_folder)
             elif file.suffix in parquet.SUFFIXES:
                 records = parquet.read_records(file, state)
-            else:
+            elif file.suffix in pictures.image_suffixes():
                 records = pictures.read_records(file, state)
+            elif binary_format := binary.find_format(file):
+                records = binary_format.read_records(file, self.files, state)
+            else:  # the names of a binary format's classes
+                continue
             for record in records:
                 yield index, record
 
@@ -195,7 +193,7 @@ class Decoder:
             short_sides = np.repeat([min(size) for size in count_by_size], list(count_by_size.values()))
             side = int(np.median(short_sides))
             height = width = side // 8 * 8 or side
-        if max(height, width) > _LARGEST_GUESSED_SIDE:
+        if max(height, width) > self.largest_guessed_side:
             raise UserError(
                 f"The images are about {height} × {width}, which is large for a pixel-space model: "
                 "choose a size with data.image_size, as in data.image_size=64."
@@ -207,20 +205,7 @@ class Decoder:
         log.info("Decoding %d images", sum(self.survey.counts))
         with (folder / "pixels.bin").open("wb") as pixel_file, (folder / "hashes.bin").open("wb") as hash_file:
             for _, record in self.iter_records(new_read_state(self.settings)):
-                pixels = depths[record.kind].read_as_uint8(record)
-                content = _resize_and_crop(pixels, shape).tobytes()
+                pixels = depths[record.kind].read_as_uint8(record, self.key_prefix)
+                content = resize_and_crop(pixels, shape).tobytes()
                 pixel_file.write(content)
                 hash_file.write(hashlib.sha256(content).digest()[:HASH_BYTES])
-
-
-def _resize_and_crop(pixels: np.ndarray, shape: Shape) -> np.ndarray:
-    """Return an image `[H, W, 1 | 3]` as `[C, H, W]` of `shape`: resized to cover it, centre-cropped, gray or RGB."""
-    channels, height, width = shape
-    if pixels.shape == (height, width, channels):
-        return pixels.transpose(2, 0, 1)
-    image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else np.ascontiguousarray(pixels))
-    if image.size != (width, height):
-        image = ImageOps.fit(image, (width, height), Image.Resampling.LANCZOS)
-    if channels == 1:
-        return np.asarray(image.convert("L"))[None]
-    return np.asarray(image.convert("RGB")).transpose(2, 0, 1)

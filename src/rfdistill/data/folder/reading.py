@@ -1,19 +1,14 @@
 """Reading a user's images, from whatever container, into training, validation and test splits."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from rfdistill.data.containers import arrays
-from rfdistill.data.containers.records import DataFile
-from rfdistill.data.containers.tree import file_on_disk, list_files
-from rfdistill.data.folder.decoding import DecodedImages, Decoder, can_hold_images, new_read_state
+from rfdistill.data.folder.decoding import DecodedImages, Decoder
+from rfdistill.data.folder.files import describe_skipped_files, open_files, require_images
 from rfdistill.data.images import ImageSet, Splits, default_split_size, hold_out
 from rfdistill.data.labels.assignment import LabelAssignment, assign_labels
 from rfdistill.data.split_names import SPLITS, UNUSED
@@ -21,25 +16,6 @@ from rfdistill.errors import UserError, require
 from rfdistill.runtime import ranks
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
-
-# Nobody expects these to be read as images, so they are skipped without a note.
-_IGNORED_SUFFIXES = {".txt", ".md", ".json", ".yaml", ".yml", ".db", ".ini", ".py", ".ipynb", ".html", ".xml", ".log"}
-# These may hold images, which the user has to convert.
-_UNSUPPORTED_SUFFIXES = {
-    ".h5",
-    ".hdf5",
-    ".mat",
-    ".pkl",
-    ".pickle",
-    ".pt",
-    ".mdb",
-    ".arrow",
-    ".tfrecord",
-    ".dcm",
-    ".heic",
-    ".7z",
-    ".rar",
-}
 
 
 def read_image_splits(settings: DataSettings, cache: Cache) -> Splits:
@@ -116,34 +92,13 @@ def split_images(
     )
 
 
-def read_all_images(
-    root: Path, settings: DataSettings, cache: Cache, exclude_name: str = ""
-) -> tuple[ImageSet, list[str]]:
-    """Return every image at `root` in file order, with copies and without labels, and notes for the user.
-
-    Files with the name `exclude_name` are left out, unless there is only one file.
-    """
-
-    def decode() -> tuple[DecodedImages, list[str]]:
-        """Decode the images into the cache, and return them with notes on what was changed or left out."""
-        with _open_files(root, settings) as (image_files, other_files, listing_notes):
-            kept = [file for file in image_files if file.name.name != exclude_name or len(image_files) == 1]
-            decoded = _make_decoder(root, kept, other_files, settings, cache).decode()
-            notes = listing_notes + decoded.notes + _describe_skipped_files(other_files)
-            if kept != image_files:
-                notes.append(f"{exclude_name} is left out.")
-            return decoded, notes
-
-    decoded, notes = ranks.run_on_rank_zero(decode)
-    return ImageSet.from_arrays(decoded.open_pixels(), labels=None), notes
-
-
 def _decode_and_label(
     root: Path, settings: DataSettings, cache: Cache
 ) -> tuple[DecodedImages, LabelAssignment, list[str]]:
     """Decode the images at `root` into the cache, and return them, their classes and splits, and notes for the user."""
-    with _open_files(root, settings) as (files, other_files, listing_notes):
-        decoder = _make_decoder(root, files, other_files, settings, cache)
+    with open_files(root, settings) as (files, other_files, listing_notes):
+        decoder = Decoder(files, settings, cache)
+        require_images(root, decoder, other_files)
         counts = decoder.survey.counts
         # An array of labels goes to the decoder too, but it has no place among the images' folders.
         image_files = [file for file, count in zip(files, counts, strict=True) if count]
@@ -151,44 +106,9 @@ def _decode_and_label(
         survey = replace(decoder.survey, counts=[count for count in counts if count])
         assignment = assign_labels(image_files, other_files + label_arrays, survey, settings)
         decoded = decoder.decode()
-    skipped_notes = _describe_skipped_files([file for file in other_files if file not in assignment.used_files])
+    skipped_notes = describe_skipped_files([file for file in other_files if file not in assignment.used_files])
     assignment.used_files = set()  # they cannot be pickled for the other ranks
     return decoded, assignment, listing_notes + assignment.notes + decoded.notes + skipped_notes
-
-
-@contextmanager
-def _open_files(root: Path, settings: DataSettings) -> Iterator[tuple[list[DataFile], list[DataFile], list[str]]]:
-    """Yield the files at `root` that can hold images, the other files, and notes, while keeping archives open."""
-    state = new_read_state(settings)
-    with ExitStack() as open_archives:
-        files = list_files(root, can_hold_images, state, open_archives)
-        if root.suffix == ".npy" and settings.labels is None:  # as images.npy beside labels.npy
-            siblings = (file_on_disk(path, root.parent) for path in sorted(root.parent.glob("*.npy")) if path != root)
-            files += [file for file in siblings if arrays.is_label_array(file)]
-        image_files = [file for file in files if can_hold_images(file)]
-        other_files = [file for file in files if not can_hold_images(file)]
-        yield image_files, other_files, state.notes
-
-
-def _make_decoder(
-    root: Path, image_files: list[DataFile], other_files: list[DataFile], settings: DataSettings, cache: Cache
-) -> Decoder:
-    """Return a decoder of `image_files`, or raise a UserError if they hold no image at all."""
-    decoder = Decoder(image_files, settings, cache)
-    if not image_files or not sum(decoder.survey.counts):
-        unsupported = next((file.suffix for file in other_files if file.suffix in _UNSUPPORTED_SUFFIXES), None)
-        advice = f"convert its {unsupported} files to one of those" if unsupported else "check the path"
-        raise UserError(f"No PNG, JPEG or other image, NumPy array or Parquet file is in {root}: {advice}.")
-    return decoder
-
-
-def _describe_skipped_files(files: list[DataFile]) -> list[str]:
-    """Return a note that counts these unread files by suffix, or no note if all are text, code and the like."""
-    counts = Counter(file.suffix or "suffixless" for file in files if file.suffix not in _IGNORED_SUFFIXES)
-    if not counts:
-        return []
-    kinds = ", ".join(f"{count} {suffix}" for suffix, count in counts.most_common(6))
-    return [f"{counts.total()} files are left out, since they are no images or labels that we read: {kinds}."]
 
 
 def _deduplicate_and_shuffle(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rfdistill.data.containers import pictures
@@ -35,7 +35,8 @@ class LabelAssignment:
     """The split and the class name of every image in a data set, each None where it is unknown.
 
     `source` says, for messages, where the labels came from, and `used_files` are the files that were read for them.
-    `order` is the order of the classes, if the source gives one.
+    `order` is the order of the classes, if the source gives one. `empty_columns` describes the columns of labels that
+    were passed over because they hold none.
     """
 
     splits: list[str | None]
@@ -44,6 +45,7 @@ class LabelAssignment:
     order: list[str] | None = None
     notes: list[str] = field(default_factory=list)
     used_files: set[DataFile] = field(default_factory=set)
+    empty_columns: list[str] = field(default_factory=list)
 
     @property
     def classes(self) -> list[str] | None:
@@ -69,12 +71,16 @@ def assign_labels(
         splits=[layout.splits[index] or split for index, split in zip(file_indices, survey.splits, strict=True)],
         names=[layout.folders[index] for index in file_indices],
     )
+    if set(assignment.splits) in ({"validation"}, {"test"}):  # as when data.root names the test file alone
+        assignment.notes.append(f"All the images are from a {assignment.splits[0]} split, so they are divided anew.")
+        assignment.splits = [None] * len(file_indices)
     if settings.labels == "none":
         assignment.names = [None] * len(file_indices)
     elif settings.labels != "folders":
         # If a file of labels is named, data.label_column is a column of that file.
         _apply_container_columns(assignment, survey, label_column=None if settings.labels else settings.label_column)
         _apply_label_files(assignment, image_files, other_files, layout, file_indices, settings)
+        _report_empty_columns(assignment, settings)
         if layout.shards and assignment.source == "folders":
             assignment.notes.append(
                 f"{layout.shards} numbered folders are read as shards: data.labels=folders makes them classes."
@@ -88,6 +94,26 @@ def assign_labels(
     return assignment
 
 
+def _report_empty_columns(assignment: LabelAssignment, settings: DataSettings) -> None:
+    """Raise a UserError for an empty column of labels, or only note it if the training images have labels without it.
+
+    Class folders do not stand in for a table or a column that the `settings` name.
+    """
+    pairs = zip(assignment.names, assignment.splits, strict=True)
+    has_labels = any(name for name, split in pairs if split in ("train", None))
+    has_classes_in_folders = assignment.source == "folders" and has_labels
+    is_requested = settings.labels or settings.label_column
+    way_out = f"data.labels={'folders' if has_classes_in_folders else 'none'}"
+    if settings.label_column:
+        way_out += " in place of data.label_column"
+    for column in assignment.empty_columns:
+        require(
+            has_labels and not (is_requested and has_classes_in_folders),
+            f"{column} is empty: fill it in, name another in data.label_column, or set {way_out}.",
+        )
+        assignment.notes.append(f"{column} is empty, and is not used.")
+
+
 def _apply_container_columns(assignment: LabelAssignment, survey: ImageSurvey, label_column: str | None) -> None:
     """Update `assignment` with the labels and splits that Parquet files or arrays store with their images."""
     if not survey.columns:
@@ -97,6 +123,9 @@ def _apply_container_columns(assignment: LabelAssignment, survey: ImageSurvey, l
         assignment.splits = split_column.values
     labels = find_label_column(survey.columns, label_column, "The data")
     if not labels:
+        return
+    if labels.is_empty:
+        assignment.empty_columns.append(f"The column {labels.column} of the data")
         return
     if class_names := survey.names.get(labels.column):
         name_by_number = {str(number): name for number, name in enumerate(class_names)}
@@ -125,6 +154,11 @@ def _apply_label_files(
         if requested:
             file = _find_requested_file(requested, other_files)
             labels = read_label_list(file, len(file_indices), settings.label_column)
+            if labels.is_empty:
+                raise UserError(
+                    f"The column {labels.column} of {file.display_name} is empty: fill it in, or name another in "
+                    "data.label_column."
+                )
             assignment.names = labels.values
             assignment.order = labels.order
             assignment.source = file.name.name
@@ -194,10 +228,17 @@ def _apply_cls_files(
     cls_files = {file.name.with_suffix(""): file for file in other_files if file.suffix == ".cls"}
     if not cls_files:
         return
-    class_by_stem = {stem: next(tables.iter_table_parses(file))[0][0] for stem, file in cls_files.items()}
+    class_by_stem = {stem: _read_cls_file(file) for stem, file in cls_files.items()}
     assignment.names = [class_by_stem.get(image_files[index].name.with_suffix("")) for index in file_indices]
     assignment.source = ".cls files"
     assignment.used_files.update(cls_files.values())
+
+
+def _read_cls_file(file: DataFile) -> str:
+    """Return the class that a .cls file holds."""
+    rows = next(tables.iter_table_parses(file), [])
+    require(rows, f"{file.display_name} is empty: write its image's class in it, or set data.labels=none.")
+    return rows[0][0]
 
 
 def _apply_tables(
@@ -216,8 +257,11 @@ def _apply_tables(
         assignment.used_files.add(file)
         if table.unmatched_rows:
             assignment.notes.append(f"{table.unmatched_rows} rows of {table.name} name no image.")
-        if not (table.labels and any(table.labels.values)):
+        if not table.labels:
             assignment.notes.append(f"{table.name} has no column of classes.")
+        elif table.labels.is_empty:
+            assignment.empty_columns.append(f"The column {table.labels.column} of {file.display_name}")
+            label_tables = {**label_tables, file: replace(table, labels=None)}
     label_by_file, split_by_file = _merge_tables(label_tables, image_files)
     if not any(assignment.splits) and len(set(split_by_file.values()) - {None}) > 1:
         assignment.splits = [split_by_file.get(index) for index in file_indices]

@@ -46,7 +46,7 @@ def _read_class_names(location: str) -> list[str]:
     """Return the class name on each line of the file that data.classes names."""
     path = Path(location).expanduser()
     require(path.is_file(), f"data.classes={location} is no file: give one, or a list as in data.classes=[cat,dog].")
-    rows = next(tables.iter_table_parses(file_on_disk(path, path.parent)))
+    rows = next(tables.iter_table_parses(file_on_disk(path, path.parent)), [])
     return [", ".join(row) for row in rows]
 
 

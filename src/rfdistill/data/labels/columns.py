@@ -30,6 +30,10 @@ class LabelColumn:
     values: list[str | None]
     order: list[str] | None = None
 
+    @property
+    def is_empty(self) -> bool:
+        return not any(self.values)
+
 
 @dataclass(frozen=True)
 class SplitColumn:
@@ -55,7 +59,8 @@ def find_label_column(
     """Return the `requested` column, or else the only one that can be the labels, or None if none can.
 
     A column qualifies by its title; failing that, by holding only `known_classes`; failing that, by repeating its
-    values. Several such columns raise a UserError, unless they are a class's number and its name.
+    values. Several such columns raise a UserError, unless they are a class's number and its name. If only
+    empty columns have such a title, the first is returned, so that no other column passes for the labels.
     """
     if requested is not None:
         name = next((name for name in columns if name.casefold() == requested.casefold()), None)
@@ -64,7 +69,11 @@ def find_label_column(
 
     split_column = find_split_column(columns)
     split_title = split_column.column if split_column else None
-    cleaned = {name: _clean_labels(values) for name, values in columns.items() if any(values) and name != split_title}
+    cleaned = {name: _clean_labels(values) for name, values in columns.items() if name != split_title}
+    titled = [name for name in cleaned if LABEL_NAME.fullmatch(name)]
+    if titled and not any(any(cleaned[name]) for name in titled):
+        return LabelColumn(titled[0], cleaned[titled[0]])
+    cleaned = {name: values for name, values in cleaned.items() if any(values)}
     distinct = {name: set(values) - {None} for name, values in cleaned.items()}
     classes = set(known_classes)
 
@@ -73,7 +82,7 @@ def find_label_column(
         return 1 < len(distinct[name]) <= len(cleaned[name]) / 2
 
     candidates = (
-        [name for name in cleaned if LABEL_NAME.fullmatch(name)]
+        [name for name in titled if name in cleaned]
         or [name for name in cleaned if distinct[name] <= classes]
         or [name for name in cleaned if has_repeated_values(name) and not _INDEX_NAME.fullmatch(name)]
     )
@@ -86,6 +95,12 @@ def find_label_column(
         f"set data.label_column={' or '.join(candidates[:6])}, or data.labels=none.",
     )
     return LabelColumn(candidates[0], cleaned[candidates[0]]) if candidates else None
+
+
+def find_sole_empty_column(columns: Columns) -> LabelColumn | None:
+    """Return the only column if it is empty: whatever its title, it is what the table was made for."""
+    labels = [LabelColumn(name, _clean_labels(values)) for name, values in columns.items()]
+    return labels[0] if len(labels) == 1 and labels[0].is_empty else None
 
 
 def pair_numbers_with_names(

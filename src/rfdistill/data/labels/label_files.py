@@ -8,7 +8,13 @@ from pathlib import PurePosixPath
 
 from rfdistill.data.containers.records import DataFile
 from rfdistill.data.labels import tables
-from rfdistill.data.labels.columns import LABEL_NAME, LabelColumn, find_label_column, find_split_column
+from rfdistill.data.labels.columns import (
+    LABEL_NAME,
+    LabelColumn,
+    find_label_column,
+    find_sole_empty_column,
+    find_split_column,
+)
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require
 
@@ -92,7 +98,8 @@ def read_label_table(
     cells = [row[file_column] for row in rows]
     matches = [finder.find(cell, file.name) if cell else [] for cell in cells]
     first_match = next(index for index, images in enumerate(matches) if images)
-    titles = _find_header(rows[:first_match], file_column, finder) or _make_default_titles(width)
+    header = _find_header(rows[:first_match], file_column, finder)
+    titles = header or _make_default_titles(width)
 
     matched_rows, file_indices, unmatched_rows = [], [], 0
     for row, cell, images in zip(rows, cells, matches, strict=True):
@@ -111,10 +118,13 @@ def read_label_table(
             title = f"{title} {index + 1}"
         columns[title] = [row[index] for row in matched_rows]
     split_column = find_split_column(columns)
+    labels = find_label_column(columns, label_column, file.display_name, known_classes)
+    if header or "label" in file.name.stem.lower():  # else it may be a list of files whose lines end in a delimiter
+        labels = labels or find_sole_empty_column(columns)
     return LabelTable(
         name=file.name.name,
         file_indices=file_indices,
-        labels=find_label_column(columns, label_column, file.display_name, known_classes),
+        labels=labels,
         splits=split_column.values if split_column else None,
         unmatched_rows=unmatched_rows,
     )

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-from rfdistill.data.containers import arrays
+from rfdistill.data.containers import arrays, idx
 from rfdistill.data.containers.records import DataFile
 from rfdistill.errors import UserError, require, summarize_error
 
@@ -20,12 +20,13 @@ _MAX_BYTES = 2**29
 
 
 def iter_table_parses(file: DataFile) -> Iterator[Rows]:
-    """Yield each plausible parse of `file` into rows of cells: one for JSON or .npy, one per delimiter for text.
+    """Yield each plausible parse of `file` into rows of cells: one for JSON or an array, one per delimiter for text.
 
     The caller tells which is right by whether its cells name the images.
     """
-    if file.suffix == ".npy":
-        yield [[label] for label in arrays.open_array(file).read_column()]
+    if file.suffix == ".npy" or idx.is_member(file):
+        array = arrays.open_array(file) if file.suffix == ".npy" else idx.open_array(file)
+        yield [[label] for label in array.read_column()]
         return
     require(file.suffix not in WORKBOOK_SUFFIXES, f"{file.display_name} is a workbook: save it as CSV.")
     text = _read_text(file)
@@ -106,7 +107,7 @@ def _json_object_to_rows(mapping: dict[str, Any]) -> Rows:
         if all(isinstance(table, dict) for table in tables):  # {file: {"label": …}}
             return _json_to_rows([{"file": name, **fields} for name, fields in mapping.items()])
         return [row for table in tables for row in _json_to_rows(table)]
-    if collections and len(collections) == len(mapping):
+    if mapping and all(isinstance(item, list) and item for item in mapping.values()):
         if all(isinstance(item[0], str) and "." in item[0] for item in collections):  # {label: [file, …]}
             return _json_to_rows([[file, label] for label, files in mapping.items() for file in files])
         have_one_length = len({len(item) for item in collections}) == 1

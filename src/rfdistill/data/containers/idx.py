@@ -1,0 +1,138 @@
+"""Reading MNIST's IDX files, gzipped or not: an array of images, and beside it one of labels that is named alike."""
+
+import gzip
+import hashlib
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, cast
+
+import numpy as np
+
+from rfdistill.data.containers.arrays import ArrayFormat, LazyArray, iter_array_records, report_unreadable
+from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.split_names import find_split_in_name
+from rfdistill.errors import UserError, require
+
+# A bare .idx is no IDX file, but the index of a record file.
+_SUFFIX = re.compile(r"[-._](idx\d([-._]?(u?byte|short|int|float|double))?|ubyte)(\.gz)?$", re.IGNORECASE)
+_CONTENT_WORDS = {"image", "images", "x", "label", "labels", "y"}
+_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+_GZIP_MAGIC = b"\x1f\x8b"
+
+
+def is_member(file: DataFile) -> bool:
+    """Return whether `file` is named as an IDX file, such as train-images-idx3-ubyte.gz or t10k-labels.idx1-ubyte."""
+    return bool(_SUFFIX.search(file.name.name))
+
+
+def is_companion(file: DataFile, images: DataFile) -> bool:
+    """Return whether `file` is the IDX file with the labels of the IDX file `images`."""
+    return is_member(file) and _parse_set_name(file) == _parse_set_name(images) and not _holds_images(file)
+
+
+def open_array(file: DataFile) -> LazyArray:
+    """Return the array in an IDX file, of which only the header is read."""
+    return LazyArray.from_opener(_parse_set_name(file), file.display_name, partial(_open_unpacked, file), _FORMAT)
+
+
+def read_records(file: DataFile, files: Sequence[DataFile], state: ReadState) -> Iterator[ImageRecord]:
+    """Yield a record for each image in an IDX file, with its label from among `files`.
+
+    A file of labels yields none, and nor does a second copy of a file, such as the .gz beside the unpacked one.
+    """
+    image_files = [other for other in files if is_member(other) and _holds_images(other)]
+    name = _parse_set_name(file)
+    if file not in image_files:
+        require(
+            not image_files or name in map(_parse_set_name, image_files),
+            f"{file.display_name} holds labels, and no IDX file of images is named like it: add that, or remove this.",
+        )
+        return
+    _require_one_data_set(file, image_files)
+    if file != _choose_copy([other for other in image_files if _parse_set_name(other) == name]):
+        state.notes.append("IDX files of images are second copies, and are left out")
+        return
+    images, columns = open_array(file), {}
+    if label_files := [other for other in files if is_companion(other, file)]:
+        columns = _read_labels(open_array(_choose_copy(label_files)), images)
+    yield from iter_array_records(images, lambda: columns, state, find_split_in_name(name))
+
+
+def _parse_set_name(file: DataFile) -> str:
+    """Return the name that a file of images shares with its labels: t10k-images-idx3-ubyte.gz gives `test`."""
+    words = re.split(r"[-._ ]+", _SUFFIX.sub("", file.name.name).lower())
+    return "-".join("test" if word == "t10k" else word for word in words if word not in _CONTENT_WORDS)
+
+
+def _holds_images(file: DataFile) -> bool:
+    return len(open_array(file).shape) > 2
+
+
+def _require_one_data_set(file: DataFile, image_files: Sequence[DataFile]) -> None:
+    """Raise a UserError if another file is for the same split as `file`, and is no copy or numbered part of it."""
+    name = _parse_set_name(file)
+    for other in image_files:
+        other_name = _parse_set_name(other)
+        are_parts = re.sub(r"\d", "", name) == re.sub(r"\d", "", other_name)
+        require(
+            are_parts or find_split_in_name(name) != find_split_in_name(other_name),
+            f"{file.display_name} and {other.display_name} are of two data sets: keep one of them in data.root.",
+        )
+
+
+def _choose_copy(copies: Sequence[DataFile]) -> DataFile:
+    """Return the one to read among files of one name, or raise a UserError if they unpack to different contents."""
+    first, *others = sorted(copies, key=lambda file: (len(file.name.parts), file.suffix == ".gz"))
+    for other in others:
+        if _hash_unpacked(other) != _hash_unpacked(first):
+            raise UserError(
+                f"{first.display_name} and {other.display_name} are named alike but differ: "
+                "keep one of them in data.root."
+            )
+    return first
+
+
+def _hash_unpacked(file: DataFile) -> bytes:
+    hasher = hashlib.sha256()
+    with report_unreadable(file.display_name, _FORMAT), _open_unpacked(file) as stream:
+        while chunk := stream.read(2**20):
+            hasher.update(chunk)
+    return hasher.digest()
+
+
+def _read_labels(labels: LazyArray, images: LazyArray) -> dict[str, list[str]]:
+    """Return the column `label`, or numbered columns if the file has several values for each image, as QMNIST's do."""
+    require(
+        labels.shape[0] == images.shape[0],
+        f"{labels.display_name} has {labels.shape[0]} labels for the {images.shape[0]} images of "
+        f"{images.display_name}: replace it with the file that belongs to them.",
+    )
+    columns = labels.read_all().reshape(labels.shape[0], -1).T.astype(str).tolist()
+    if len(columns) == 1:
+        return {"label": columns[0]}
+    return {f"label_{number}": column for number, column in enumerate(columns, start=1)}
+
+
+@contextmanager
+def _open_unpacked(file: DataFile) -> Iterator[IO[bytes]]:
+    """Open `file`, through gzip if its first bytes say so: a browser may unpack a download and keep its name."""
+    with file.open() as stream:
+        is_gzipped = stream.read(2) == _GZIP_MAGIC
+        stream.seek(0)
+        yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if is_gzipped else stream
+
+
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Read past an IDX header: two zeros, the type's code, the number of axes, and each axis's length."""
+    magic = stream.read(4)
+    if len(magic) < 4 or magic[:2] != b"\0\0" or magic[2] not in _DTYPES:
+        raise ValueError("it does not start as one")
+    shape = tuple(np.frombuffer(stream.read(4 * magic[3]), ">u4").tolist())
+    if len(shape) != magic[3] or not shape or 0 in shape:
+        raise ValueError("it holds no values")
+    return shape, False, np.dtype(_DTYPES[magic[2]])
+
+
+_FORMAT = ArrayFormat("IDX file", _read_header, fix="download it again")
