@@ -35,7 +35,8 @@ class ArgumentTester:
         """Raise `UserError` if the `chosen` call makes no use of labels, although one of `family` is meant to."""
         if chosen.uses_labels:
             return
-        for call in (call for call in family if call.spec.is_conditional and call.is_label_like):
+        calls = [call for call in family if call.spec.is_conditional and call.is_label_like]
+        for call in sorted(calls, key=lambda call: float(self._risks(call).mean()) if call.guessed else 0):
             failure = "The labels " + ("do not help" if call.uses_labels else "change nothing in") + " the teacher"
             if better := self._find_better_constant(call, chosen):
                 raise self._advise(failure, call, better)
