@@ -25,9 +25,9 @@ data:
   split_seed: 0 # decides which images are held out, where there are no official splits
   flips: false # random horizontal flips in training
   classes: null # the class names in the order of the model's labels, or a file with one on each line
-  # For data=folder, whose root is a folder, an archive, or a file of arrays.
   image_size: null # a side or [height,width] to resize to; unset, the teacher's or the images'
   channels: null # 1 (gray) or 3 (RGB)
+  # For data=folder, whose root is a folder, an archive, or a file of arrays.
   labels: null # a table of file names and labels, `folders` (a subfolder a class) or `none`; unset, detected
   label_column: null # the column of that table that holds the labels; unset, detected
   bits: null # how many bits of each pixel value are used, as 12 in a 16-bit file

@@ -205,7 +205,8 @@ def improve(
         device = _choose_device(network, experiment.trainer.accelerator)
         teacher = in_memory.copy_as_network(network, call).to_device(device)
         model = LoadedModel(teacher, {}, LoadedModel.load(None, experiment.teacher, device).vae)
-        job = Job("improve", values, folder, typed_keys=tuple(flatten_config(settings)))
+        typed_keys = (*flatten_config(settings), *(f"eval.{key}" for key in settings if key in values["eval"]))
+        job = Job("improve", values, folder, typed_keys=typed_keys)
         with torch.enable_grad():
             execute_run(job, experiment, command.improve_and_report, command.check_inputs, device, model)
 

@@ -91,7 +91,7 @@ def test_help_and_bad_values_do_not_import_torch(arguments):
         ("run eval.methods=[best]", "eval.methods=best"),
         ("run data=folder", "data.root=PATH"),
         ("run data=folder data.root=nowhere", "is not a folder"),
-        ("run data.image_size=16", "data=folder only"),
+        ("run data.bits=4", "add data=folder"),
         ("run teacher.path=nowhere", "is not a folder"),
         ("run network.norm_num_groups=5", "network"),
         ("run trainer.nodes=2", "needs a launcher"),

@@ -217,6 +217,7 @@ def _read_samples(settings: ScoreSettings, data: DataSettings) -> tuple[ImageSet
 
 
 def _describe_samples(settings: ScoreSettings, samples: ImageSet) -> dict[str, str | int]:
+    """Return the samples' file name, count and digest, for the protocol."""
     return {"name": Path(settings.samples).name, "images": len(samples), "digest": samples.digest}
 
 

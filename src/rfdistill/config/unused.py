@@ -59,7 +59,9 @@ def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
             (*_TEACHER_TRAINING_KEYS, "network"),
             "on a loaded teacher, which is not trained: leave it out, or else teacher.path",
         )
-    if values["data"]["name"] != "folder":
+    if teacher.get("guidance_interval") is None:
+        yield ("teacher.guidance_per_step",), "without teacher.guidance_interval"
+    if values["data"]["name"] != "folder" and command != "score":  # in score they limit the samples too
         yield ("data.max_pixels", "data.max_bytes"), "on a built-in data set: it needs data=folder"
     if values["data"]["name"] in ("fashion_mnist", "cifar10"):
         yield ("data.split_seed",), "on a data set with official splits: it needs data=digits or data=folder"

@@ -52,6 +52,7 @@ class ImageSet:
         return len(self.rows)
 
     def __getitem__(self, positions: slice | np.ndarray) -> "ImageSet":
+        """Return the subset at `positions`, which shares these pixels."""
         return replace(self, rows=self.rows[positions])
 
     @property
@@ -131,6 +132,7 @@ class Splits:
     came_with_validation: bool = False
 
     def __post_init__(self) -> None:
+        """Raise `UserError` if a split has too few images to be scored."""
         sizes = self.sizes
         require(
             min(sizes.values()) >= MIN_IMAGES,

@@ -75,6 +75,7 @@ class XiLogger(Callback):
         self._stage, self._search, self._tracker = stage, search, tracker
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Send the ξ̂ and the risks of the validation pass that has just ended to the tracker."""
         assert self._search.mixing is not None and isinstance(pl_module, TrainingModule)
         record = self._search.mixing.record()
         values = {name: record[name] for name in ("xi", "xi_stderr", "R", "R_pd", "R_sd", "D")}

@@ -38,6 +38,7 @@ class FeatureExtractor:
 
     @torch.no_grad()
     def __call__(self, pixels: Tensor) -> Tensor:
+        """Return the features `[B, D]` of uint8 images, in float32 on the CPU."""
         # Enlarged images make large activations, and a CPU is faster while they fit its cache.
         batch_size = 16 if self.device.type == "cpu" and self.name != "classifier" else len(pixels)
         with full_precision(), self.precision.autocast(self.device):

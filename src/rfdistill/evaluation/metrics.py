@@ -34,6 +34,7 @@ class ReferenceFeatures:
 
     @cached_property
     def gaussian(self) -> FeatureGaussian:
+        """The mean and covariance of these features."""
         return FeatureGaussian.fit(self.features, self.device)
 
     def compute_fd(self, features: Tensor) -> float:

@@ -23,6 +23,7 @@ class Estimate:
     reference: Tensor
 
     def __sub__(self, other: "Estimate") -> "Estimate":
+        """Return the paired difference of two estimates that share their noise and reference images."""
         return Estimate(self.value - other.value, self.samples - other.samples, self.reference - other.reference)
 
     @property

@@ -53,9 +53,11 @@ class VelocityField(Protocol):
     """
 
     @property
-    def calls(self) -> int: ...
+    def calls(self) -> int:
+        """How many network calls one evaluation of this field costs for each image."""
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor: ...
+    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        """Return the velocity at the points `x` `[B, ...]` and times `t` `[B]`."""
 
 
 def get_rules(field: VelocityField) -> SamplingRules:
@@ -90,6 +92,7 @@ class WeightedSum:
 
     @property
     def calls(self) -> int:
+        """How many network calls one evaluation of this field costs for each image."""
         return sum(field.calls for _, field in self._terms)
 
     @property
@@ -99,6 +102,7 @@ class WeightedSum:
         return replace(rules[0], ends_with_euler=any(term.ends_with_euler for term in rules))
 
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        """Return the sum of the fields' velocities, each times its weight at `t`."""
         total = torch.zeros_like(x)
         for index, (_, field) in enumerate(self._terms):
             total = total + self._weight_at(index, x, t) * field(x, t, labels)
@@ -123,13 +127,16 @@ class CachedField:
 
     @property
     def calls(self) -> int:
+        """How many network calls one evaluation of this field costs for each image."""
         return self.field.calls
 
     @property
     def rules(self) -> SamplingRules:
+        """The wrapped field's sampling rules."""
         return get_rules(self.field)
 
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        """Return the field's velocity, or its last one if `x` is the same tensor as last time."""
         if self._last_call is None or self._last_call[0] is not x:
             self._last_call = x, self.field(x, t, labels)
         return self._last_call[1]
@@ -152,6 +159,7 @@ class GuidedField:
 
     @property
     def rules(self) -> SamplingRules:
+        """The wrapped field's sampling rules."""
         return get_rules(self.field)
 
     def __call__(
@@ -178,12 +186,15 @@ class CallCounter:
 
     @property
     def calls(self) -> int:
+        """How many network calls one evaluation of this field costs for each image."""
         return self.field.calls
 
     @property
     def rules(self) -> SamplingRules:
+        """The wrapped field's sampling rules."""
         return get_rules(self.field)
 
     def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+        """Return the field's velocity, and add its calls for this batch to the total."""
         self.total_calls += len(x) * self.calls
         return self.field(x, t, labels)

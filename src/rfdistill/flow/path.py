@@ -39,6 +39,8 @@ class Interpolant:
         return [Interpolant(*part) for part in zip(xs, ts, us, labels, strict=True)]
 
     def to(self, device: torch.device) -> "Interpolant":
+        """Return the batch on `device`."""
+
         def move(tensor: Tensor) -> Tensor:
             """Move `tensor` to the device, asynchronously if it goes from the CPU to a GPU."""
             # From pinned memory, the host need not wait for the GPU to finish the previous step.

@@ -35,12 +35,14 @@ class Sampling:
     guidance: float = 1.0
 
     def __post_init__(self) -> None:
+        """Raise `UserError` for an unknown sampler, or a number that is out of range."""
         check_at_least("nfe", self.nfe, 1)
         check_one_of("sampler", self.sampler, SAMPLERS)
         check_positive("shift", self.shift)
         check_at_least("guidance", self.guidance, 0)
 
     def __str__(self) -> str:
+        """Describe it for a reader, as "4 Euler steps, shift 3"."""
         name, *extras = self.sampler_label.split(", ")
         steps = "steps" if self.nfe > 1 else "step"
         return ", ".join([f"{self.nfe} {name} {steps}", *extras])

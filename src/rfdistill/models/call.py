@@ -60,6 +60,7 @@ class CallSpec:
         return recorded
 
     def __str__(self) -> str:
+        """Write the call as the value of `teacher.call`."""
         return f"[{','.join(self.arguments)}]"
 
     @property

@@ -36,6 +36,7 @@ class _DetachComputedTensors(TorchFunctionMode):
     """Lets `deepcopy` copy tensors that are part of a graph, such as the weight that `weight_norm` computes."""
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None) -> Any:
+        """Run a torch function as it is, but answer the deep copy of a computed tensor with a detached clone."""
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
         return func(*args, **(kwargs or {}))

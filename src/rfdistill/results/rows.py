@@ -107,6 +107,7 @@ class Row(SampleRow):
 
     @property
     def sampling(self) -> Sampling:
+        """The sampler, steps, shift and guidance with which this row was sampled."""
         return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
 
     @property

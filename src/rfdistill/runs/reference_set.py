@@ -45,6 +45,7 @@ class ReferenceSet:
 
     @cached_property
     def _images(self) -> ImageSet:
+        """The real images that samples are scored against."""
         return select_reference_images(self.splits, self.settings)
 
     def load_features(self, name: str) -> ReferenceFeatures:

@@ -32,6 +32,7 @@ class _EarlySnapshot(StepCallback):
         self._folder = folder
 
     def on_optimizer_step(self, step: int) -> None:
+        """Save the EMA weights once, a quarter of the way through training."""
         if step == max(1, self.module.recipe.steps // 4):
             ranks.run_on_rank_zero(lambda: folders.save_network(self.module.field, self._folder))
 

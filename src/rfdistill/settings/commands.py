@@ -30,6 +30,7 @@ class SampleSettings:
     call: str | None = None
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         for key in ("n", "nfe", "batch_size"):
             check_at_least(key, getattr(self, key), 1)
         check_one_of("format", self.format, ("png", "npz"))
@@ -77,4 +78,5 @@ class LinearSettings:
     logger: LoggerSettings
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_at_least("seeds", self.seeds, 1)

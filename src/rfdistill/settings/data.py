@@ -29,6 +29,7 @@ class DataSettings:
     range: list[float] | None = None
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         if self.image_size is not None:
             require(len(self.image_size) in (1, 2), "data.image_size takes a side, or [height,width].")
             check_at_least("data.image_size", min(self.image_size), 1)

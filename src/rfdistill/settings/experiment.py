@@ -23,6 +23,7 @@ class StudentSettings(TrainingRecipe):
     interpolants: str
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         self.validate("student")
         check_one_of("student.init", self.init, ("teacher", "scratch"))
         check_one_of("student.interpolants", self.interpolants, ("fixed", "fresh"))
@@ -38,6 +39,7 @@ class MixingSettings:
     checks: int
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_at_least("mixing.points", self.points, 2)
         check_at_least("mixing.bins", self.bins, 1)
         check_at_least("mixing.grid", self.grid, 1)
@@ -62,6 +64,7 @@ class TrainerSettings:
     timeout_seconds: float = 1800.0
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         if self.profiler is not None:
             check_one_of("trainer.profiler", self.profiler, ("simple", "advanced", "pytorch"))
         for key in ("batch_size", "devices", "nodes", "log_every", "accumulate"):
@@ -95,6 +98,7 @@ class EvalSettings:
     against: str = "test"
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_one_of("eval.against", self.against, ("test", "train"))
         require(self.sampler != [], "eval.sampler is empty: give one, as in eval.sampler=euler.")
         check_positive("eval.shift", 1 if self.shift is None else self.shift)
@@ -121,6 +125,7 @@ class LoggerSettings:
     timeout: float = 30.0
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_one_of("logger", self.name, ("wandb", "csv", "none"))
         check_positive("logger.timeout", self.timeout)
 
@@ -135,6 +140,7 @@ class ProbeSettings:
     xi: str
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_at_least("probe.images", self.images, 1)
         require(self.lams, "probe.lams is empty: give at least one penalty.")
         for lam in self.lams:
@@ -166,5 +172,6 @@ class ExperimentSettings:
     callbacks: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_positive("scale", self.scale)
         check_positive("student.scale", self.student.scale)

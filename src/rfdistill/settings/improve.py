@@ -34,6 +34,7 @@ class ImproveSettings:
     curve: list[int] | None = None
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         for key, choices in (("directions", DIRECTIONS), ("corrections", CORRECTIONS)):
             require(getattr(self, key) != [], f"improve.{key} is empty: name at least one, or leave it unset.")
             for name in getattr(self, key) or ():

@@ -58,6 +58,7 @@ class TeacherSettings(TrainingRecipe):
     guidance_per_step: bool | None = None
 
     def __post_init__(self) -> None:
+        """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         self.validate("teacher")
         check_at_least("teacher.extra_classes", self.extra_classes, 0)
         for key, choices in (("convention", CONVENTIONS), ("prediction", PREDICTIONS)):

@@ -22,6 +22,7 @@ class Cache:
     """A cache on disk that jobs share. An entry is a folder with its files' checksums, built by one job at a time."""
 
     def __init__(self, root: Path) -> None:
+        """Open the cache in the folder `root`, which is made when it is first needed."""
         self.root = root
 
     def _entry_path(self, kind: str, key: Mapping[str, Any]) -> Path:

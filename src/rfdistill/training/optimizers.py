@@ -24,6 +24,7 @@ def _build_muon(module: nn.Module, lr: float, momentum: float | None, fused: boo
         """timm's Muon optimiser, changed to orthogonalise its updates in float32 unless it runs on CUDA."""
 
         def step(self, closure: Any = None) -> Any:
+            """Take timm's Muon step, with its orthogonalisation in float32 on a CPU."""
             if self.param_groups[0]["params"][0].is_cuda:
                 return super().step(closure)
             # timm has no setting for the bf16 in which it orthogonalises, and most CPUs are slow at that.

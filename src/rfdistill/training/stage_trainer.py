@@ -38,9 +38,11 @@ class _RunningRanksEnvironment(LightningEnvironment):
         """Do nothing. Lightning would unset WORLD_SIZE, which the next job of a sweep under torchrun needs."""
 
     def local_rank(self) -> int:
+        """Return 0, since each rank counts as a node of its own."""
         return 0
 
     def node_rank(self) -> int:
+        """Return this process's rank, since each rank counts as a node of its own."""
         return ranks.get_rank()
 
 

@@ -35,6 +35,7 @@ class StepLoader:
         return len(self.steps) * self.micro_batches
 
     def __iter__(self) -> Iterator[Any]:
+        """Yield each step's batch, in the parts that it accumulates over."""
         return (part for step in self.steps for part in self.stream.batch(step).split(self.micro_batches))
 
 

@@ -67,6 +67,7 @@ def _parse_set_name(file: DataFile) -> str:
 
 
 def _holds_images(file: DataFile) -> bool:
+    """Say whether an IDX file holds images, and not labels."""
     return len(open_array(file).shape) > 2
 
 
@@ -95,6 +96,7 @@ def _choose_copy(copies: Sequence[DataFile]) -> DataFile:
 
 
 def _hash_unpacked(file: DataFile) -> bytes:
+    """Return the SHA-256 of the file's content, decompressed first if it is gzipped."""
     hasher = hashlib.sha256()
     with report_unreadable(file.display_name, _FORMAT), _open_unpacked(file) as stream:
         while chunk := stream.read(2**20):

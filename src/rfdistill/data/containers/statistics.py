@@ -78,4 +78,5 @@ def read_statistics(path: Path, state: ReadState) -> FeatureStatistics | None:
 
 
 def _count_images(arrays: dict[str, LazyArray]) -> int:
+    """Count the images that a file of statistics holds beside them."""
     return sum(array.shape[0] for array in arrays.values() if len(array.shape) > 2)

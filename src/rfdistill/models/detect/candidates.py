@@ -39,6 +39,7 @@ def choose_by_names(candidates: list[CallCandidate]) -> CallSpec:
     """Return the likeliest call without measuring any risk, or raise `UserError` if two are as likely, or none is."""
 
     def is_usable(candidate: CallCandidate) -> bool:
+        """Say whether a call guesses nothing, and passes labels only where they are plainly used."""
         if candidate.spec.is_conditional:  # an untrained network may give one output for all labels, yet look them up
             return candidate.is_label_like and (candidate.uses_labels or (candidate.label_table or 1) > 1)
         return not candidate.guessed

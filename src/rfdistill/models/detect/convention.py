@@ -55,14 +55,17 @@ class ConventionSearch:
 
     @property
     def _space_field(self) -> str:
+        """The field of `Convention` that scales the data: `pixels`, or `latent_scale` for latents."""
         return "latent_scale" if self.meter.vae else "pixels"
 
     @property
     def _is_recorded(self) -> bool:
+        """Whether the whole convention comes from a manifest of ours, so that nothing is left to measure."""
         return self.known == self.recorded and self._space_field in self.known
 
     @cached_property
     def _spaces(self) -> list[Any]:
+        """The pixel ranges or latent scales to try."""
         return _candidate_spaces(self.meter, self.train, self.known.get(self._space_field))
 
     @cached_property
@@ -130,6 +133,7 @@ def _check_ends(meter: RiskMeter, convention: Convention, may_shrink: bool) -> C
     """
 
     def run_at(t: float, tried: Convention) -> Tensor:
+        """Return the module's output on four images at time `t`, and note any error in the tally."""
         meter.tally.last_error = None
         return meter.predict_raw(tried, meter.make_batch(tried, torch.full((4,), t), meter.labels))
 
@@ -373,6 +377,7 @@ def _detect_vae_pixels(meter: RiskMeter, vae: Any) -> PixelRange:
     pixels = meter.images[:_FEW_IMAGES].read()[0]
 
     def risks(candidate: PixelRange) -> Tensor:
+        """Return each image's squared reconstruction error when the autoencoder is given this range."""
         space = make_space(Convention(pixels=candidate), vae)
         again = space.decode(space.encode(pixels).to(meter.network.device)).cpu()
         return (again - PixelRange().encode(pixels)).square().flatten(1).mean(1)

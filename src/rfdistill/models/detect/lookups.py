@@ -18,6 +18,7 @@ class Lookups(TorchFunctionMode):
         self.embeddings: list[tuple[int, int]] = []  # each lookup's table size, and the sum of its indices
 
     def __torch_function__(self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None) -> Any:
+        """Run a torch function, after checking and recording its indices if it looks rows up."""
         if func is F.embedding:
             _check_range(args[0], 0, len(args[1]))
             self.embeddings.append((len(args[1]), int(args[0].sum())))

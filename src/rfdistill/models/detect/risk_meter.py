@@ -54,6 +54,7 @@ class _Tally:
     printed_at: float = field(default_factory=time.monotonic)
 
     def add(self, calls: int) -> None:
+        """Count `calls` more, and print the total if the last report is some seconds old."""
         self.calls += calls
         if time.monotonic() - self.printed_at > _PROGRESS_SECONDS:
             log.info("  still measuring, after %s network calls", f"{self.calls:,}")

@@ -187,8 +187,7 @@ def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.
     require(
         name in pipelines.NETWORK_CLASSES,
         f"{folder} holds a {name}, and only a diffusers {' or '.join(pipelines.NETWORK_CLASSES)} is known by its "
-        "folder: "
-        "for another class, give teacher.network and its weights file.",
+        "folder: for another class, give teacher.network and its weights file.",
     )
     files = sorted(file for file in folder.glob(f"{_WEIGHTS_STEM}*") if file.suffix != ".json")
     require(files, f"{folder} has no {_WEIGHTS_STEM}.safetensors: copy the weights beside config.json.")
