@@ -95,7 +95,11 @@ def _read_stored_values(job: Job) -> dict[str, Any]:
 def _restore_values(
     job: Job, stored_values: dict[str, Any], old_values: dict[str, Any], typed_keys: Sequence[str]
 ) -> None:
-    """Write `stored_values` and `old_values` into `job.config`, except under the `typed_keys`."""
+    """Set `job.config` back to the settings with which an earlier release began the run.
+
+    `stored_values` come from the run's config.yaml. `old_values` are what that release did where it had no setting,
+    and they win. Keys that the user wrote on the command line, `typed_keys`, are left as they are.
+    """
     current, changes = flatten_config(job.config), []
     for key, value in (stored_values | old_values).items():
         is_fixed = key in old_values and key.endswith(_FIXED_SUFFIXES)

@@ -96,7 +96,10 @@ class MatchingModule(TrainingModule):
         recipe: TrainingRecipe,
         key: keys.Key,
     ) -> None:
-        """Set up training of a copy of `start`. The moments start from `initial_features` `[N, D]` of its samples."""
+        """Set up training of a copy of `start`, so that its samples' features match those of real images.
+
+        The running mean and covariance of the samples' features begin as those of `initial_features` `[N, D]`.
+        """
         super().__init__(start.clone(), recipe, key)
         self._features, self._sampling = features, sampling
         self.mean: Tensor
@@ -119,7 +122,7 @@ class MatchingModule(TrainingModule):
         return surrogate - surrogate.detach() + gradient.square().sum(1).mean().float()
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        """Take an optimiser step, then update the running moments of the samples' features."""
+        """Take an optimiser step, then update the running mean and covariance of the samples' features."""
         super().optimizer_step(*args, **kwargs)
         self.update_moments()
 
@@ -162,7 +165,7 @@ def match_features(context: SearchContext, start: Candidate, requested: Sampling
     recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9, optimizer="muon")
 
     def build_module() -> MatchingModule:
-        """Sample from the starting network for the initial moments, and build the module to train."""
+        """Build the module to train, with samples of the starting network for its first feature statistics."""
         samples = context.evaluator.sample_and_extract(start.network, request, [], {TEACHER_FEATURES: extractor})
         return MatchingModule(
             start.network, extractor, sampling, samples.features[TEACHER_FEATURES], recipe, stream.key

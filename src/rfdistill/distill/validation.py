@@ -55,7 +55,7 @@ class _XiAndScaleSearch(XiSearch):
         self._towards_zero = RiskMoments(bins, draws)
 
     def _observe(self, teacher: VelocityField, student: VelocityField, points: Interpolant) -> None:
-        """Add `points` to the risk moments of two lines from the teacher: to the student, and to the zero field."""
+        """Add up the velocity errors at `points` for mixing the teacher with the student, and for scaling it."""
         teacher = CachedField(teacher)
         super()._observe(teacher, student, points)
         self._towards_zero.observe(teacher, WeightedSum({}, {}), points)

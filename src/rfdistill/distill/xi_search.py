@@ -118,23 +118,23 @@ class XiSearch(Callback):
             trainer.should_stop = True
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Reset the risk moments for a new validation pass."""
+        """Clear the sums of squared errors, from which ξ̂ is computed, for a new validation pass."""
         self._moments, self._images_seen = RiskMoments(self._bins, self._draws), 0
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, *args: Any, **kwargs: Any
     ) -> None:
-        """Run teacher and student on a validation batch, in float32, and add it to the risk moments."""
+        """Run teacher and student on a validation batch, in float32, and add their errors to the sums."""
         assert self._module is not None
         points = batch if isinstance(batch, Interpolant) else self._interpolate(trainer, *unpack_batch(batch))
         self._observe(self._module.mixture(0.0, exact=True), self._module.mixture(1.0, exact=True), points)
 
     def _observe(self, teacher: VelocityField, student: VelocityField, points: Interpolant) -> None:
-        """Add both fields' errors at `points` to the risk moments. A subclass may measure more here."""
+        """Add both fields' velocity errors at `points` to the sums that give ξ̂. A subclass may measure more here."""
         self._moments.observe(teacher, student, points)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Sum the risk moments over all ranks, set ξ̂ (Eq. 15), and log it with the risks (Eq. 14)."""
+        """Set ξ̂, the mixing weight with the least validation error (Eq. 15), and log it with the risks (Eq. 14)."""
         if trainer.sanity_checking:
             return
         self.mixing = self._moments.compute(

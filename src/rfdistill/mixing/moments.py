@@ -104,7 +104,10 @@ class RiskMoments:
             self.add(batch.u, v, v_pd, batch.t)
 
     def compute(self, sum_over_ranks: Callable[[Tensor], Tensor] = ranks.all_reduce_sum) -> RiskCurve:
-        """Sum the moments over all ranks, and return the risk curve that they give, with its standard errors."""
+        """Return the mixed field's squared error (risk) as a quadratic in ξ, from all batches seen on all ranks.
+
+        The curve is given overall and by time bin, with standard errors over images.
+        """
         sums, products = sum_over_ranks(self._sums.clone()), sum_over_ranks(self._products.clone())
         overall = self._to_quadratic(sums.sum(0))
         images = int(sums[:, 0].sum()) // self._draws

@@ -353,7 +353,7 @@ def _choose_space(
 
 
 def _fit_space_to_samples(meter: RiskMeter, convention: Convention) -> Any:
-    """Return the pixel range or latent scale in which real images have the moments of the network's samples."""
+    """Return the pixel range or latent scale in which real images have the mean and spread of the network's samples."""
     start = meter.make_batch(convention, torch.zeros(min(64, len(meter.images))), meter.labels)
 
     def velocity(x: Tensor, t: float) -> Tensor:
