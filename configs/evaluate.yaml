@@ -18,6 +18,7 @@ eval:
   sampler: null
   shift: null
   guidance: null
+  start: null
   samples: null
   features: null
   against: null

@@ -5,6 +5,7 @@
 nfe: [16] # numbers of sampler steps; a row's network_calls is the true cost
 sampler: euler # heun, midpoint, multistep or dopri5, or a list of them
 shift: null # above 1, steps crowd towards the noise; unset, that of the model's scheduler, else 1
+start: 0.0 # the time to which a closed-form Gaussian flow carries the noise, at no network call; 0 is none
 guidance: 1.0 # the scale of classifier-free guidance; 1 is none
 samples: 2000 # images to generate for each score
 features: null # feature extractors: inception, classifier, dinov2, timm/<name>; unset, classifier if there are labels

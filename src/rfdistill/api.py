@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
+from safetensors.torch import load_file
 from torch import nn
 
 from rfdistill.commands import improve as command
@@ -15,9 +16,11 @@ from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
 from rfdistill.data.in_memory import write_images
 from rfdistill.errors import require
+from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.call import CallFunction
 from rfdistill.models.copying import copy_module
+from rfdistill.models.exported import START_FILE
 from rfdistill.models.formats import folders, in_memory
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
@@ -44,6 +47,8 @@ class Improvement:
         sampling: How to sample `network`: `nfe` steps of `sampler`, with `shift` and `guidance`. Its `times` are the
             steps' ends, from noise at 0 to data at 1. The scores hold for this sampling only.
         verdict: What was gained, in a few sentences.
+        start: If `sampling.start` is above 0, `start(noise, sampling.start, labels)` gives the points that the first
+            step takes, on the CPU.
 
     Example:
         `improve` returns one. This one is made by hand, to show how to read it.
@@ -64,6 +69,7 @@ class Improvement:
     rows: list[dict[str, Any]]
     sampling: Sampling
     verdict: str
+    start: GaussianStart | None = None
 
 
 def improve(
@@ -215,12 +221,14 @@ def improve(
         if results.improve.accepted:
             corrected = folders.restore_network(folder / "checkpoints" / "improved", teacher)
             improved.load_state_dict(corrected.module.state_dict())
+        start_file = folder / "model" / START_FILE
         return Improvement(
             network=improved,
             accepted=results.improve.accepted,
             rows=results.to_json_dict()["rows"],
             sampling=results.headline_rows()["improved"].sampling,
             verdict=describe_results(results),
+            start=GaussianStart(**load_file(start_file)) if start_file.exists() else None,
         )
 
 

@@ -42,6 +42,7 @@ _EVALUATE_KEYS = (
     "eval.nfe",
     "eval.sampler",
     "eval.shift",
+    "eval.start",
     "eval.guidance",
     "eval.samples",
     "eval.features",

@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ def main(job: Job, settings: SampleSettings) -> None:
     """Load the exported model, and write `settings.n` samples to `job.out`. An interrupted command continues."""
     device = "cuda" if should_use_cuda(settings.accelerator, "accelerator") else "cpu"
     model = load_model(settings.model, device, settings.precision, settings.network, settings.args, settings.call)
-    model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance)
+    model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance, settings.start)
     labels = model.labels(settings.n, settings.labels)
     hardware.tune_process(model.device)
     hardware.log_device(model.device, hardware.choose_dtype(settings.precision, model.device))
@@ -68,7 +67,14 @@ def main(job: Job, settings: SampleSettings) -> None:
 def _digest_request(settings: SampleSettings, model: FlowModel) -> str:
     """Return a hash of all that decides the images: the model's files and the sampling settings."""
     files = sorted(path for path in find_model_folder(settings.model).rglob("*") if path.is_file())
-    options = [settings.n, settings.labels, settings.seed, settings.format, settings.precision, asdict(model.sampling)]
+    options = [
+        settings.n,
+        settings.labels,
+        settings.seed,
+        settings.format,
+        settings.precision,
+        model.sampling.digest_fields(),
+    ]
     return json_digest([options, [file_digest(path) for path in files]])
 
 

@@ -47,7 +47,9 @@ def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
     teacher, evaluation = values["teacher"], values["eval"]
     if command == "score":
         unused = ("teacher", "student", "mixing", "network", "family", "scale", "seed", "callbacks", "data.flips")
-        sampling = tuple(f"eval.{key}" for key in ("nfe", "sampler", "shift", "guidance", "samples", "methods"))
+        sampling = tuple(
+            f"eval.{key}" for key in ("nfe", "sampler", "shift", "start", "guidance", "samples", "methods")
+        )
         yield (*unused, *sampling, *_TRAINER_KEYS), "in score, which trains and samples nothing: leave it out"
     elif command != "run":
         student_keys = ("student", "mixing.bins", "mixing.grid", "mixing.checks", "eval.methods")

@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.path import broadcast_like, time_bin
 
 # A field's name → its weight in each of some equal time bins. A list of one is a constant weight.
@@ -26,12 +27,14 @@ class SamplingRules:
         guidance_channels: How many leading channels are guided. None is all.
         guidance_interval: The first and last time at which guidance applies, both included. None is all times.
         guidance_per_step: Whether a step's first time decides that for all its calls, and not each call's own time.
+        start: The Gaussians of the field's data, which a sampling that starts after t = 0 needs.
     """
 
     ends_with_euler: bool = False
     guidance_channels: int | None = None
     guidance_interval: tuple[float, float] | None = None
     guidance_per_step: bool = False
+    start: GaussianStart | None = None
 
     def select_guidance_time(self, t: Time, step_start: Time) -> Time:
         """Return the time that decides whether a call at `t`, in the step from `step_start`, is guided."""

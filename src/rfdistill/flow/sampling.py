@@ -1,16 +1,17 @@
 """Turning noise into samples, with a sampler, its time grid and guidance."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import count
 
 import torch
 from torch import Tensor
 
+from rfdistill.errors import UserError
 from rfdistill.flow import keys
 from rfdistill.flow.fields import GuidedField, SamplingRules, VelocityField, get_rules
 from rfdistill.flow.samplers import SAMPLERS, Velocity
-from rfdistill.settings.checks import check_at_least, check_one_of, check_positive
+from rfdistill.settings.checks import check_at_least, check_fraction, check_one_of, check_positive
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Sampling:
         sampler: The solver: "euler", "heun", "midpoint", "multistep" or "dopri5".
         shift: Above 1, it moves the steps towards the noise. 1 spaces them evenly.
         guidance: The scale of classifier-free guidance. 1 is no guidance.
+        start: The time to which the closed-form Gaussian flow carries the noise, before the first step. 0 is none.
 
     Example:
         >>> sampling = Sampling(nfe=2, sampler="heun")
@@ -33,6 +35,7 @@ class Sampling:
     sampler: str = "euler"
     shift: float = 1.0
     guidance: float = 1.0
+    start: float = 0.0
 
     def __post_init__(self) -> None:
         """Raise `UserError` for an unknown sampler, or a number that is out of range."""
@@ -40,6 +43,7 @@ class Sampling:
         check_one_of("sampler", self.sampler, SAMPLERS)
         check_positive("shift", self.shift)
         check_at_least("guidance", self.guidance, 0)
+        check_fraction("start", self.start)
 
     def __str__(self) -> str:
         """Describe it for a reader, as "4 Euler steps, shift 3"."""
@@ -52,15 +56,18 @@ class Sampling:
         """A label for everything but the number of steps, such as "Heun, shift 3"."""
         sampler = self.sampler.capitalize() if self.sampler in ("euler", "heun") else self.sampler
         extras = [f"{name} {value:g}" for name in ("shift", "guidance") if (value := getattr(self, name)) != 1]
+        if self.start:
+            extras.append(f"start {self.start:g}")
         return ", ".join([sampler, *extras])
 
     @property
     def times(self) -> list[float]:
-        """The `nfe` + 1 times of the grid, from 0 to 1.
+        """The `nfe` + 1 times of the grid, from `start` to 1.
 
         They are shifted as in diffusers: with s = `shift`, σ = 1 − t becomes s·σ / (1 + (s − 1)·σ).
         """
-        return [i / (self.shift * (self.nfe - i) + i) for i in range(self.nfe + 1)]
+        shares = (i / (self.shift * (self.nfe - i) + i) for i in range(self.nfe + 1))
+        return [share + self.start * (1 - share) for share in shares]
 
     @property
     def adaptive(self) -> bool:
@@ -76,6 +83,10 @@ class Sampling:
         """
         calls = self.nfe * (SAMPLERS[self.sampler].calls or 1)
         return calls if self.guidance == 1 else 2 * calls
+
+    def digest_fields(self) -> dict[str, float | str]:
+        """Return the fields for a digest. An unused start is left out, so that it orphans no stored entry."""
+        return {name: value for name, value in asdict(self).items() if name != "start" or value}
 
     def count_evaluations(self, rules: SamplingRules) -> int:
         """Return how often the solver evaluates a field with these `rules`. A guided evaluation counts once."""
@@ -111,6 +122,10 @@ class Sampling:
             step_start = times[next(evaluations) // sampler.calls] if sampler.calls else t
             return guided(x, x.new_full((len(x),), t), labels, rules.select_guidance_time(t, step_start))
 
+        if self.start:
+            if rules.start is None:
+                raise UserError("This model holds no Gaussian start: leave start unset, or make it with eval.start.")
+            noise = rules.start(noise, self.start, labels)
         wrapped = wrap(velocity)
         if not self._ends_with_euler(rules):
             return sampler.integrate(wrapped, noise, times)

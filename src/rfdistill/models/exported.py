@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from rfdistill.data.images import Shape, quantize_pixels
 from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
-from rfdistill.flow.fields import FieldWeights, VelocityField, WeightedSum
+from rfdistill.flow.fields import FieldWeights, VelocityField, WeightedSum, get_rules
+from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.risk_meter import make_space
@@ -29,7 +31,8 @@ from rfdistill.storage import atomic
 
 log = logging.getLogger(__name__)
 
-_SAMPLING_FIELDS = ("nfe", "sampler", "shift", "guidance")
+_SAMPLING_FIELDS = ("nfe", "sampler", "shift", "guidance", "start")
+START_FILE = "start.safetensors"
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class FlowModel:
         device: Where the networks run.
         sampler: The ODE solver's name, such as "euler", "heun" or "dopri5".
         shift: The timestep shift. 1 spaces the steps evenly, and more moves them towards the noise.
+        start: The time to which a closed-form Gaussian flow carries the noise, before the first step. 0 is none.
         guidance: The scale of classifier-free guidance. 1 is none.
         tuned: Whether the model was optimized for those four settings, so that it may do worse with others.
         has_null: Whether the model has a null class ("no label"), which guidance needs.
@@ -76,6 +80,7 @@ class FlowModel:
     has_null: bool = False
     space: Space = PixelRange()  # noqa: RUF009
     point_shape: tuple[int, ...] | None = None
+    start: float = 0.0
 
     def sample(
         self,
@@ -87,6 +92,7 @@ class FlowModel:
         sampler: str | None = None,
         shift: float | None = None,
         guidance: float | None = None,
+        start: float | None = None,
     ) -> Tensor:
         """Generate `n` images.
 
@@ -98,6 +104,7 @@ class FlowModel:
             batch_size: How many images go through the network at once.
             sampler: The ODE solver's name, such as "euler", "heun" or "dopri5".
             shift: The timestep shift. Above 1, it moves the steps towards the noise.
+            start: The time to which the Gaussian start carries the noise, if the model holds one. 0 is none.
             guidance: The scale of classifier-free guidance. 1 is none.
 
         Returns:
@@ -114,7 +121,7 @@ class FlowModel:
             >>> images.shape, images.dtype
             (torch.Size([4, 1, 8, 8]), torch.uint8)
         """
-        model = self.with_sampling(nfe, sampler, shift, guidance)
+        model = self.with_sampling(nfe, sampler, shift, guidance, start)
         batches = model.stream(n, nfe=None, labels=labels, seed=seed, batch_size=batch_size)
         return torch.cat(list(batches))
 
@@ -129,10 +136,15 @@ class FlowModel:
             >>> sampling.times, sampling.calls
             ([0.0, 0.25, 0.5, 0.75, 1.0], 4)
         """
-        return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
+        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start)
 
     def with_sampling(
-        self, nfe: int | None, sampler: str | None = None, shift: float | None = None, guidance: float | None = None
+        self,
+        nfe: int | None,
+        sampler: str | None = None,
+        shift: float | None = None,
+        guidance: float | None = None,
+        start: float | None = None,
     ) -> "FlowModel":
         """Return the same model with other default sampling settings. An argument that is None keeps its value.
 
@@ -142,6 +154,7 @@ class FlowModel:
             nfe: The number of sampler steps.
             sampler: The ODE solver's name, such as "euler", "heun" or "dopri5".
             shift: The timestep shift. Above 1, it moves the steps towards the noise.
+            start: The time to which the Gaussian start carries the noise, if the model holds one. 0 is none.
             guidance: The scale of classifier-free guidance. 1 is none.
 
         Returns:
@@ -157,12 +170,16 @@ class FlowModel:
             >>> heun.nfe, heun.sampler
             (8, 'heun')
         """
-        requested = dict(zip(_SAMPLING_FIELDS, (nfe, sampler, shift, guidance), strict=True))
+        requested = dict(zip(_SAMPLING_FIELDS, (nfe, sampler, shift, guidance, start), strict=True))
         changes: dict[str, Any] = {key: value for key, value in requested.items() if value is not None}
         changed = replace(self, **changes)
         require(
             changed.guidance == 1 or self.has_null,
             "This model has no null class, so it cannot be guided: leave guidance unset.",
+        )
+        require(
+            not changed.start or get_rules(self.field).start,
+            "This model holds no Gaussian start: leave start unset, or make the model with eval.start.",
         )
         if changed.sampling != self.sampling and self.tuned:
             log.warning("This model was made for %s, and may do worse with %s.", self.sampling, changed.sampling)
@@ -286,9 +303,11 @@ def load_model(
     network_manifest = {key: value for key, value in manifest.items() if key != "weights"}
     require(call is None or "function" in manifest, "This model is called through no function: leave call unset.")
     source = NetworkSource(network, args, call=call, key="network")
+    start = GaussianStart(**load_file(folder / START_FILE, str(device))) if (folder / START_FILE).exists() else None
     fields = {
         name: folders.load_network(folder / name, source, network_manifest)
         .with_precision(precision_config)
+        .with_start(start)
         .to_device(device)
         for name in manifest["weights"]
     }
@@ -353,6 +372,8 @@ def export_model(
             for name in weights:
                 record = networks[name].adapter.export_component(networks[name].module, temporary / name)
                 folders.write_manifest(temporary / name, networks[name], record)
+        if network.start:
+            atomic.write_bytes(temporary / START_FILE, save(network.start.to_tensors()))
         if vae and not (temporary / "vae").exists():
             vae.save(temporary / "vae")
         folders.write_manifest(temporary, network, {**record, "weights": weights, **info.to_record()})

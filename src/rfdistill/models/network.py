@@ -1,6 +1,7 @@
 """A network: a velocity field with weights, which hides its owner's conventions from the rest of the project."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from rfdistill.flow import keys
 from rfdistill.flow.fields import SamplingRules
+from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.convention import Convention
 from rfdistill.models.copying import copy_module
@@ -47,6 +49,7 @@ class Network(nn.Module):
         """Wrap `module`. With a `precision` of None, it runs under the caller's own autocast."""
         super().__init__()
         self.module, self.adapter, self.convention, self.precision = module, adapter, convention, precision
+        self.start: GaussianStart | None = None
         # Some weights, such as a table of positions, are not meant to be trained.
         self._untrained_names = {name for name, weight in module.named_parameters() if not weight.requires_grad}
 
@@ -57,7 +60,7 @@ class Network(nn.Module):
     def raw_output(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
         """Return what the module itself predicts at (x, t), before that is converted to a velocity."""
         labels = self.convention.to_model_labels(labels, x) if self.is_conditional else None
-        arguments = self.adapter, self.module, x, self.convention.to_timestep(t), labels
+        arguments = self.adapter, self.module, self.convention.to_input(x, t), self.convention.to_timestep(t), labels
         if self.precision is None:
             return _call(*arguments).float()
         with self.precision.autocast(x.device):
@@ -81,7 +84,7 @@ class Network(nn.Module):
     @property
     def rules(self) -> SamplingRules:
         """How its owner samples it: whether the last step must be Euler's, and where guidance applies."""
-        return self.convention.sampling_rules
+        return replace(self.convention.sampling_rules, start=self.start)
 
     @property
     def may_skip_weights(self) -> bool:
@@ -112,6 +115,12 @@ class Network(nn.Module):
     def with_convention_of(self, other: "Network") -> "Network":
         """Return a view of the same weights that is called, and whose time and output are read, as `other`."""
         return self.with_recorded_call(other.adapter.manifest_fields()).with_convention(other.convention)
+
+    def with_start(self, start: GaussianStart | None) -> "Network":
+        """Return a view of the same weights that can be sampled from the Gaussian `start` of its data."""
+        network = self.with_module(self.module)
+        network.start = start
+        return network
 
     def with_recorded_call(self, manifest: Mapping[str, Any]) -> "Network":
         """Return a view of the same weights whose module is called as `manifest` records."""
@@ -175,6 +184,7 @@ class Network(nn.Module):
         """Return a network with this one's adapter and mode, and the given module, convention and precision."""
         other = Network(module, self.adapter, convention, precision)
         other._untrained_names, other.training = self._untrained_names, self.training
+        other.start = self.start
         return other
 
     def reinitialize(self, key: keys.Key) -> "Network":

@@ -23,7 +23,7 @@ def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
         tracker.log_summary({name: get_column(mixing, name) for name in ("xi", "xi_stderr")})
     setting = {
         key: get_column(results.headline, key)
-        for key in ("features", "samples", "against", "sampler", "shift", "guidance")
+        for key in ("features", "samples", "against", "sampler", "shift", "guidance", "start")
     }
     rows_by_nfe = group_rows(filter_rows(results.rows, **setting), "nfe")
     for (nfe,), rows in sorted(rows_by_nfe.items()):

@@ -30,6 +30,7 @@ _PER_ROW_SETTINGS = (
     "eval.methods",
     "eval.sampler",
     "eval.shift",
+    "eval.start",
     "eval.guidance",
     "eval.against",
 )

@@ -65,6 +65,11 @@ _SCORES = (
         "at the times where it applies.",
         pattern=r"\bcalls\b",
     ),
+    Term(
+        "start",
+        "The time to which the closed-form flow of a Gaussian carries the noise, before the first network call.",
+        pattern=r", start \d",
+    ),
     Term("shift", "Above 1, it moves the sampler's steps towards the noise, as in diffusers.", pattern=r", shift \d"),
 )
 

@@ -160,6 +160,7 @@ class CurveRow(StoredRecord):
     fd: float
     stderr: float
     vs_improved_stderr: float
+    start: float = 0.0
     recall: float
 
 

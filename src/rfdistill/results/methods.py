@@ -25,7 +25,7 @@ class Method(StoredRecord):
         """
         if self.sampling is None or requested.adaptive or not (is_sampler_free or self.name == BEST_SAMPLER):
             return requested
-        one_step = replace(self.sampling, nfe=1, guidance=requested.guidance)
+        one_step = replace(self.sampling, nfe=1, guidance=requested.guidance, start=requested.start)
         if requested.calls % one_step.calls:
             return requested
         return replace(one_step, nfe=requested.calls // one_step.calls)

@@ -8,7 +8,7 @@ STATISTICS = "statistics"  # stands for the split where samples are scored again
 
 # Rows that agree in these were measured the same way and may be compared.
 REFERENCE_COLUMNS = ("features", "samples", "features_digest", "against", "reference")
-SAMPLING_COLUMNS = ("nfe", "sampler", "shift", "guidance")
+SAMPLING_COLUMNS = ("nfe", "sampler", "shift", "guidance", "start")
 SETTING_COLUMNS = (*REFERENCE_COLUMNS, *SAMPLING_COLUMNS)
 
 
@@ -99,6 +99,7 @@ class Row(SampleRow):
     sampler: str = "euler"
     shift: float = 1.0
     guidance: float = 1.0
+    start: float = 0.0
 
     @property
     def change_stderr(self) -> float:
@@ -107,8 +108,8 @@ class Row(SampleRow):
 
     @property
     def sampling(self) -> Sampling:
-        """The sampler, steps, shift and guidance with which this row was sampled."""
-        return Sampling(self.nfe, self.sampler, self.shift, self.guidance)
+        """The sampler, steps, shift, guidance and start with which this row was sampled."""
+        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start)
 
     @property
     def call_budget(self) -> int:

@@ -159,7 +159,7 @@ def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> l
         log.info("Sampling with eval.shift=%g, as the model's scheduler does.", shift)
     steps = sorted(set(settings.nfe), reverse=True)
     samplers = dict.fromkeys(settings.sampler or ["euler"])
-    return [Sampling(nfe, sampler, shift, settings.guidance) for sampler in samplers for nfe in steps]
+    return [Sampling(nfe, sampler, shift, settings.guidance, settings.start) for sampler in samplers for nfe in steps]
 
 
 def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[str]:

@@ -20,6 +20,7 @@ from rfdistill.runs.directory import RunDirectory
 from rfdistill.runs.inputs import RunInputs, build_evaluator, load_inputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.network_store import NetworkStore
+from rfdistill.runs.start import load_or_fit_start
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.runtime.launch import launch
@@ -57,7 +58,8 @@ class Run:
         trainer = self.settings.trainer
         extensions = TrainerExtensions(self.settings.callbacks or {}, trainer.profiler, self.directory.path)
         stage_trainer = StageTrainer(trainer, self.device, self.tracker, extensions)
-        return NetworkStore(self.inputs.teacher, self.directory, stage_trainer, self.inputs.dtype)
+        template = self.inputs.teacher.with_start(load_or_fit_start(self.inputs, self.directory, self.device))
+        return NetworkStore(template, self.directory, stage_trainer, self.inputs.dtype)
 
     @cached_property
     def evaluator(self) -> Evaluator:

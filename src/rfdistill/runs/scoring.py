@@ -1,7 +1,7 @@
 """Computing the rows of results.json: every method, under every sampling and feature extractor, on fresh noise."""
 
 import logging
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -188,7 +188,7 @@ def _sampling_key(sampling: Sampling) -> object:
     Plain Euler steps go by their number alone, so that what was stored before the other settings existed is still
     found.
     """
-    return sampling.nfe if sampling == Sampling(sampling.nfe) else astuple(sampling)
+    return sampling.nfe if sampling == Sampling(sampling.nfe) else tuple(sampling.digest_fields().values())
 
 
 def _build_score_columns(method: str, scores: dict[str, StoredScore]) -> dict[str, Any]:
