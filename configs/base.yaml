@@ -36,15 +36,17 @@ data:
   max_bytes: 50000000000 # data that unpacks to more is refused
 
 teacher:
-  path: null # a diffusers folder or a checkpoint file, to use instead of training
+  path: null # a diffusers folder, a Hugging Face name or a checkpoint file, to use instead of training
   network: null # the class of a checkpoint: package.module:Name or path/to/file.py:Name
   args: null # that class's keyword arguments: {width:32}, or a YAML or JSON file
   weights: null # the checkpoint's key that holds the weights; unset, the EMA if there is one
   call: null # the arguments of forward, as in [t,x,y,guidance:1.0], or your function, file.py:call; unset, measured
-  # Unset, the next six are read from a folder that rfdistill wrote, or else measured on real images.
+  # Unset, the next eight are read from a folder that rfdistill wrote or from a scheduler, or else measured on real images.
   convention: null # noise_to_data (time 0 is noise) or data_to_noise (time 0 is data)
   time_scale: null # what a time in [0, 1] is multiplied by before the network sees it
-  prediction: null # what the network returns: velocity, data, noise or negative_velocity
+  prediction: null # what the network returns: velocity, data, noise, negative_velocity, or a diffusion model's v
+  schedule: null # linear for a flow; ddpm_linear, ddpm_cosine, edm or a scheduler's config file for a diffusion model
+  timesteps: null # how many a DDPM was trained with
   pixels: null # the network's values for black and white: [-1,1], [0,1] or {mean:[…],std:[…]}
   null_class: null # the label that means no class, for classifier-free guidance
   latent_scale: null # what the autoencoder's latents are multiplied by

@@ -69,6 +69,26 @@ class FlatInputMlp(Mlp):
         return super().forward(a, b[:, 0], torch.zeros(len(a), dtype=torch.long))
 
 
+class TimestepTableMlp(Mlp):
+    """An MLP that looks its whole-number timestep up in a fixed table, as small DDPMs do."""
+
+    def __init__(self, max_time):
+        super().__init__(max_time=max_time)
+        self.table = nn.Embedding.from_pretrained(torch.arange(float(max_time))[:, None])
+
+    def forward(self, x, t, y):
+        return super().forward(x, self.table(t)[:, 0], y)
+
+
+class EdmDenoiser(Mlp):
+    """An MLP inside EDM's preconditioning, which returns the denoised image at the noise level `sigma`."""
+
+    def forward(self, x, sigma, y):
+        level = sigma[:, None, None, None]
+        scale = (level**2 + 0.25).rsqrt()
+        return 0.25 * scale**2 * x + 0.5 * level * scale * super().forward(scale * x, sigma.log() / 8, y)
+
+
 class BatchNormUNet(nn.Module):
     """A small U-Net with BatchNorm, dropout and activations in place."""
 

@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 
 from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.settings.teacher import is_hub_name
 
 T = TypeVar("T")
 
@@ -99,6 +100,8 @@ def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict
         if isinstance(section_values, dict) and (value := section_values.get(name)) is not None:
             if str(value).lower() in _OFF_WORDS and key != "cache":
                 section_values[name] = None
+            elif key == "teacher.path" and is_hub_name(str(value)):
+                pass
             elif key in PATH_KEYS:  # so that `evaluate` finds them from any folder
                 section_values[name] = str(Path(str(value)).expanduser().absolute())
             elif not isinstance(value, list):
@@ -131,7 +134,7 @@ def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
 
 def _make_files_absolute(section: dict[str, Any]) -> None:
     """Make absolute, in place, the settings that name an existing file but could also be a module or hub name."""
-    for key in ("network", "call", "args", "vae", "labels", "classes"):
+    for key in ("network", "call", "args", "vae", "schedule", "labels", "classes"):
         if isinstance(value := section.get(key), str):
             is_code = key in ("network", "call")
             file, colon, name = value.rpartition(":") if is_code else (value, "", "")

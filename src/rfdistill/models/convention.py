@@ -11,6 +11,7 @@ from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
 from rfdistill.flow.fields import SamplingRules
 from rfdistill.flow.path import broadcast_like
+from rfdistill.models.schedule import EDM, FLOW, Schedule, build_schedule
 
 NO_LABELS = "none"  # as a null class: the network is called without labels
 
@@ -22,6 +23,7 @@ class Convention:
     Each field is the `teacher` setting of its name; `name` is `teacher.convention`.
     `noise_to_data` takes t·time_scale, and its velocity is data − noise;
     `data_to_noise` takes (1 − t)·time_scale, and its velocity is noise − data.
+    A diffusion model has a `schedule`. With DDPM's, it takes its timestep times `time_scale` / `timesteps`.
     """
 
     name: str = "noise_to_data"
@@ -34,6 +36,8 @@ class Convention:
     guidance_channels: int | None = None
     guidance_interval: tuple[float, float] | None = None
     guidance_per_step: bool | None = None
+    schedule: str = FLOW
+    timesteps: int = 1000
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Convention":
@@ -46,6 +50,11 @@ class Convention:
         return 1 if self.name == "noise_to_data" else -1
 
     @property
+    def diffusion(self) -> Schedule | None:
+        """The schedule of a diffusion model, or None for a flow."""
+        return build_schedule(self.schedule, self.timesteps)
+
+    @property
     def sampling_rules(self) -> SamplingRules:
         """How a network with this convention has to be sampled."""
         return SamplingRules(
@@ -56,20 +65,38 @@ class Convention:
             guidance_per_step=bool(self.guidance_per_step),
         )
 
+    def to_input(self, x: Tensor, t: Tensor) -> Tensor:
+        """Convert our points `x` at the times `t` to the images that the module takes."""
+        if self.diffusion is None:
+            return x
+        return x * broadcast_like(self.diffusion.scale_input(self._clamp(t), self.prediction), x)
+
     def to_timestep(self, t: Tensor) -> Tensor:
         """Convert our times `t` `[B]` to those that the module takes."""
-        if self.prediction == "noise":  # at t = 0 the noise is the input, and says nothing of the data
-            t = t.clamp(min=self.min_gap)
+        t = self._clamp(t)
+        if self.diffusion is not None:
+            timestep = self.diffusion.to_timestep(t, self.prediction)
+            return timestep * (self.time_scale if self.schedule == EDM else self.time_scale / self.timesteps)
         # A float tensor: a diffusers U-Net would truncate a Python float to an integer.
         return (t if self.sign > 0 else 1 - t) * self.time_scale
 
     def velocity_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
         """Return (a, b), such that the velocity at (x, t) is a·(output − b). A b of None stands for 0."""
+        if self.diffusion is not None:
+            t = self._clamp(t)
+            if factors := self.diffusion.velocity_factors(x, t, self.prediction):
+                return factors
         if self.prediction == "data":
             return 1 / broadcast_like(1 - t, x).clamp(min=self.min_gap), x
         if self.prediction == "noise":
             return -1 / broadcast_like(t, x).clamp(min=self.min_gap), x
         return self.sign if self.prediction == "velocity" else -self.sign, None
+
+    def _clamp(self, t: Tensor) -> Tensor:
+        """Move the times `t` into the range in which the module's output says something of the data."""
+        if self.prediction == "noise" and self.schedule != EDM:  # at t = 0 the noise is the input
+            t = t.clamp(min=self.min_gap)
+        return t if self.diffusion is None else self.diffusion.clamp(t)
 
     def to_velocity(self, output: Tensor, x: Tensor, t: Tensor) -> Tensor:
         """Convert the module's `output` at (x, t) to the velocity data − noise."""
@@ -119,3 +146,13 @@ def format_override(name: str, value: Any) -> str:
     if isinstance(value, tuple):
         value = f"[{','.join(f'{item:g}' for item in value)}]"
     return f"teacher.{'convention' if name == 'name' else name}={f'{value:g}' if isinstance(value, float) else value}"
+
+
+def default_timing(known: Mapping[str, Any], flow_time_scale: float) -> dict[str, Any]:
+    """Return the usual direction, time scale and prediction of a network with the `known` schedule."""
+    schedule = known.get("schedule", FLOW)
+    if schedule == FLOW:
+        return {"time_scale": flow_time_scale}
+    if schedule == EDM:
+        return {"name": "data_to_noise", "time_scale": 1.0, "prediction": "data"}
+    return {"name": "data_to_noise", "time_scale": float(known.get("timesteps", 1000)), "prediction": "noise"}

@@ -1,7 +1,7 @@
 """The network that a run starts from: the user's, read as its owner meant it, or an untrained one of ours."""
 
 import logging
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,20 +9,22 @@ from typing import Any
 import torch
 
 from rfdistill.data.images import Splits
-from rfdistill.data.space import Space
+from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.models import unet
-from rfdistill.models.convention import Convention, format_override, parse_convention_fields
-from rfdistill.models.detect.convention import DETECTION_IMAGES, ConventionSearch
+from rfdistill.models.convention import Convention, default_timing, format_override, parse_convention_fields
+from rfdistill.models.detect.convention import DETECTION_IMAGES, ConventionSearch, is_flow
 from rfdistill.models.detect.risk_meter import RiskMeter, make_space
 from rfdistill.models.detect.teacher import check_labels, log_call, measure_teacher
-from rfdistill.models.formats import folders, pipelines
+from rfdistill.models.formats import folders, hub, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
+from rfdistill.models.schedule import DDPM_SCHEDULES, EDM, FLOW, read_scheduler
 from rfdistill.runtime import ranks
 from rfdistill.settings.data import DataSettings
 from rfdistill.settings.experiment import ExperimentSettings
-from rfdistill.settings.teacher import TeacherSettings
+from rfdistill.settings.teacher import TeacherSettings, is_hub_name
+from rfdistill.storage.formats import read_json
 
 log = logging.getLogger(__name__)
 
@@ -31,19 +33,28 @@ log = logging.getLogger(__name__)
 class LoadedModel:
     """A user's model as read from disk, before it has been checked against the data. Empty if there is none.
 
-    `manifest` is what we recorded beside it, if we wrote it. `shift` is that of its pipeline's scheduler.
+    `manifest` is what we recorded beside it, if we wrote it. `scheduler` is the config of its pipeline's scheduler,
+    and `shift` that scheduler's. `revision` is its commit, if it came from the Hugging Face Hub.
     """
 
     network: Network | None = None
     manifest: dict[str, Any] | None = None
     vae: Autoencoder | None = None
     shift: float | None = None
+    scheduler: dict[str, Any] = field(default_factory=dict)
+    revision: str | None = None
 
     @classmethod
     def load(cls, path: Path | None, settings: TeacherSettings, device: torch.device) -> "LoadedModel":
         """Load the network at `path` and its autoencoder onto `device`. Without a path, load only `settings.vae`."""
         if path is None:
             return cls(vae=Autoencoder.load(settings.vae, device) if settings.vae else None)
+        revision = None
+        if is_hub_name(str(path)):
+            name, _, requested = str(path).partition("@")
+            snapshot = hub.download_snapshot(name, "teacher.path", requested or None)
+            path, revision = snapshot.folder, snapshot.revision
+            log.info("Taking %s at revision %s.", name, revision)
         network, recorded = folders.load_network(path, settings.source), folders.read_manifest(path)
         vae = settings.vae or pipelines.find_vae_folder(path) or (path / "vae" if (path / "vae").is_dir() else None)
         require(
@@ -51,7 +62,8 @@ class LoadedModel:
             f"{path} is a model of latents: give its autoencoder in teacher.vae.",
         )
         autoencoder = Autoencoder.load(str(vae), device) if vae else None
-        return cls(network.to_device(device), recorded, autoencoder, pipelines.read_scheduler_shift(path))
+        shift, scheduler = pipelines.read_scheduler_shift(path), pipelines.read_scheduler_config(path)
+        return cls(network.to_device(device), recorded, autoencoder, shift, scheduler, revision)
 
     def space_for(self, network: Network) -> Space:
         """Return the pixel range, or the scaled autoencoder, in which `network`'s flow runs."""
@@ -91,7 +103,8 @@ def resolve_teacher(
     """
     assert model.network is not None
     recorded = parse_convention_fields(model.manifest or {})
-    known = recorded if checked else recorded | parse_convention_fields(asdict(settings))
+    stated = {} if checked else _parse_settings(settings)
+    known = recorded | stated
     if stored:
         convention = Convention(**parse_convention_fields(stored.manifest) | known)
         network = model.network.with_recorded_call(stored.manifest).with_convention(convention)
@@ -100,8 +113,18 @@ def resolve_teacher(
             return network
 
     shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
+    meter = RiskMeter(model.network, splits.train[:DETECTION_IMAGES], model.vae)
+    if scheduled := {} if recorded else _read_scheduled_fields(model, stated):
+        trial = meter.with_network(model.network.bind_input(shape, classes))
+        if not settings.check or ranks.run_on_rank_zero(lambda: is_flow(trial, Convention(**scheduled | stated))):
+            recorded = known = scheduled | stated
+            overrides = (
+                format_override(key, known[key]) for key in ("schedule", "timesteps", "prediction") if key in known
+            )
+            log.info("It is a diffusion model, by its scheduler: %s.", " ".join(overrides))
+        else:
+            log.warning("The teacher does not fit its scheduler's config, so its convention is measured.")
     if settings.check and not checked:
-        meter = RiskMeter(model.network, splits.train[:DETECTION_IMAGES], model.vae)
         search = ConventionSearch(meter, splits.train, known, recorded)
         call, convention = ranks.run_on_rank_zero(
             partial(measure_teacher, search, splits, shape, settings.extra_classes)
@@ -110,7 +133,7 @@ def resolve_teacher(
     else:
         network = model.network.bind_input(shape, classes)
         check_labels(network, shape, classes, known.get("null_class"), settings.extra_classes, is_measuring=False)
-        convention = Convention(**{"time_scale": network.usual_time_scale, **known})
+        convention = Convention(**default_timing(known, network.usual_time_scale) | known)
         if not (model.manifest or settings.call):
             log_call(network, splits)
         assumed = [key for key in ("name", "time_scale", "prediction", "pixels") if key not in known]
@@ -118,6 +141,29 @@ def resolve_teacher(
             overrides = " ".join(format_override(key, getattr(convention, key)) for key in assumed)
             log.info("Assuming, unchecked: %s.", overrides)
     return network.with_convention(_complete_convention(convention, model, settings))
+
+
+def _parse_settings(settings: TeacherSettings) -> dict[str, Any]:
+    """Return the fields of a convention that the user has set, with those of a scheduler's file that they name."""
+    stated, name = parse_convention_fields(asdict(settings)), settings.schedule
+    if name is None or name in (FLOW, EDM, *DDPM_SCHEDULES):
+        return stated
+    require(
+        Path(name).is_file(),
+        f"teacher.schedule={name} is not known: use {', '.join((FLOW, *DDPM_SCHEDULES, EDM))} "
+        "or a scheduler's config file.",
+    )
+    del stated["schedule"]
+    return {"schedule": FLOW} | read_scheduler(read_json(Path(name))) | stated
+
+
+def _read_scheduled_fields(model: LoadedModel, stated: dict[str, Any]) -> dict[str, Any]:
+    """Return the whole convention of a diffusion pipeline. It is empty for a flow, or if the user states a schedule."""
+    is_overruled = "schedule" in stated or stated.get("prediction", "").endswith("velocity")
+    if is_overruled or not (scheduled := read_scheduler(model.scheduler)):
+        return {}
+    space = {"latent_scale": model.vae.scale} if model.vae else {}
+    return default_timing(scheduled | stated, 1000.0) | scheduled | space | {"pixels": PixelRange()}
 
 
 def build_untrained_teacher(model: LoadedModel, settings: ExperimentSettings, splits: Splits) -> Network:
@@ -153,6 +199,19 @@ def build_untrained_teacher(model: LoadedModel, settings: ExperimentSettings, sp
 
 def _complete_convention(convention: Convention, model: LoadedModel, settings: TeacherSettings) -> Convention:
     """Fill in the autoencoder's latent scale, and refuse settings that have no effect on this convention."""
+    is_diffusion = convention.diffusion is not None
+    require(
+        not is_diffusion or model.network, "Only a loaded teacher can be a diffusion model: unset teacher.schedule."
+    )
+    require(
+        not convention.prediction.endswith("velocity") if is_diffusion else convention.prediction != "v",
+        f"teacher.prediction={convention.prediction} does not go with teacher.schedule={convention.schedule}: a flow "
+        "predicts velocity, data or noise, and a diffusion model noise, data or v.",
+    )
+    require(
+        settings.timesteps is None or convention.schedule not in (FLOW, EDM),
+        f"teacher.timesteps has no effect with teacher.schedule={convention.schedule}: unset it.",
+    )
     require(model.vae or settings.latent_scale is None, "teacher.latent_scale needs an autoencoder: add teacher.vae.")
     require(
         settings.min_gap is None or convention.prediction in ("data", "noise"),

@@ -29,19 +29,23 @@ def _describe_convention(teacher: TeacherProtocol) -> str:
     """Return sentences that say how to call the network: its timestep, its prediction, its pixels and null class."""
     points_to_data = (teacher.convention == "noise_to_data") == (teacher.prediction == "velocity")
     velocity = "data − noise" if points_to_data else "noise − data"
-    predicted = {"data": "the image", "noise": "the noise"}.get(teacher.prediction, velocity)
+    predicted = {"data": "the image", "noise": "the noise", "v": "v"}.get(teacher.prediction, velocity)
+    network = escape_markdown(teacher.network)
+    if teacher.schedule == "linear":
+        timestep = _TIMESTEPS[teacher.convention].format(teacher.time_scale)
+        call = f"The convention is `{teacher.convention}`. Each {network} takes {timestep}, and predicts {predicted}."
+    else:
+        call = f"Each {network} is a diffusion model on the schedule that came in, and predicts {predicted}."
     latents = f" It works on the latents of `vae/`, times {teacher.latent_scale:g}." if teacher.latent_scale else ""
     null_class = f" Its null class is {teacher.null_class}." if teacher.null_class is not None else ""
-    return (
-        f"The convention is `{teacher.convention}`. Each {escape_markdown(teacher.network)} takes "
-        f"{_TIMESTEPS[teacher.convention].format(teacher.time_scale)}, and predicts {predicted}. "
-        f"Black and white are `{teacher.pixels}`.{latents}{null_class}"
-    )
+    return f"{call} Black and white are `{teacher.pixels}`.{latents}{null_class}"
 
 
 def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
     """Return sentences that say how to sample the network: its sampler, its last step, and where guidance applies."""
     sentences = [f"Sample it with {sampling}."]
+    if sampling.start:
+        sentences.append("The Gaussians of that start are in `start.safetensors`.")
     if teacher.prediction in ("data", "noise") and SAMPLERS[sampling.sampler].calls_at_step_end:
         sentences.append("The last step is Euler's.")
     if (channels := teacher.guidance_channels) is not None:

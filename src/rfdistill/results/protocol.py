@@ -48,6 +48,9 @@ class TeacherProtocol(StoredRecord):
     guidance_interval: list[float] | None = None
     guidance_per_step: bool | None = None
     call_function: str | None = None
+    schedule: str = "linear"
+    timesteps: int = 1000
+    revision: str | None = None  # of a model from the Hugging Face Hub
 
 
 class _ScoringProtocol(StoredRecord):

@@ -51,6 +51,7 @@ class RunInputs:
     pretrained: dict[str, FeatureExtractor]
     cache: Cache
     dtype: torch.dtype
+    revision: str | None = None  # of a teacher from the Hugging Face Hub
 
     @property
     def vae(self) -> Autoencoder | None:
@@ -136,6 +137,7 @@ def load_inputs(
         pretrained=pretrained,
         cache=cache,
         dtype=dtype,
+        revision=model.revision,
     )
 
 

@@ -98,6 +98,7 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
             parameters=sum(weight.numel() for weight in teacher.parameters()),
             conditional=teacher.is_conditional,
             network=type(teacher.module).__name__,
+            revision=inputs.revision,
             call_function=teacher.call_function,
             **teacher.describe_convention(),
         ),

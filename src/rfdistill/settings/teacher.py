@@ -1,6 +1,8 @@
 """The teacher's settings: how to train one, or where to find one and how to call it."""
 
+import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import require
@@ -8,9 +10,17 @@ from rfdistill.settings.checks import check_at_least, check_fraction, check_one_
 from rfdistill.settings.recipe import TrainingRecipe
 
 CONVENTIONS = ("noise_to_data", "data_to_noise")
-PREDICTIONS = ("velocity", "data", "noise", "negative_velocity")
+PREDICTIONS = ("velocity", "data", "noise", "negative_velocity", "v")
 # The keys that mean nothing for a loaded teacher.
 TRAINING_KEYS = tuple(f"teacher.{key}" for key in ("steps", "lr", "warmup", "decay", "ema", "optimizer", "zero_init"))
+
+
+def is_hub_name(path: str) -> bool:
+    """Say whether `path` is `owner/name` or `owner/name@revision`, with no folder `owner` here and no file's suffix."""
+    is_file = Path(path).suffix in (".pt", ".pth", ".ckpt", ".bin", ".safetensors", ".tar")
+    return (
+        bool(re.fullmatch(r"\w[\w.-]*/\w[\w.-]*(@[\w.-]+)?", path)) and not is_file and not Path(path).parent.is_dir()
+    )
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,8 @@ class TeacherSettings(TrainingRecipe):
     guidance_channels: int | None = None
     guidance_interval: list[float] | None = None
     guidance_per_step: bool | None = None
+    schedule: str | None = None
+    timesteps: int | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -66,6 +78,7 @@ class TeacherSettings(TrainingRecipe):
         for key in ("time_scale", "min_gap", "latent_scale"):
             if getattr(self, key) is not None:
                 check_positive(f"teacher.{key}", getattr(self, key))
+        check_at_least("teacher.timesteps", self.timesteps, 2)
         check_at_least("teacher.guidance_channels", self.guidance_channels, 1)
         interval = self.guidance_interval
         require(

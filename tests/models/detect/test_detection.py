@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from diffusers import DDPMScheduler
 from support import user_networks
 from support.builders import (
     DIGIT_IMAGES,
@@ -132,23 +133,55 @@ def test_two_conventions_that_fit_alike_are_both_named(detect_teacher):
         detect_teacher(module)
 
 
-def test_a_diffusion_model_and_an_untrained_one_are_refused_as_not_flows(detect_teacher):
-    def ddpm_noise_error(module, x, t, y):
-        """Noise the images of index `y` on DDPM's schedule, and return the error of the predicted noise."""
-        signal_scale = torch.exp(-0.05 * (1 - t) - 4.975 * (1 - t) ** 2)[:, None, None, None]
-        x0 = torch.randn_like(x)
-        return (
-            module(signal_scale * DIGIT_POINTS[y] + (1 - signal_scale**2).sqrt() * x0, 1000 * (1 - t), DIGIT_LABELS[y])
-            - x0
-        )
+def test_an_untrained_network_is_refused_as_no_flow(detect_teacher):
+    with pytest.raises(UserError, match="does not behave like a flow model"):
+        detect_teacher(build_seeded(user_networks.Mlp, max_time=1000), args={"max_time": 1000})
 
-    options = {"labels": torch.arange(len(DIGIT_POINTS)), "target": "data", "args": {"max_time": 1000}}
-    for module in (
-        train_mlp(torch.zeros_like(DIGIT_POINTS), ddpm_noise_error, **options),
-        build_seeded(user_networks.Mlp, max_time=1000),
-    ):
-        with pytest.raises(UserError, match="does not behave like a flow model"):
-            detect_teacher(module, args={"max_time": 1000})
+
+def train_denoiser(module, compute_error):
+    """Train `module` on the digits with a plain loop. `compute_error` takes images, noise and labels."""
+    optimizer = torch.optim.Adam([weight for weight in module.parameters() if weight.requires_grad], 5e-3)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 600)
+    for _ in range(600):
+        rows = torch.randint(len(DIGIT_POINTS), (128,))
+        optimizer.zero_grad()
+        compute_error(DIGIT_POINTS[rows], torch.randn(128, 1, 8, 8), DIGIT_LABELS[rows]).square().mean().backward()
+        optimizer.step()
+        schedule.step()
+    return module.eval()
+
+
+@pytest.mark.parametrize(
+    ("name", "betas", "schedule", "timesteps", "prediction"),
+    [
+        ("TimestepTableMlp", "linear", "ddpm_linear", 300, "noise"),
+        ("Mlp", "linear", "ddpm_linear", 1000, "noise"),
+        ("Mlp", "squaredcos_cap_v2", "ddpm_cosine", 1000, "v"),
+    ],
+)
+def test_a_bare_ddpm_has_its_schedule_measured(detect_teacher, name, betas, schedule, timesteps, prediction):
+    module = build_seeded(getattr(user_networks, name), max_time=timesteps)
+    scheduler = DDPMScheduler(timesteps, beta_schedule=betas)
+
+    def compute_error(images, noise, labels):
+        steps = torch.randint(timesteps, (len(images),))
+        target = noise if prediction == "noise" else scheduler.get_velocity(images, noise, steps)
+        return module(scheduler.add_noise(images, noise, steps), steps, labels) - target
+
+    found = detect_teacher(train_denoiser(module, compute_error), name, args={"max_time": timesteps}).convention
+    assert (found.schedule, found.timesteps, found.time_scale) == (schedule, timesteps, timesteps)
+    assert found.prediction == prediction
+
+
+def test_a_bare_edm_denoiser_has_its_schedule_measured(detect_teacher):
+    module = build_seeded(user_networks.EdmDenoiser)
+
+    def compute_error(images, noise, labels):
+        sigma = (1.4 * torch.randn(len(images), 1, 1, 1) - 0.5).exp()
+        return (module(images + sigma * noise, sigma.flatten(), labels) - images) * (sigma**2 + 0.25).sqrt() / sigma
+
+    found = detect_teacher(train_denoiser(module, compute_error), "EdmDenoiser").convention
+    assert (found.schedule, found.prediction) == ("edm", "data")
 
 
 @pytest.mark.parametrize("many_classes", [32, 2])

@@ -33,9 +33,7 @@ class _Trial:
 
     def measure_relative_risks(self) -> Tensor:
         """Return each image's risk over that of no velocity at all, which can be compared between pixel ranges."""
-        times = self.meter.spread_times(0.06, 0.94)
-        still = self.meter.make_batch(self.convention, times, None).u.square().mean()
-        return self.meter.measure_risks(self.convention, times, self.meter.labels) / still
+        return self.meter.measure_relative_risks(self.convention, self.meter.spread_times(0.06, 0.94))
 
 
 def detect_call(meter: RiskMeter, candidates: list[CallCandidate], search: ConventionSearch) -> CallCandidate:

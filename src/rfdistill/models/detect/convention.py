@@ -1,12 +1,12 @@
 """Measuring a network's convention from its risk on real images: its time, what it predicts, and its pixels.
 
-A *timing* is a direction of time, a time scale and a prediction. Timings are compared by risk. Risks in different pixel
-ranges are not comparable, so those are compared by *misfit*: the share of the risk that an affine correction at each
-time would remove. A network that is read rightly has learnt that much early in its training.
+A *timing* is a schedule, a direction and a scale of time, and a prediction. Timings are compared by risk. Risks in
+different pixel ranges are not comparable, so those are compared by *misfit*: the share of the risk that an affine
+correction at each time would remove. A network that is read rightly has learnt that much early in its training.
 """
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
@@ -19,19 +19,21 @@ from torch import Tensor
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError, require
-from rfdistill.flow.path import broadcast_like
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention, format_override
 from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, make_space, squared_errors
-from rfdistill.settings.teacher import CONVENTIONS, PREDICTIONS
+from rfdistill.models.schedule import DDPM_SCHEDULES, EDM, FLOW
+from rfdistill.settings.teacher import CONVENTIONS
 
 log = logging.getLogger(__name__)
 
 DETECTION_IMAGES, _FEW_IMAGES, _MANY_IMAGES = 128, 32, 1536
-_TIMING_FIELDS = ("name", "time_scale", "prediction")
+_TIMING_FIELDS = ("schedule", "timesteps", "name", "time_scale", "prediction")
 _TIMES = 0.06, 0.94  # nearer the ends, a predicted image or noise is divided by almost nothing
 _TIME_SCALES = (1.0, 10.0, 100.0, 1000.0)
+_FLOW_PREDICTIONS = ("velocity", "data", "noise", "negative_velocity")
+_USUAL_TIMESTEPS = (1000, 500, 400, 300, 200)
 _IMAGENET = PixelRange((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
 _TIE_MARGIN, _CLEAR_MARGIN = 0.01, 0.1  # shares of the risk
 _GOOD_MISFIT, _WORST_MISFIT = 0.05, 0.3  # misfits
@@ -79,7 +81,9 @@ class ConventionSearch:
     def screen(self, meter: RiskMeter, time_table: int | None) -> float:
         """Return the lowest risk that the `meter`'s call has under any timing, on very few images in one range."""
         start = replace(self._start_for(time_table), null_class=None)
-        return min(float(risks.mean()) for risks in _measure_timings(meter, start, _FEW_IMAGES // 2).values())
+        count = _FEW_IMAGES // 2
+        risks = _measure_timings(meter, start, count) | self._measure_diffusions(meter, start, time_table, count)
+        return min(float(risk.mean()) for risk in risks.values())
 
     def guess(self, meter: RiskMeter, time_table: int | None) -> Convention:
         """Return the timing and range that suit the `meter`'s call best on a few images, with no null class.
@@ -91,7 +95,14 @@ class ConventionSearch:
         if key not in self._guesses and not self._is_recorded:
             starts = (replace(start, **{self._space_field: space}) for space in self._spaces)
             guesses = [_lowest_risk(_measure_timings(meter, convention, _FEW_IMAGES)) for convention in starts]
-            self._guesses[key] = min(guesses, key=lambda convention: _measure_misfit(meter, convention, _FEW_IMAGES))
+            flow = min(guesses, key=lambda convention: _measure_misfit(meter, convention, _FEW_IMAGES))
+            # Diffusion models hardly ever use another range than the first, so they are tried in that one.
+            first = replace(start, **{self._space_field: self._spaces[0]})
+            diffusions = self._measure_diffusions(meter, first, time_table, _FEW_IMAGES)
+            diffusion = _lowest_risk(diffusions)
+            risks = (meter.measure_relative_risks(c, meter.spread_times(*_TIMES)) for c in (diffusion, flow))
+            is_diffusion = diffusions[diffusion].isfinite().all() and is_clearly_lower(*risks, _TIE_MARGIN)
+            self._guesses[key] = diffusion if is_diffusion else flow
         return self._guesses.get(key, start)
 
     def detect(
@@ -103,7 +114,6 @@ class ConventionSearch:
         _require_flow(meter, rough)
         if self._is_recorded:
             return settle_labels(rough)
-        _require_no_diffusion(meter, rough)
         settled = settle_labels(rough)
         misfits = {
             space: _measure_misfit(meter, replace(settled, **{space_field: space}), DETECTION_IMAGES)
@@ -112,12 +122,34 @@ class ConventionSearch:
         space = _choose_space(meter, settled, space_field, misfits, known)
         start = replace(self._start_for(time_table), null_class=settled.null_class, **{space_field: space})
         timings = _measure_timings(meter, start, DETECTION_IMAGES)
+        is_stated = known.get("schedule", FLOW) != FLOW or "timesteps" in known or known.get("prediction") == "v"
+        if rough.diffusion or is_stated:
+            timings |= self._measure_diffusions(meter, start, time_table, DETECTION_IMAGES)
         chosen = _choose_timing(meter, self.train, timings, known)
         risk, chosen = timings[chosen].mean(), _check_ends(meter, chosen, may_shrink="time_scale" not in known)
-        if unknown := [key for key in (*_TIMING_FIELDS, space_field) if key not in known]:
+        if unknown := [key for key in (*_list_timing_fields(chosen), space_field) if key not in known]:
             measured = " ".join(format_override(key, getattr(chosen, key)) for key in unknown)
             log.info("Measured on %d images: %s (risk %.3f).", len(meter.images), measured, risk)
         return chosen
+
+    def _measure_diffusions(
+        self, meter: RiskMeter, start: Convention, time_table: int | None, count: int
+    ) -> dict[Convention, Tensor]:
+        """Return the risks of `count` images under each timing of a diffusion model that is usual, or `known`."""
+        known, start = self.known, replace(start, name="data_to_noise")
+        stated = [known["schedule"]] if known.get("schedule", FLOW) not in (FLOW, EDM) else []
+        lengths = [n for n in [known.get("timesteps") or time_table] if n] or _USUAL_TIMESTEPS
+        risks: dict[Convention, Tensor] = {}
+        for schedule, timesteps in product(dict.fromkeys([*stated, *DDPM_SCHEDULES]), lengths):
+            # As a fraction, the cosine schedule is the same at any length.
+            is_repeated = schedule == "ddpm_cosine" and timesteps != lengths[0]
+            for scale in {float(timesteps), known.get("time_scale", timesteps if is_repeated else 1.0)}:
+                timing = replace(start, schedule=schedule, timesteps=timesteps, time_scale=float(scale))
+                risks |= _measure_predictions(meter, timing, ("v", "noise", "data"), count)
+        edm = replace(start, schedule=EDM, timesteps=Convention.timesteps, time_scale=known.get("time_scale", 1.0))
+        for predictions in (("data",), ("noise", "v")):  # a denoiser and a bare network get different inputs
+            risks |= _measure_predictions(meter, edm, predictions, count)
+        return risks
 
     def _start_for(self, time_table: int | None) -> Convention:
         """Return the starting convention, whose time scale, unless known, reaches the last row of a table of times."""
@@ -147,18 +179,44 @@ def _check_ends(meter: RiskMeter, convention: Convention, may_shrink: bool) -> C
 
 
 def _measure_timings(meter: RiskMeter, start: Convention, count: int) -> dict[Convention, Tensor]:
-    """Return the risks of `count` images under each timing. The scale of `start` replaces usual ones near it."""
-    batch = meter.make_batch(start, meter.spread_times(*_TIMES)[:count], meter.labels)
+    """Return the risks of `count` images under each timing of a flow. `start`'s scale replaces those near it."""
     scales = [start.time_scale, *(scale for scale in _TIME_SCALES if not 0.5 < scale / start.time_scale < 2)]
-    risks = {}
+    risks: dict[Convention, Tensor] = {}
     for name, scale in product(CONVENTIONS, scales):
-        as_velocity = replace(start, name=name, time_scale=scale, prediction="velocity")
-        output = meter.predict_raw(as_velocity, batch)
-        for convention in (replace(as_velocity, prediction=prediction) for prediction in PREDICTIONS):
-            risks[convention] = squared_errors(convention.to_velocity(output, batch.x, batch.t), batch)
+        timing = replace(start, schedule=FLOW, timesteps=Convention.timesteps, name=name, time_scale=scale)
+        risks |= _measure_predictions(meter, timing, _FLOW_PREDICTIONS, count)
     # Hardly any model predicts the velocity against its own time, so that has to be plain to see.
     usual = {r: e for r, e in risks.items() if r.prediction != "negative_velocity" or r.prediction == start.prediction}
     return risks if is_clearly_lower(risks[_lowest_risk(risks)], risks[_lowest_risk(usual)], 2 * _TIE_MARGIN) else usual
+
+
+def _measure_predictions(
+    meter: RiskMeter, timing: Convention, predictions: Sequence[str], count: int
+) -> dict[Convention, Tensor]:
+    """Return the risks of `count` images under `timing` with each of `predictions`, from one call of the network."""
+    batch = meter.make_batch(timing, meter.spread_times(*_TIMES)[:count], meter.labels)
+    conventions = [replace(timing, prediction=prediction) for prediction in predictions]
+    output = meter.predict_raw(conventions[0], batch)
+    risks = {}
+    for convention in conventions:
+        risk, untrained = (
+            squared_errors(convention.to_velocity(o, batch.x, batch.t), batch) for o in (output, 0 * output)
+        )
+        # Read as v, even an output of zero is a fair linear denoiser, so the network has to beat that.
+        is_credible = convention.schedule == FLOW or risk.mean() < (1 - _CLEAR_MARGIN) * untrained.mean()
+        risks[convention] = risk if is_credible else torch.full_like(risk, torch.inf)
+    return risks
+
+
+def _list_timing_fields(convention: Convention) -> tuple[str, ...]:
+    """Return the timing fields that say something of a network with this convention's schedule."""
+    if convention.schedule == FLOW:
+        return "name", "time_scale", "prediction"
+    return (
+        ("schedule", "prediction")
+        if convention.schedule == EDM
+        else ("schedule", "timesteps", "time_scale", "prediction")
+    )
 
 
 def _lowest_risk(risks: Mapping[Convention, Tensor]) -> Convention:
@@ -182,8 +240,9 @@ def _choose_timing(
     allowed = {
         r: e for r, e in risks.items() if all(getattr(r, key) == known[key] for key in _TIMING_FIELDS if key in known)
     }
+    require(allowed, "No model has this teacher.schedule, convention and prediction together: leave them unset.")
     best, chosen = _lowest_risk(risks), _lowest_risk(allowed)
-    advice = " ".join(format_override(key, getattr(best, key)) for key in _TIMING_FIELDS)
+    advice = " ".join(format_override(key, getattr(best, key)) for key in _list_timing_fields(best))
     require(
         not is_clearly_lower(risks[best], risks[chosen], _CLEAR_MARGIN),
         f"The teacher's risk is {risks[chosen].mean():.3f} as it is set, but {risks[best].mean():.3f} another way: "
@@ -192,7 +251,7 @@ def _choose_timing(
     tied = [convention for convention in allowed if not is_clearly_lower(risks[chosen], risks[convention], _TIE_MARGIN)]
     if len(tied) > 1:
         chosen = _break_tie(meter, train, sorted(tied, key=lambda convention: float(risks[convention].mean())))
-    for factor in (0.5, 2) if "time_scale" not in known else ():
+    for factor in (0.5, 2) if "time_scale" not in known and chosen.schedule == FLOW else ():
         near = replace(chosen, time_scale=factor * chosen.time_scale)
         require(
             not is_clearly_lower(
@@ -231,6 +290,15 @@ def _break_tie(meter: RiskMeter, train: ImageSet, tied: list[Convention]) -> Con
     return chosen
 
 
+def is_flow(meter: RiskMeter, convention: Convention) -> bool:
+    """Say whether the network behaves like a flow under `convention`."""
+    try:
+        _require_flow(meter, convention)
+    except UserError:
+        return False
+    return True
+
+
 def _require_flow(meter: RiskMeter, convention: Convention) -> None:
     """Raise `UserError` unless the network behaves like a flow under `convention`.
 
@@ -248,28 +316,8 @@ def _require_flow(meter: RiskMeter, convention: Convention) -> None:
         raise meter.network.adapter.give_up(
             f"The teacher does not behave like a flow model under any convention: its risk is {risk:.2f} at best, "
             f"where no velocity at all has {zero_field_risk:.2f}, and it follows −noise with slope {slope:.2f}, where "
-            "a flow has 1. It may be untrained, no flow, or called wrongly. With teacher.check=false, the run goes on "
-            "regardless."
-        )
-
-
-def _require_no_diffusion(meter: RiskMeter, convention: Convention) -> None:
-    """Raise `UserError` if the network fits clearly better as a diffusion model, at equal signal-to-noise ratios."""
-    batch = meter.make_batch(convention, meter.spread_times(0.3, 0.9)[: 2 * _FEW_IMAGES], meter.labels)
-    length = (batch.t**2 + (1 - batch.t) ** 2).sqrt()
-    signal = batch.t / length  # √ᾱ
-    linear = ((0.01 - 79.6 * signal.log()).sqrt() - 0.1) / 19.9  # solves 0.1τ + 9.95τ² = −log ᾱ, DDPM's schedule
-    flow = squared_errors(meter.predict_velocity(convention, batch), batch)
-    for tau, scale in product((linear, signal.acos() * 2 / torch.pi), (1.0, 1000.0)):
-        as_velocity = replace(convention, name="data_to_noise", time_scale=scale, prediction="velocity")
-        output = meter.predict_raw(as_velocity, replace(batch, x=batch.x / broadcast_like(length, batch.x), t=1 - tau))
-        velocities = (
-            replace(convention, prediction=kind).to_velocity(output, batch.x, batch.t) for kind in ("noise", "data")
-        )
-        require(
-            not any(is_clearly_lower(squared_errors(velocity, batch), flow, _CLEAR_MARGIN) for velocity in velocities),
-            "The teacher does not behave like a flow model: it fits better as a diffusion model, whose path from noise "
-            f"to data is not straight. Use a rectified-flow model, {_UNCHECKED}",
+            "a flow has 1. It may be untrained, on another schedule, or called wrongly. "
+            "With teacher.check=false, the run goes on regardless."
         )
 
 
@@ -327,10 +375,9 @@ def _choose_space(
             "set that, or leave it unset.",
         )
         return known[space_field]
-    if misfits[best] > _GOOD_MISFIT:
-        timings = _measure_timings(
-            meter, convention, _FEW_IMAGES
-        )  # in a wrong range, the right one may not be the first
+    if misfits[best] > _GOOD_MISFIT and convention.schedule == FLOW:
+        # In a wrong range, the right timing may not be the first.
+        timings = _measure_timings(meter, convention, _FEW_IMAGES)
         likely = sorted(timings, key=lambda timing: float(timings[timing].mean()))[:4]
         fitted = [replace(timing, **{space_field: _fit_space_to_samples(meter, timing)}) for timing in likely]
         least, index = min(
@@ -345,7 +392,7 @@ def _choose_space(
     require(
         misfits[best] < _WORST_MISFIT,
         f"The teacher does not behave like a flow model of these images: {misfits[best]:.0%} of its risk is an offset "
-        f"or a factor. Use a rectified-flow model with its own images, set {override('…')}, {_UNCHECKED}",
+        f"or a factor. Use a flow or diffusion model with its own images, set {override('…')}, {_UNCHECKED}",
     )
     if others and misfits[others[0]] < 1.25 * misfits[best] + 0.001:
         raise UserError(f"Two ranges fit the teacher alike: set '{override(best)}' or '{override(others[0])}'.")

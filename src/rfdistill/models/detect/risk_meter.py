@@ -138,6 +138,10 @@ class RiskMeter:
         batch = self.make_batch(convention, t, labels)
         return squared_errors(self.predict_velocity(convention, batch), batch)
 
+    def measure_relative_risks(self, convention: Convention, t: Tensor) -> Tensor:
+        """Return each image's risk over that of no velocity at all, which can be compared between pixel ranges."""
+        return self.measure_risks(convention, t, self.labels) / self.make_batch(convention, t, None).u.square().mean()
+
 
 def squared_errors(velocity: Tensor, batch: Interpolant) -> Tensor:
     """Return each row's mean squared error against the true velocity. NaN counts as infinite."""

@@ -106,8 +106,8 @@ class DiffusersAdapter(ModelAdapter):
                 f"{shape[1]} × {shape[2]}: set data.image_size to a multiple of {factor}, or use fewer levels.",
             )
             require(
-                config["class_embed_type"] != "identity" and config["time_embedding_type"] != "learned",
-                "The teacher takes class vectors or whole-number times: use one with class labels and continuous time.",
+                config["class_embed_type"] != "identity",
+                "The teacher takes class vectors: use one with class labels.",
             )
         return self
 
@@ -118,6 +118,7 @@ class DiffusersAdapter(ModelAdapter):
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
         """Return the model's raw prediction at its own timesteps and labels, without a DiT's variance channels."""
         if self._is_unet:
+            time = time.round().long() if self.config["time_embedding_type"] == "learned" else time
             return module(x, time, labels, return_dict=False)[0]
         labels = torch.zeros_like(time, dtype=torch.long) if labels is None else labels
         return module(x, time, labels, return_dict=False)[0][:, : x.shape[1]]  # the rest is a variance

@@ -60,7 +60,7 @@ def _select_files(names: Iterable[str], subfolders: Collection[str] | None) -> l
     for path in paths:
         if path.suffix in _WEIGHT_SUFFIXES:
             weights[path.parent].append(path)
-    if PurePosixPath("model_index.json") in paths:  # weights at a pipeline's top repeat those of its components
+    if PurePosixPath("model_index.json") in paths and len(weights) > 1:  # those at the top repeat its components'
         weights.pop(PurePosixPath(), None)
     for files in weights.values():
         files = [file for file in files if file.name.startswith("diffusion_pytorch_model")] or files

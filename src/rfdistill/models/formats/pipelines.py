@@ -14,14 +14,18 @@ from rfdistill.storage.formats import read_json
 log = logging.getLogger(__name__)
 
 NETWORK_CLASSES = ("UNet2DModel", "DiTTransformer2DModel")
-_INDEX_FILE = "model_index.json"
+_INDEX_FILE, _SCHEDULER_FILE = "model_index.json", "scheduler_config.json"
 
 
 def _list_components(folder: Path) -> dict[str, str]:
-    """Return the class name of each component in `folder`, by subfolder, or {} for the folder of a single model."""
+    """Return the class name of each component in `folder`, by subfolder, or {} if its files lie at the top."""
     if (folder / _INDEX_FILE).is_file():
         entries = read_json(folder / _INDEX_FILE).items()
-        return {name: entry[-1] for name, entry in entries if isinstance(entry, list) and entry[0] and name[0] != "_"}
+        classes = {
+            name: entry[-1] for name, entry in entries if isinstance(entry, list) and entry[0] and name[0] != "_"
+        }
+        is_flat = (folder / "config.json").is_file() and not any((folder / name).is_dir() for name in classes)
+        return {} if is_flat else classes
     configs = [] if (folder / "config.json").exists() else sorted(folder.glob("*/config.json"))
     return {path.parent.name: read_json(path).get("_class_name") for path in configs}
 
@@ -55,13 +59,23 @@ def find_vae_folder(folder: Path) -> Path | None:
     return folder / names[0] if names else None
 
 
+def read_scheduler_config(folder: Path) -> dict[str, Any]:
+    """Return the config of the scheduler that `folder` comes with, or {} if there is none."""
+    path = _find_scheduler_file(folder)
+    return read_json(path) if path.is_file() else {}
+
+
+def _find_scheduler_file(folder: Path) -> Path:
+    """Return where a scheduler's config is: in its subfolder, or at the top, as in the Hub's first pipelines."""
+    return folder / _SCHEDULER_FILE if (folder / _SCHEDULER_FILE).is_file() else folder / "scheduler" / _SCHEDULER_FILE
+
+
 def read_scheduler_shift(folder: Path) -> float | None:
     """Return the timestep shift of the pipeline's flow scheduler, or None if it has no fixed one.
 
     Warns of a scheduler option that rfdistill's samplers do not follow.
     """
-    path = folder / "scheduler" / "scheduler_config.json"
-    config = read_json(path) if path.is_file() else {}
+    config = read_scheduler_config(folder)
     options = [key for key, value in config.items() if value and (key.startswith("use_") or key == "shift_terminal")]
     if options:
         if options != ["use_flow_sigmas"]:
@@ -77,19 +91,20 @@ def read_scheduler_shift(folder: Path) -> float | None:
 def copy_other_components(source: Path, network_folder: Path, target: Path) -> None:
     """Copy the pipeline `source` to `target`, with its index and code but without `network_folder`.
 
-    Copies nothing if `source` is the folder of a single model.
+    Where the network lies at the top, that is only any index and scheduler beside it.
     """
+    for file in (*source.glob(_INDEX_FILE), *source.glob(_SCHEDULER_FILE)):
+        shutil.copyfile(file, target / file.name)
     if network_folder != source:
         for name in _list_components(source).keys() - {network_folder.name}:
             atomic.copy_files(source / name, target / name)
-        for file in (*source.glob(_INDEX_FILE), *source.glob("*.py")):
+        for file in source.glob("*.py"):
             shutil.copyfile(file, target / file.name)
 
 
 def write_scheduler_shift(folder: Path, shift: float) -> None:
     """Set the shift of an exported pipeline's scheduler, if any, so that it samples on the grid that was scored."""
-    path = folder / "scheduler" / "scheduler_config.json"
-    config = read_json(path) if path.is_file() else {}
+    path, config = _find_scheduler_file(folder), read_scheduler_config(folder)
     key = _get_shift_key(config)
     # A config may leave the shift at its default, and a scheduler for diffusion has none.
     has_shift = key in config or config.get("use_flow_sigmas") or "FlowMatch" in config.get("_class_name", "")

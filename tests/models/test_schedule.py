@@ -1,0 +1,87 @@
+"""A diffusion model, read as a flow, gives the samples of diffusers' own schedulers."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+import torch
+from diffusers import DDIMScheduler, DDPMScheduler, EDMEulerScheduler, FlowMatchEulerDiscreteScheduler
+from support.builders import build_tiny_unet, make_teacher_settings
+
+from rfdistill.models.convention import Convention, default_timing
+from rfdistill.models.schedule import read_scheduler
+from rfdistill.models.teacher import LoadedModel
+
+NOISE = torch.randn(3, 1, 8, 8, generator=torch.Generator().manual_seed(0))
+
+
+def read_as_flow(network, scheduler):
+    """Return `network` with the convention that the scheduler's config states, and no limit on its divisions."""
+    stated = read_scheduler({**scheduler.config, "_class_name": type(scheduler).__name__})
+    return network.with_convention(Convention(**default_timing(stated, 1000) | stated, min_gap=1e-4))
+
+
+def take_euler_steps(network, x, times):
+    for t, following in pairwise(times):
+        x = x + (following - t) * network(x, torch.full((len(x),), t), None)
+    return x
+
+
+def assert_euler_is_ddim(network, scheduler, noise, steps):
+    scheduler.set_timesteps(steps)
+    expected = noise
+    for timestep in scheduler.timesteps:
+        expected = scheduler.step(network.module(expected, timestep).sample, timestep, expected).prev_sample
+    power = scheduler.alphas_cumprod[scheduler.timesteps]
+    total = power.sqrt() + (1 - power).sqrt()
+    samples = take_euler_steps(
+        read_as_flow(network, scheduler), noise / total[0], [*(power.sqrt() / total).tolist(), 1]
+    )
+    assert (samples - expected).abs().max() < 1e-3 * expected.abs().max()
+
+
+@pytest.mark.parametrize("prediction", ["epsilon", "sample", "v_prediction"])
+@pytest.mark.parametrize(
+    "betas",
+    [
+        {},
+        {"beta_schedule": "squaredcos_cap_v2"},
+        {"beta_schedule": "scaled_linear", "beta_start": 0.00085, "beta_end": 0.012},
+        {"num_train_timesteps": 20, "trained_betas": torch.linspace(0.01, 0.5, 20).tolist()},
+    ],
+    ids=["linear", "cosine", "scaled", "listed"],
+)
+def test_euler_steps_are_ddims(betas, prediction):
+    scheduler = DDIMScheduler(clip_sample=False, prediction_type=prediction, **betas)
+    assert_euler_is_ddim(build_tiny_unet(classes=None), scheduler, NOISE, steps=5)
+
+
+@pytest.mark.parametrize("prediction", ["epsilon", "v_prediction"])
+def test_euler_steps_are_those_of_edms_scheduler(prediction):
+    network, scheduler = build_tiny_unet(classes=None), EDMEulerScheduler(prediction_type=prediction)
+    scheduler.set_timesteps(5)
+    expected = 80 * NOISE
+    for timestep in scheduler.timesteps:
+        output = network.module(scheduler.scale_model_input(expected, timestep), timestep).sample
+        expected = scheduler.step(output, timestep, expected).prev_sample
+    samples = take_euler_steps(read_as_flow(network, scheduler), 80 / 81 * NOISE, (1 / (1 + scheduler.sigmas)).tolist())
+    torch.testing.assert_close(samples, expected, atol=1e-3, rtol=1e-3)
+
+
+def test_an_even_grid_calls_a_ddpm_at_the_timesteps_of_its_noise_levels():
+    convention = Convention("data_to_noise", prediction="v", schedule="ddpm_linear")
+    assert convention.to_timestep(torch.arange(4) / 4).tolist() == pytest.approx([999, 475, 258, 97], abs=1)
+
+
+def test_a_flows_scheduler_states_no_schedule():
+    assert read_scheduler({**FlowMatchEulerDiscreteScheduler().config, "_class_name": "FlowMatchEuler"}) == {}
+    assert read_scheduler(DDPMScheduler().config)["schedule"] == "ddpm_linear"
+
+
+@pytest.mark.slow
+def test_a_published_ddpm_loads_by_name_and_gives_diffusers_samples():
+    name = "google/ddpm-cifar10-32"
+    model = LoadedModel.load(Path(name), make_teacher_settings(path=name), torch.device("cpu"))
+    assert len(model.revision) == 40 and read_scheduler(model.scheduler)["prediction"] == "noise"
+    noise = torch.randn(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+    assert_euler_is_ddim(model.network, DDIMScheduler.from_config(model.scheduler, clip_sample=False), noise, steps=4)
