@@ -222,6 +222,7 @@ def _describe_samples(settings: ScoreSettings, samples: ImageSet) -> dict[str, s
 
 
 def _extract_features(samples: ImageSet, extractor: extractors.FeatureExtractor, batch_size: int) -> torch.Tensor:
+    """Return the features `[N, D]` of all samples, extracted in batches."""
     return torch.cat([extractor(pixels) for pixels in samples.iter_batches(batch_size)])
 
 
