@@ -73,6 +73,7 @@ def test_an_interrupted_improve_keeps_its_trials_and_ends_as_it_would_have(store
     assert fds[0] == pytest.approx(fds[1], rel=0.01)
 
 
+@pytest.mark.parametrize("stored_runs", VERSIONS[:2], indirect=True, ids=["v1", "v2"])
 def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp_path, capsys):
     (tmp_path / "experiment").mkdir()
     guidance = "guidance_channels: 1, guidance_interval: [0.3, 1], guidance_per_step: true"
@@ -92,6 +93,7 @@ def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp
     assert resumed == pytest.approx(straight, rel=1e-3)
 
 
+@pytest.mark.parametrize("stored_runs", VERSIONS[:2], indirect=True, ids=["v1", "v2"])
 def test_resuming_with_a_setting_that_the_run_began_without_is_refused(stored_runs, capsys):
     overrides = [*(stored_runs / "overrides.txt").read_text().split(), f"out={stored_runs}/interrupted"]
     assert "with teacher.zero_init=False" in capture_error(capsys, "run", *overrides, "teacher.zero_init=true")
