@@ -37,6 +37,13 @@ class _Trial:
         still = self.meter.make_batch(self.convention, times, None).u.square().mean()
         return self.meter.measure_risks(self.convention, times, self.meter.labels) / still
 
+    def measure_order_free_risks(self, family: list[CallCandidate]) -> Tensor:
+        """Return the lowest relative risks of this call and its `family`, whatever order the classes are in."""
+        times = self.meter.spread_times(*_LABEL_TIMES)
+        risks = [_measure_picked_labels(self.meter, c, self.convention) for c in family if c.uses_labels]
+        risks.append(self.meter.measure_risks(self.convention, times, self.meter.labels))
+        return min(risks, key=Tensor.mean) / self.meter.make_batch(self.convention, times, None).u.square().mean()
+
 
 def detect_call(meter: RiskMeter, candidates: list[CallCandidate], search: ConventionSearch) -> CallCandidate:
     """Return the call with which the network was trained, or raise `UserError` if it cannot be told or is unsound."""
@@ -45,7 +52,7 @@ def detect_call(meter: RiskMeter, candidates: list[CallCandidate], search: Conve
         families.setdefault((candidate.placement, candidate.spec.output_index or 0), []).append(candidate)
     finalists = _screen(meter, list(families.values()), search)
     trials = [_best_trial(meter, family, search) for family in finalists]
-    index = _choose_placement(trials) if len(trials) > 1 else 0
+    index = _choose_placement(trials, finalists) if len(trials) > 1 else 0
     family, convention = finalists[index], trials[index].convention
 
     chosen = _choose_labels(meter, family, convention)
@@ -87,21 +94,30 @@ def _best_trial(meter: RiskMeter, family: list[CallCandidate], search: Conventio
     return min(trials, key=lambda trial: float(trial.measure_relative_risks().mean())) if trials[1:] else trials[0]
 
 
-def _choose_placement(trials: list[_Trial]) -> int:
+def _choose_placement(trials: list[_Trial], families: list[list[CallCandidate]]) -> int:
     """Return the index of the best place for the image and the time, and the best part of the output.
 
     Parts of one output that fit alike are the same prediction, so the first stands. Two places that do are an error.
     """
     risks = [trial.measure_relative_risks() for trial in trials]
-    lowest = min(risks, key=Tensor.mean)
-    first, *tied = (index for index, risk in enumerate(risks) if not is_clearly_lower(lowest, risk, _TIE_MARGIN))
+    if len({trials[index].candidate.placement for index in _list_lowest(risks)}) > 1:
+        # Classes in another order make the right call look no better than a wrong one.
+        risks = [trial.measure_order_free_risks(family) for trial, family in zip(trials, families, strict=True)]
+    first, *tied = _list_lowest(risks)
+    fits = min(float(risk.mean()) for risk in risks) <= 0.9
     for other in tied:
         a, b = trials[first].candidate, trials[other].candidate
         require(
-            a.placement == b.placement or risks[first].allclose(risks[other]) or lowest.mean() > 0.9,  # or neither fits
+            a.placement == b.placement or risks[first].allclose(risks[other]) or not fits,
             f"Two calls fit the teacher alike: set teacher.call={a.spec} or teacher.call={b.spec}.",
         )
     return first
+
+
+def _list_lowest(risks: list[Tensor]) -> list[int]:
+    """Return the indices of the per-image `risks` that are not clearly higher than the lowest."""
+    lowest = min(risks, key=Tensor.mean)
+    return [index for index, risk in enumerate(risks) if not is_clearly_lower(lowest, risk, _TIE_MARGIN)]
 
 
 def _choose_labels(meter: RiskMeter, family: list[CallCandidate], convention: Convention) -> CallCandidate:
