@@ -14,7 +14,8 @@ from rfdistill.errors import UserError, require, summarize_error
 
 # The version of run directories, results, checkpoints and exported models. Every earlier version still opens.
 # Version 2 has what version 1 would misread: other samplers, conventions and kinds of network.
-# Version 3 has what version 2 would misread: calls with constants or a function, and rules for guidance.
+# Version 3 has what version 2 would misread: calls with constants or a function, rules for guidance, diffusion
+# schedules and the Gaussian start.
 FORMAT_VERSION = 3
 _RETRY_PAUSES = (0.2, 1.0, 3.0)  # seconds before each retry of a read
 
