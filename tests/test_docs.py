@@ -102,6 +102,7 @@ def test_the_documented_commands_and_python_run(finished_run, tmp_path, monkeypa
         given = {word.partition("=")[0] for word in command}
         sizes = [size for size in sizes if size.partition("=")[0] not in given]
         run_cli(*command, *(without_teacher_training(*sizes) if "teacher.path" in given else sizes))
+    monkeypatch.syspath_prepend(tmp_path)  # as for a script in the user's folder
     for block in list_code_blocks("python"):
         exec(block, {})
     assert {command[0] for command in runnable} >= {"run", "improve", "evaluate", "sample", "report", "probe", "linear"}
