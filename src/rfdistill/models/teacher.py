@@ -118,10 +118,9 @@ def resolve_teacher(
         trial = meter.with_network(model.network.bind_input(shape, classes))
         if not settings.check or ranks.run_on_rank_zero(lambda: is_flow(trial, Convention(**scheduled | stated))):
             recorded = known = scheduled | stated
-            overrides = (
-                format_override(key, known[key]) for key in ("schedule", "timesteps", "prediction") if key in known
-            )
-            log.info("It is a diffusion model, by its scheduler: %s.", " ".join(overrides))
+            keys = [key for key in ("schedule", "timesteps", "prediction") if key in known]
+            overrides = " ".join(format_override(key, known[key]) for key in keys)
+            log.info("It is a diffusion model, by its scheduler: %s.", overrides)
         else:
             log.warning("The teacher does not fit its scheduler's config, so its convention is measured.")
     if settings.check and not checked:

@@ -100,8 +100,9 @@ class ConventionSearch:
             first = replace(start, **{self._space_field: self._spaces[0]})
             diffusions = self._measure_diffusions(meter, first, time_table, _FEW_IMAGES)
             diffusion = _lowest_risk(diffusions)
-            risks = (meter.measure_relative_risks(c, meter.spread_times(*_TIMES)) for c in (diffusion, flow))
-            is_diffusion = diffusions[diffusion].isfinite().all() and is_clearly_lower(*risks, _TIE_MARGIN)
+            measure = partial(meter.measure_relative_risks, t=meter.spread_times(*_TIMES))
+            is_credible = diffusions[diffusion].isfinite().all()
+            is_diffusion = is_credible and is_clearly_lower(measure(diffusion), measure(flow), _TIE_MARGIN)
             self._guesses[key] = diffusion if is_diffusion else flow
         return self._guesses.get(key, start)
 
