@@ -21,16 +21,23 @@ def list_candidates(module: nn.Module, shape: tuple[int, ...], classes: int, giv
     name = type(module).__name__
     if not finder.errors:
         raise CallSpec(("x", "t")).give_up(f"{name}.forward has no place for both an image and a time.")
-    spec, error = finder.errors[0]
-    how = "through teacher.call" if spec.function else f"as {spec}"
-    failure = f"{name} does not run on images of {' × '.join(map(str, shape))} {how} ({error})"
+
+    def describe_failure(spec: CallSpec) -> str:
+        """Say how `spec` failed on the images, or how the likeliest call did if `spec` was not tried."""
+        spec, error = next((failed for failed in finder.errors if failed[0] == spec), finder.errors[0])
+        how = "through teacher.call" if spec.function else f"as {spec}"
+        return f"{name} does not run on images of {' × '.join(map(str, shape))} {how} ({error})"
+
+    spec = finder.errors[0][0]
+    failure = describe_failure(spec)
     if given.arguments and not given.function:
         others = [
             candidate for candidate in CallFinder(module, shape, classes).find(CallSpec()) if not candidate.guessed
         ]
         require(not others, f"{failure}: leave teacher.call unset, and the call is measured.")
-    if advice := _advise_other_shape(module, shape, classes, spec):
-        raise UserError(f"{failure}, but {advice}.")
+    for other in _list_other_shapes(shape):
+        if running := CallFinder(module, other, classes).find(replace(given, width=None), placements=1):
+            raise UserError(f"{describe_failure(running[0].spec)}, but {_advise_shape(shape, other)}.")
     required = [parameter.name for parameter in list_parameters(module) if parameter.default is parameter.empty]
     raise spec.give_up(f"{failure}." if spec.function else f"{failure}. Its forward needs {', '.join(required)}.")
 
@@ -67,21 +74,20 @@ def refuse_guess(guess: CallCandidate) -> UserError:
     )
 
 
-def _advise_other_shape(module: nn.Module, shape: tuple[int, ...], classes: int, spec: CallSpec) -> str | None:
-    """Look for an image size or channel count on which `spec` runs, and return a sentence that says how to set it."""
+def _list_other_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Return the usual shapes that a network may have been trained on instead of `shape`, the nearest first."""
     channels, height, width = shape
     if channels not in (1, 3):
-        return None  # these are latents already
+        return []  # these are latents already
     sides = sorted(USUAL_SIDES, key=lambda side: abs(math.log(side / height)))
-    for size in dict.fromkeys([(height, width), *((side, side) for side in sides)]):
-        for other in dict.fromkeys((channels, 3, 1, 4)):
-            if (other, *size) == shape or not CallFinder(module, (other, *size), classes).find(
-                replace(spec, width=None)
-            ):
-                continue
-            if other == 4:
-                return "it runs on 4 channels, as a model of latents does: give its autoencoder in teacher.vae"
-            changes = [f"data.channels={other}"] if other != channels else []
-            changes += [f"data.image_size={size[0]}"] if size != (height, width) else []
-            return f"it runs on {other} × {size[0]} × {size[1]}: if it was trained on those, set {' '.join(changes)}"
-    return None
+    sizes = [(height, width), *((side, side) for side in sides)]
+    return list(dict.fromkeys((other, *size) for size in sizes for other in (channels, 3, 1, 4)))[1:]
+
+
+def _advise_shape(shape: tuple[int, ...], other: tuple[int, ...]) -> str:
+    """Return a sentence that says how to give a network points of the `other` shape, on which it runs."""
+    if other[0] == 4:
+        return "it runs on 4 channels, as a model of latents does: give its autoencoder in teacher.vae"
+    changes = [f"data.channels={other[0]}"] if other[0] != shape[0] else []
+    changes += [f"data.image_size={other[1]}"] if other[1:] != shape[1:] else []
+    return f"it runs on {' × '.join(map(str, other))}: if it was trained on those, set {' '.join(changes)}"

@@ -61,10 +61,13 @@ class CallFinder:
     classes: int
     errors: list[tuple[CallSpec, str]] = field(default_factory=list)  # of the calls that failed, the likeliest first
 
-    def find(self, given: CallSpec) -> list[CallCandidate]:
-        """Return the calls that run, the likeliest first: the forms of the `given` one, or else of the signature's."""
+    def find(self, given: CallSpec, placements: int | None = None) -> list[CallCandidate]:
+        """Return the calls that run, the likeliest first: the forms of the `given` one, or else of the signature's.
+
+        `placements` limits how many pairs of arguments are tried for the image and the time.
+        """
         groups = [self._vary_given(given)] if given.arguments or given.function else self._vary_signature()
-        candidates = [candidate for group in groups for candidate in self._try_forms(group)]
+        candidates = [candidate for group in groups[:placements] for candidate in self._try_forms(group)]
         return [candidate for candidate in candidates if candidate.uses_time] or candidates
 
     def _vary_given(self, given: CallSpec) -> list[CallCandidate]:
