@@ -12,8 +12,9 @@ from rfdistill.models.detect.risk_meter import RiskMeter
 
 log = logging.getLogger(__name__)
 
-_IMAGES = 64
-_MARGIN = 0.1  # share of the relative risk
+_IMAGES = 128
+# Of the relative risk. Between 28 and 32 pixels, a small network gains 0.08 at its own size, and 0.03 by chance.
+_MARGIN = 0.05
 
 
 def warn_of_other_size(meter: RiskMeter, convention: Convention) -> None:
@@ -27,7 +28,8 @@ def warn_of_other_size(meter: RiskMeter, convention: Convention) -> None:
         images = ImageSet.from_arrays(resize(pixels, [side, side]).numpy(), None if labels is None else labels.numpy())
         risks[side] = _measure_relative_risk(meter.with_images(images), convention)
     best = min(risks, key=lambda side: risks[side])
-    if risks[best] < (1 - _MARGIN) * risks[height]:
+    margin = _MARGIN * (_IMAGES / len(pixels)) ** 0.5  # fewer images leave more to chance
+    if risks[best] < (1 - margin) * risks[height]:
         log.warning(
             "The teacher fits these images clearly better at %d pixels than at their %d, with %.2f and not %.2f of a "
             "linear filter's risk. If it was trained at that size, set data.image_size=%d",
