@@ -1,7 +1,7 @@
 """Each family of models goes through a command, and comes back as a file that its own project's code loads.
 
-torchcfm, rectified-flow, rectified-flow-pytorch and diffusers are the real packages. The others are networks of
-our own that are saved and called as those projects do.
+torchcfm, rectified-flow, rectified-flow-pytorch, MONAI and diffusers are the real packages. The others are networks
+of our own that are saved and called as those projects do.
 """
 
 import argparse
@@ -28,7 +28,7 @@ from support.commands import (
     run_cli,
     without_teacher_training,
 )
-from support.third_party import TORCHCFM_ARGS, to_hydra_value
+from support.third_party import MONAI_ARGS, TORCHCFM_ARGS, to_hydra_value
 
 from rfdistill import load_model
 from rfdistill.flow import keys
@@ -289,6 +289,47 @@ def test_every_familys_export_gives_the_same_velocity_in_its_own_code_without_rf
     )
     process = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert process.returncode == 0, process.stderr
+
+
+class ColorConv(torch.nn.Conv2d):
+    """Takes three channels, and a dictionary of extras that must be given, as flow_matching's U-Net does."""
+
+    def __init__(self):
+        super().__init__(3, 3, 1)
+
+    def forward(self, x, t, extra):
+        x = x + extra["hint"] if "hint" in extra else x
+        return super().forward(x) * t[:, None, None, None]
+
+
+def test_the_channel_count_is_advised_although_the_likeliest_call_runs_on_no_shape(tmp_path, capsys):
+    torch.save(ColorConv().state_dict(), tmp_path / "net.pt")
+    teacher_args = [f"teacher.network={__file__}:ColorConv", f"teacher.path={tmp_path}/net.pt"]
+    error = capture_error(capsys, "probe", *TINY_PROBE, *teacher_args, f"out={tmp_path}/run")
+    assert "as [x,t,empty]" in error and "to have 3 channels" in error and error.endswith("set data.channels=3.")
+
+
+@pytest.mark.slow
+def test_monais_unet_loads_with_only_its_class_arguments_and_checkpoint(tmp_path):
+    net = third_party.save_monai_checkpoint(tmp_path / "unet.pt", steps=200)
+    name, out = "monai.networks.nets:DiffusionModelUNet", tmp_path / "run"
+    teacher_args = [f"teacher.network={name}", f"teacher.args={to_hydra_value(MONAI_ARGS)}"]
+    sizes = [*without_teacher_training(*TINY_RUN), "scale=1", "student.steps=1", "mixing.points=60", "eval.nfe=4"]
+    run_cli("run", *sizes, *teacher_args, f"teacher.path={tmp_path}/unet.pt", f"out={out}")
+
+    manifest = json.loads((out / "model/rfdistill.json").read_text())
+    assert [manifest[key] for key in ("call", "convention", "time_scale", "prediction", "pixels")] == [
+        ["x", "t", "class_labels:y"],
+        "data_to_noise",
+        1000,
+        "negative_velocity",
+        [0, 1],
+    ]
+    assert rows_by_method(out)["teacher"]["accuracy"] > 0.7
+    x, y = keys.draw_noise((0,), range(3), (1, 8, 8)), torch.tensor([0, 4, 9])
+    # At scale 1 the student starts as the teacher and stays so, and so the export is the teacher.
+    velocity = load_model(out, network=name).field(x, torch.tensor([0, 0.5, 0.75]), y)
+    assert velocity.allclose(net(x, torch.tensor([1000, 500, 250]), class_labels=y), atol=1e-4)
 
 
 @pytest.mark.slow

@@ -3,10 +3,12 @@
 import torch
 from diffusers import AutoencoderKL, DiTPipeline, DiTTransformer2DModel, FlowMatchEulerDiscreteScheduler
 from support import user_networks
-from support.builders import DIGIT_LABELS, DIGIT_POINTS, build_seeded
+from support.builders import DIGIT_IMAGES, DIGIT_LABELS, DIGIT_POINTS, build_seeded
 
 TORCHCFM_ARGS = {"dim": [1, 8, 8], "num_channels": 32, "num_res_blocks": 1, "channel_mult": [1, 2], "class_cond": True}
 TORCHCFM_ARGS |= {"num_classes": 10, "num_head_channels": 32, "attention_resolutions": "4"}
+MONAI_ARGS = {"spatial_dims": 2, "in_channels": 1, "out_channels": 1, "num_class_embeds": 10, "num_res_blocks": 1}
+MONAI_ARGS |= {"channels": [16, 16], "attention_levels": [False, False], "norm_num_groups": 2}
 
 
 def to_hydra_value(arguments):
@@ -34,6 +36,30 @@ def save_torchcfm_checkpoint(path, steps):
     states = {"net_model": net, "ema_model": average.module, "sched": schedule, "optim": optimizer}
     torch.save({**{name: part.state_dict() for name, part in states.items()}, "step": steps}, path)
     return path
+
+
+def save_monai_checkpoint(path, steps):
+    """Train MONAI's U-Net with labels by its `RFlowScheduler`, save its state dict, and return it in eval mode.
+
+    As is usual in MONAI, pixels lie in [0, 1], the loss is L1, and whole timesteps count down from 1000.
+    """
+    from monai.networks.nets import DiffusionModelUNet
+    from monai.networks.schedulers import RFlowScheduler
+
+    net, scheduler = build_seeded(DiffusionModelUNet, **MONAI_ARGS), RFlowScheduler(1000, spatial_dim=2)
+    optimizer = torch.optim.Adam(net.parameters(), betas=(0.9, 0.95))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, steps, pct_start=0.1, cycle_momentum=False)
+    for _ in range(steps):
+        rows = torch.randint(len(DIGIT_IMAGES), (32,))
+        images = DIGIT_IMAGES[rows]
+        noise, timesteps = torch.randn_like(images), scheduler.sample_timesteps(images)
+        velocity = net(scheduler.add_noise(images, noise, timesteps), timesteps, class_labels=DIGIT_LABELS[rows])
+        optimizer.zero_grad()
+        (velocity - (images - noise)).abs().mean().backward()
+        optimizer.step()
+        schedule.step()
+    torch.save(net.state_dict(), path)
+    return net.eval()
 
 
 def train_autoencoder(steps):
