@@ -74,7 +74,7 @@ def refuse_guess(guess: CallCandidate) -> UserError:
     )
 
 
-def _list_other_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+def _list_other_shapes(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
     """Return the usual shapes that a network may have been trained on instead of `shape`, the nearest first."""
     channels, height, width = shape
     if channels not in (1, 3):
