@@ -20,6 +20,7 @@ from rfdistill.models.detect.signature import CallCandidate
 _LABEL_TIMES = 0.06, 0.5  # a label matters while the image is mostly noise
 _TIE_MARGIN, _PICKED_MARGIN = 0.01, 0.02  # shares of the risk
 _FAR_WORSE = 1.5  # times the lowest risk
+_POOR_FIT = 0.7  # of the risk of no velocity at all
 _PICKED_LABELS = 10  # at most, among which each image picks the one that suits it
 
 
@@ -80,6 +81,8 @@ def _screen(
     if len(families) == 1:
         return families
     risks = [min(search.screen(meter.with_call(c), c.time_table) for c in _list_contenders(f)) for f in families]
+    if min(risks) > _POOR_FIT:  # the range may be wrong, and then a wrong call can look best
+        return families
     return [family for family, risk in zip(families, risks, strict=True) if risk <= _FAR_WORSE * min(risks)]
 
 

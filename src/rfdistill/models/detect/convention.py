@@ -79,11 +79,15 @@ class ConventionSearch:
         return start
 
     def screen(self, meter: RiskMeter, time_table: int | None) -> float:
-        """Return the lowest risk that the `meter`'s call has under any timing, on very few images in one range."""
+        """Return the lowest risk of the `meter`'s call under any timing, over that of no velocity at all.
+
+        It is measured on very few images, in one range.
+        """
         start = replace(self._start_for(time_table), null_class=None)
         count = _FEW_IMAGES // 2
         risks = _measure_timings(meter, start, count) | self._measure_diffusions(meter, start, time_table, count)
-        return min(float(risk.mean()) for risk in risks.values())
+        still = meter.make_batch(start, meter.spread_times(*_TIMES)[:count], None).u.square().mean()
+        return min(float(risk.mean() / still) for risk in risks.values())
 
     def guess(self, meter: RiskMeter, time_table: int | None) -> Convention:
         """Return the timing and range that suit the `meter`'s call best on a few images, with no null class.
