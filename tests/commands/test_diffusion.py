@@ -8,6 +8,7 @@ from diffusers import DDIMPipeline, DDIMScheduler, DiffusionPipeline
 from support.builders import build_tiny_unet
 from support.commands import (
     SMALL_IMPROVE,
+    SMALL_TRAIN,
     TINY_RUN,
     capture_error,
     read_results_json,
@@ -59,3 +60,15 @@ def test_a_diffusion_pipeline_is_distilled_scored_again_and_improved(pipeline, t
 )
 def test_a_schedule_that_cannot_apply_is_refused(pipeline, capsys, override, message):
     assert message in capture_error(capsys, "run", *without_teacher_training(*TINY_RUN), *TEACHER, *override.split())
+
+
+@pytest.mark.slow
+def test_the_hubs_flat_layout_comes_back_flat(pipeline, tmp_path):
+    for file in list(tmp_path.glob("ddim/*/*")):
+        file.rename(tmp_path / "ddim" / file.name)
+    for component in ("unet", "scheduler"):
+        (tmp_path / "ddim" / component).rmdir()
+    run_cli("train", *without_teacher_training(*SMALL_TRAIN), *TEACHER, "out=flat")
+    exported = DiffusionPipeline.from_pretrained("flat/model")
+    assert torch.equal(exported.scheduler.betas, pipeline.scheduler.betas)
+    torch.testing.assert_close(exported.unet.state_dict(), pipeline.unet.state_dict())

@@ -13,9 +13,10 @@ from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention, default_timing, format_override, parse_convention_fields
-from rfdistill.models.detect.convention import DETECTION_IMAGES, ConventionSearch, is_flow
+from rfdistill.models.detect.convention import ConventionSearch, is_flow
 from rfdistill.models.detect.risk_meter import RiskMeter, make_space
 from rfdistill.models.detect.teacher import check_labels, log_call, measure_teacher
+from rfdistill.models.detect.timing import DETECTION_IMAGES
 from rfdistill.models.formats import folders, hub, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
