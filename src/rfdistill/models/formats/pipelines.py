@@ -24,7 +24,8 @@ def _list_components(folder: Path) -> dict[str, str]:
         classes = {
             name: entry[-1] for name, entry in entries if isinstance(entry, list) and entry[0] and name[0] != "_"
         }
-        is_flat = (folder / "config.json").is_file() and not any((folder / name).is_dir() for name in classes)
+        networks = [folder / name for name, class_name in classes.items() if class_name in NETWORK_CLASSES]
+        is_flat = networks and (folder / "config.json").is_file() and not any(map(Path.is_dir, networks))
         return {} if is_flat else classes
     configs = [] if (folder / "config.json").exists() else sorted(folder.glob("*/config.json"))
     return {path.parent.name: read_json(path).get("_class_name") for path in configs}
