@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import shlex
 import shutil
 import subprocess
@@ -13,7 +14,7 @@ from threading import Thread
 
 import pytest
 from support import slurm
-from support.commands import SMALL_RUN, SMALL_TRAIN, read_results_json, run_cli, run_process, start_process
+from support.commands import SMALL_RUN, SMALL_TRAIN, read_results_json, run_cli, start_process
 from support.slurm import command_output, wait_for
 
 pytestmark = [
@@ -98,10 +99,20 @@ def test_a_real_time_limit_requeues_a_job_that_started_its_own_ranks(cluster, tm
         "    def on_train_batch_end(self, *arguments):\n"
         "        time.sleep(0 if os.environ.get('SLURM_RESTART_COUNT') else 1)\n"
     )
-    limit = ["hydra.launcher.timeout_min=2", "hydra.launcher.signal_delay_s=45", "trainer.devices=2"]
+    limit = ["hydra.launcher.timeout_min=3", "hydra.launcher.signal_delay_s=75", "trainer.devices=2"]
     slow = [f"+callbacks.slow._target_={tmp_path}/slow.py:Slow", "teacher.steps=150", "student.steps=4"]
-    run_process(*SUBMIT, *limit, *slow, f"cache={tmp_path}/cache", f"out={tmp_path}/run")
-    ((job, log),) = read_job_logs(tmp_path).items()
+    submitter = start_process(*SUBMIT, *limit, *slow, f"cache={tmp_path}/cache", f"out={tmp_path}/run")
+    try:
+        job = wait_for_job_to_log(tmp_path, "Saved the teacher")
+        is_restarted = re.compile(r"JobState=RUNNING.*Restarts=1", re.DOTALL).search
+        wait_for(lambda: is_restarted(command_output("scontrol", "show", "job", job)), "the restart")
+        # The second start gets time enough, so that the count of restarts does not depend on the machine's speed.
+        subprocess.run(["scontrol", "update", f"JobId={job}", "TimeLimit=30"], check=True, timeout=60)
+        output = submitter.communicate(timeout=400)[0]
+        assert submitter.returncode == 0, output
+    finally:
+        submitter.kill()
+    (log,) = read_job_logs(tmp_path).values()
     assert "Saved the teacher" in log and "Continuing from step" in log
     assert "Restarts=1" in command_output("scontrol", "show", "job", job)
     assert read_results_json(tmp_path / "run")["protocol"]["hardware"]["ranks"] == 2
