@@ -16,9 +16,10 @@ from rfdistill.models.detect.candidates import refuse_guess
 from rfdistill.models.detect.convention import ConventionSearch
 from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower
 from rfdistill.models.detect.signature import CallCandidate
+from rfdistill.models.detect.timing import RISK_TIMES, TIE_MARGIN
 
 _LABEL_TIMES = 0.06, 0.5  # a label matters while the image is mostly noise
-_TIE_MARGIN, _PICKED_MARGIN = 0.01, 0.02  # shares of the risk
+_PICKED_MARGIN = 0.02  # a share of the risk
 _FAR_WORSE = 1.5  # times the lowest risk
 _POOR_FIT = 0.7  # of the risk of no velocity at all
 _PICKED_LABELS = 10  # at most, among which each image picks the one that suits it
@@ -34,14 +35,14 @@ class _Trial:
 
     def measure_relative_risks(self) -> Tensor:
         """Return each image's risk over that of no velocity at all, which can be compared between pixel ranges."""
-        return self.meter.measure_relative_risks(self.convention, self.meter.spread_times(0.06, 0.94))
+        return self.meter.measure_relative_risks(self.convention, self.meter.spread_times(*RISK_TIMES))
 
     def measure_order_free_risks(self, family: list[CallCandidate]) -> Tensor:
         """Return the lowest relative risks of this call and its `family`, whatever order the classes are in."""
         times = self.meter.spread_times(*_LABEL_TIMES)
         risks = [_measure_picked_labels(self.meter, c, self.convention) for c in family if c.uses_labels]
         risks.append(self.meter.measure_risks(self.convention, times, self.meter.labels))
-        return min(risks, key=Tensor.mean) / self.meter.make_batch(self.convention, times, None).u.square().mean()
+        return min(risks, key=Tensor.mean) / self.meter.measure_zero_field_risk(self.convention, times)
 
 
 def detect_call(meter: RiskMeter, candidates: list[CallCandidate], search: ConventionSearch) -> CallCandidate:
@@ -118,7 +119,7 @@ def _choose_placement(trials: list[_Trial], families: list[list[CallCandidate]])
 def _list_lowest(risks: list[Tensor]) -> list[int]:
     """Return the indices of the per-image `risks` that are not clearly higher than the lowest."""
     lowest = min(risks, key=Tensor.mean)
-    return [index for index, risk in enumerate(risks) if not is_clearly_lower(lowest, risk, _TIE_MARGIN)]
+    return [index for index, risk in enumerate(risks) if not is_clearly_lower(lowest, risk, TIE_MARGIN)]
 
 
 def _choose_labels(meter: RiskMeter, family: list[CallCandidate], convention: Convention) -> CallCandidate:

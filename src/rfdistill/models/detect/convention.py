@@ -75,7 +75,7 @@ class ConventionSearch:
         start = replace(self._start_for(time_table), null_class=None)
         count = FEW_IMAGES // 2
         risks = measure_timings(meter, start, count) | measure_diffusions(meter, start, self.known, time_table, count)
-        still = meter.make_batch(start, meter.spread_times(*RISK_TIMES)[:count], None).u.square().mean()
+        still = meter.measure_zero_field_risk(start, meter.spread_times(*RISK_TIMES)[:count])
         return min(float(risk.mean() / still) for risk in risks.values())
 
     def guess(self, meter: RiskMeter, time_table: int | None) -> Convention:

@@ -140,7 +140,11 @@ class RiskMeter:
 
     def measure_relative_risks(self, convention: Convention, t: Tensor) -> Tensor:
         """Return each image's risk over that of no velocity at all, which can be compared between pixel ranges."""
-        return self.measure_risks(convention, t, self.labels) / self.make_batch(convention, t, None).u.square().mean()
+        return self.measure_risks(convention, t, self.labels) / self.measure_zero_field_risk(convention, t)
+
+    def measure_zero_field_risk(self, convention: Convention, t: Tensor) -> Tensor:
+        """Return the mean risk of no velocity at all, at the times `t`. The network is not called."""
+        return self.make_batch(convention, t, None).u.square().mean()
 
 
 def squared_errors(velocity: Tensor, batch: Interpolant) -> Tensor:
