@@ -9,3 +9,4 @@ scale: 1.0
 
 eval:
   sampler: null # unset, improve chooses the sampler; set, the model is made for that one
+  start: null # unset, improve chooses the Gaussian start, unless sampler is set

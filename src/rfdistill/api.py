@@ -8,7 +8,6 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
-from safetensors.torch import load_file
 from torch import nn
 
 from rfdistill.commands import improve as command
@@ -20,7 +19,7 @@ from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.call import CallFunction
 from rfdistill.models.copying import copy_module
-from rfdistill.models.exported import START_FILE
+from rfdistill.models.exported import read_start
 from rfdistill.models.formats import folders, in_memory
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
@@ -218,17 +217,16 @@ def improve(
 
         results, improved = read_results(folder), copy_module(network)
         assert results.improve is not None
-        if results.improve.accepted:
+        if (folder / "checkpoints" / "improved").exists():  # a fitted solver alone changes no weight
             corrected = folders.restore_network(folder / "checkpoints" / "improved", teacher)
             improved.load_state_dict(corrected.module.state_dict())
-        start_file = folder / "model" / START_FILE
         return Improvement(
             network=improved,
             accepted=results.improve.accepted,
             rows=results.to_json_dict()["rows"],
             sampling=results.headline_rows()["improved"].sampling,
             verdict=describe_results(results),
-            start=GaussianStart(**load_file(start_file)) if start_file.exists() else None,
+            start=read_start(folder / "model"),
         )
 
 

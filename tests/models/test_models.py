@@ -19,7 +19,7 @@ from rfdistill.errors import UserError
 from rfdistill.flow import keys
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention
-from rfdistill.models.exported import ExportInfo, export_model
+from rfdistill.models.export import ExportInfo, export_model
 from rfdistill.models.formats import folders
 from rfdistill.models.network import extrapolate_weights
 

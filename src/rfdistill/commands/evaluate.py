@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 
+from rfdistill.correction.pacing import apply_reductions
 from rfdistill.errors import require
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.results.files import RUN_MANIFEST, read_results
@@ -26,6 +27,8 @@ def main(job: Job, settings: ExperimentSettings) -> None:
 def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> None:
     """Reload a finished run's networks and data, score them with `settings`, and add the rows to its results."""
     results, vae = read_results(job.out), job.out / "model" / "vae"
+    reduced = (results.improve and results.improve.reduced) or {}
+    settings = apply_reductions(settings, {key: value for key, value in reduced.items() if key not in job.typed_keys})
     # Load the run's copies of the teacher and autoencoder, which no longer depend on the user's files.
     function = settings.teacher.call if isinstance(settings.teacher.call, str) else None
     teacher = replace(settings.teacher, args=None, weights=None, call=function, vae=str(vae) if vae.is_dir() else None)

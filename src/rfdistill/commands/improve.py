@@ -3,19 +3,20 @@
 import logging
 from functools import partial
 
-from rfdistill.correction import confirm, plan
+from rfdistill.correction import confirm, pacing, plan
 from rfdistill.correction.budget import Budget, format_duration
 from rfdistill.correction.context import SearchContext
 from rfdistill.correction.control import train_control
 from rfdistill.correction.curve import score_teacher_curve
 from rfdistill.correction.early import load_early_checkpoint
-from rfdistill.correction.sampler_search import search_samplers
+from rfdistill.correction.sampler_search import SamplerSearch, search_samplers
 from rfdistill.errors import require
 from rfdistill.evaluation.copying import measure_copying
 from rfdistill.models.trainability import check_trainable
-from rfdistill.results.details import CommandDetails, ImproveDetails
+from rfdistill.results.details import PATH_DISTANCE, CommandDetails, ImproveDetails
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER, single_network_method
+from rfdistill.results.selection import format_overrides
 from rfdistill.runs.finish import finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
@@ -72,29 +73,42 @@ def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
     )
 
 
-def improve_and_report(run: Run) -> None:
-    """Correct the teacher, then score, export and report the result."""
-    finish_run(run, partial(correct_teacher, run), partial(add_copying_and_curve, run))
+def improve_and_report(
+    run: Run, context_class: type[SearchContext] = SearchContext, search: SamplerSearch = search_samplers
+) -> None:
+    """Correct the teacher, then score, export and report the result.
 
-
-def correct_teacher(run: Run, context_class: type[SearchContext] = SearchContext) -> Outcome:
-    """Find the teacher's best sampler, apply the corrections, confirm the result, and return the methods to score."""
+    A run that an earlier release began goes on with the `context_class` and the sampler `search` of that release.
+    """
     settings, requested = run.settings.improve, run.inputs.samplings[0]
     assert settings is not None
-    is_sampler_free = run.settings.eval.sampler is None
-    corrections = plan.select_corrections(settings, requested, is_sampler_free)
-
     load_or_train_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
+    wanted = plan.select_corrections(settings, requested, run.settings.eval.sampler is None)
+    budget = pacing.load_or_measure_budget(run, wanted)
+    run.settings = pacing.apply_reductions(run.settings, budget.reduced or {})
+    _log_budget(budget, wanted)
+    build_context = partial(context_class.from_run, run, budget)
+    finish_run(
+        run,
+        lambda: correct_teacher(run, build_context(), budget.corrections or wanted, search),
+        lambda scorer, results: add_copying_and_curve(run, build_context(), search, scorer, results),
+    )
+
+
+def correct_teacher(run: Run, context: SearchContext, corrections: list[str], search: SamplerSearch) -> Outcome:
+    """Find the teacher's best sampler, apply the corrections, confirm the result, and return the methods to score."""
+    is_sampler_free, requested = run.settings.eval.sampler is None, context.requested
+    if not is_sampler_free and run.inputs.has_scheduler:
+        requested = context.align_with_pipeline(requested)
     if "directions" in corrections and (early := load_early_checkpoint(run.settings, run.inputs)) is not None:
         run.networks.load_or_create(EARLY_SNAPSHOT, lambda: early)
-    context = context_class.from_run(run, plan.load_or_measure_budget(run, corrections))
     judges = [name for name in run.inputs.features if name != context.features] or run.inputs.features
-    _log_budget(context.budget, corrections, settings.control)
 
-    samplers = search_samplers(context, requested, judges, [context.features], "search sampler")
+    steering = [] if context.features == PATH_DISTANCE else [context.features]
+    samplers = search(context, requested, judges, steering, "search sampler")
     baseline = samplers.best if is_sampler_free else requested
-    start = samplers.best_in(context.features) if is_sampler_free else requested
-    teacher = context.score_teacher(start, samplers.scores[start][context.features])
+    start = plan.adapt_sampling(samplers.best_in(context.features), corrections) if is_sampler_free else requested
+    teacher = context.score_teacher(start, samplers.get_scores_in(context.features).get(start))
     best = plan.run_corrections(context, teacher, requested, corrections)
 
     improved, confirmation = single_network_method("improved", "teacher", sampling=baseline), None
@@ -102,12 +116,16 @@ def correct_teacher(run: Run, context_class: type[SearchContext] = SearchContext
         network = best.network.round_as_exported()  # a checkpoint in half precision could round the gain away
         confirmation = confirm.confirm_candidate(context, baseline, network, best.sampling, judges)
         if confirmation.accepted:
-            run.networks.load_or_create("improved", lambda: network)
-            improved = single_network_method("improved", sampling=best.sampling)
+            name = "teacher" if best.network is teacher.network else "improved"
+            run.networks.load_or_create(name, lambda: network)
+            improved = single_network_method("improved", name, sampling=best.sampling)
 
-    best_sampler = single_network_method(BEST_SAMPLER, "teacher", sampling=samplers.best)
-    methods = [single_network_method("teacher"), best_sampler, improved]
-    if settings.control:
+    methods = [
+        single_network_method("teacher", sampling=requested if requested.solver else None),
+        single_network_method(BEST_SAMPLER, "teacher", sampling=samplers.best),
+        improved,
+    ]
+    if context.settings.control:
         train_control(context, "finetune")
         methods.append(single_network_method("finetune", sampling=baseline))
     details = ImproveDetails(
@@ -123,6 +141,7 @@ def correct_teacher(run: Run, context_class: type[SearchContext] = SearchContext
         judges=judges,
         sampler_fixed=not is_sampler_free,
         samplers=samplers.to_trials(),
+        reduced=context.budget.reduced,
     )
     return Outcome(
         methods=methods, exported="improved", details=CommandDetails(improve=details), tuned=details.accepted
@@ -130,30 +149,34 @@ def correct_teacher(run: Run, context_class: type[SearchContext] = SearchContext
 
 
 def add_copying_and_curve(
-    run: Run, scorer: Scorer, results: Results, context_class: type[SearchContext] = SearchContext
+    run: Run, context: SearchContext, search: SamplerSearch, scorer: Scorer, results: Results
 ) -> Results:
     """Add to `results` how near the scored samples lie to training images, and the teacher's FD at other NFEs."""
-    details, requested, splits = results.improve, run.inputs.samplings[0], run.inputs.splits
-    assert details is not None and details.judges is not None
-    rows = results.headline_rows()
+    details, splits, rows = results.improve, run.inputs.splits, results.headline_rows()
+    assert details is not None
+    if details.judges is None:  # format version 1 finished this search, and scored no best sampler to compare with
+        return results
     samples = ranks.run_on_rank_zero(
         lambda: {name: scorer.load_samples(name, rows[name].sampling) for name in (BEST_SAMPLER, "improved")}
     )
     copying = ranks.run_on_rank_zero(lambda: measure_copying(samples, splits.train, splits.test, run.device))
-    context = context_class.from_run(run, plan.load_or_measure_budget(run, []))
-    call_counts = context.settings.curve
-    if call_counts is None:
-        call_counts = [2 * requested.calls if requested.nfe <= 8 else requested.calls // 2]
-    curve = score_teacher_curve(context, scorer, requested, call_counts, details.judges, rows["improved"].sampling)
+    curve = score_teacher_curve(context, scorer, details.judges, rows["improved"].sampling, search)
     return results.model_copy(update={"improve": details.model_copy(update={"copying": copying, "curve": curve})})
 
 
-def _log_budget(budget: Budget, corrections: list[str], has_control: bool) -> None:
-    """Print what the corrections may spend, and how long that should take."""
+def _log_budget(budget: Budget, wanted: list[str]) -> None:
+    """Print what the corrections may spend and how long that should take, and what was reduced or left out."""
+    corrections = budget.corrections or wanted
+    if budget.reduced is not None:
+        log.info(
+            "The defaults would take over %s here, so this run uses %s. Set improve.budget to keep them.",
+            format_duration(pacing.TIME_LIMIT),
+            format_overrides({"improve.budget": budget.passes, **budget.reduced}),
+        )
     log.info(
-        "Budget: %s forward passes for %s, which should take about %s. %s",
+        "Budget: %s forward passes for %s, which should take about %s.%s",
         f"{budget.passes:,}",
         ", ".join(corrections),
         format_duration(budget.seconds),
-        "The control takes as long again, and then comes the scoring." if has_control else "Then comes the scoring.",
+        " That is too little for matching." if "matching" in set(wanted) - set(corrections) else "",
     )

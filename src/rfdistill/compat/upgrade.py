@@ -60,11 +60,18 @@ def upgrade_job(job: Job, command: str) -> UpgradedJob | None:
         old_values |= {key: value for key, value in _UNRECORDED_VALUES.items() if key not in identity}
     stored_values = _read_stored_values(job) if old_values else {}  # later runs had today's defaults
     old_values |= {key: None for key in _GUIDANCE_KEYS if key not in identity}
-    if not old_values:
+    is_old_improve = command == "improve" and manifest["format_version"] < 4
+    if not (old_values or is_old_improve):
         return None
+    if is_old_improve:
+        old_values["eval.start"] = identity.get("eval.start", 0.0)  # it was never searched
     typed_keys = (*job.typed_keys, "eval") if command == "evaluate" else job.typed_keys
     _restore_values(job, stored_values, old_values, typed_keys)
-    return _upgrade_v1(job, command) if is_v1 else UpgradedJob(job)
+    if is_v1:
+        return _upgrade_v1(job, command)
+    if is_old_improve and (v3_improve := import_module("rfdistill.compat.v3_improve")).has_begun_search(job.out):
+        return UpgradedJob(job, v3_improve.main)
+    return UpgradedJob(job)
 
 
 def _upgrade_v1(job: Job, command: str) -> UpgradedJob:

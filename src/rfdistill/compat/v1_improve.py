@@ -3,20 +3,17 @@
 import shutil
 from collections import Counter
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from rfdistill.commands import improve
-from rfdistill.correction.budget import TRAINING_PASSES
-from rfdistill.correction.context import Candidate, SearchContext, next_record_name
+from rfdistill.compat.v3_improve import V3SearchContext, search_samplers_by_fd
+from rfdistill.correction.budget import TRAINING_PASSES, Budget
+from rfdistill.correction.context import Candidate, next_record_name
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
-from rfdistill.results.files import Results
-from rfdistill.runs.finish import finish_run
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
-from rfdistill.runs.scoring import Scorer
 from rfdistill.runtime import ranks
 from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.settings.recipe import TrainingRecipe
@@ -26,14 +23,14 @@ from rfdistill.storage.formats import read_json
 _REFERENCE_WIDTH = 16  # of the network that the learning rates were chosen for
 
 
-class V1SearchContext(SearchContext):
+class V1SearchContext(V3SearchContext):
     """The context for `improve`'s search as format version 1 ran it.
 
     It scores in the first judge's features, on all validation images, and trains with Adam.
     """
 
     @staticmethod
-    def default_features(run: Run) -> str:
+    def default_features(run: Run, budget: Budget) -> str:
         """Return the name of the feature extractor that steers the search: the run's first."""
         return run.inputs.features[0]
 
@@ -42,7 +39,7 @@ class V1SearchContext(SearchContext):
         """Return the slice of the validation images that the search sees: all of them."""
         return slice(None)
 
-    def score_teacher(self, sampling: Sampling, score: Estimate) -> Candidate:
+    def score_teacher(self, sampling: Sampling, score: Estimate | None) -> Candidate:
         """Score the teacher in a trial of its own, since the stored trials were compared with that one."""
         return self.score_candidate("teacher", self.teacher.with_precision(self.precision), sampling)
 
@@ -68,18 +65,7 @@ def main(job: Job, settings: ExperimentSettings) -> None:
 def _resume_improve(run: Run) -> None:
     """Rename the run's stored records, and then finish `improve` as today's command does, with version 1's search."""
     ranks.run_on_rank_zero(lambda: _rename_records(run.directory.path / "stages"))
-    finish_run(run, partial(improve.correct_teacher, run, V1SearchContext), partial(_add_details, run))
-
-
-def _add_details(run: Run, scorer: Scorer, results: Results) -> Results:
-    """Add the copying scores and the FD curve to `results`.
-
-    A search that version 1 finished has scored no best sampler to compare with, so it gets neither.
-    """
-    assert results.improve is not None
-    if results.improve.judges is None:
-        return results
-    return improve.add_copying_and_curve(run, scorer, results, V1SearchContext)
+    improve.improve_and_report(run, V1SearchContext, search_samplers_by_fd)
 
 
 def _rename_records(stages: Path) -> None:

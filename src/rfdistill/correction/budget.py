@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 
@@ -13,7 +14,11 @@ from rfdistill.runtime import ranks
 from rfdistill.settings.improve import ImproveSettings
 
 TRAINING_PASSES = 3  # a forward pass, and a backward pass that costs two
-SAMPLER_TRIALS = 10  # at most, in the search for the best sampler
+SAMPLER_TRIALS = 10  # the scored sample sets that a tenth of the budget has to pay for, in the search for a sampler
+RANKED_SAMPLERS = 20  # at most, by the paired distance
+_MIN_PATH_STEPS = 12
+_MIN_CONFIRM_PATHS = 20
+_SLOW_IMAGE_SECONDS = 0.1  # of a training step: beyond it, timing whole batches would itself take minutes
 
 
 class Budget(StoredRecord):
@@ -21,6 +26,10 @@ class Budget(StoredRecord):
 
     `seconds` is the expected duration. Each trial of the search generates `search_samples` samples, and each side of
     the confirmation `confirm_samples`. The teacher's own features are fitted on at most `real_images` images.
+    Samplers are ranked on `paths` of the teacher's paths, and `finalists` of them get an FD.
+
+    `corrections` are those that it pays for. Where the defaults would have taken too long, `reduced` has the settings
+    that were lowered, by dotted key, and only the first `validation_images` are used.
     """
 
     passes: int
@@ -28,6 +37,11 @@ class Budget(StoredRecord):
     search_samples: int
     confirm_samples: int
     real_images: int
+    paths: int = 8
+    finalists: int = SAMPLER_TRIALS
+    corrections: list[str] | None = None
+    reduced: dict[str, Any] | None = None
+    validation_images: int | None = None
 
     @classmethod
     def from_passes(cls, settings: ImproveSettings, calls: int, passes: int, seconds: float = 0.0) -> "Budget":
@@ -45,12 +59,29 @@ class Budget(StoredRecord):
             search_samples=settings.search_samples or search_samples,
             confirm_samples=settings.confirm_samples or confirm_samples,
             real_images=affordable_images(0.03, passes_each=1, minimum=256, maximum=20_000),
+            paths=affordable_images(0.03, count_ranking_passes(calls), minimum=8, maximum=64),
+            finalists=affordable_images(0.08, search_samples * (calls + 1), minimum=3, maximum=8),
         )
+
+    @property
+    def confirm_paths(self) -> int:
+        """The number of paths on which the paired distance may confirm a result."""
+        return max(self.paths, _MIN_CONFIRM_PATHS)
 
     @property
     def scored_samples(self) -> int:
         """The approximate number of samples that the judges score, in the sampler search and the confirmation."""
-        return SAMPLER_TRIALS * self.search_samples + 2 * self.confirm_samples
+        return self.finalists * self.search_samples + 2 * self.confirm_samples
+
+
+def count_path_steps(student_steps: int) -> int:
+    """Return how many steps the teacher takes along a path, for a student that takes `student_steps`."""
+    return max(_MIN_PATH_STEPS, 3 * student_steps)
+
+
+def count_ranking_passes(calls: int) -> int:
+    """Return the most forward passes that one path costs in the ranking of samplers of `calls` network calls."""
+    return count_path_steps(calls) + RANKED_SAMPLERS * calls
 
 
 def default_passes(calls: int) -> int:
@@ -84,20 +115,23 @@ def measure_image_times(
     The times are for all ranks working at once, each taken to be as fast as this one.
     """
     trainable = network.clone().unfreeze(from_scratch=False)
-    pixels = evaluator.to_pixels(batch.x)
 
-    def forward_and_backward() -> None:
-        trainable(batch.x, batch.t, batch.labels).square().mean().backward()
+    def forward_and_backward(part: Interpolant) -> None:
+        trainable(part.x, part.t, part.labels).square().mean().backward()
 
     def extract_features() -> None:
         """Decode the batch to pixels once, and run every feature extractor on it."""
+        pixels = evaluator.to_pixels(batch.x)
         for name in names:
-            evaluator.extractors[name](evaluator.to_pixels(batch.x) if name == names[0] else pixels)
+            evaluator.extractors[name](pixels)
 
-    images = len(batch.x) * ranks.get_world_size()
-    training_seconds = _measure_seconds(forward_and_backward, repeats=4, device=network.device)
+    part = batch.split(max(1, len(batch.x) // 2))[0]
+    seconds = _measure_seconds(lambda: forward_and_backward(part), repeats=2, device=network.device)
+    if network.device.type == "cuda" or seconds < _SLOW_IMAGE_SECONDS * len(part.x):
+        part, seconds = batch, _measure_seconds(lambda: forward_and_backward(batch), repeats=4, device=network.device)
     extraction_seconds = _measure_seconds(extract_features, repeats=1, device=network.device)
-    return training_seconds / (TRAINING_PASSES * images), extraction_seconds / images
+    world_size = ranks.get_world_size()
+    return seconds / (TRAINING_PASSES * len(part.x) * world_size), extraction_seconds / (len(batch.x) * world_size)
 
 
 def _measure_seconds(work: Callable[[], None], repeats: int, device: torch.device) -> float:

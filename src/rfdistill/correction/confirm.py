@@ -15,20 +15,25 @@ from rfdistill.results.rows import SIGNIFICANT_STDERRS
 log = logging.getLogger(__name__)
 
 MIN_CONFIRM_IMAGES = 30  # with fewer reference images, a standard error itself says little
+_FEW_SAMPLES = 256  # with fewer, FD is mostly bias, and tells only very different models apart
 _POWER_STDERRS = 0.84  # further standard errors, at which a real gain is confirmed four times in five
 
 
 def confirm_candidate(
     context: SearchContext, baseline: Sampling, network: Network, sampling: Sampling, judges: list[str]
 ) -> Confirmation:
-    """Compare `network` under `sampling` with the teacher under `baseline`, on the held-back validation images."""
+    """Compare `network` under `sampling` with the teacher under `baseline`, on the held-back validation images.
+
+    Where they or the samples are too few to tell, and no judge objects, the paired distance decides.
+    """
 
     def estimate_fds(field: Network, field_sampling: Sampling) -> dict[str, Estimate]:
         """Return each judge's FD for `field`, on the confirmation's noise and reference images."""
         request = context.streams.sample_request("confirm", context.budget.confirm_samples, field_sampling)
         return context.estimate_fds("confirm", field, request, judges, context.confirm_split)
 
-    before = estimate_fds(context.teacher.with_precision(context.precision), baseline)
+    teacher = context.teacher.with_precision(context.precision)
+    before = estimate_fds(teacher, baseline)
     confirmation = confirm_gain(before, estimate_fds(network, sampling), len(context.validation_images))
     log.info(
         "On %d other validation images, FD is %.2f ± %.2f of the teacher's.",
@@ -36,7 +41,23 @@ def confirm_candidate(
         confirmation.gain,
         confirmation.gain_stderr,
     )
-    return confirmation
+    if not (context.confirms_by_distance and is_undecided(confirmation, context.budget.confirm_samples)):
+        return confirmation
+    meter = context.load_path_meter(sampling, "confirm")
+    far, near = meter.measure("confirm paths", teacher, baseline), meter.measure("confirm paths", network, sampling)
+    log.info(
+        "That is too few to tell. The distance to the teacher's paths goes from %.3g to %.3g.", far.value, near.value
+    )
+    distance = FdChange(before=far.value, after=near.value, stderr=(near - far).stderr)
+    accepted = (near - far).is_significantly_negative
+    return confirmation.model_copy(update={"accepted": accepted, "distance": distance, "paths": meter.count})
+
+
+def is_undecided(confirmation: Confirmation, samples: int) -> bool:
+    """Return whether FD neither confirmed a gain nor found harm, for want of validation images or of `samples`."""
+    changes = (confirmation.judges or {}).values()
+    is_harmful = any(change.after - change.before > SIGNIFICANT_STDERRS * change.stderr for change in changes)
+    return not (confirmation.accepted or is_harmful) and (samples < _FEW_SAMPLES or bool(confirmation.images_needed))
 
 
 def confirm_gain(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation_count: int) -> Confirmation:

@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from statistics import fmean
 from typing import Self, TypeVar
@@ -12,6 +12,7 @@ from typing import Self, TypeVar
 import torch
 
 from rfdistill.correction.budget import TRAINING_PASSES, Budget, format_duration
+from rfdistill.correction.distance import PathMeter
 from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
 from rfdistill.correction.teacher_features import (
     TEACHER_FEATURES,
@@ -26,7 +27,8 @@ from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
-from rfdistill.results.details import SearchTrial, StageCost
+from rfdistill.models.stock_schedulers import align_with_ddim
+from rfdistill.results.details import PATH_DISTANCE, SearchTrial, StageCost
 from rfdistill.results.record import StoredRecord
 from rfdistill.results.selection import group_rows
 from rfdistill.runs.lifecycle import Run
@@ -34,7 +36,7 @@ from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
-from rfdistill.settings.improve import ImproveSettings
+from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSettings
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.storage import atomic
 from rfdistill.training.module import TrainingModule
@@ -52,7 +54,7 @@ _SENSITIVITY_BATCH_SIZE = 32
 
 @dataclass(frozen=True)
 class Candidate:
-    """A network with the sampling that it is meant for, and its FD in the search."""
+    """A network with the sampling that it is meant for, and its score in the search."""
 
     name: str
     network: Network
@@ -82,9 +84,9 @@ class _StoredEstimate(StoredRecord):
 class SearchContext:
     """The shared state of one `improve` search: it trains networks, scores them by FD, and records what that costs.
 
-    The search is steered by FD in `features`, against the first half of the validation images. Each result is stored
-    in the run directory, so a restart replays the search without repeating its work. `costs`, `trials` and `xi` (the
-    step chosen along each direction) collect what the report shows.
+    The search is steered by FD in `features`, against the first half of the validation images, or by the paired
+    distance if that is `PATH_DISTANCE`. Each result is stored in the run directory, so a restart replays the search
+    without repeating its work. `costs`, `trials` and `xi` (the step along each direction) are for the report.
     """
 
     settings: ImproveSettings
@@ -95,10 +97,13 @@ class SearchContext:
     streams: DataStreams
     evaluator: Evaluator
     validation_images: ImageSet  # as pixels
+    requested: Sampling
+    is_start_free: bool
     costs: list[StageCost] = field(default_factory=list)
     trials: list[SearchTrial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
     _record_counts: Counter[str] = field(default_factory=Counter)
+    _path_meters: dict[tuple[str, int], PathMeter] = field(default_factory=dict)
 
     @classmethod
     def from_run(cls, run: Run, budget: Budget) -> Self:
@@ -109,22 +114,51 @@ class SearchContext:
             settings=settings,
             budget=budget,
             teacher=run.networks.load("teacher"),
-            features=settings.features or cls.default_features(run),
+            features=settings.features or cls.default_features(run, budget),
             networks=run.networks,
             streams=run.streams,
             evaluator=run.evaluator,
-            validation_images=run.inputs.splits.validation,
+            validation_images=run.inputs.splits.validation[: budget.validation_images],
+            requested=run.inputs.samplings[0],
+            is_start_free=run.settings.eval.start is None,
         )
 
     @staticmethod
-    def default_features(run: Run) -> str:
-        """Return the name of the features that steer the search, unless `improve.features` names others."""
-        return TEACHER_FEATURES
+    def default_features(run: Run, budget: Budget) -> str:
+        """Return what steers the search, unless `improve.features` names others: FD only if a correction aims at it."""
+        return PATH_DISTANCE if LEARN_FROM_PATHS.issuperset(budget.corrections or ()) else TEACHER_FEATURES
 
-    def score_teacher(self, sampling: Sampling, score: Estimate) -> Candidate:
-        """Return the teacher as the first candidate, with the `score` that the search for samplers gave it."""
+    def score_teacher(self, sampling: Sampling, score: Estimate | None) -> Candidate:
+        """Return the teacher as the first candidate, with the `score` that the search for samplers gave it, if any."""
+        teacher = self.teacher.with_precision(self.precision)
+        if score is None:
+            return self.score_candidate("teacher", teacher, sampling)
         self.log_trial("teacher", score)
-        return Candidate("teacher", self.teacher.with_precision(self.precision), sampling, score)
+        return Candidate("teacher", teacher, sampling, score)
+
+    def align_with_pipeline(self, requested: Sampling) -> Sampling:
+        """Return the sampling that stands for the user's fixed one, for a teacher that came in a diffusers pipeline."""
+        aligned = align_with_ddim(self.teacher, requested)
+        if aligned != requested:
+            log.info(
+                "The Euler steps take DDIM's evenly spaced timesteps, so that a stock DDIMPipeline runs the export."
+            )
+        return aligned
+
+    def load_path_meter(self, sampling: Sampling, name: str = "search") -> PathMeter:
+        """Return the meter of the paired distance at the calls of `sampling`, for the "search" or to "confirm" it."""
+        if (name, sampling.calls) not in self._path_meters:
+            self._path_meters[name, sampling.calls] = PathMeter(
+                name=name,
+                count=self.budget.paths if name == "search" else self.budget.confirm_paths,
+                requested=replace(self.requested, nfe=sampling.evaluations, sampler="euler"),
+                teacher=self.teacher.with_precision(self.precision),
+                streams=self.streams,
+                evaluator=self.evaluator,
+                directory=self.networks.directory,
+                track_cost=self.track_cost,
+            )
+        return self._path_meters[name, sampling.calls]
 
     def scale_adam_lr(self, lr: float, network: Network) -> float:
         """Return `lr`, which suits small networks, lowered if an Adam step moves the teacher's output further."""
@@ -135,6 +169,11 @@ class SearchContext:
         steps = max(1, round(self.spent_passes / (TRAINING_PASSES * batch_size)))
         lr = _CONTROL_FIRST_STEP_CHANGE / self.lr_sensitivity("muon")
         return TrainingRecipe(steps, lr, warmup=20, decay=1.0, ema=0.99, optimizer="muon")
+
+    @property
+    def confirms_by_distance(self) -> bool:
+        """Whether a correction aimed at the teacher's paths, so that nearness to them is worth confirming."""
+        return bool(FOLLOW_PATHS & set(self.budget.corrections or ()))
 
     @cached_property
     def precision(self) -> PrecisionConfig:
@@ -201,7 +240,8 @@ class SearchContext:
 
         It is measured once, and stored with the run.
         """
-        stream = self.streams.training_stream("rate", batch_size=_SENSITIVITY_BATCH_SIZE)
+        batch_size = min(_SENSITIVITY_BATCH_SIZE, max(4, self.budget.passes // 1000))  # about 1% of a small budget
+        stream = self.streams.training_stream("rate", batch_size=batch_size)
 
         def measure_mean_sensitivity() -> float:
             batches = (stream.batch(step).to(self.teacher.device) for step in range(_SENSITIVITY_BATCHES))
@@ -288,20 +328,25 @@ class SearchContext:
         return {name: record.to_estimate() for name, record in {names[0]: stored, **stored.others}.items()}
 
     def run_trial(self, name: str, velocity: VelocityField, sampling: Sampling, xi: float | None = None) -> Estimate:
-        """Return the FD of `velocity` in the search's features, and log it as a trial. All trials share their noise."""
-        request = self.streams.sample_request("search", self.budget.search_samples, sampling)
-        scores = self.estimate_fds(f"search {name}", velocity, request, [self.features], self.search_split)
-        self.log_trial(name, scores[self.features], xi)
-        return scores[self.features]
+        """Return the search's score of `velocity`, and log it as a trial. All trials share their noise."""
+        if self.features == PATH_DISTANCE:
+            score = self.load_path_meter(sampling).measure(f"search {name}", velocity, sampling)
+        else:
+            request = self.streams.sample_request("search", self.budget.search_samples, sampling)
+            scores = self.estimate_fds(f"search {name}", velocity, request, [self.features], self.search_split)
+            score = scores[self.features]
+        self.log_trial(name, score, xi)
+        return score
 
     def log_trial(self, name: str, score: Estimate, xi: float | None = None) -> None:
-        """Print a trial's FD, add it to `trials`, and send it to the tracker."""
-        log.info("  %s: validation FD %.4g", name if xi is None else f"{name} at ξ = {xi:g}", score.value)
+        """Print a trial's score, add it to `trials`, and send it to the tracker."""
+        measure = "distance to the teacher's paths" if self.features == PATH_DISTANCE else "validation FD"
+        log.info("  %s: %s %.4g", name if xi is None else f"{name} at ξ = {xi:g}", measure, score.value)
         self.trials.append(SearchTrial(search=name, xi=xi, fd=score.value))
         self.networks.trainer.tracker.log("search", len(self.trials), {"xi": xi, "fd": score.value})
 
     def score_candidate(self, name: str, network: Network, sampling: Sampling) -> Candidate:
-        """Measure the FD of `network` under `sampling` in a trial, and return them together as a candidate."""
+        """Score `network` under `sampling` in a trial, and return them together as a candidate."""
         return Candidate(name, network, sampling, self.run_trial(name, network, sampling))
 
 

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rfdistill.correction import directions, matching, spans
-from rfdistill.correction.budget import SAMPLER_TRIALS, Budget, default_passes, measure_image_times, plan_budget
+from rfdistill.correction import directions, matching, paths, solver, spans
+from rfdistill.correction.budget import (
+    TRAINING_PASSES,
+    Budget,
+    count_path_steps,
+    count_ranking_passes,
+    default_passes,
+)
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
-from rfdistill.runs.lifecycle import Run
-from rfdistill.runtime import ranks
-from rfdistill.settings.improve import ImproveSettings
+from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSettings
 
 _FEW_STEPS = 8  # up to this many steps, the discretisation error is worth distilling away
+_MIN_STEPS = 8  # of training, below which a budget is refused
+_MIN_MATCHING_STEPS = 50  # below which the other corrections make better use of the passes
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Correction:
 CORRECTIONS = {
     "directions": Correction(directions.search_directions, 0.0),  # their training recipes set their cost
     "spans": Correction(spans.distill_spans, 0.3),
+    "solver": Correction(solver.fit_solver, 0.1),
+    "paths": Correction(paths.distill_paths, 0.3),
     "matching": Correction(matching.match_features, 1.0),
 }
 
@@ -37,23 +45,46 @@ CORRECTIONS = {
 def select_corrections(settings: ImproveSettings, requested: Sampling, is_sampler_free: bool) -> list[str]:
     """Return the names of the corrections to run, in order: those in the settings, or else those that suit the sampler.
 
-    `is_sampler_free` says that the user has not fixed one. Raise `UserError` for `spans` with a sampler that is fixed
-    and is not Euler.
+    `is_sampler_free` says that the user has not fixed one. Raise `UserError` for a correction that cannot use that.
     """
-    allows_euler = is_sampler_free or requested.sampler == "euler"
+    named, is_one_call_a_step = settings.corrections or (), requested.evaluations == requested.nfe
     require(
-        allows_euler or "spans" not in (settings.corrections or ()),
+        is_sampler_free or requested.sampler == "euler" or "spans" not in named,
         f"spans makes a model for Euler steps, and eval.sampler={requested.sampler}: leave one of them out.",
     )
-    if settings.corrections:
-        return [name for name in CORRECTIONS if name in settings.corrections]
+    require(
+        is_sampler_free or "solver" not in named,
+        f"solver fits a sampler of its own, and eval.sampler={requested.sampler}: leave one of them out.",
+    )
+    require(
+        is_one_call_a_step or "paths" not in named,
+        f"paths needs a sampler of one call a step, and eval.sampler={requested.sampler}: leave one of them out.",
+    )
+    has_few_steps = requested.nfe <= _FEW_STEPS
     runs_by_default = {
         "directions": bool(settings.directions or settings.early),
+        "solver": is_sampler_free and has_few_steps,
         # With more steps, a second-order sampler removes the same error for nothing, for those who may use one.
-        "spans": allows_euler and (requested.nfe <= _FEW_STEPS or not is_sampler_free),
+        "paths": is_one_call_a_step and (has_few_steps or (not is_sampler_free and requested.sampler == "euler")),
         "matching": True,
     }
-    return [name for name in CORRECTIONS if runs_by_default[name]]
+    return [name for name in CORRECTIONS if (name in named if named else runs_by_default.get(name))]
+
+
+def drop_unaffordable(settings: ImproveSettings, budget: Budget, requested: Sampling, names: list[str]) -> list[str]:
+    """Return the corrections `names`, without a default `matching` if the budget gives it too few steps to help."""
+    if settings.corrections or "paths" not in names:
+        return names
+    available = (1 - CORRECTIONS["paths"].share) * (budget.passes - overhead_passes(budget, requested, names))
+    is_affordable = available >= _MIN_MATCHING_STEPS * matching.step_passes(requested, settings.batch_size)
+    return names if is_affordable else [name for name in names if name != "matching"]
+
+
+def adapt_sampling(best: Sampling, names: list[str]) -> Sampling:
+    """Return the teacher's `best` sampling, with multistep steps if the corrections `names` cannot use its solver."""
+    if LEARN_FROM_PATHS & set(names) and (best.solver or best.evaluations != best.nfe):
+        return best.with_sampler("multistep")
+    return best
 
 
 def run_corrections(context: SearchContext, teacher: Candidate, requested: Sampling, names: list[str]) -> Candidate:
@@ -61,35 +92,14 @@ def run_corrections(context: SearchContext, teacher: Candidate, requested: Sampl
     best = current = teacher
     for index, name in enumerate(names):
         correction, remaining = CORRECTIONS[name], len(names) - index
-        available = context.budget.passes - context.spent_passes - reserved_passes(context.budget, requested, remaining)
+        reserved = reserved_passes(context.budget, requested, remaining, context.confirms_by_distance)
+        available = max(0, context.budget.passes - context.spent_passes - reserved)
         share = correction.share if remaining > 1 else 1
         current = correction.correct(context, current, requested, round(available * share))
         # The search has few samples, so it only rules out a clear step back. The confirmation decides.
         if best is teacher or not (current.score - best.score).is_significantly_positive:
             best = current
     return best
-
-
-def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
-    """Return the run's budget for the corrections `names`. The first start times the teacher, and stores the result.
-
-    So a budget that is given as a time means the same passes after a restart.
-    """
-    settings, requested = run.settings.improve, run.inputs.samplings[0]
-    assert settings is not None
-
-    def measure() -> Budget:
-        """Time the teacher and the judges on one batch, then plan the budget and check that it is enough."""
-        teacher = run.networks.load("teacher").with_precision(run.networks.choose_precision(0))
-        stream = run.streams.training_stream("pace", batch_size=settings.batch_size)
-        batch = stream.batch(0).split(run.settings.trainer.accumulate)[0].to(run.device)
-        times = measure_image_times(teacher, batch, run.evaluator, run.inputs.features)
-        passes = total_passes(settings, requested, names)
-        budget = plan_budget(settings, requested.calls, passes, ranks.run_on_rank_zero(lambda: times))
-        check_budget(settings, budget, requested, names)
-        return budget
-
-    return run.directory.run_stage("budget", Budget, measure)
 
 
 def total_passes(settings: ImproveSettings, requested: Sampling, names: list[str]) -> int:
@@ -102,27 +112,49 @@ def total_passes(settings: ImproveSettings, requested: Sampling, names: list[str
     return direction_passes + (default if len(names) > 1 else overhead_passes(budget, requested, names))
 
 
-def reserved_passes(budget: Budget, requested: Sampling, remaining: int) -> int:
-    """Return the forward passes to hold back for the confirmation, and for scoring `remaining` more candidates."""
-    return 2 * budget.confirm_samples * requested.calls + remaining * budget.search_samples * (requested.calls + 1)
+def reserved_passes(budget: Budget, requested: Sampling, remaining: int, may_use_paths: bool) -> int:
+    """Return the forward passes to hold back for the confirmation, and for scoring `remaining` more candidates.
+
+    `may_use_paths` says that the paired distance confirms what FD has too few samples for.
+    """
+    passes = 2 * budget.confirm_samples * requested.calls + remaining * budget.search_samples * (requested.calls + 1)
+    if may_use_paths:
+        passes += budget.confirm_paths * (count_path_steps(requested.calls) + 2 * requested.calls)
+    return passes
 
 
 def overhead_passes(budget: Budget, requested: Sampling, names: list[str]) -> int:
     """Return the forward passes spent outside the corrections: on samplers, scoring, features and the confirmation."""
-    return reserved_passes(budget, requested, len(names) + SAMPLER_TRIALS) + 3 * budget.real_images // 2
+    ranking = budget.paths * count_ranking_passes(requested.calls)
+    features = 0 if LEARN_FROM_PATHS.issuperset(names) else 3 * budget.real_images // 2
+    return (
+        reserved_passes(budget, requested, len(names) + budget.finalists, bool(FOLLOW_PATHS & set(names)))
+        + ranking
+        + features
+    )
+
+
+def minimum_passes(settings: ImproveSettings, budget: Budget, requested: Sampling, names: list[str]) -> int:
+    """Return the least budget with which the corrections `names` can run at all, at the sample sizes of `budget`."""
+    path_passes = count_path_steps(requested.calls) + TRAINING_PASSES * requested.calls
+    training_step = matching.step_passes(requested, settings.batch_size)
+    needs = {
+        "solver": solver.MIN_PATHS * path_passes,
+        "paths": _MIN_STEPS * paths.MIN_BATCH_SIZE * path_passes,
+        **dict.fromkeys(("spans", "matching"), _MIN_STEPS * training_step),
+    }
+    minimum = overhead_passes(budget, requested, names) + max(needs.get(name, 0) for name in names)
+    if "directions" in names:
+        minimum += directions.required_passes(settings, budget, requested.calls)
+    return minimum
 
 
 def check_budget(settings: ImproveSettings, budget: Budget, requested: Sampling, names: list[str]) -> None:
     """Raise `UserError` if the user has set a budget that is too small for the corrections `names`."""
-    if settings.budget is None:
-        return
-    minimum = overhead_passes(budget, requested, names)
-    if names != ["directions"]:
-        minimum += 8 * matching.step_passes(requested, settings.batch_size)
-    if "directions" in names:
-        minimum += directions.required_passes(settings, budget, requested.calls)
+    names = drop_unaffordable(settings, budget, requested, names)
+    minimum = minimum_passes(settings, budget, requested, names)
     require(
-        budget.passes >= minimum,
+        settings.budget is None or budget.passes >= minimum,
         f"improve.budget={settings.budget} is {budget.passes:,} forward passes, and {', '.join(names)} at "
         f"{requested.calls} calls need more than {minimum:,}: raise it. For a time, write it as 20min.",
     )

@@ -1,27 +1,38 @@
-"""Finding the unchanged teacher's best sampler for a number of network calls: the baseline that needs no training."""
+"""Finding the unchanged teacher's best sampler for a number of network calls: the baseline that needs no training.
+
+The paired distance ranks many samplings, and the judges' FD decides among a few.
+"""
 
 import logging
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
 from statistics import geometric_mean
 
-from rfdistill.correction.budget import SAMPLER_TRIALS
+from rfdistill.correction.budget import RANKED_SAMPLERS
 from rfdistill.correction.context import SearchContext
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
-from rfdistill.results.details import SamplerTrial
+from rfdistill.models.stock_schedulers import list_stock_samplings
+from rfdistill.results.details import PATH_DISTANCE, SamplerTrial
 
 log = logging.getLogger(__name__)
 
 _SHIFT_RATIO = 1.5  # between neighbouring time shifts
+_FIRST_START, _START_STEP, _LAST_START = 0.2, 0.1, 0.7
+
+Move = Callable[[Sampling], Sampling]  # returns a neighbour, or the same sampling if it has none in that direction
 
 
 @dataclass(frozen=True)
 class SamplerScores:
-    """The teacher's validation FD for each sampling that was tried, by feature extractor."""
+    """The teacher's paired distance under each ranked sampling, and the finalists' FDs by feature extractor."""
 
     scores: dict[Sampling, dict[str, Estimate]]
     judges: list[str]
+    distances: dict[Sampling, Estimate] = field(default_factory=dict)
 
     def mean_fd(self, sampling: Sampling) -> float:
         """Return the geometric mean over the judges of the FD under `sampling`."""
@@ -32,59 +43,111 @@ class SamplerScores:
         """The sampling with the lowest mean FD over the judges, and so the hardest baseline for a correction."""
         return min(self.scores, key=self.mean_fd)
 
+    def get_scores_in(self, features: str) -> dict[Sampling, Estimate]:
+        """Return the score of each sampling that has one in `features`, which may be `PATH_DISTANCE`."""
+        if features == PATH_DISTANCE:
+            return self.distances
+        return {sampling: estimates[features] for sampling, estimates in self.scores.items()}
+
     def best_in(self, features: str) -> Sampling:
-        """Return the sampling with the lowest FD for the one feature extractor `features`."""
-        return min(self.scores, key=lambda sampling: self.scores[sampling][features].value)
+        """Return the sampling with the lowest score in `features`."""
+        scores = self.get_scores_in(features)
+        return min(scores, key=lambda sampling: scores[sampling].value)
 
     def to_trials(self) -> list[SamplerTrial]:
-        """Return a record of each sampling and its FDs, for the run's results."""
+        """Return a record of each sampling and its scores, for the run's results. The finalists come first."""
         return [
             SamplerTrial(
                 sampler=sampling.sampler,
                 nfe=sampling.nfe,
                 shift=sampling.shift,
-                fd={name: estimate.value for name, estimate in estimates.items()},
+                start=sampling.start,
+                fd={name: estimate.value for name, estimate in self.scores.get(sampling, {}).items()},
+                distance=self.distances[sampling].value if sampling in self.distances else None,
             )
-            for sampling, estimates in self.scores.items()
+            for sampling in dict.fromkeys([*self.scores, *self.distances])
         ]
+
+
+SamplerSearch = Callable[[SearchContext, Sampling, list[str], list[str], str], SamplerScores]  # as `search_samplers`
 
 
 def search_samplers(
     context: SearchContext, requested: Sampling, judges: list[str], extra_features: list[str], stage: str
 ) -> SamplerScores:
-    """Score the teacher with each sampler that can make the `requested` number of calls, then tune the time shift.
+    """Search the solver, the grid and the Gaussian start with which the teacher does best in the `requested` calls.
 
-    The shift of the best one or two is moved for as long as the `judges`' mean FD falls. `extra_features` are scored
-    too, but do not steer. There are at most `SAMPLER_TRIALS` trials, whose cost is added to `stage`.
+    The finalists are `requested`, the nearest sampling, and its neighbours for as long as the `judges`' mean FD falls.
+    They are needed since a sampler can be better than the teacher's own flow, which the distance counts against it.
+    `extra_features` are scored too, but do not steer. The cost is added to `stage`.
     """
-    results = SamplerScores({}, judges)
-    names = list(dict.fromkeys([*judges, *extra_features]))
+    results, teacher = SamplerScores({}, judges), context.teacher.with_precision(context.precision)
+    names, meter = list(dict.fromkeys([*judges, *extra_features])), context.load_path_meter(requested)
 
-    def try_sampling(sampling: Sampling) -> None:
-        """Add the teacher's FDs under `sampling` to the results, unless they are there or the trials are used up."""
-        if sampling not in results.scores and len(results.scores) < SAMPLER_TRIALS:
+    def measure_distance(sampling: Sampling) -> float | None:
+        """Return the paired distance under `sampling`, or None if it is new and the trials are used up."""
+        if sampling not in results.distances and len(results.distances) < RANKED_SAMPLERS:
+            results.distances[sampling] = meter.measure(f"{stage} by distance", teacher, sampling)
+        return results.distances[sampling].value if sampling in results.distances else None
+
+    def measure_fd(sampling: Sampling) -> float | None:
+        """Return the judges' mean FD under `sampling`, or None if it is new and the trials are used up."""
+        if sampling not in results.scores and len(results.scores) < context.budget.finalists:
             request = context.streams.sample_request("search", context.budget.search_samples, sampling)
-            teacher = context.teacher.with_precision(context.precision)
             results.scores[sampling] = context.estimate_fds(stage, teacher, request, names, context.search_split)
+        return results.mean_fd(sampling) if sampling in results.scores else None
 
-    try_sampling(requested)
-    for name, sampler in SAMPLERS.items():
-        calls_per_step = replace(requested, nfe=1, sampler=name).calls
-        steps, spare_calls = divmod(requested.calls, calls_per_step)
-        if sampler.calls and spare_calls == 0 and (name != "multistep" or steps > 1):
-            try_sampling(replace(requested, nfe=steps, sampler=name))
-
-    ranked = sorted((sampling for sampling in results.scores if sampling.nfe > 1), key=results.mean_fd)
-    leaders = ranked[:2] if requested.nfe <= 8 else ranked[:1]
-    for leader in leaders:
-        for ratio in (_SHIFT_RATIO, 1 / _SHIFT_RATIO):
-            current, trials_before = leader, len(results.scores)
-            while (shifted := replace(current, shift=round(current.shift * ratio, 2))) not in results.scores:
-                try_sampling(shifted)
-                if shifted not in results.scores or results.mean_fd(shifted) >= results.mean_fd(current):
-                    break
-                current = shifted
-            if current != leader and len(results.scores) > trials_before:
-                break  # FD falls on this side, so the other needs no trial
+    stock = [] if requested.start else list_stock_samplings(teacher, requested)
+    for sampling in (requested, *stock):
+        measure_distance(sampling)
+    moves = list(_iter_moves(context.is_start_free))
+    first = _change_sampler("multistep", requested.with_sampler("euler"))
+    _descend(replace(first, start=_FIRST_START) if context.is_start_free else first, moves, measure_distance)
+    nearest = results.best_in(PATH_DISTANCE)
+    for sampling in (requested, nearest):
+        measure_fd(sampling)
+    if context.is_start_free and nearest.solver is None:  # the Gaussians may know more than a weak teacher does
+        measure_fd(_move_start(2 * _START_STEP, nearest))
+    _descend(results.best, moves, measure_fd)
     log.info("The teacher's best sampler for %d calls: %s.", requested.calls, results.best)
     return results
+
+
+def _descend(current: Sampling, moves: list[Move], measure: Callable[[Sampling], float | None]) -> None:
+    """Repeat each of `moves` for as long as it lowers `measure`, until none does or `measure` has no trials left."""
+    lowest, visited = measure(current), None
+    while current != visited and lowest is not None and current.solver is None:
+        visited = current
+        for move in moves:
+            while (score := measure(move(current))) is not None and score < lowest:
+                current, lowest = move(current), score
+
+
+def _iter_moves(is_start_free: bool) -> Iterator[Move]:
+    """Yield the ways to change a sampling at the same calls, those that tend to matter most first."""
+    if is_start_free:
+        yield partial(_move_start, _START_STEP)
+    yield from (partial(_change_sampler, name) for name in ("multistep_euler", "multistep"))
+    yield from (partial(_move_shift, step) for step in (-1, 1))
+    if is_start_free:
+        yield partial(_move_start, -_START_STEP)
+    yield from (partial(_change_sampler, name) for name, sampler in SAMPLERS.items() if sampler.calls)
+
+
+def _move_start(step: float, sampling: Sampling) -> Sampling:
+    """Return `sampling` with its Gaussian start later by `step`, within the range that is searched."""
+    return replace(sampling, start=min(max(0.0, round(sampling.start + step, 2)), _LAST_START))
+
+
+def _move_shift(step: int, sampling: Sampling) -> Sampling:
+    """Return `sampling` with its shift `step` powers of the ratio higher. No shift changes a single step."""
+    power = max(round(math.log(sampling.shift, _SHIFT_RATIO)) + step, -6)
+    return replace(sampling, shift=round(_SHIFT_RATIO**power, 2)) if sampling.nfe > 1 else sampling
+
+
+def _change_sampler(name: str, sampling: Sampling) -> Sampling:
+    """Return `sampling` with the solver `name`, or unchanged if whole steps of that cannot make its calls."""
+    if sampling.evaluations <= {"multistep": 1, "multistep_euler": 2}.get(name, 0):
+        name = "euler"  # it is the same, with so few steps
+    changed = sampling.with_sampler(name)
+    return changed if changed.calls == sampling.calls else sampling

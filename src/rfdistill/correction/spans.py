@@ -69,8 +69,7 @@ class SpanModule(TrainingModule):
 
 def distill_spans(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
     """Distil `start` for about `passes` into a network for Euler steps at the `requested` calls, and score it."""
-    calls_per_step = replace(requested, nfe=1, sampler="euler").calls
-    grid = replace(requested, nfe=requested.calls // calls_per_step, sampler="euler")
+    grid = requested if requested.solver else replace(requested.with_sampler("euler"), start=start.sampling.start)
     stream = context.streams.training_stream("spans", batch_size=context.settings.batch_size)
     stream = replace(stream, label_dropout=0.0)
     passes_per_step = stream.batch_size * (TRAINING_PASSES + 2 * _count_substeps(grid)) * grid.calls // grid.nfe

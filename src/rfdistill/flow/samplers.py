@@ -63,6 +63,11 @@ def _integrate_multistep(v: Velocity, x: Tensor, times: Sequence[float]) -> Tens
     return x
 
 
+def _integrate_multistep_euler(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
+    """Integrate by Adams–Bashforth, but end with an Euler step, which lands on the denoised image."""
+    return _integrate_euler(v, _integrate_multistep(v, x, times[:-1]), times[-2:])
+
+
 def _integrate_dopri5(v: Velocity, x: Tensor, times: Sequence[float]) -> Tensor:
     """Integrate with the adaptive Dormand–Prince solver. `times` gives only the two ends and the first step.
 
@@ -81,5 +86,6 @@ SAMPLERS = {
     "heun": Sampler(_integrate_heun, calls=2, calls_at_step_end=True),
     "midpoint": Sampler(_integrate_midpoint, calls=2),
     "multistep": Sampler(_integrate_multistep, calls=1),
+    "multistep_euler": Sampler(_integrate_multistep_euler, calls=1),
     "dopri5": Sampler(_integrate_dopri5, calls=None),
 }

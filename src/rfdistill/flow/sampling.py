@@ -1,8 +1,9 @@
 """Turning noise into samples, with a sampler, its time grid and guidance."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +11,11 @@ from torch import Tensor
 from rfdistill.errors import UserError
 from rfdistill.flow import keys
 from rfdistill.flow.fields import GuidedField, SamplingRules, VelocityField, get_rules
-from rfdistill.flow.samplers import SAMPLERS, Velocity
+from rfdistill.flow.linear_solver import LinearSolver
+from rfdistill.flow.samplers import SAMPLERS, Sampler, Velocity
 from rfdistill.settings.checks import check_at_least, check_fraction, check_one_of, check_positive
+
+_SAMPLER_LABELS = {"euler": "Euler", "heun": "Heun", "ddim": "DDIM", "dpm_solver": "DPM-Solver++", "unipc": "UniPC"}
 
 
 @dataclass(frozen=True)
@@ -20,10 +24,12 @@ class Sampling:
 
     Attributes:
         nfe: The number of solver steps. A step may take several network calls: see `calls`.
-        sampler: The solver: "euler", "heun", "midpoint", "multistep" or "dopri5".
+        sampler: The solver: "euler", "heun", "midpoint", "multistep", "multistep_euler" or "dopri5".
         shift: Above 1, it moves the steps towards the noise. 1 spaces them evenly.
         guidance: The scale of classifier-free guidance. 1 is no guidance.
         start: The time to which the closed-form Gaussian flow carries the noise, before the first step. 0 is none.
+        solver: The times and coefficients of a solver that was fitted, or taken from a diffusers scheduler. With one,
+            `sampler` only names it, and a step is one call.
 
     Example:
         >>> sampling = Sampling(nfe=2, sampler="heun")
@@ -36,11 +42,13 @@ class Sampling:
     shift: float = 1.0
     guidance: float = 1.0
     start: float = 0.0
+    solver: LinearSolver | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError` for an unknown sampler, or a number that is out of range."""
         check_at_least("nfe", self.nfe, 1)
-        check_one_of("sampler", self.sampler, SAMPLERS)
+        if self.solver is None:
+            check_one_of("sampler", self.sampler, SAMPLERS)
         check_positive("shift", self.shift)
         check_at_least("guidance", self.guidance, 0)
         check_fraction("start", self.start)
@@ -54,10 +62,12 @@ class Sampling:
     @property
     def sampler_label(self) -> str:
         """A label for everything but the number of steps, such as "Heun, shift 3"."""
-        sampler = self.sampler.capitalize() if self.sampler in ("euler", "heun") else self.sampler
+        sampler = _SAMPLER_LABELS.get(self.sampler, self.sampler)
         extras = [f"{name} {value:g}" for name in ("shift", "guidance") if (value := getattr(self, name)) != 1]
         if self.start:
             extras.append(f"start {self.start:g}")
+        if self.solver and self.sampler == "euler":
+            extras.append("DDIM's timesteps")
         return ", ".join([sampler, *extras])
 
     @property
@@ -66,13 +76,22 @@ class Sampling:
 
         They are shifted as in diffusers: with s = `shift`, σ = 1 − t becomes s·σ / (1 + (s − 1)·σ).
         """
+        if self.solver:
+            return list(self.solver.times)
         shares = (i / (self.shift * (self.nfe - i) + i) for i in range(self.nfe + 1))
         return [share + self.start * (1 - share) for share in shares]
 
     @property
+    def _sampler(self) -> Sampler:
+        """The ODE solver that `sampler` names, or that which the table `solver` holds."""
+        if (solver := self.solver) is None:
+            return SAMPLERS[self.sampler]
+        return Sampler(lambda velocity, x, times: solver.integrate(velocity, x), calls=1)
+
+    @property
     def adaptive(self) -> bool:
         """Whether the solver picks its step sizes as it goes, so that its cost is not known in advance."""
-        return SAMPLERS[self.sampler].calls is None
+        return self._sampler.calls is None
 
     @property
     def calls(self) -> int:
@@ -81,16 +100,29 @@ class Sampling:
         It takes fewer if the network is guided only at some times, or if it predicts the data or the noise and the
         solver is Heun's, whose last step is then Euler's. An adaptive solver takes more.
         """
-        calls = self.nfe * (SAMPLERS[self.sampler].calls or 1)
-        return calls if self.guidance == 1 else 2 * calls
+        return self.evaluations if self.guidance == 1 else 2 * self.evaluations
 
-    def digest_fields(self) -> dict[str, float | str]:
+    @property
+    def evaluations(self) -> int:
+        """The velocities that one sample may take. That is `calls`, but a guided velocity counts once."""
+        return self.nfe * (self._sampler.calls or 1)
+
+    def with_sampler(self, name: str) -> "Sampling":
+        """Return this sampling with the solver `name`, in as many whole steps as take no more calls, and at least 1."""
+        steps = max(1, self.evaluations // (SAMPLERS[name].calls or 1))
+        return replace(self, nfe=steps, sampler=name, solver=None)
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the fields as results and manifests store them. `solver` is there only if it is set."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    def digest_fields(self) -> dict[str, Any]:
         """Return the fields for a digest. An unused start is left out, so that it orphans no stored entry."""
-        return {name: value for name, value in asdict(self).items() if name != "start" or value}
+        return {name: value for name, value in self.to_record().items() if name != "start" or value}
 
     def count_evaluations(self, rules: SamplingRules) -> int:
         """Return how often the solver evaluates a field with these `rules`. A guided evaluation counts once."""
-        per_step = SAMPLERS[self.sampler].calls or 1
+        per_step = self._sampler.calls or 1
         return (self.nfe - 1) * per_step + (1 if self._ends_with_euler(rules) else per_step)
 
     def apply_guidance(self, field: VelocityField) -> VelocityField:
@@ -113,28 +145,43 @@ class Sampling:
 
         The solver calls `wrap(velocity)` in place of the guided velocity, once for each evaluation.
         """
-        sampler, times, rules = SAMPLERS[self.sampler], self.times, get_rules(field)
+        rules = get_rules(field)
         guided, evaluations = GuidedField(field, self.guidance), count()
 
         def velocity(x: Tensor, t: float) -> Tensor:
             """Return the guided velocity for the solver's next evaluation."""
-            # An adaptive solver does not tell its steps, so each call's own time stands in.
-            step_start = times[next(evaluations) // sampler.calls] if sampler.calls else t
-            return guided(x, x.new_full((len(x),), t), labels, rules.select_guidance_time(t, step_start))
+            return guided(x, x.new_full((len(x),), t), labels, self.get_guidance_time(rules, next(evaluations), t))
 
-        if self.start:
-            if rules.start is None:
-                raise UserError("This model holds no Gaussian start: leave start unset, or make it with eval.start.")
-            noise = rules.start(noise, self.start, labels)
-        wrapped = wrap(velocity)
+        return self._solve(wrap(velocity), self.apply_start(field, noise, labels), rules)
+
+    def apply_start(self, field: VelocityField, noise: Tensor, labels: Tensor | None) -> Tensor:
+        """Return the points that the solver is given: `noise`, carried to `start` by the Gaussians of `field`."""
+        if not self.start:
+            return noise
+        if (gaussians := get_rules(field).start) is None:
+            raise UserError("This model holds no Gaussian start: leave start unset, or make it with eval.start.")
+        return gaussians(noise, self.start, labels)
+
+    def get_guidance_time(self, rules: SamplingRules, evaluation: int, t: float) -> float:
+        """Return the time that decides whether the solver's `evaluation`-th call, which is at `t`, is guided."""
+        calls = self._sampler.calls
+        # An adaptive solver does not tell its steps, so each call's own time stands in.
+        return rules.select_guidance_time(t, self.times[evaluation // calls] if calls else t)
+
+    def to_linear_solver(self, rules: SamplingRules) -> LinearSolver:
+        """Return the solver as a table, for a field with these `rules`. It must not be adaptive."""
+        return LinearSolver.trace(lambda velocity, x: self._solve(velocity, x, rules), self.count_evaluations(rules))
+
+    def _solve(self, velocity: Velocity, x: Tensor, rules: SamplingRules) -> Tensor:
+        """Integrate `velocity` over the grid, from the points `x` at its first time."""
+        times = self.times
         if not self._ends_with_euler(rules):
-            return sampler.integrate(wrapped, noise, times)
-        x = sampler.integrate(wrapped, noise, times[:-1])
-        return SAMPLERS["euler"].integrate(wrapped, x, times[-2:])
+            return self._sampler.integrate(velocity, x, times)
+        return SAMPLERS["euler"].integrate(velocity, self._sampler.integrate(velocity, x, times[:-1]), times[-2:])
 
     def _ends_with_euler(self, rules: SamplingRules) -> bool:
         """Return whether an Euler step replaces the solver's last, which would call the field at t = 1."""
-        return rules.ends_with_euler and SAMPLERS[self.sampler].calls_at_step_end
+        return rules.ends_with_euler and self._sampler.calls_at_step_end
 
 
 def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Tensor | None = None) -> Tensor:

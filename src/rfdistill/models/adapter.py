@@ -31,6 +31,10 @@ class ModelAdapter(ABC):
         """Run `module` on `x`, with `time` and `labels` already in its own convention, and return its raw output."""
 
     @abstractmethod
+    def render_call(self, module: nn.Module, shape: tuple[int, ...]) -> list[str]:
+        """Return `call` as the lines of a function of `(module, x, t, condition)`, for points of `shape`."""
+
+    @abstractmethod
     def build(self) -> nn.Module:
         """Build a module of this kind with new weights, drawn from torch's global generator."""
 

@@ -15,7 +15,7 @@ from rfdistill.runtime.imports import import_object
 
 # The forms in which the image, the time and the labels can be passed. `t_column` is [B, 1], `t_image` [B, 1, 1, 1].
 FORMS = {"x": ("x", "x_flat"), "t": ("t", "t_column", "t_image", "t_long"), "y": ("y", "y_onehot")}
-# Each entry as Python source, for the function that error messages offer.
+# Each entry as Python source, for exports and for the function that error messages offer.
 _SOURCE = {
     **{"x": "x", "x_flat": "x.flatten(1)", "y": "condition", "y_onehot": "condition"},
     **{"t": "t", "t_column": "t[:, None]", "t_image": "t[:, None, None, None]", "t_long": "t.round().long()"},
@@ -88,6 +88,29 @@ class CallSpec:
 
     def list_outputs(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> list[Tensor]:
         """Call `module`, and return each part of its output that has the shape of `x`."""
+        tensors = [tensor for _, tensor in _iter_tensors(self._run(module, x, t, labels))]
+        parts = [part for tensor in tensors for part in _split_like(tensor, x)]
+        if not parts:
+            raise ValueError(f"its output has the shape {[list(tensor.shape[1:]) for tensor in tensors]}")
+        return parts
+
+    def render(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> list[str]:
+        """Return this call as the lines of a function of `(module, x, t, condition)`, by trying it on these inputs."""
+        parts = [
+            accessor if tensor.shape == x.shape else f"{accessor}.reshape(len(x), -1, *x.shape[1:])[:, {index}]"
+            for accessor, tensor in _iter_tensors(self._run(module, x, t, labels))
+            for index in range(len(_split_like(tensor, x)))
+        ]
+        lines = [f"return module({self._render_arguments()}){parts[self.output_index or 0]}"]
+        if self.width and "y_onehot" in map(value_of, self.arguments):
+            one_hot = f"torch.nn.functional.one_hot(condition, {self.width + 1})[:, :-1].float()"
+            lines.insert(0, f"condition = None if condition is None else {one_hot}")
+        if self.function:
+            lines.insert(0, "# module is functools.partial(your call function, the network)")
+        return lines
+
+    def _run(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> Any:
+        """Call `module`, and return its whole output."""
         positional: list[Any] = []
         keywords: dict[str, Any] = {}
         for name, value in self._iter_passed():
@@ -100,27 +123,36 @@ class CallSpec:
             else:
                 positional.append(argument)
         target = partial(self.function, module) if self.function else module
-        tensors = list(_iter_tensors(target(*positional, **keywords)))
-        parts = [part for tensor in tensors for part in _split_like(tensor, x)]
-        if not parts:
-            raise ValueError(f"its output has the shape {[list(tensor.shape[1:]) for tensor in tensors]}")
-        return parts
+        return target(*positional, **keywords)
 
     def give_up(self, message: str, alternative: str = "") -> UserError:
         """Return the error for a call that cannot be settled: `message`, and this call as a function to edit."""
         if self.function:
             return UserError(f"{message} Correct the function that teacher.call names.")
-        passed = []
-        for name, value in self._iter_passed():
-            source = _SOURCE.get(value) or repr(_parse_constant(value))
-            name, _, entry = name.partition(".")
-            source = f"{{{entry!r}: {source}}}" if entry else source
-            passed.append(f"{name}={source}" if name else source)
         advice = f"{alternative} Or save" if alternative else "Save"
         return UserError(
             f"{message} {advice} this function as call.py, edit it, and add teacher.call=call.py:call",
-            listing=f"def call(module, x, t, condition):\n    output = module({', '.join(passed)})\n    return output",
+            listing=f"def call(module, x, t, condition):\n    output = module({self._render_arguments()})\n    return output",
         )
+
+    def _render_arguments(self) -> str:
+        """Return the arguments as Python source, in terms of `x`, `t` and `condition`."""
+        positional, keywords = [], {}
+        entries: dict[str, list[str]] = {}
+        for name, value in self._iter_passed():
+            source = _SOURCE.get(value) or repr(_parse_constant(value))
+            name, _, entry = name.partition(".")
+            if entry:
+                item = f"{entry!r}: {source}"
+                if value in FORMS["y"]:  # without labels, the entry is left out
+                    item = f"**({{}} if condition is None else {{{item}}})"
+                entries.setdefault(name, []).append(item)
+                keywords[name] = f"{{{', '.join(entries[name])}}}"
+            elif name:
+                keywords[name] = source
+            else:
+                positional.append(source)
+        return ", ".join([*positional, *(f"{name}={source}" for name, source in keywords.items())])
 
     def _iter_passed(self) -> Iterator[tuple[str, str]]:
         """Yield the name, which is empty for a positional argument, and the value of each argument."""
@@ -178,18 +210,20 @@ def _parse_constant(text: str) -> Any:
     return float(text) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text) else text
 
 
-def _iter_tensors(output: Any) -> Iterator[Tensor]:
-    """Yield the tensors in a module's output, however it nests them. diffusers' `sample` comes first."""
+def _iter_tensors(output: Any, accessor: str = "") -> Iterator[tuple[str, Tensor]]:
+    """Yield the tensors in a module's output, each with the source that reaches it. diffusers' `sample` is first."""
     if isinstance(output, Tensor):
-        yield output
+        yield accessor, output
         return
-    if not isinstance(output, Mapping | tuple | list):
-        names = [field.name for field in fields(output)] if is_dataclass(output) else getattr(output, "__dict__", ())
-        output = {name: value for name in names if isinstance(value := getattr(output, name), Tensor)}
     if isinstance(output, Mapping):
-        output = [output[key] for key in sorted(output, key=lambda key: key != "sample")]
-    for item in output:
-        yield from _iter_tensors(item)
+        items = {f"[{key!r}]": item for key, item in output.items()}
+    elif isinstance(output, tuple | list):
+        items = {f"[{index}]": item for index, item in enumerate(output)}
+    else:
+        names = [field.name for field in fields(output)] if is_dataclass(output) else getattr(output, "__dict__", ())
+        items = {f".{name}": value for name in names if isinstance(value := getattr(output, name), Tensor)}
+    for step in sorted(items, key=lambda step: step not in ("['sample']", ".sample")):
+        yield from _iter_tensors(items[step], accessor + step)
 
 
 def _split_like(tensor: Tensor, x: Tensor) -> Sequence[Tensor]:

@@ -1,33 +1,32 @@
-"""Loading, sampling and writing exported models: one network in its original format, or a weighted sum of several."""
+"""Loading and sampling exported models: one network in its original format, or a weighted sum of several."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import load_file, save
-from torch import Tensor, nn
+from safetensors.torch import load_file
+from torch import Tensor
 
 from rfdistill.data.images import Shape, quantize_pixels
 from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
-from rfdistill.flow.fields import FieldWeights, VelocityField, WeightedSum, get_rules
+from rfdistill.flow.fields import VelocityField, WeightedSum, get_rules
 from rfdistill.flow.gaussian_start import GaussianStart
+from rfdistill.flow.linear_solver import LinearSolver
+from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.risk_meter import make_space
-from rfdistill.models.formats import folders, pipelines
+from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
-from rfdistill.models.head import find_head
-from rfdistill.models.network import Network
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, choose_dtype
 from rfdistill.settings.checks import check_one_of
 from rfdistill.settings.experiment import PRECISIONS
 from rfdistill.settings.teacher import NetworkSource
-from rfdistill.storage import atomic
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +55,8 @@ class FlowModel:
         has_null: Whether the model has a null class ("no label"), which guidance needs.
         space: The pixel range or autoencoder that the flow runs in. `space.decode(x)` gives images in about [−1, 1].
         point_shape: The shape of one x: that of the latents for a latent model, else `shape`. None means `shape`.
+        solver: The times and coefficients of a solver that `improve` fitted or chose, if any. They hold for the
+            model's own steps, sampler, shift and start: with others, the sampler is "multistep" unless you name one.
 
     Example:
         >>> import torch
@@ -81,6 +82,7 @@ class FlowModel:
     space: Space = PixelRange()  # noqa: RUF009
     point_shape: tuple[int, ...] | None = None
     start: float = 0.0
+    solver: LinearSolver | None = None
 
     def sample(
         self,
@@ -136,7 +138,7 @@ class FlowModel:
             >>> sampling.times, sampling.calls
             ([0.0, 0.25, 0.5, 0.75, 1.0], 4)
         """
-        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start)
+        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start, self.solver)
 
     def with_sampling(
         self,
@@ -173,6 +175,9 @@ class FlowModel:
         requested = dict(zip(_SAMPLING_FIELDS, (nfe, sampler, shift, guidance, start), strict=True))
         changes: dict[str, Any] = {key: value for key, value in requested.items() if value is not None}
         changed = replace(self, **changes)
+        if self.solver and replace(changed, guidance=self.guidance) != self:
+            is_named = changed.sampler in SAMPLERS or changed.sampler != self.sampler
+            changed = replace(changed, sampler=changed.sampler if is_named else "multistep", solver=None)
         require(
             changed.guidance == 1 or self.has_null,
             "This model has no null class, so it cannot be guided: leave guidance unset.",
@@ -181,7 +186,7 @@ class FlowModel:
             not changed.start or get_rules(self.field).start,
             "This model holds no Gaussian start: leave start unset, or make the model with eval.start.",
         )
-        if changed.sampling != self.sampling and self.tuned:
+        if changed.sampling != self.sampling and (self.tuned or self.solver):
             log.warning("This model was made for %s, and may do worse with %s.", self.sampling, changed.sampling)
         return changed
 
@@ -257,6 +262,11 @@ def find_model_folder(path: str | PathLike[str]) -> Path:
     return folder / "model" if (folder / "model" / folders.MANIFEST).is_file() else folder
 
 
+def read_start(folder: Path, device: str | torch.device = "cpu") -> GaussianStart | None:
+    """Return the Gaussian start of the export in `folder`, on `device`, or None if it holds none."""
+    return GaussianStart(**load_file(folder / START_FILE, str(device))) if (folder / START_FILE).exists() else None
+
+
 def load_model(
     path: str | PathLike[str],
     device: str | torch.device = "cpu",
@@ -303,7 +313,7 @@ def load_model(
     network_manifest = {key: value for key, value in manifest.items() if key != "weights"}
     require(call is None or "function" in manifest, "This model is called through no function: leave call unset.")
     source = NetworkSource(network, args, call=call, key="network")
-    start = GaussianStart(**load_file(folder / START_FILE, str(device))) if (folder / START_FILE).exists() else None
+    start = read_start(folder, device)
     fields = {
         name: folders.load_network(folder / name, source, network_manifest)
         .with_precision(precision_config)
@@ -320,73 +330,8 @@ def load_model(
         classes=manifest["classes"],
         device=device,
         **{key: manifest[key] for key in (*_SAMPLING_FIELDS, "tuned") if key in manifest},
+        solver=LinearSolver.from_record(manifest["solver"]) if "solver" in manifest else None,
         has_null=convention.null_class is not None,
         space=make_space(convention, vae),
         point_shape=tuple(manifest.get("point_shape", manifest["shape"])),
     )
-
-
-@dataclass(frozen=True)
-class ExportInfo:
-    """What an export's manifest records besides its networks: shapes, class names and sampling settings.
-
-    Each field becomes the attribute of `FlowModel` with the same name.
-    """
-
-    shape: tuple[int, ...]
-    point_shape: tuple[int, ...]
-    classes: list[str] | None
-    sampling: Sampling
-    tuned: bool = False
-
-    def to_record(self) -> dict[str, Any]:
-        """Return the fields as one flat dict for the manifest, with those of `sampling` at the top level."""
-        values = asdict(self)
-        return values.pop("sampling") | values
-
-
-def export_model(
-    folder: Path,
-    weights: FieldWeights,
-    networks: Mapping[str, Network],
-    info: ExportInfo,
-    card: str,
-    vae: Autoencoder | None = None,
-) -> None:
-    """Write the velocity field Σ weights·networks to `folder`, with its manifest, model card and autoencoder.
-
-    A single network whose weight is 1, or a constant that folds into its last layer, is written in the format that it
-    came in, so that it can replace the original. Otherwise each network gets a subfolder, and the manifest the weights.
-    """
-    name, weight_by_time = next(iter(weights.items()))
-    network = networks[name]
-    single = None
-    if len(weights) == 1 and len(weight_by_time) == 1:
-        single = _fold_scale_into_head(network, weight_by_time[0], info.point_shape)
-    with atomic.create_folder(folder) as temporary:
-        if single is not None:
-            subfolder, record = network.adapter.export(single, temporary)
-            weights = {subfolder: [1.0]}
-            pipelines.write_scheduler_shift(temporary, info.sampling.shift)
-        else:
-            for name in weights:
-                record = networks[name].adapter.export_component(networks[name].module, temporary / name)
-                folders.write_manifest(temporary / name, networks[name], record)
-        if network.start:
-            atomic.write_bytes(temporary / START_FILE, save(network.start.to_tensors()))
-        if vae and not (temporary / "vae").exists():
-            vae.save(temporary / "vae")
-        folders.write_manifest(temporary, network, {**record, "weights": weights, **info.to_record()})
-        atomic.write_text(temporary / "README.md", card)
-
-
-def _fold_scale_into_head(network: Network, factor: float, shape: tuple[int, ...]) -> nn.Module | None:
-    """Return a module whose velocity is `factor` times the network's, by scaling a copy's last layer.
-
-    A factor of 1 returns the network's own module. Any other returns None unless the network predicts a velocity
-    and ends in a linear layer. `shape` is that of one input.
-    """
-    if factor == 1:
-        return network.module
-    head = find_head(network, shape) if network.convention.prediction.endswith("velocity") else None
-    return head.with_coefficients(network, factor * head.get_coefficients(network)).module if head else None

@@ -107,6 +107,11 @@ class EdmSchedule(Schedule):
         return sign * _EDM_DATA_STD * scale, sign * (1 - t - _EDM_DATA_STD**2 * t) * scale / _EDM_DATA_STD * x
 
 
+def get_beta_arguments(name: str) -> dict[str, Any]:
+    """Return the arguments that give a diffusers scheduler the betas of the DDPM schedule `name`."""
+    return DDPM_SCHEDULES[name] if name in DDPM_SCHEDULES else json.loads(name)
+
+
 @cache
 def build_schedule(name: str, timesteps: int) -> Schedule | None:
     """Return the schedule of this name, or of these scheduler arguments in JSON. A flow has none."""
@@ -115,8 +120,7 @@ def build_schedule(name: str, timesteps: int) -> Schedule | None:
     from diffusers import DDIMScheduler
 
     try:
-        arguments = DDPM_SCHEDULES[name] if name in DDPM_SCHEDULES else json.loads(name)
-        signal_power = DDIMScheduler(timesteps, **arguments).alphas_cumprod.double()
+        signal_power = DDIMScheduler(timesteps, **get_beta_arguments(name)).alphas_cumprod.double()
     except (NotImplementedError, TypeError, ValueError) as error:
         raise UserError(
             f"The schedule {name} is not known ({summarize_error(error)}): set teacher.schedule."

@@ -16,7 +16,7 @@ from rfdistill.models.convention import Convention, default_timing, format_overr
 from rfdistill.models.detect.convention import ConventionSearch, is_flow
 from rfdistill.models.detect.risk_meter import RiskMeter, make_space
 from rfdistill.models.detect.teacher import check_labels, log_call, measure_teacher
-from rfdistill.models.detect.timing import DETECTION_IMAGES
+from rfdistill.models.detect.timing import DETECTION_IMAGES, FEW_IMAGES
 from rfdistill.models.formats import folders, hub, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
@@ -116,7 +116,7 @@ def resolve_teacher(
     shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
     meter = RiskMeter(model.network, splits.train[:DETECTION_IMAGES], model.vae)
     if scheduled := {} if recorded else _read_scheduled_fields(model, stated):
-        trial = meter.with_network(model.network.bind_input(shape, classes))
+        trial = meter.with_images(splits.train[:FEW_IMAGES]).with_network(model.network.bind_input(shape, classes))
         if not settings.check or ranks.run_on_rank_zero(lambda: is_flow(trial, Convention(**scheduled | stated))):
             recorded = known = scheduled | stated
             keys = [key for key in ("schedule", "timesteps", "prediction") if key in known]

@@ -44,9 +44,13 @@ def _describe_convention(teacher: TeacherProtocol) -> str:
 def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
     """Return sentences that say how to sample the network: its sampler, its last step, and where guidance applies."""
     sentences = [f"Sample it with {sampling}."]
+    if not sampling.adaptive:
+        sentences.append("`sample.py` does so with torch alone, from the coefficients in `sampler.safetensors`.")
     if sampling.start:
-        sentences.append("The Gaussians of that start are in `start.safetensors`.")
-    if teacher.prediction in ("data", "noise") and SAMPLERS[sampling.sampler].calls_at_step_end:
+        sentences.append("The Gaussians of its start are in `start.safetensors`.")
+    if sampling.solver and sampling.sampler == "euler":
+        sentences.append(f"So does diffusers' `DDIMPipeline`, with `num_inference_steps={sampling.nfe}`.")
+    if teacher.prediction in ("data", "noise") and not sampling.solver and SAMPLERS[sampling.sampler].calls_at_step_end:
         sentences.append("The last step is Euler's.")
     if (channels := teacher.guidance_channels) is not None:
         leading = "channel" if channels == 1 else f"{channels} channels"

@@ -4,10 +4,11 @@ from statistics import geometric_mean
 
 from rfdistill.report.changes import describe_significance
 from rfdistill.report.tables import format_number
-from rfdistill.results.details import HELD_OUT_COPY_SHARE, CopyingScores, ImproveDetails
+from rfdistill.results.details import HELD_OUT_COPY_SHARE, Confirmation, CopyingScores, ImproveDetails
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER
 from rfdistill.results.rows import Row, is_beyond_noise
+from rfdistill.results.selection import format_overrides
 
 
 def compute_gain(results: Results, method: str = "improved", against: str = BEST_SAMPLER) -> float:
@@ -63,11 +64,30 @@ def _describe_copying(before: CopyingScores, after: CopyingScores) -> str:
     return f"{shares}."
 
 
+def _describe_nearness(confirmation: Confirmation, rows: dict[str, Row]) -> str:
+    """Return the sentences for a result that only the paired distance has confirmed."""
+    distance = confirmation.distance
+    assert distance is not None
+    return (
+        f"At {rows['improved'].network_calls} network calls, the improved model is nearer to its many-step teacher "
+        f"than the teacher is at those calls: the paired distance goes from "
+        f"{format_number(distance.before)} to {format_number(distance.after)}, beyond noise on {confirmation.paths} "
+        "paths. No more is claimed: the validation samples were too few to confirm a gain in FD."
+    )
+
+
 def describe_improvement(results: Results, details: ImproveDetails) -> str:
-    """Return the paragraph that sums up an `improve` run: its gain, each judge's FD, the control, and any copying."""
+    """Return the paragraph that sums up an `improve` run, with any settings that were reduced to save time."""
+    text = _describe_gain(results, details) if details.accepted else _describe_no_gain(details, results.headline_rows())
+    if details.reduced is None:
+        return text
+    overrides = format_overrides({"improve.budget": details.budget, **details.reduced})
+    return f"{text} To save time, the run reduced its defaults to {overrides}."
+
+
+def _describe_gain(results: Results, details: ImproveDetails) -> str:
+    """Return the sentences for an accepted result: its gain, each judge's FD, the control, and any copying."""
     rows, judges = results.headline_rows(), details.judges or []
-    if not details.accepted:
-        return _describe_no_gain(details, rows)
     best, improved = rows[BEST_SAMPLER], rows["improved"]
     changes = [
         _describe_change_from_best(judge_rows[BEST_SAMPLER], judge_rows["improved"])
@@ -78,12 +98,18 @@ def describe_improvement(results: Results, details: ImproveDetails) -> str:
     else:
         independence = "whose features the network was not tuned on"
     best_calls = "" if best.network_calls == improved.network_calls else f", at {best.network_calls} calls"
-    sentences = [
-        f"At {improved.network_calls} network calls, the improved network has {compute_gain(results):.2f} of the FD "
-        f"of the teacher's best sampler ({best.sampling}{best_calls}).",
-        f"That gain is a geometric mean over the judges, {independence}: {'; '.join(changes)}.",
-        f"The network is made for {improved.sampling}.",
-    ]
+    if details.confirmation and details.confirmation.distance:
+        sentences = [_describe_nearness(details.confirmation, rows), f"The test scores are: {'; '.join(changes)}."]
+    else:
+        sentences = [
+            f"At {improved.network_calls} network calls, the improved network has {compute_gain(results):.2f} of the "
+            f"FD of the teacher's best sampler ({best.sampling}{best_calls}).",
+            f"That gain is a geometric mean over the judges, {independence}: {'; '.join(changes)}.",
+        ]
+    if details.candidate == "solver" and "directions" not in (details.corrections or ()):
+        sentences.append(f"No weight has changed: it is sampled with {improved.sampling}.")
+    else:
+        sentences.append(f"The network is made for {improved.sampling}.")
     if details.sampler_fixed and best.sampling != rows["teacher"].sampling:
         ratio = compute_gain(results, against="teacher")
         sentences.append(f"Against the teacher under that fixed sampler, the same mean is {ratio:.2f}.")

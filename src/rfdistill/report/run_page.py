@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.report.charts import Figure, Panel, Series, group_series
 from rfdistill.report.page import Page, PagePart, RenderedFigure, ThumbnailStrip
@@ -173,7 +174,9 @@ def _select_curve_points(rows: Sequence[Row], curve_rows: Sequence[CurveRow]) ->
     for row in rows:
         by_budget.setdefault((row.method, row.call_budget), row)
     for point in curve_rows:
-        budget = Sampling(point.nfe, point.sampler, point.shift, point.guidance).calls
+        budget = Sampling(
+            point.nfe, point.sampler if point.sampler in SAMPLERS else "euler", guidance=point.guidance
+        ).calls
         by_budget.setdefault((point.method, budget), point)
     return [group[0] for group in group_rows(by_budget.values(), "method", "network_calls").values()]
 

@@ -105,8 +105,8 @@ _SELF_DISTILLATION = (
 _IMPROVE = (
     Term(
         "best_sampler",
-        "The unchanged teacher under the sampler and shift that score best on validation images, at the same number of "
-        "network calls.",
+        "The unchanged teacher under the sampler, shift and start that score best on validation images, at the same "
+        "number of network calls.",
         pattern=r"\bbest[_ ]sampler\b",
     ),
     Term(
@@ -134,6 +134,20 @@ _IMPROVE = (
         "spans",
         "A correction that fits the network to the teacher's mean velocity across each step of the sampler, as "
         "progressive distillation does.",
+    ),
+    Term(
+        "fitted steps",
+        "The correction solver: a sampler whose coefficients are fitted to the teacher's paths. It changes no weight.",
+        pattern=r"\bfitted steps?\b|\bfit solver\b",
+    ),
+    Term(
+        "paths",
+        "Where many of the teacher's steps take a noise. The correction of that name fine-tunes the network until its "
+        "own few steps land on them.",
+    ),
+    Term(
+        "paired distance",
+        "The root mean squared difference between a sample and the teacher's many-step sample from the same noise.",
     ),
     Term(
         "matching",

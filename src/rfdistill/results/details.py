@@ -1,7 +1,10 @@
 """The blocks of results.json that are specific to a command: `mixing` (run), `probe` and `improve`."""
 
+from typing import Any
+
 from rfdistill.results.record import StoredRecord
 
+PATH_DISTANCE = "paths"  # stands for the features of a search that the paired distance steers
 HELD_OUT_COPY_SHARE = 0.05  # the `CopyingScores.share` that held-out images have, by construction
 
 
@@ -81,7 +84,10 @@ class ProbeDetails(ProbeFit):
 
 
 class SearchTrial(StoredRecord):
-    """One candidate that `improve` scored: the `search` that it was part of, its ξ if it has one, and its FD."""
+    """One candidate that `improve` scored: the `search` that it was part of, its ξ if it has one, and its FD.
+
+    Where the search's features are `PATH_DISTANCE`, `fd` holds that distance.
+    """
 
     search: str
     xi: float | None
@@ -97,16 +103,21 @@ class StageCost(StoredRecord):
 
 
 class SamplerTrial(StoredRecord):
-    """One sampler that was tried on the teacher, with its FD in each feature extractor's features."""
+    """One sampler that was tried on the teacher, with its paired `distance` to the teacher's many-step samples.
+
+    `fd` has its FD in each feature extractor's features if it was among the finalists, and is empty otherwise.
+    """
 
     sampler: str
     nfe: int
     shift: float
     fd: dict[str, float]
+    start: float = 0.0
+    distance: float | None = None
 
 
 class FdChange(StoredRecord):
-    """One judge's FD `before` and `after` a correction, and the standard error of their difference."""
+    """A judge's FD or the paired distance, `before` and `after` a correction, and the change's standard error."""
 
     before: float
     after: float
@@ -119,6 +130,9 @@ class Confirmation(StoredRecord):
     `teacher_fd`, `fd` and `fd_change_stderr` are in the first judge's features, and that error covers the sampling
     noise alone. `gain` is the candidate's FD over the teacher's, as a geometric mean over the `judges`. `images` counts
     the images used. `images_needed` is set when a gain may be there, but takes that many validation images to confirm.
+
+    Where the samples are too few for FD, `distance` has the paired distance to the teacher's many-step samples, over
+    `paths` of them. If the candidate is `accepted` then, only that it is nearer to them has been confirmed.
     """
 
     teacher_fd: float
@@ -130,6 +144,8 @@ class Confirmation(StoredRecord):
     gain_stderr: float | None = None
     judges: dict[str, FdChange] | None = None
     images_needed: int | None = None
+    distance: FdChange | None = None
+    paths: int | None = None
 
 
 class CopyingScores(StoredRecord):
@@ -169,7 +185,8 @@ class ImproveDetails(StoredRecord):
 
     `features` names the feature extractor that steered the search. The `judges` are those that chose the teacher's best
     sampler and confirmed the result. `candidate` names the best correction, or is None if none beat the teacher.
-    `sampler_fixed` says that the user set the sampler.
+    `sampler_fixed` says that the user set the sampler. `reduced` has the settings that were lowered from their defaults
+    to save time, by dotted key.
     """
 
     features: str
@@ -186,6 +203,7 @@ class ImproveDetails(StoredRecord):
     samplers: list[SamplerTrial] | None = None
     copying: dict[str, CopyingScores] | None = None
     curve: list[CurveRow] | None = None
+    reduced: dict[str, Any] | None = None
 
 
 class CommandDetails(StoredRecord):

@@ -50,7 +50,7 @@ class Results(CommandDetails):
     def setting_columns(self) -> tuple[str, ...]:
         """The columns in which rows must agree to belong in one table. `improve` compares samplers at equal calls."""
         if self.improve and self.improve.judges:
-            return (*REFERENCE_COLUMNS, "call_budget", "guidance", "start")
+            return (*REFERENCE_COLUMNS, "call_budget", "guidance")
         return SETTING_COLUMNS
 
     def headline_rows(self, features: str | None = None) -> dict[str, Row]:

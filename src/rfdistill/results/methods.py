@@ -17,16 +17,24 @@ class Method(StoredRecord):
     xi: float | None = None
     sampling: Sampling | None = None
 
-    def resolve_sampling(self, requested: Sampling, is_sampler_free: bool) -> Sampling:
+    def resolve_sampling(self, requested: Sampling, is_sampler_free: bool, is_start_free: bool = False) -> Sampling:
         """Return the sampling to score this method with, at the same network calls as `requested`.
 
-        That is the method's chosen sampler, if the user left the sampler free or the method is `best_sampler`, and if
-        whole steps of it take exactly those calls. Otherwise it is `requested`.
+        That is the method's chosen sampler, if the user left the sampler free, or fixed this one, or the method is
+        `best_sampler`. Whole steps of it must take exactly those calls. Otherwise it is `requested`.
         """
-        if self.sampling is None or requested.adaptive or not (is_sampler_free or self.name == BEST_SAMPLER):
+        if self.sampling is None or requested.adaptive:
             return requested
-        one_step = replace(self.sampling, nfe=1, guidance=requested.guidance, start=requested.start)
-        if requested.calls % one_step.calls:
+        is_ours = is_sampler_free or self.name == BEST_SAMPLER
+        start = self.sampling.start if is_start_free and is_ours else requested.start
+        chosen = replace(self.sampling, guidance=requested.guidance, start=start)
+        if chosen.solver:  # a table holds for one grid alone
+            is_same_grid = chosen.calls == requested.calls and start == self.sampling.start
+            if is_same_grid and (is_ours or replace(chosen, solver=None) == requested):
+                return chosen
+            return replace(requested, start=start)
+        one_step = replace(chosen, nfe=1)
+        if not is_ours or requested.calls % one_step.calls:
             return requested
         return replace(one_step, nfe=requested.calls // one_step.calls)
 

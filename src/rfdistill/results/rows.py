@@ -1,5 +1,6 @@
 """The rows of results.json: scores, each with the setting that it was measured in."""
 
+from rfdistill.flow.linear_solver import LinearSolver
 from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import StoredRecord
 
@@ -100,6 +101,7 @@ class Row(SampleRow):
     shift: float = 1.0
     guidance: float = 1.0
     start: float = 0.0
+    solver: LinearSolver | None = None
 
     @property
     def change_stderr(self) -> float:
@@ -109,7 +111,7 @@ class Row(SampleRow):
     @property
     def sampling(self) -> Sampling:
         """The sampler, steps, shift, guidance and start with which this row was sampled."""
-        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start)
+        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start, self.solver)
 
     @property
     def call_budget(self) -> int:
@@ -117,5 +119,5 @@ class Row(SampleRow):
         return self.network_calls if self.sampling.adaptive else self.sampling.calls
 
     def to_columns(self) -> dict[str, object]:
-        """Return every field by name, with `method` first."""
-        return {"method": self.method, **self.model_dump()}
+        """Return every field that fits a cell of a table, by name, with `method` first."""
+        return {"method": self.method, **self.model_dump(exclude={"solver"})}

@@ -39,3 +39,8 @@ def flatten_config(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         flat |= flatten_config(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat
+
+
+def format_overrides(values: Mapping[str, Any]) -> str:
+    """Write numbers, Booleans and lists by dotted key as typed, such as "eval.samples=100 improve.curve=[]"."""
+    return " ".join(f"{key}={str(value).lower()}" for key, value in values.items())

@@ -1,12 +1,11 @@
 """The last steps of every run: scoring its methods, exporting the model, writing the report and logging."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 
 import numpy as np
 
 from rfdistill.data.images import Splits
-from rfdistill.models.exported import ExportInfo, export_model
+from rfdistill.models.export import ExportInfo, export_model
 from rfdistill.report import card, dashboard, run_page, terminal
 from rfdistill.results.files import Headline, Results, write_results
 from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS
@@ -46,12 +45,7 @@ def score_and_report(
         inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.evaluator, run.directory
     )
     scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams)
-    rows = scorer.score_rows(
-        inputs.samplings,
-        is_sampler_free=settings.eval.sampler is None,
-        scale=settings.scale,
-        risk_points=settings.mixing.points,
-    )
+    rows = scorer.score_rows(inputs.samplings, scale=settings.scale, risk_points=settings.mixing.points)
     user_set_sizes = "eval.samples" in run.typed_keys or "eval.reference" in run.typed_keys
     cautions = tuple(dict.fromkeys([*existing.protocol.cautions, *reference_set.size_warnings()]))
     updates = {
@@ -106,7 +100,7 @@ def _build_empty_results(run: Run, outcome: Outcome) -> Results:
         command=run.command,
         exported=outcome.exported,
         headline=Headline(
-            **asdict(run.inputs.samplings[0]),
+            **run.inputs.samplings[0].to_record(),
             against=settings.eval.against,
             samples=settings.eval.samples,
             features=run.inputs.features[0],

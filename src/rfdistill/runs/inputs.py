@@ -52,6 +52,7 @@ class RunInputs:
     cache: Cache
     dtype: torch.dtype
     revision: str | None = None  # of a teacher from the Hugging Face Hub
+    has_scheduler: bool = False  # whether the teacher came in a diffusers pipeline
 
     @property
     def vae(self) -> Autoencoder | None:
@@ -138,6 +139,7 @@ def load_inputs(
         cache=cache,
         dtype=dtype,
         revision=model.revision,
+        has_scheduler=bool(model.scheduler),
     )
 
 
@@ -161,7 +163,8 @@ def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> l
         log.info("Sampling with eval.shift=%g, as the model's scheduler does.", shift)
     steps = sorted(set(settings.nfe), reverse=True)
     samplers = dict.fromkeys(settings.sampler or ["euler"])
-    return [Sampling(nfe, sampler, shift, settings.guidance, settings.start) for sampler in samplers for nfe in steps]
+    start = settings.start or 0.0
+    return [Sampling(nfe, sampler, shift, settings.guidance, start) for sampler in samplers for nfe in steps]
 
 
 def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[str]:

@@ -58,7 +58,10 @@ class Run:
         trainer = self.settings.trainer
         extensions = TrainerExtensions(self.settings.callbacks or {}, trainer.profiler, self.directory.path)
         stage_trainer = StageTrainer(trainer, self.device, self.tracker, extensions)
-        template = self.inputs.teacher.with_start(load_or_fit_start(self.inputs, self.directory, self.device))
+        is_start_searched = self.settings.improve is not None and self.settings.eval.start is None
+        template = self.inputs.teacher
+        if is_start_searched or self.settings.eval.start:
+            template = template.with_start(load_or_fit_start(self.inputs, self.directory, self.device))
         return NetworkStore(template, self.directory, stage_trainer, self.inputs.dtype)
 
     @cached_property

@@ -1,7 +1,7 @@
 """Computing the rows of results.json: every method, under every sampling and feature extractor, on fresh noise."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -73,18 +73,19 @@ class Scorer:
         names = {name for method in self.methods for name in method.weights}
         return {name: self.networks.load(name) for name in sorted(names)}
 
-    def score_rows(self, samplings: list[Sampling], is_sampler_free: bool, scale: float, risk_points: int) -> list[Row]:
+    def score_rows(self, samplings: list[Sampling], scale: float, risk_points: int) -> list[Row]:
         """Score every method under each of `samplings`, and return a row for each of those and each feature extractor.
 
-        If `is_sampler_free`, a method that was made for a particular sampler keeps it. Test risks are measured on about
-        `risk_points` interpolants. `scale` is the teacher's, and is only recorded.
+        A method keeps the sampler and start that it was made for, unless the user has set them. Test risks are measured
+        on about `risk_points` interpolants. `scale` is the teacher's, and is only recorded.
         """
         measure = partial(self._measure_test_risks, risk_points)
         risks = self.networks.directory.run_stage(RISK_STAGE, dict[str, float], measure)
         floors = {floor.features: floor.fd for floor in self.reference_set.floors}
-        rows = []
+        settings, rows = self.reference_set.settings, []
+        freedoms = {"is_sampler_free": settings.sampler is None, "is_start_free": settings.start is None}
         for requested in sorted(samplings, key=lambda sampling: sampling.nfe):
-            resolved = {method.name: method.resolve_sampling(requested, is_sampler_free) for method in self.methods}
+            resolved = {method.name: method.resolve_sampling(requested, **freedoms) for method in self.methods}
             scores = {method.name: self.score_method(method, resolved[method.name]) for method in self.methods}
             for features in self.reference_set.features:
                 by_method = {name: by_features[features] for name, by_features in scores.items()}
@@ -94,7 +95,7 @@ class Scorer:
                         method=method.name,
                         scale=scale,
                         xi=method.xi,
-                        **asdict(sampling),
+                        **sampling.to_record(),
                         network_calls=by_method[method.name].network_calls or sampling.nfe * len(method.weights),
                         risk=risks[method.name],
                         **_build_score_columns(method.name, by_method),

@@ -16,10 +16,8 @@ log = logging.getLogger(__name__)
 _MAX_IMAGES, _MAX_VALUES = 20_000, 2**27  # which bounds the memory for large images
 
 
-def load_or_fit_start(inputs: RunInputs, directory: RunDirectory, device: torch.device) -> GaussianStart | None:
-    """Return the Gaussians of the training images on `device`, or None if the run samples without a start."""
-    if not any(sampling.start for sampling in inputs.samplings):
-        return None
+def load_or_fit_start(inputs: RunInputs, directory: RunDirectory, device: torch.device) -> GaussianStart:
+    """Return the Gaussians of the training images, on `device`."""
     path = directory.stage_path("start", "pt")
     if not directory.has_file(path):
         train = inputs.encoded_splits.train

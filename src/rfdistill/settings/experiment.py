@@ -96,14 +96,14 @@ class EvalSettings:
     shift: float | None = None
     guidance: float = 1.0
     against: str = "test"
-    start: float = 0.0
+    start: float | None = 0.0
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_one_of("eval.against", self.against, ("test", "train"))
         require(self.sampler != [], "eval.sampler is empty: give one, as in eval.sampler=euler.")
         check_positive("eval.shift", 1 if self.shift is None else self.shift)
-        check_fraction("eval.start", self.start)
+        check_fraction("eval.start", self.start or 0.0)
         check_at_least("eval.guidance", self.guidance, 0)
         require(self.nfe, "eval.nfe is empty: give at least one number of steps, as in eval.nfe=[16].")
         require(self.features != [], "eval.features is empty: give one, as in eval.features=[classifier].")

@@ -9,7 +9,9 @@ from rfdistill.settings.checks import check_at_least, check_one_of
 from rfdistill.settings.data import MIN_IMAGES
 from rfdistill.settings.recipe import TrainingRecipe
 
-CORRECTIONS = ("directions", "spans", "matching")
+CORRECTIONS = ("directions", "spans", "solver", "paths", "matching")
+LEARN_FROM_PATHS = frozenset({"solver", "paths"})  # the corrections whose targets are the teacher's paths from noise
+FOLLOW_PATHS = LEARN_FROM_PATHS | {"spans"}  # those that bring a few steps nearer to many of the teacher's
 DIRECTIONS = ("early", "short", "self_sample")
 
 
@@ -42,6 +44,10 @@ class ImproveSettings:
         require(
             not (self.directions and self.corrections) or "directions" in (self.corrections or ()),
             "The settings of the directions have no effect: add directions to improve.corrections, or leave them out.",
+        )
+        require(
+            "spans" not in (self.corrections or ()) or not LEARN_FROM_PATHS & set(self.corrections or ()),
+            "After spans, a network has no many-step paths for solver or paths to learn: leave spans out, or those.",
         )
         for key in ("search_samples", "confirm_samples", "own_samples"):
             check_at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)

@@ -16,7 +16,8 @@ from rfdistill.errors import UserError, require, summarize_error
 # Version 2 has what version 1 would misread: other samplers, conventions and kinds of network.
 # Version 3 has what version 2 would misread: calls with constants or a function, rules for guidance, diffusion
 # schedules and the Gaussian start.
-FORMAT_VERSION = 3
+# Version 4 has what version 3 would misread: solvers as tables, and the records of a search by the paired distance.
+FORMAT_VERSION = 4
 _RETRY_PAUSES = (0.2, 1.0, 3.0)  # seconds before each retry of a read
 
 T = TypeVar("T")

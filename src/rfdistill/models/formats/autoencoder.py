@@ -88,12 +88,14 @@ class Autoencoder:
     @torch.no_grad()
     def decode(self, x: Tensor) -> Tensor:
         """Decode scaled latents to images in about [−1, 1]."""
-        latent_mean, latent_std = self._get_latent_normalization(x)
         with full_precision():
-            images = [
-                self.model.decode(z).sample for z in (x / self.scale * latent_std + latent_mean).split(_BATCH_SIZE)
-            ]
+            images = [self.model.decode(z).sample for z in self.unscale(x).split(_BATCH_SIZE)]
         return self.pixels.decode(torch.cat(images))
+
+    def unscale(self, x: Tensor) -> Tensor:
+        """Convert the flow's scaled latents to those that the VAE's decoder takes."""
+        latent_mean, latent_std = self._get_latent_normalization(x)
+        return x / self.scale * latent_std + latent_mean
 
     def clamp(self, x: Tensor) -> Tensor:
         """Return `x` unchanged: latents, unlike pixels, have no range to be clipped to."""

@@ -117,3 +117,16 @@ def write_scheduler_shift(folder: Path, shift: float) -> None:
 def _get_shift_key(config: dict[str, Any]) -> str:
     """Return the key from which a scheduler reads its shift: multistep solvers that run a flow have their own."""
     return "flow_shift" if config.get("use_flow_sigmas") else "shift"
+
+
+def write_ddim_pipeline(folder: Path, config: dict[str, Any]) -> None:
+    """Give an exported pipeline a `DDIMScheduler` with this `config`, which keeps what the old one said it predicts."""
+    prediction = read_scheduler_config(folder).get("prediction_type", "epsilon")
+    atomic.write_json(
+        _find_scheduler_file(folder), {"_class_name": "DDIMScheduler", "prediction_type": prediction, **config}
+    )
+    if (folder / _INDEX_FILE).is_file():
+        index = read_json(folder / _INDEX_FILE) | {"scheduler": ["diffusers", "DDIMScheduler"]}
+        if index.get("_class_name") == "DDPMPipeline":
+            index["_class_name"] = "DDIMPipeline"
+        atomic.write_json(folder / _INDEX_FILE, index)

@@ -1,0 +1,120 @@
+"""The correction `paths`: fine-tune the weights, so that the student's own steps land on the teacher's paths.
+
+After SFD (Zhou et al., arXiv 2409.19681). The result is a model for one grid and one solver only.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rfdistill.correction.budget import TRAINING_PASSES
+from rfdistill.correction.context import Candidate, SearchContext
+from rfdistill.correction.teacher_paths import TeacherPaths
+from rfdistill.evaluation.evaluator import SampleRequest
+from rfdistill.flow import keys
+from rfdistill.flow.fields import GuidedField
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models.network import Network
+from rfdistill.runtime import ranks
+from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.training.module import TrainingModule
+
+MIN_BATCH_SIZE = 2
+_WANTED_STEPS = 96  # a small budget shrinks the batch before it cuts into these
+_OPTIMIZER = "muon"
+_FIRST_STEP_CHANGE = 0.056  # sets the learning rate: the velocity's relative change in a first step
+_WORTHWHILE_RATIO = 0.9  # a second round follows only if the first left less than this share of the distance
+
+
+@dataclass
+class NoiseBatch:
+    """Starting noise `[B, ...]` with its labels, and the weight `[B]` of each row in the loss."""
+
+    noise: Tensor
+    labels: Tensor | None
+    weights: Tensor
+
+    def split(self, count: int) -> list["NoiseBatch"]:
+        """Split the batch into `count` consecutive parts of equal size."""
+        labels = [None] * count if self.labels is None else self.labels.tensor_split(count)
+        parts = zip(self.noise.tensor_split(count), labels, self.weights.tensor_split(count), strict=True)
+        return [NoiseBatch(*part) for part in parts]
+
+
+@dataclass(frozen=True)
+class NoiseStream:
+    """A batch stream of the noise and labels of a `request`, `batch_size` rows a step.
+
+    A batch that does not divide into `parts`, the ranks times the micro-batches, is filled up with rows of weight 0.
+    """
+
+    request: SampleRequest
+    shape: tuple[int, ...]
+    batch_size: int
+    parts: int
+
+    def batch(self, step: int) -> NoiseBatch:
+        """Return this rank's part of the batch of `step`."""
+        size, first = math.ceil(self.batch_size / self.parts) * self.parts, step * self.batch_size
+        indices = ranks.shard_range(range(first, first + size))
+        rows, labels = torch.tensor(indices), self.request.labels
+        return NoiseBatch(
+            noise=keys.draw_noise(self.request.key, indices, self.shape),
+            labels=None if labels is None else labels[rows % len(labels)],
+            weights=torch.where(rows < first + self.batch_size, size / self.batch_size, 0.0),
+        )
+
+
+class PathModule(TrainingModule):
+    """Trains a copy of `start`, so that each step of the student's sampling lands on the teacher's `paths`."""
+
+    def __init__(self, start: Network, paths: TeacherPaths, recipe: TrainingRecipe, key: keys.Key) -> None:
+        super().__init__(start.clone(), recipe, key)
+        self._paths, self._solver = paths, paths.student.to_linear_solver(start.rules)
+
+    def loss(self, batch: NoiseBatch) -> Tensor:
+        """Return the mean absolute error of the student's points. A step's error trains that step's call alone."""
+        sampling, labels, solver = self._paths.student, batch.labels, self._solver
+        guided = GuidedField(self.network, sampling.guidance)
+        terms, errors = [sampling.apply_start(self.network, batch.noise, labels)], []
+        for t, target in zip(solver.times[:-1], self._paths.trace(batch.noise, labels), strict=True):
+            velocity = guided(solver.combine(terms), batch.noise.new_full((len(target),), t), labels, t)
+            errors.append((solver.combine([*terms, velocity]) - target).abs().flatten(1).mean(1))
+            terms.append(velocity.detach())
+        return (torch.stack(errors) * batch.weights).mean()
+
+
+def distill_paths(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
+    """Train `start` for at most about `passes` to follow its own many-step paths, under its sampling, and score it.
+
+    A large budget is spent in two rounds, and the second is left to the next correction if the first did little.
+    """
+    paths, sampling = TeacherPaths(start.network, start.sampling), start.sampling
+    count = passes // (paths.calls + TRAINING_PASSES * sampling.calls)
+    if count < 2 * _WANTED_STEPS * MIN_BATCH_SIZE:
+        return context.score_candidate("paths", _train(context, "paths", start.network, paths, count), sampling)
+
+    network = _train(context, "paths", start.network, paths, count // 2)
+    meter = context.load_path_meter(sampling)
+    before, after = (meter.measure("pace paths", field, sampling).value for field in (start.network, network))
+    if after < _WORTHWHILE_RATIO * before:
+        count -= math.ceil(2 * meter.count * sampling.calls * count / passes)  # what those two measurements cost
+        network = _train(context, "paths_again", network, paths, count // 2)
+    return context.score_candidate("paths", network, sampling)
+
+
+def _train(context: SearchContext, name: str, start: Network, paths: TeacherPaths, count: int) -> Network:
+    """Train a copy of `start` on `count` new paths, each seen once, and store it as `name`."""
+    sampling = paths.student
+    # The calls of all steps keep their activations at once.
+    batch_size = max(MIN_BATCH_SIZE, min(count // _WANTED_STEPS, context.settings.batch_size // sampling.nfe))
+    steps = max(1, count // batch_size)
+    request = context.streams.sample_request(name, steps * batch_size, sampling)
+    parts = ranks.get_world_size() * context.networks.trainer.settings.accumulate
+    stream = NoiseStream(request, context.evaluator.shape, batch_size, parts)
+    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity(_OPTIMIZER)
+    recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9, optimizer=_OPTIMIZER)
+    passes = request.count * (paths.calls + TRAINING_PASSES * sampling.calls)
+    return context.train(name, lambda: PathModule(start, paths, recipe, request.key), stream, passes)

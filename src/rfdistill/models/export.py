@@ -1,0 +1,89 @@
+"""Writing an exported model: one network in its original format, or a weighted sum of several."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import save
+from torch import nn
+
+from rfdistill.flow.fields import FieldWeights
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models.exported import START_FILE
+from rfdistill.models.formats import folders, pipelines
+from rfdistill.models.formats.autoencoder import Autoencoder
+from rfdistill.models.head import find_head
+from rfdistill.models.network import Network
+from rfdistill.models.standalone import write_sampler
+from rfdistill.models.stock_schedulers import build_ddim_config
+from rfdistill.storage import atomic
+
+
+@dataclass(frozen=True)
+class ExportInfo:
+    """What an export's manifest records besides its networks: shapes, class names and sampling settings.
+
+    Each field becomes the attribute of `FlowModel` with the same name.
+    """
+
+    shape: tuple[int, ...]
+    point_shape: tuple[int, ...]
+    classes: list[str] | None
+    sampling: Sampling
+    tuned: bool = False
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the fields as one flat dict for the manifest, with those of `sampling` at the top level."""
+        return self.sampling.to_record() | {name: value for name, value in asdict(self).items() if name != "sampling"}
+
+
+def export_model(
+    folder: Path,
+    weights: FieldWeights,
+    networks: Mapping[str, Network],
+    info: ExportInfo,
+    card: str,
+    vae: Autoencoder | None = None,
+) -> None:
+    """Write the velocity field Σ weights·networks to `folder`, with its manifest, sampler, model card and autoencoder.
+
+    A single network whose weight is 1, or a constant that folds into its last layer, is written in the format that it
+    came in, so that it can replace the original. Otherwise each network gets a subfolder, and the manifest the weights.
+    """
+    name, weight_by_time = next(iter(weights.items()))
+    network = networks[name]
+    single = None
+    if len(weights) == 1 and len(weight_by_time) == 1:
+        single = _fold_scale_into_head(network, weight_by_time[0], info.point_shape)
+    with atomic.create_folder(folder) as temporary:
+        if single is not None:
+            subfolder, record = network.adapter.export(single, temporary)
+            weights = {subfolder: [1.0]}
+            pipelines.write_scheduler_shift(temporary, info.sampling.shift)
+            if info.sampling.solver and info.sampling.sampler == "euler":
+                pipelines.write_ddim_pipeline(temporary, build_ddim_config(network, info.sampling.nfe) or {})
+        else:
+            for name in weights:
+                record = networks[name].adapter.export_component(networks[name].module, temporary / name)
+                folders.write_manifest(temporary / name, networks[name], record)
+        if network.start and info.sampling.start:
+            atomic.write_bytes(temporary / START_FILE, save(network.start.to_tensors()))
+        if not info.sampling.adaptive:
+            write_sampler(temporary, network, weights, info.sampling, info.point_shape, vae)
+        if vae and not (temporary / "vae").exists():
+            vae.save(temporary / "vae")
+        folders.write_manifest(temporary, network, {**record, "weights": weights, **info.to_record()})
+        atomic.write_text(temporary / "README.md", card)
+
+
+def _fold_scale_into_head(network: Network, factor: float, shape: tuple[int, ...]) -> nn.Module | None:
+    """Return a module whose velocity is `factor` times the network's, by scaling a copy's last layer.
+
+    A factor of 1 returns the network's own module. Any other returns None unless the network predicts a velocity
+    and ends in a linear layer. `shape` is that of one input.
+    """
+    if factor == 1:
+        return network.module
+    head = find_head(network, shape) if network.convention.prediction.endswith("velocity") else None
+    return head.with_coefficients(network, factor * head.get_coefficients(network)).module if head else None

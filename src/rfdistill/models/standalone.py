@@ -1,0 +1,141 @@
+"""Writing `sample.py` and `sampler.safetensors`, with which an export samples without rfdistill.
+
+The tensors hold, for each call, all that the schedule, the convention, the solver and guidance come to. So the script
+is one short loop, and has only the lines that its model needs.
+"""
+
+from pathlib import Path
+
+import torch
+from safetensors.torch import save
+from torch import Tensor
+
+from rfdistill.flow.fields import FieldWeights
+from rfdistill.flow.path import time_bin
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models.formats.autoencoder import Autoencoder
+from rfdistill.models.network import Network
+from rfdistill.storage import atomic
+
+_READER = """import json
+from pathlib import Path
+
+import torch
+
+
+def read_tensors(name, device):
+    data = bytearray((Path(__file__).parent / f"{name}.safetensors").read_bytes())
+    size = int.from_bytes(data[:8], "little")
+    values = torch.frombuffer(data, dtype=torch.float32, offset=8 + size).to(device)
+    header = json.loads(data[8 : 8 + size]).items()
+    return {key: values[slice(*(at // 4 for at in e["data_offsets"]))].view(e["shape"]) for key, e in header}
+"""
+_START = """\
+    start, z = read_tensors("start", x.device), x.flatten(1)
+    directions, variances, other = (start[key] for key in ("directions", "variances", "other_variance"))
+    along, other = (({gap:.9g} ** 2 + {t:.9g} ** 2 * v).sqrt() for v in (variances, other))
+    spread = [other[g] * row + directions[g] @ row * (along[g] - other[g]) @ directions[g] for g, row in {rows}]
+    x = ({t:.9g} * start["means"]{by_label} + torch.stack(spread)).view_as(x)  # the Gaussian start
+"""
+
+
+def write_sampler(
+    folder: Path,
+    network: Network,
+    weights: FieldWeights,
+    sampling: Sampling,
+    shape: tuple[int, ...],
+    vae: Autoencoder | None,
+) -> None:
+    """Write the script and tensors that sample Σ weights·networks as `sampling` does, for networks like `network`.
+
+    `shape` is that of a point. With a `vae`, the script returns what that autoencoder decodes.
+    """
+    tensors = _tabulate_calls(network, weights, sampling) | _tabulate_decoding(network, shape, vae)
+    stored = {name: values.float().contiguous() for name, values in tensors.items()}
+    atomic.write_bytes(folder / "sampler.safetensors", save(stored))
+    atomic.write_text(folder / "sample.py", _render_script(network, weights, sampling, shape, vae is not None))
+
+
+def _tabulate_calls(network: Network, weights: FieldWeights, sampling: Sampling) -> dict[str, Tensor]:
+    """Return the solver's coefficients, and for each call its time, the module's timestep and the factors around it."""
+    convention, rules = network.convention, network.rules
+    solver = sampling.to_linear_solver(rules)
+    t = torch.tensor(solver.times[:-1], device="cpu")
+    ones = torch.ones_like(t)
+    factor, origin = convention.velocity_factors(ones, t)
+    times = enumerate(solver.times[:-1])
+    is_guided = [rules.is_guided_at(sampling.get_guidance_time(rules, index, time)) for index, time in times]
+    return {
+        "coefficients": t.new_tensor([[*row, *[0.0] * (len(t) + 1 - len(row))] for row in solver.coefficients]),
+        "times": t,
+        "timesteps": convention.to_timestep(t).clone(),
+        "input_scale": convention.to_input(ones, t).clone(),
+        "output_scale": factor * ones,
+        "skip_scale": 0 * ones if origin is None else -factor * origin,
+        "guidance": t.new_tensor([sampling.guidance if guided else 1.0 for guided in is_guided]),
+        "mixture": torch.stack([t.new_tensor(values)[time_bin(t, len(values))] for values in weights.values()], 1),
+    }
+
+
+def _tabulate_decoding(network: Network, shape: tuple[int, ...], vae: Autoencoder | None) -> dict[str, Tensor]:
+    """Return the scale and offset, by channel, from a point to an image in [−1, 1] or to the input of the decoder."""
+    convert = vae.unscale if vae else network.convention.pixels.decode
+    offset, one = convert(torch.arange(2.0, device="cpu").view(2, 1, 1, 1).expand(2, shape[0], 1, 1))
+    return {"final_scale": one - offset, "final_offset": offset.clone()}
+
+
+def _render_script(
+    network: Network, weights: FieldWeights, sampling: Sampling, shape: tuple[int, ...], is_latent: bool
+) -> str:
+    """Return the source of `sample.py`, for one network or for a mixture of those in the subfolders that `weights` names."""
+    is_mixture, is_plain, convention = len(weights) > 1, list(weights.values()) == [[1.0]], network.convention
+    argument = "modules" if is_mixture else "module"
+    described = f"the networks in {', '.join(weights)}, in that order" if is_mixture else "the network"
+    result = "latents for the decoder in vae/" if is_latent else "images from -1 to 1"
+    lines = [
+        f'"""Sample this model with {sampling}. It needs torch, and {described}, loaded and in eval mode."""\n',
+        _READER + "\n",
+        "def predict(module, x, t, condition):",
+        *(f"    {line}" for line in network.adapter.render_call(network.module, shape)),
+        "\n\n@torch.no_grad()",
+        f"def sample({argument}, noise, labels{'' if network.is_conditional else '=None'}):",
+        f'    """Turn standard normal noise [B, {", ".join(map(str, shape))}] into {result}."""',
+        '    table, x = read_tensors("sampler", noise.device), noise',
+    ]
+    if sampling.start and (start := network.start):
+        rows = "zip(labels, z)" if len(start.directions) > 1 else "zip([0] * len(z), z)"
+        by_label = "[labels]" if len(start.means) > 1 else ""
+        lines.append(_START.format(t=sampling.start, gap=1 - sampling.start, rows=rows, by_label=by_label).rstrip())
+    null = "None"
+    if isinstance(convention.null_class, int):
+        lines.append(f"    labels = labels + (labels >= {convention.null_class})  # skips the label for no class")
+        null = f"torch.full_like(labels, {convention.null_class})"
+
+    def render_velocity(condition: str) -> str:
+        """Return the expression for the field's velocity, given that for the module's labels."""
+        single = f'table["output_scale"][i] * predict(module, scaled, t, {condition}) + table["skip_scale"][i] * x'
+        if is_mixture:
+            return f'sum(w * ({single}) for w, module in zip(table["mixture"][i], modules))'
+        return single if is_plain else f'table["mixture"][i] * ({single})'
+
+    lines += [
+        "    terms = [x]  # each point is a weighted sum of the first, and of the velocities so far",
+        '    for i, timestep in enumerate(table["timesteps"]):',
+        '        x = sum(c * term for c, term in zip(table["coefficients"][i], terms))',
+        '        scaled, t = table["input_scale"][i] * x, timestep.repeat(len(x))',
+        f"        v = {render_velocity('labels')}",
+    ]
+    if sampling.guidance != 1:
+        channels = "" if convention.guidance_channels is None else f"[:, :{convention.guidance_channels}]"
+        lines += [
+            '        if table["guidance"][i] != 1:',
+            f"            unguided = {render_velocity(null)}",
+            f'            v{channels} = torch.lerp(unguided, v, table["guidance"][i]){channels}',
+        ]
+    lines += [
+        "        terms.append(v)",
+        '    x = sum(c * term for c, term in zip(table["coefficients"][-1], terms))',
+        '    return x * table["final_scale"] + table["final_offset"]',
+    ]
+    return "\n".join(lines) + "\n"
