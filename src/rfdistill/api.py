@@ -8,18 +8,18 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rfdistill.commands import improve as command
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
 from rfdistill.data.in_memory import write_images
-from rfdistill.errors import require
+from rfdistill.errors import UserError, require
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.call import CallFunction
 from rfdistill.models.copying import copy_module
-from rfdistill.models.exported import read_start
+from rfdistill.models.exported import FlowModel, load_model, read_start
 from rfdistill.models.formats import folders, in_memory
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
@@ -43,11 +43,13 @@ class Improvement:
         rows: The scores on test images, as in results.json: one dictionary for each method, sampler and feature
             extractor. `fd` is the Fréchet distance, for which lower is better. `method` is `teacher` (the original),
             `best_sampler` (the original under its best sampler), `improved`, or `finetune` (the control).
-        sampling: How to sample `network`: `nfe` steps of `sampler`, with `shift` and `guidance`. Its `times` are the
-            steps' ends, from noise at 0 to data at 1. The scores hold for this sampling only.
+        sampling: How to sample `network`, as `sample` does: `nfe` steps of `sampler`, with `shift`, `guidance`, `start`
+            and any fitted `solver`. Its `times` are the steps' ends, from noise at 0 to data at 1. The scores hold for
+            this sampling only.
         verdict: What was gained, in a few sentences.
         start: If `sampling.start` is above 0, `start(noise, sampling.start, labels)` gives the points that the first
             step takes, on the CPU.
+        model: The network with its sampling, as `load_model` returns it.
 
     Example:
         `improve` returns one. This one is made by hand, to show how to read it.
@@ -69,6 +71,31 @@ class Improvement:
     sampling: Sampling
     verdict: str
     start: GaussianStart | None = None
+    model: FlowModel | None = None
+
+    def sample(self, n: int, labels: Sequence[int] | None = None, seed: int = 0) -> Tensor:
+        """Generate `n` images with the sampling that the network was made for.
+
+        Args:
+            n: How many images, at least 1.
+            labels: Class indices, repeated to length `n`. By default, every class in turn.
+            seed: Seeds the noise.
+
+        Returns:
+            uint8 images `[n, C, H, W]`, on the CPU.
+
+        Raises:
+            UserError: If the labels do not fit the model, or this result holds no `model`.
+
+        Example:
+            >>> import rfdistill
+            >>> model = rfdistill.load_model("runs/demo/model")
+            >>> rfdistill.Improvement(nn.Identity(), True, [], model.sampling, "", model=model).sample(2).shape
+            torch.Size([2, 1, 8, 8])
+        """
+        if self.model is None:
+            raise UserError("This result holds no model to sample: use one that rfdistill.improve returned.")
+        return self.model.sample(n, labels=labels, seed=seed)
 
 
 def improve(
@@ -120,9 +147,11 @@ def improve(
             By default, True.
         curve: Other numbers of network calls to score the original at, for the report's figure. By default one;
             `[]` for none.
-        corrections: Which of "directions" (step away from weaker models), "spans" (distill the mean velocity across
-            each step) and "matching" (lower the FD through the sampler) to run. By default, those that suit `nfe`.
-        sampler: "euler", "heun", "midpoint" or "multistep", if you cannot change yours. By default, one is chosen.
+        corrections: Which of "directions" (step away from weaker models), "solver" (fit the sampler's coefficients),
+            "paths" (land on the many-step paths), "spans" (distill the mean velocity across each step) and "matching"
+            (lower the FD through the sampler) to run. By default, those that suit `nfe`.
+        sampler: "euler", "heun", "midpoint" or "multistep", if you cannot change yours. By default, one is chosen or
+            fitted, with a Gaussian start.
         shift: The shift of the time grid, as in diffusers: above 1, steps crowd towards the noise.
             Unless `sampler` is set, it is only where the search starts.
         guidance: The scale of classifier-free guidance. By default 1, which is none.
@@ -227,6 +256,12 @@ def improve(
             sampling=results.headline_rows()["improved"].sampling,
             verdict=describe_results(results),
             start=read_start(folder / "model"),
+            model=load_model(
+                folder,
+                device,
+                network=improved if "class" in teacher.adapter.architecture else None,
+                call=call if teacher.call_function else None,
+            ),
         )
 
 

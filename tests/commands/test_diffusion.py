@@ -50,6 +50,19 @@ def test_a_diffusion_pipeline_is_distilled_scored_again_and_improved(pipeline, t
     assert json.loads((tmp_path / "improved/model/rfdistill.json").read_text())["timesteps"] == 500
 
 
+@pytest.mark.slow
+def test_improve_for_euler_steps_exports_a_stock_ddim_pipeline(pipeline, tmp_path):
+    sizes = [*without_teacher_training(*SMALL_IMPROVE), "improve.budget=2500", "improve.control=false"]
+    run_cli("improve", *sizes, *TEACHER[:2], "improve.curve=[]", "eval.sampler=euler", "out=improved")
+    results, model = read_results_json(tmp_path / "improved"), load_model("improved/model")
+    assert {"ddim", "dpm_solver", "unipc"} <= {trial["sampler"] for trial in results["improve"]["ranking"]}
+    assert results["improve"]["corrections"] == ["paths"] and (model.sampler, model.start) == ("euler", 0)
+    exported = DDIMPipeline.from_pretrained("improved/model")
+    images = exported(2, torch.Generator().manual_seed(0), num_inference_steps=2, output_type="np").images
+    ours = model.sampling.run(model.field, torch.randn(2, 1, 8, 8, generator=torch.Generator().manual_seed(0)))
+    torch.testing.assert_close(torch.from_numpy(images)[..., 0], (ours[:, 0] / 2 + 0.5).clamp(0, 1), atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [

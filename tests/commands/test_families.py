@@ -7,6 +7,7 @@ of our own that are saved and called as those projects do.
 import argparse
 import inspect
 import json
+import runpy
 import shutil
 import subprocess
 import sys
@@ -360,6 +361,14 @@ def test_a_guided_latent_checkpoint_goes_through_run_evaluate_and_sample(tmp_pat
     assert "network=path/to/file.py:ProjectorMlp" in capture_error(capsys, *sample)
     run_cli(*sample, f"network={NETWORKS_FILE}:ProjectorMlp")
     assert len(list((tmp_path / "samples").glob("0*.png"))) == 3
+    model = load_model(out, network=f"{NETWORKS_FILE}:ProjectorMlp")
+    noise = keys.draw_noise((0,), range(2), model.point_shape)
+    modules = [network.module for _, network in model.field._terms]
+    latents = runpy.run_path(str(out / "model/sample.py"))["sample"](modules, noise, torch.arange(2))
+    ours = model.space.decode(model.sampling.run(model.field, noise, torch.arange(2)))
+    torch.testing.assert_close(
+        model.space.pixels.decode(model.space.model.decode(latents).sample), ours, atol=1e-3, rtol=0
+    )
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "somebody else"))
     assert "have not named on this machine" in capture_error(capsys, "evaluate", f"run={out}")
 

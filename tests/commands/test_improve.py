@@ -24,13 +24,14 @@ from support.commands import (
 )
 
 from rfdistill import load_model
-from rfdistill.correction import plan
+from rfdistill.correction import pacing, plan
 from rfdistill.correction.context import Candidate
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention
 from rfdistill.models.formats import folders
 from rfdistill.models.network import extrapolate_weights
+from rfdistill.results.rows import Row
 
 # Without the control and the curve, which cost time and change no correction.
 CORRECTIONS_ONLY = [*SMALL_IMPROVE, "improve.control=false", "improve.curve=[]"]
@@ -48,7 +49,7 @@ def run_improve(finished_run, tmp_path):
 
 
 def sampling_of_row(row):
-    return Sampling(*(row[key] for key in ("nfe", "sampler", "shift", "guidance")))
+    return Row(**row).sampling
 
 
 def assert_teacher_is_returned(finished_run, out):
@@ -67,12 +68,14 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
     shutil.copytree(finished_improve.directory, tmp_path, dirs_exist_ok=True)
     details, rows = read_results_json(tmp_path)["improve"], rows_by_method(tmp_path)
     stdout, stderr = finished_improve.stdout, finished_improve.stderr
-    assert details["accepted"] and details["features"] == "own" and details["corrections"] == ["spans", "matching"]
+    assert details["accepted"] and details["features"] == "own" and details["confirmation"].get("distance") is None
+    assert details["corrections"] == ["solver", "paths", "matching"] and rows["improved"]["sampler"] == "fitted"
+    assert len(details["samplers"]) < len(details["ranking"]) and rows["best_sampler"]["start"] > 0
     assert rows["improved"]["fd"] < rows["best_sampler"]["fd"] <= rows["teacher"]["fd"]
     assert rows["improved"]["fd_vs_best"] == rows["improved"]["fd"] - rows["best_sampler"]["fd"]
     assert {row["network_calls"] for row in rows.values()} == {2}
     best = min(details["samplers"], key=lambda trial: trial["fd"]["classifier"])
-    assert {key: rows["best_sampler"][key] for key in ("sampler", "nfe", "shift")} | {"fd": best["fd"]} == best
+    assert all(rows["best_sampler"][key] == best[key] for key in ("sampler", "nfe", "shift", "start"))
     *spent, control = (cost["passes"] for cost in details["costs"])
     assert 0.95 * details["budget"] < sum(spent) <= details["budget"] and control == pytest.approx(sum(spent), rel=0.01)
     assert details["confirmation"]["images"] == 135 and details["copying"].keys() == {"best_sampler", "improved"}
@@ -82,7 +85,7 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
 
     assert load_model(tmp_path).sampling == sampling_of_row(rows["improved"])
     run_cli("sample", f"model={tmp_path}", "n=1", "nfe=3", f"out={tmp_path}/samples")
-    assert "warning: This model was made for 2 Euler steps" in capsys.readouterr().err
+    assert "warning: This model was made for 2 fitted steps" in capsys.readouterr().err
     run_cli("evaluate", f"run={tmp_path}", "eval.sampler=heun", "eval.nfe=1", "logger=csv")
     run_cli("report", f"runs={tmp_path}", f"out={tmp_path}/report")
     assert "best_sampler → improved" in (tmp_path / "report/table.md").read_text()
@@ -125,6 +128,26 @@ def test_a_correction_that_only_looked_good_fails_its_confirmation(run_improve, 
     assert_teacher_is_returned(finished_run, tmp_path)
 
 
+def test_a_slow_default_is_reduced_and_the_verdict_claims_only_nearness(run_improve, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(pacing, "measure_image_times", lambda *_: (0.3, 0.0))  # a published DDPM on a CPU
+    sizes = [size for size in SMALL_TRAIN if not size.startswith(("eval.samples", "mixing.points", "eval.nfe"))]
+    details = run_improve(
+        *sizes, "eval.nfe=4", "eval.features=classifier", "improve.corrections=[solver]", "eval.start=0.2"
+    )
+    captured, rows = capsys.readouterr(), rows_by_method(tmp_path)
+    assert details["budget"] < 6000 and details["features"] == "paths" and "finetune" not in rows
+    assert rows["improved"]["samples"] == details["reduced"]["eval.samples"] == 100
+    assert "would take over 30 min" in captured.err and "eval.samples=100" in captured.err
+    distance, verdict = details["confirmation"]["distance"], " ".join(captured.out.split())
+    assert details["accepted"] and distance["after"] < distance["before"] - 2 * distance["stderr"]
+    assert "nearer to its many-step teacher" in verdict and "of the FD of" not in verdict
+    assert folders.load_network(tmp_path / "model").digest == folders.load_network(tmp_path / "teacher").digest
+    assert load_model(tmp_path).sampling == sampling_of_row(rows["improved"])
+
+    run_cli("evaluate", f"run={tmp_path}", "eval.nfe=1", "logger=csv")
+    assert {row["samples"] for row in read_results_json(tmp_path)["rows"]} == {100}
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
@@ -132,6 +155,9 @@ def test_a_correction_that_only_looked_good_fails_its_confirmation(run_improve, 
         ("improve.budget=soon", "is no budget"),
         ("eval.sampler=dopri5", "fixed number of calls"),
         ("eval.sampler=heun improve.corrections=[spans]", "for Euler steps"),
+        ("eval.sampler=heun improve.corrections=[paths]", "one call a step"),
+        ("eval.sampler=euler improve.corrections=[solver]", "a sampler of its own"),
+        ("improve.corrections=[spans,paths]", "leave spans out"),
         ("improve.corrections=[matching] improve.short.steps=5", "add directions"),
     ],
 )
@@ -147,10 +173,11 @@ def test_improve_ends_alike_when_killed_in_each_correction_or_split_over_ranks(f
         "improve",
         *with_teacher_from(finished_run, *CORRECTIONS_ONLY),
         "improve.budget=10000",
+        "improve.corrections=[solver,paths,matching]",
         *frequent_checkpoints,
     ]
     run_process(*command, f"out={tmp_path}/straight")
-    for stage in ("spans step", "matching step"):
+    for stage in ("paths step", "matching step"):
         process = start_process(*command, f"out={tmp_path}/killed")
         read_until(process, stage)
         read_until(process, stage)
@@ -172,6 +199,7 @@ def test_improve_ends_alike_when_killed_in_each_correction_or_split_over_ranks(f
 @pytest.mark.parametrize("kind", ["batch norm", "latent dit"])
 def test_every_correction_works_on_a_batch_norm_unet_and_a_latent_dit(request, tmp_path, kind):
     path = tmp_path / "checkpoint.pt"
+    corrections = ["directions", *(["spans"] if kind == "batch norm" else ["solver", "paths"]), "matching"]
     if kind == "batch norm":
         net = build_seeded(user_networks.BatchNormUNet, width=8)
         user_networks.train_flow(net, call_xty, DIGIT_IMAGES, DIGIT_LABELS, target="data", steps=250)
@@ -185,6 +213,7 @@ def test_every_correction_works_on_a_batch_norm_unet_and_a_latent_dit(request, t
         *without_teacher_training(*CORRECTIONS_ONLY),
         *SMALL_DIRECTIONS,
         "improve.budget=60000",
+        f"improve.corrections=[{','.join(corrections)}]",
         f"teacher.path={path}",
         *teacher_args,
         "eval.samples=300",
@@ -192,7 +221,7 @@ def test_every_correction_works_on_a_batch_norm_unet_and_a_latent_dit(request, t
     )
     details, rows = read_results_json(tmp_path / "run")["improve"], rows_by_method(tmp_path / "run")
     trial_fds = {trial["search"]: trial["fd"] for trial in details["trials"]}
-    assert details["corrections"] == ["directions", "spans", "matching"]
+    assert details["corrections"] == corrections
     assert trial_fds["matching"] < 0.9 * trial_fds["teacher"]
     # This autoencoder's own reconstructions score no better than the teacher, so latents have no gain to confirm.
     if kind == "batch norm":

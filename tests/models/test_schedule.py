@@ -5,11 +5,20 @@ from pathlib import Path
 
 import pytest
 import torch
-from diffusers import DDIMScheduler, DDPMScheduler, EDMEulerScheduler, FlowMatchEulerDiscreteScheduler
+from diffusers import (
+    DDIMScheduler,
+    DDPMScheduler,
+    DPMSolverMultistepScheduler,
+    EDMEulerScheduler,
+    FlowMatchEulerDiscreteScheduler,
+    UniPCMultistepScheduler,
+)
 from support.builders import build_tiny_unet, make_teacher_settings
 
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention, default_timing
 from rfdistill.models.schedule import read_scheduler
+from rfdistill.models.stock_schedulers import list_stock_samplings
 from rfdistill.models.teacher import LoadedModel
 
 NOISE = torch.randn(3, 1, 8, 8, generator=torch.Generator().manual_seed(0))
@@ -66,6 +75,25 @@ def test_euler_steps_are_those_of_edms_scheduler(prediction):
         expected = scheduler.step(output, timestep, expected).prev_sample
     samples = take_euler_steps(read_as_flow(network, scheduler), 80 / 81 * NOISE, (1 / (1 + scheduler.sigmas)).tolist())
     torch.testing.assert_close(samples, expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("prediction", ["epsilon", "v_prediction"])
+@pytest.mark.parametrize("steps", [1, 2, 5])
+def test_the_stock_candidates_give_their_schedulers_samples(prediction, steps):
+    config = {"beta_schedule": "scaled_linear", "prediction_type": prediction}
+    schedulers = {
+        "ddim": DDIMScheduler(**config, clip_sample=False),
+        "dpm_solver": DPMSolverMultistepScheduler(**config),
+        "unipc": UniPCMultistepScheduler(**config),
+    }
+    network = read_as_flow(build_tiny_unet(classes=None), schedulers["ddim"])
+    for sampling in list_stock_samplings(network, Sampling(steps)):
+        scheduler, expected = schedulers.pop(sampling.sampler), NOISE
+        scheduler.set_timesteps(steps)
+        for timestep in scheduler.timesteps:
+            expected = scheduler.step(network.module(expected, timestep).sample, timestep, expected).prev_sample
+        assert (sampling.run(network, NOISE) - expected).abs().max() < 1e-3 * expected.abs().max()
+    assert not schedulers and list_stock_samplings(build_tiny_unet(), Sampling(steps)) == []
 
 
 def test_an_even_grid_calls_a_ddpm_at_the_timesteps_of_its_noise_levels():

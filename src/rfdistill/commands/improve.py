@@ -140,7 +140,8 @@ def correct_teacher(run: Run, context: SearchContext, corrections: list[str], se
         corrections=corrections,
         judges=judges,
         sampler_fixed=not is_sampler_free,
-        samplers=samplers.to_trials(),
+        samplers=samplers.to_trials(samplers.scores),
+        ranking=samplers.to_trials(samplers.distances),
         reduced=context.budget.reduced,
     )
     return Outcome(

@@ -235,21 +235,20 @@ class SearchContext:
         )
         return network.with_precision(self.precision)
 
-    def lr_sensitivity(self, optimizer: str) -> float:
+    def lr_sensitivity(self, optimizer: str, first_time: float = 0.0) -> float:
         """Return the relative change of the teacher's velocity in a first `optimizer` step, per unit of learning rate.
 
-        It is measured once, and stored with the run.
+        It is measured once, at times from `first_time` on, and stored with the run.
         """
         batch_size = min(_SENSITIVITY_BATCH_SIZE, max(4, self.budget.passes // 1000))  # about 1% of a small budget
         stream = self.streams.training_stream("rate", batch_size=batch_size)
 
         def measure_mean_sensitivity() -> float:
             batches = (stream.batch(step).to(self.teacher.device) for step in range(_SENSITIVITY_BATCHES))
-            return fmean(measure_lr_sensitivity(self.teacher, optimizer, batch) for batch in batches)
+            return fmean(measure_lr_sensitivity(self.teacher, optimizer, batch, first_time) for batch in batches)
 
-        return self.networks.directory.run_stage(
-            f"sensitivity/{optimizer}", float, lambda: ranks.run_on_rank_zero(measure_mean_sensitivity)
-        )
+        stage = f"sensitivity/{optimizer}-from-{first_time:g}" if first_time else f"sensitivity/{optimizer}"
+        return self.networks.directory.run_stage(stage, float, lambda: ranks.run_on_rank_zero(measure_mean_sensitivity))
 
     @cached_property
     def teacher_features(self) -> TeacherFeatures:

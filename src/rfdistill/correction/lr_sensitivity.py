@@ -1,21 +1,25 @@
 """Measuring how far an optimiser step moves a network's velocity, to set learning rates for any architecture."""
 
+from dataclasses import replace
+
 import torch
 from torch.nn.functional import mse_loss
 
-from rfdistill.flow.path import Interpolant
+from rfdistill.flow.path import Interpolant, broadcast_like
 from rfdistill.models.network import Network
 from rfdistill.training.optimizers import OPTIMIZERS
 
 _PROBE_LR = 1e-5
 
 
-def measure_lr_sensitivity(network: Network, optimizer: str, batch: Interpolant) -> float:
+def measure_lr_sensitivity(network: Network, optimizer: str, batch: Interpolant, first_time: float = 0.0) -> float:
     """Return the relative change of the velocity in a first `optimizer` step, per unit of learning rate.
 
-    A copy of `network` takes one small step on `batch`. The change is relative to the norm of the true velocities, and
-    the result is at least 1.
+    A copy of `network` takes one small step on `batch`, with its times squeezed to those from `first_time` on. The
+    change is relative to the norm of the true velocities, and the result is at least 1.
     """
+    delay = first_time * (1 - batch.t)
+    batch = replace(batch, x=batch.x + broadcast_like(delay, batch.x) * batch.u, t=batch.t + delay)
     probe = network.in_float32().clone().unfreeze(from_scratch=False).eval()
     probe_optimizer = OPTIMIZERS[optimizer](probe, _PROBE_LR, None, False)  # default momentum, not fused
     before = probe(batch.x, batch.t, batch.labels)

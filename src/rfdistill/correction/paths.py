@@ -23,8 +23,7 @@ from rfdistill.training.module import TrainingModule
 
 MIN_BATCH_SIZE = 2
 _WANTED_STEPS = 96  # a small budget shrinks the batch before it cuts into these
-_OPTIMIZER = "muon"
-_FIRST_STEP_CHANGE = 0.056  # sets the learning rate: the velocity's relative change in a first step
+_FIRST_STEP_CHANGE = 0.035  # sets the learning rate: the velocity's relative change in a first step
 _WORTHWHILE_RATIO = 0.9  # a second round follows only if the first left less than this share of the distance
 
 
@@ -114,7 +113,7 @@ def _train(context: SearchContext, name: str, start: Network, paths: TeacherPath
     request = context.streams.sample_request(name, steps * batch_size, sampling)
     parts = ranks.get_world_size() * context.networks.trainer.settings.accumulate
     stream = NoiseStream(request, context.evaluator.shape, batch_size, parts)
-    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity(_OPTIMIZER)
-    recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9, optimizer=_OPTIMIZER)
+    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("adam", first_time=sampling.times[0])
+    recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9)
     passes = request.count * (paths.calls + TRAINING_PASSES * sampling.calls)
     return context.train(name, lambda: PathModule(start, paths, recipe, request.key), stream, passes)

@@ -5,7 +5,7 @@ The paired distance ranks many samplings, and the judges' FD decides among a few
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import geometric_mean
@@ -54,8 +54,8 @@ class SamplerScores:
         scores = self.get_scores_in(features)
         return min(scores, key=lambda sampling: scores[sampling].value)
 
-    def to_trials(self) -> list[SamplerTrial]:
-        """Return a record of each sampling and its scores, for the run's results. The finalists come first."""
+    def to_trials(self, samplings: Iterable[Sampling]) -> list[SamplerTrial]:
+        """Return a record of each of `samplings` and its scores, for the run's results."""
         return [
             SamplerTrial(
                 sampler=sampling.sampler,
@@ -65,7 +65,7 @@ class SamplerScores:
                 fd={name: estimate.value for name, estimate in self.scores.get(sampling, {}).items()},
                 distance=self.distances[sampling].value if sampling in self.distances else None,
             )
-            for sampling in dict.fromkeys([*self.scores, *self.distances])
+            for sampling in samplings
         ]
 
 

@@ -130,9 +130,10 @@ class CallSpec:
         if self.function:
             return UserError(f"{message} Correct the function that teacher.call names.")
         advice = f"{alternative} Or save" if alternative else "Save"
+        arguments = self._render_arguments()
         return UserError(
             f"{message} {advice} this function as call.py, edit it, and add teacher.call=call.py:call",
-            listing=f"def call(module, x, t, condition):\n    output = module({self._render_arguments()})\n    return output",
+            listing=f"def call(module, x, t, condition):\n    output = module({arguments})\n    return output",
         )
 
     def _render_arguments(self) -> str:

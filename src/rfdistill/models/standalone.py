@@ -88,7 +88,7 @@ def _tabulate_decoding(network: Network, shape: tuple[int, ...], vae: Autoencode
 def _render_script(
     network: Network, weights: FieldWeights, sampling: Sampling, shape: tuple[int, ...], is_latent: bool
 ) -> str:
-    """Return the source of `sample.py`, for one network or for a mixture of those in the subfolders that `weights` names."""
+    """Return the source of `sample.py`, for one network or for a mixture of the subfolders that `weights` names."""
     is_mixture, is_plain, convention = len(weights) > 1, list(weights.values()) == [[1.0]], network.convention
     argument = "modules" if is_mixture else "module"
     described = f"the networks in {', '.join(weights)}, in that order" if is_mixture else "the network"

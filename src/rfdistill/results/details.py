@@ -185,8 +185,8 @@ class ImproveDetails(StoredRecord):
 
     `features` names the feature extractor that steered the search. The `judges` are those that chose the teacher's best
     sampler and confirmed the result. `candidate` names the best correction, or is None if none beat the teacher.
-    `sampler_fixed` says that the user set the sampler. `reduced` has the settings that were lowered from their defaults
-    to save time, by dotted key.
+    `sampler_fixed` says that the user set the sampler. `ranking` has the samplers that the paired distance ranked, and
+    `samplers` the finalists. `reduced` has the settings that were lowered from their defaults to save time.
     """
 
     features: str
@@ -201,6 +201,7 @@ class ImproveDetails(StoredRecord):
     judges: list[str] | None = None
     sampler_fixed: bool = True
     samplers: list[SamplerTrial] | None = None
+    ranking: list[SamplerTrial] | None = None
     copying: dict[str, CopyingScores] | None = None
     curve: list[CurveRow] | None = None
     reduced: dict[str, Any] | None = None
