@@ -6,7 +6,7 @@ defaults:
 model: ??? # a run's model/ folder
 n: 64 # how many images
 nfe: null # sampler steps. Unset, this and the next four are those that the model was made for or scored with
-sampler: null # euler, heun, midpoint, multistep or dopri5
+sampler: null # euler, heun, midpoint, multistep, multistep_euler or dopri5
 shift: null # above 1, steps crowd towards the noise
 guidance: null # the scale of classifier-free guidance; 1 is none
 start: null # the time to which the Gaussian start carries the noise; it needs a run that had eval.start

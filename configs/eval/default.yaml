@@ -3,7 +3,7 @@
 # NFE is the number of function evaluations. The key `nfe` counts sampler steps, which is the same only for a sampler
 # with one network call a step: heun and midpoint take two, and guidance doubles the calls.
 nfe: [16] # numbers of sampler steps; a row's network_calls is the true cost
-sampler: euler # heun, midpoint, multistep or dopri5, or a list of them
+sampler: euler # heun, midpoint, multistep, multistep_euler or dopri5, or a list of them
 shift: null # above 1, steps crowd towards the noise; unset, that of the model's scheduler, else 1
 start: 0.0 # the time to which a closed-form Gaussian flow carries the noise, at no network call; 0 is none
 guidance: 1.0 # the scale of classifier-free guidance; 1 is none

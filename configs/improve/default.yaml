@@ -1,9 +1,11 @@
 # improve trains corrections, and keeps them if they lower the Fréchet distance (FD) between samples and real images.
 # The FD is measured by judges: the feature extractors in eval.features, which nothing is trained on.
-budget: null # forward passes of one image, as 175000, or a time, as 20min; unset, 103,000 + 18,000 a network call
-# directions steps away from weaker models, spans distills the mean velocity across each sampler step, and
-# matching lowers the FD through the sampler.
-corrections: null # which of directions, spans and matching to run; unset, those that suit the number of steps
+# Unset, the budget is 103,000 forward passes and 18,000 a network call. Where the whole command would then take over
+# half an hour, it is reduced, with the control, the curve and the sizes of the scoring that you have not typed.
+budget: null # forward passes of one image, as 175000, or a time, as 20min
+# directions steps away from weaker models. solver fits the sampler's coefficients, and paths the weights, to where
+# many of the teacher's steps go. spans distills the mean velocity across each step. matching lowers the FD itself.
+corrections: null # which of directions, spans, solver, paths and matching to run; unset, those that suit the steps
 control: true # also train the teacher on for the same compute, as a comparison
 curve: null # other numbers of network calls to score the teacher at, for the figure; unset, one; [] for none
 batch_size: 32

@@ -73,6 +73,20 @@ def test_an_interrupted_improve_keeps_its_trials_and_ends_as_it_would_have(store
     assert fds[0] == pytest.approx(fds[1], rel=0.01)
 
 
+def test_an_improve_of_version_3_ends_with_the_search_and_corrections_that_it_began_with(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    stored = shutil.copytree(ROOT / "tests/stored/v3-improve", tmp_path / "stored")
+    run_cli("improve", *(stored / "overrides.txt").read_text().split(), f"out={stored}/interrupted")
+    assert "Continuing from step 2" in capsys.readouterr().err
+    resumed, straight = (read_results_json(stored / name)["improve"] for name in ("interrupted", "finished"))
+    assert resumed["corrections"] == ["spans", "matching"] and resumed["accepted"] == straight["accepted"]
+    assert [cost["passes"] for cost in resumed["costs"]] == [cost["passes"] for cost in straight["costs"]]
+    assert [trial["fd"] for trial in resumed["samplers"]] == [trial["fd"] for trial in straight["samplers"]]
+    assert resumed["trials"][-1]["fd"] == pytest.approx(straight["trials"][-1]["fd"], rel=0.01)
+    run_cli("evaluate", f"run={stored}/finished", "eval.nfe=3", "logger=csv")
+    assert rows_by_method(stored / "finished", nfe=3)["best_sampler"]["start"] == 0
+
+
 @pytest.mark.parametrize("stored_runs", VERSIONS[:2], indirect=True, ids=["v1", "v2"])
 def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp_path, capsys):
     (tmp_path / "experiment").mkdir()

@@ -31,8 +31,8 @@ class ModelAdapter(ABC):
         """Run `module` on `x`, with `time` and `labels` already in its own convention, and return its raw output."""
 
     @abstractmethod
-    def render_call(self, module: nn.Module, shape: tuple[int, ...]) -> list[str]:
-        """Return `call` as the lines of a function of `(module, x, t, condition)`, for points of `shape`."""
+    def render_call(self, module: nn.Module, x: Tensor, time: Tensor) -> list[str]:
+        """Return `call` as the lines of a function of `(module, x, t, condition)`. It may be run on these inputs."""
 
     @abstractmethod
     def build(self) -> nn.Module:

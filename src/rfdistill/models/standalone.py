@@ -93,11 +93,13 @@ def _render_script(
     argument = "modules" if is_mixture else "module"
     described = f"the networks in {', '.join(weights)}, in that order" if is_mixture else "the network"
     result = "latents for the decoder in vae/" if is_latent else "images from -1 to 1"
+    x = torch.zeros(2, *shape, device=network.device)
+    time = convention.to_timestep(x.new_full((2,), 0.5))
     lines = [
         f'"""Sample this model with {sampling}. It needs torch, and {described}, loaded and in eval mode."""\n',
         _READER + "\n",
         "def predict(module, x, t, condition):",
-        *(f"    {line}" for line in network.adapter.render_call(network.module, shape)),
+        *(f"    {line}" for line in network.adapter.render_call(network.module, x, time)),
         "\n\n@torch.no_grad()",
         f"def sample({argument}, noise, labels{'' if network.is_conditional else '=None'}):",
         f'    """Turn standard normal noise [B, {", ".join(map(str, shape))}] into {result}."""',

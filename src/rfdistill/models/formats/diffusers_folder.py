@@ -123,11 +123,11 @@ class DiffusersAdapter(ModelAdapter):
         labels = torch.zeros_like(time, dtype=torch.long) if labels is None else labels
         return module(x, time, labels, return_dict=False)[0][:, : x.shape[1]]  # the rest is a variance
 
-    def render_call(self, module: nn.Module, shape: tuple[int, ...]) -> list[str]:
+    def render_call(self, module: nn.Module, x: Tensor, time: Tensor) -> list[str]:
         """Return `call` as the lines of a function of `(module, x, t, condition)`."""
-        time = "t.round().long()" if self._is_unet and self.config["time_embedding_type"] == "learned" else "t"
+        t = "t.round().long()" if self._is_unet and self.config["time_embedding_type"] == "learned" else "t"
         labels = "condition" if self.is_conditional else "None" if self._is_unet else "t.new_zeros(len(t)).long()"
-        return [f"return module(x, {time}, {labels}).sample[:, : x.shape[1]]"]
+        return [f"return module(x, {t}, {labels}).sample[:, : x.shape[1]]"]
 
     def build(self) -> nn.Module:
         """Return a new, untrained model from the config."""

@@ -77,11 +77,10 @@ class ModuleAdapter(ModelAdapter):
         return self.call_spec(module, x, time, labels)
 
     @torch.no_grad()
-    def render_call(self, module: nn.Module, shape: tuple[int, ...]) -> list[str]:
+    def render_call(self, module: nn.Module, x: Tensor, time: Tensor) -> list[str]:
         """Return `call` as the lines of a function. `module` is run once, to find where its prediction is."""
-        x = torch.zeros(2, *shape, device=next(module.parameters()).device)
-        labels = x.new_zeros(2, dtype=torch.long) if self.is_conditional else None
-        return self.call_spec.render(module, x, x.new_ones(2), labels)
+        labels = torch.zeros_like(time, dtype=torch.long) if self.is_conditional else None
+        return self.call_spec.render(module, x, time, labels)
 
     def build(self) -> nn.Module:
         """Return a copy of the template with new random weights, since its constructor's arguments are unknown.
