@@ -7,11 +7,15 @@ from support.builders import build_seeded, build_tiny_unet
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from rfdistill.correction.matching import MatchingModule
+from rfdistill.correction.paths import NoiseBatch, PathModule
 from rfdistill.correction.spans import SpanModule
 from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures
+from rfdistill.correction.teacher_paths import TeacherPaths
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
 from rfdistill.flow.fields import WeightedSum
+from rfdistill.flow.gaussian_start import GaussianStart
+from rfdistill.flow.linear_solver import LinearSolver
 from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.mixing.moments import RiskMoments
@@ -69,11 +73,11 @@ def make_gpu_batch():
     )
 
 
-def assert_step_stays_on_gpu(module):
+def assert_step_stays_on_gpu(module, batch=None):
     """Compute a training module's loss and update its EMA, and check that the loss is on the GPU."""
     for name, buffer in module.named_buffers(recurse=False):  # what Lightning does for the whole module
         setattr(module, name, buffer.to(GPU))
-    loss = module.loss(make_gpu_batch())
+    loss = module.loss(batch or make_gpu_batch())
     module.field.update_ema(module.network, 0.9)
     assert loss.device == GPU and loss.requires_grad
 
@@ -103,6 +107,16 @@ def test_span_and_matching_steps_stay_on_the_gpu(teacher):
     )
     assert_step_stays_on_gpu(module := MatchingModule(teacher, own_features, GUIDED, torch.empty(9, 3), RECIPE, (0,)))
     module.update_moments()
+
+
+@needs_driverless_fake_cuda
+def test_a_step_along_paths_stays_on_the_gpu(teacher):
+    shapes = (10, 64), (10, 2, 64), (10, 2), (10,)
+    teacher = teacher.with_start(GaussianStart(*(torch.ones(shape, device=GPU) for shape in shapes)))
+    table = LinearSolver((0.3, 1.0), ((1.0,), (1.0, 0.7)))
+    paths = TeacherPaths(teacher, Sampling(1, "fitted", guidance=2.0, start=0.3, solver=table))
+    batch = NoiseBatch(make_gpu_batch().x, make_gpu_batch().labels, torch.ones(4, device=GPU))
+    assert_step_stays_on_gpu(PathModule(teacher, paths, RECIPE, (0,)), batch)
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])

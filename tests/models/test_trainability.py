@@ -64,7 +64,7 @@ class WithExtraState(TwoLayers):
     ("module_class", "message"),
     [
         (WithoutGradients, "no gradient reaches its weights(?s:.*)def call"),
-        (DetachingImage, r"improve\.corrections=\[spans\]"),
+        (DetachingImage, r"improve\.corrections=\[paths\]"),
         (HoldingSelf, "still uses the original's weights"),
         (WithExtraState, "cannot be saved"),
     ],

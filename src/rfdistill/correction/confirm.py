@@ -43,7 +43,7 @@ def confirm_candidate(
     )
     if not (context.confirms_by_distance and is_undecided(confirmation, context.budget.confirm_samples)):
         return confirmation
-    meter = context.load_path_meter(sampling, "confirm")
+    meter = context.load_path_meter(min(baseline, sampling, key=lambda side: side.start), "confirm")
     far, near = meter.measure("confirm paths", teacher, baseline), meter.measure("confirm paths", network, sampling)
     log.info(
         "That is too few to tell. The distance to the teacher's paths goes from %.3g to %.3g.", far.value, near.value

@@ -20,6 +20,7 @@ from rfdistill.correction.teacher_features import (
     TeacherFeatures,
     fit_principal_components,
 )
+from rfdistill.correction.teacher_paths import build_many_step_sampling
 from rfdistill.data.images import ImageSet
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
 from rfdistill.evaluation.metrics import ReferenceFeatures
@@ -103,7 +104,7 @@ class SearchContext:
     trials: list[SearchTrial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
     _record_counts: Counter[str] = field(default_factory=Counter)
-    _path_meters: dict[tuple[str, int], PathMeter] = field(default_factory=dict)
+    _path_meters: dict[tuple[str, Sampling], PathMeter] = field(default_factory=dict)
 
     @classmethod
     def from_run(cls, run: Run, budget: Budget) -> Self:
@@ -146,19 +147,20 @@ class SearchContext:
         return aligned
 
     def load_path_meter(self, sampling: Sampling, name: str = "search") -> PathMeter:
-        """Return the meter of the paired distance at the calls of `sampling`, for the "search" or to "confirm" it."""
-        if (name, sampling.calls) not in self._path_meters:
-            self._path_meters[name, sampling.calls] = PathMeter(
+        """Return the meter of the paired distance for the calls and start of `sampling`, to "search" or "confirm"."""
+        many_steps = build_many_step_sampling(replace(sampling, shift=self.requested.shift))
+        if (name, many_steps) not in self._path_meters:
+            self._path_meters[name, many_steps] = PathMeter(
                 name=name,
                 count=self.budget.paths if name == "search" else self.budget.confirm_paths,
-                requested=replace(self.requested, nfe=sampling.evaluations, sampler="euler"),
+                many_steps=many_steps,
                 teacher=self.teacher.with_precision(self.precision),
                 streams=self.streams,
                 evaluator=self.evaluator,
                 directory=self.networks.directory,
                 track_cost=self.track_cost,
             )
-        return self._path_meters[name, sampling.calls]
+        return self._path_meters[name, many_steps]
 
     def scale_adam_lr(self, lr: float, network: Network) -> float:
         """Return `lr`, which suits small networks, lowered if an Adam step moves the teacher's output further."""

@@ -4,14 +4,13 @@ Tens of paths rank samplers that FD needs thousands of samples for. It cannot se
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rfdistill.correction.budget import count_path_steps
 from rfdistill.evaluation.evaluator import Evaluator, gather_batches
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import VelocityField
@@ -20,20 +19,21 @@ from rfdistill.runs.directory import RunDirectory
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
+from rfdistill.storage.formats import json_digest
 
 CostTracker = Callable[[str, int, Callable[[str], Any]], Any]  # as `SearchContext.track_cost`
 
 
 @dataclass
 class PathMeter:
-    """Measures the paired distance on `count` noises, for samplers of as many calls as `requested`.
+    """Measures the paired distance on `count` noises, against the `teacher` under the sampling `many_steps`.
 
     `name` decides the noise. The teacher's samples are drawn at the first measurement, and stored with the run.
     """
 
     name: str
     count: int
-    requested: Sampling
+    many_steps: Sampling
     teacher: VelocityField
     streams: DataStreams
     evaluator: Evaluator
@@ -63,9 +63,8 @@ class PathMeter:
 
     def _load_or_sample_targets(self, stage: str) -> Tensor:
         """Return the teacher's many-step samples, and add their cost to `stage`."""
-        steps = count_path_steps(self.requested.evaluations)
-        sampling = replace(self.requested.with_sampler("multistep"), nfe=steps)
-        path = self.directory.stage_path(f"distances/{self.name}-{steps}", "pt")
+        sampling = self.many_steps
+        path = self.directory.stage_path(f"distances/{self.name}-{json_digest(sampling.to_record())}", "pt")
 
         def sample_if_missing(record_name: str) -> Path:
             """Sample the teacher and save the samples, unless the run has them already."""

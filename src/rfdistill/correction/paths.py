@@ -71,7 +71,7 @@ class PathModule(TrainingModule):
 
     def __init__(self, start: Network, paths: TeacherPaths, recipe: TrainingRecipe, key: keys.Key) -> None:
         super().__init__(start.clone(), recipe, key)
-        self._paths, self._solver = paths, paths.student.to_linear_solver(start.rules)
+        self._paths, self._solver = paths, paths.student.solver or paths.student.to_linear_solver(start.rules)
 
     def loss(self, batch: NoiseBatch) -> Tensor:
         """Return the mean absolute error of the student's points. A step's error trains that step's call alone."""

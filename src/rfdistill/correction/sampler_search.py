@@ -12,6 +12,7 @@ from statistics import geometric_mean
 
 from rfdistill.correction.budget import RANKED_SAMPLERS
 from rfdistill.correction.context import SearchContext
+from rfdistill.correction.teacher_paths import PATH_START
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
@@ -21,7 +22,7 @@ from rfdistill.results.details import PATH_DISTANCE, SamplerTrial
 log = logging.getLogger(__name__)
 
 _SHIFT_RATIO = 1.5  # between neighbouring time shifts
-_FIRST_START, _START_STEP, _LAST_START = 0.2, 0.1, 0.7
+_START_STEP, _LAST_START = 0.1, 0.7
 
 Move = Callable[[Sampling], Sampling]  # returns a neighbour, or the same sampling if it has none in that direction
 
@@ -43,16 +44,11 @@ class SamplerScores:
         """The sampling with the lowest mean FD over the judges, and so the hardest baseline for a correction."""
         return min(self.scores, key=self.mean_fd)
 
-    def get_scores_in(self, features: str) -> dict[Sampling, Estimate]:
-        """Return the score of each sampling that has one in `features`, which may be `PATH_DISTANCE`."""
-        if features == PATH_DISTANCE:
-            return self.distances
-        return {sampling: estimates[features] for sampling, estimates in self.scores.items()}
-
     def best_in(self, features: str) -> Sampling:
-        """Return the sampling with the lowest score in `features`."""
-        scores = self.get_scores_in(features)
-        return min(scores, key=lambda sampling: scores[sampling].value)
+        """Return the sampling with the lowest FD in `features`, or the nearest if that is `PATH_DISTANCE`."""
+        if features == PATH_DISTANCE:
+            return min(self.distances, key=lambda sampling: self.distances[sampling].value)
+        return min(self.scores, key=lambda sampling: self.scores[sampling][features].value)
 
     def to_trials(self, samplings: Iterable[Sampling]) -> list[SamplerTrial]:
         """Return a record of each of `samplings` and its scores, for the run's results."""
@@ -82,7 +78,9 @@ def search_samplers(
     `extra_features` are scored too, but do not steer. The cost is added to `stage`.
     """
     results, teacher = SamplerScores({}, judges), context.teacher.with_precision(context.precision)
-    names, meter = list(dict.fromkeys([*judges, *extra_features])), context.load_path_meter(requested)
+    first = _change_sampler("multistep", requested.with_sampler("euler"))
+    first = replace(first, start=PATH_START) if context.is_start_free else first
+    names, meter = list(dict.fromkeys([*judges, *extra_features])), context.load_path_meter(first)
 
     def measure_distance(sampling: Sampling) -> float | None:
         """Return the paired distance under `sampling`, or None if it is new and the trials are used up."""
@@ -101,8 +99,7 @@ def search_samplers(
     for sampling in (requested, *stock):
         measure_distance(sampling)
     moves = list(_iter_moves(context.is_start_free))
-    first = _change_sampler("multistep", requested.with_sampler("euler"))
-    _descend(replace(first, start=_FIRST_START) if context.is_start_free else first, moves, measure_distance)
+    _descend(first, moves, measure_distance)
     nearest = results.best_in(PATH_DISTANCE)
     for sampling in (requested, nearest):
         measure_fd(sampling)
@@ -150,4 +147,6 @@ def _change_sampler(name: str, sampling: Sampling) -> Sampling:
     if sampling.evaluations <= {"multistep": 1, "multistep_euler": 2}.get(name, 0):
         name = "euler"  # it is the same, with so few steps
     changed = sampling.with_sampler(name)
-    return changed if changed.calls == sampling.calls else sampling
+    if changed.calls != sampling.calls:
+        return sampling
+    return changed if changed.nfe > 1 else replace(changed, shift=1.0)

@@ -1,7 +1,7 @@
 """The teacher's paths, from which `solver` and `paths` learn: where many of its steps take a student's noise."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -13,7 +13,16 @@ from rfdistill.flow.fields import GuidedField, VelocityField
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 
-_LATEST_START = 0.2  # a later Gaussian start is a blur, which the student then learns to make up for
+PATH_START = 0.2  # a later Gaussian start is a blur, which the student then learns to make up for
+
+
+def build_many_step_sampling(student: Sampling) -> Sampling:
+    """Return the teacher's sampling that the `student` sampling is held against.
+
+    It has a Gaussian start if the student has one. Otherwise what that start alone changes would swamp the distance.
+    """
+    steps, start = count_path_steps(student.evaluations), min(student.start, PATH_START)
+    return Sampling(steps, "multistep", student.shift, student.guidance, start)
 
 
 @dataclass(frozen=True)
@@ -25,14 +34,14 @@ class TeacherPaths:
 
     @cached_property
     def _sampling(self) -> Sampling:
-        """The teacher's own sampling, which gives its start and guidance."""
-        return replace(self.student, start=min(self.student.start, _LATEST_START))
+        """The teacher's own sampling, which gives its start and about how many steps it takes."""
+        return build_many_step_sampling(self.student)
 
     @cached_property
     def _times(self) -> list[float]:
         """The teacher's grid: the student's, with each step divided."""
         ends = [self._sampling.start, *self.student.times[1:]]
-        step = (1 - ends[0]) / count_path_steps(self.student.evaluations)
+        step = (1 - ends[0]) / self._sampling.nfe
         times = ends[:1]
         for first, last in pairwise(ends):
             parts = max(2, math.floor((last - first) / step + 0.5))

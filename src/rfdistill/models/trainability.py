@@ -40,7 +40,7 @@ def check_trainable(network: Network, shape: tuple[int, ...], through_input: boo
         except Exception as error:
             raise UserError(
                 f"Matching needs the gradient of {name} with respect to its image, and there is none "
-                f"({describe_user_error(error)}): set improve.corrections=[spans]"
+                f"({describe_user_error(error)}): set improve.corrections=[paths]"
             ) from error
     try:
         torch.save(copy.module.state_dict(), stored := io.BytesIO())

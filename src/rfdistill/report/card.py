@@ -49,7 +49,7 @@ def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
     if sampling.start:
         sentences.append("The Gaussians of its start are in `start.safetensors`.")
     if sampling.solver and sampling.sampler == "euler":
-        sentences.append(f"So does diffusers' `DDIMPipeline`, with `num_inference_steps={sampling.nfe}`.")
+        sentences.append(f"So does its stock `DDIMScheduler`, with `num_inference_steps={sampling.nfe}`.")
     if teacher.prediction in ("data", "noise") and not sampling.solver and SAMPLERS[sampling.sampler].calls_at_step_end:
         sentences.append("The last step is Euler's.")
     if (channels := teacher.guidance_channels) is not None:
