@@ -15,7 +15,7 @@ import torch
 from rfdistill.data.images import quantize_pixels
 from rfdistill.flow.keys import draw_noise
 
-_TEST_NOISE = 0, "test", "samples"  # the key of a run's scored samples, at seed 0
+TEST_NOISE = 0, "test", "samples"  # the key of a run's scored samples, at seed 0
 _BATCH_SIZE = 20
 
 
@@ -36,7 +36,7 @@ def main() -> None:
     scheduler = getattr(diffusers, arguments.scheduler).from_config(pipeline.scheduler.config)
     shape = unet.config.in_channels, unet.config.sample_size, unet.config.sample_size
     batches = []
-    for noise in draw_noise(_TEST_NOISE, range(arguments.samples), shape).split(_BATCH_SIZE):
+    for noise in draw_noise(TEST_NOISE, range(arguments.samples), shape).split(_BATCH_SIZE):
         scheduler.set_timesteps(arguments.steps, device)
         x = noise.to(device) * scheduler.init_noise_sigma
         for timestep in scheduler.timesteps:
