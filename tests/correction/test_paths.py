@@ -32,7 +32,8 @@ def test_paths_follow_the_flow_of_a_gaussian_at_their_stated_cost(student):
 
 def test_the_fitted_solver_is_the_least_squares_one_and_is_nearer_on_new_noise():
     teacher, grid = Gaussian(VARIANCES), Sampling(3, "multistep")
-    solver, paths = fit_linear_solver(teacher, grid, NOISE, None, batch_size=5), TeacherPaths(teacher, grid)
+    paths = TeacherPaths(teacher, grid)
+    solver = fit_linear_solver(paths, NOISE, None, batch_size=5)
     columns, x = [NOISE.flatten().numpy()], NOISE
     for t, target in zip(grid.times, paths.trace(NOISE, None), strict=False):
         columns.append(teacher(x, torch.full((16,), t).double(), None).flatten().numpy())

@@ -108,6 +108,7 @@ def correct_teacher(run: Run, context: SearchContext, corrections: list[str], se
     samplers = search(context, requested, judges, steering, "search sampler")
     baseline = samplers.best if is_sampler_free else requested
     start = plan.adapt_sampling(samplers.best_in(context.features), corrections) if is_sampler_free else requested
+    context.path_start = samplers.find_path_start(start)
     teacher = context.score_teacher(start, samplers.scores.get(start, {}).get(context.features))
     best = plan.run_corrections(context, teacher, requested, corrections)
 

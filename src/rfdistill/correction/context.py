@@ -20,7 +20,7 @@ from rfdistill.correction.teacher_features import (
     TeacherFeatures,
     fit_principal_components,
 )
-from rfdistill.correction.teacher_paths import build_many_step_sampling
+from rfdistill.correction.teacher_paths import PATH_START, build_many_step_sampling
 from rfdistill.data.images import ImageSet
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
 from rfdistill.evaluation.metrics import ReferenceFeatures
@@ -100,6 +100,7 @@ class SearchContext:
     validation_images: ImageSet  # as pixels
     requested: Sampling
     is_start_free: bool
+    path_start: float = PATH_START  # the latest Gaussian start of the teacher's paths
     costs: list[StageCost] = field(default_factory=list)
     trials: list[SearchTrial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
@@ -148,7 +149,7 @@ class SearchContext:
 
     def load_path_meter(self, sampling: Sampling, name: str = "search") -> PathMeter:
         """Return the meter of the paired distance for the calls and start of `sampling`, to "search" or "confirm"."""
-        many_steps = build_many_step_sampling(replace(sampling, shift=self.requested.shift))
+        many_steps = build_many_step_sampling(replace(sampling, shift=self.requested.shift), self.path_start)
         if (name, many_steps) not in self._path_meters:
             self._path_meters[name, many_steps] = PathMeter(
                 name=name,

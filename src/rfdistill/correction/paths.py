@@ -90,7 +90,7 @@ def distill_paths(context: SearchContext, start: Candidate, requested: Sampling,
 
     A large budget is spent in two rounds, and the second is left to the next correction if the first did little.
     """
-    paths, sampling = TeacherPaths(start.network, start.sampling), start.sampling
+    paths, sampling = TeacherPaths(start.network, start.sampling, context.path_start), start.sampling
     count = passes // (paths.calls + TRAINING_PASSES * sampling.calls)
     if count < 2 * _WANTED_STEPS * MIN_BATCH_SIZE:
         return context.score_candidate("paths", _train(context, "paths", start.network, paths, count), sampling)

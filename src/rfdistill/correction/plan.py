@@ -1,5 +1,6 @@
 """Which corrections run, in what order, and on what share of the budget."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
 from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSettings
+
+log = logging.getLogger(__name__)
 
 _FEW_STEPS = 8  # up to this many steps, the discretisation error is worth distilling away
 _MIN_STEPS = 8  # of training, below which a budget is refused
@@ -95,7 +98,11 @@ def run_corrections(context: SearchContext, teacher: Candidate, requested: Sampl
         reserved = reserved_passes(context.budget, requested, remaining, context.confirms_by_distance)
         available = max(0, context.budget.passes - context.spent_passes - reserved)
         share = correction.share if remaining > 1 else 1
-        current = correction.correct(context, current, requested, round(available * share))
+        result = correction.correct(context, current, requested, round(available * share))
+        if name in LEARN_FROM_PATHS and (result.score - current.score).is_significantly_positive:
+            log.info("  %s is left out: it makes the samples worse.", name)  # the teacher's paths have errors too
+            continue
+        current = result
         # The search has few samples, so it only rules out a clear step back. The confirmation decides.
         if best is teacher or not (current.score - best.score).is_significantly_positive:
             best = current

@@ -50,6 +50,15 @@ class SamplerScores:
             return min(self.distances, key=lambda sampling: self.distances[sampling].value)
         return min(self.scores, key=lambda sampling: self.scores[sampling][features].value)
 
+    def find_path_start(self, chosen: Sampling) -> float:
+        """Return the latest start of the paths that a student with the `chosen` sampling should learn from.
+
+        Where FD chose a later start than the distance would, the Gaussians know more than the teacher does up to
+        there. The paths then start as much later, or they would teach its errors back.
+        """
+        nearest = self.best_in(PATH_DISTANCE) if self.distances else chosen
+        return round(PATH_START + max(0.0, chosen.start - nearest.start), 2)
+
     def to_trials(self, samplings: Iterable[Sampling]) -> list[SamplerTrial]:
         """Return a record of each of `samplings` and its scores, for the run's results."""
         return [

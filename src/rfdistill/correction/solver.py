@@ -11,7 +11,7 @@ from torch import Tensor
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.teacher_paths import TeacherPaths
 from rfdistill.flow import keys
-from rfdistill.flow.fields import GuidedField, VelocityField
+from rfdistill.flow.fields import GuidedField
 from rfdistill.flow.linear_solver import LinearSolver, weighted_sum
 from rfdistill.flow.sampling import Sampling
 from rfdistill.runtime import ranks
@@ -21,14 +21,13 @@ _RIDGE = 1e-6  # relative to the terms' size: on a straight flow, the velocities
 
 
 @torch.no_grad()
-def fit_linear_solver(
-    field: VelocityField, sampling: Sampling, noise: Tensor, labels: Tensor | None, batch_size: int
-) -> LinearSolver:
-    """Return the solver on the grid of `sampling` whose points are nearest, in least squares, to the field's paths.
+def fit_linear_solver(paths: TeacherPaths, noise: Tensor, labels: Tensor | None, batch_size: int) -> LinearSolver:
+    """Return the solver on the student's grid whose points are nearest, in least squares, to the `paths` from `noise`.
 
     Step by step, the path's next point is regressed on the first point and on the solver's own velocities so far.
     """
-    paths, guided = TeacherPaths(field, sampling), GuidedField(field, sampling.guidance)
+    field, sampling = paths.teacher, paths.student
+    guided = GuidedField(field, sampling.guidance)
     batches = [slice(first, first + batch_size) for first in range(0, len(noise), batch_size)]
     batch_labels = [None if labels is None else labels[rows] for rows in batches]
     targets = zip(*(paths.trace(noise[rows], y) for rows, y in zip(batches, batch_labels, strict=True)), strict=True)
@@ -48,7 +47,8 @@ def fit_linear_solver(
 def fit_solver(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
     """Fit a solver for the network of `start`, on its grid and in at most about `passes`, and score it."""
     grid, network = start.sampling, start.network
-    passes_per_path = TeacherPaths(network, grid).calls + grid.calls
+    paths = TeacherPaths(network, grid, context.path_start)
+    passes_per_path = paths.calls + grid.calls
     count = min(max(passes // passes_per_path, MIN_PATHS), _MAX_PATHS)
     request = context.streams.sample_request("solver", count, grid)
 
@@ -56,7 +56,7 @@ def fit_solver(context: SearchContext, start: Candidate, requested: Sampling, pa
         """Draw the noise, and fit the solver to the paths from it."""
         noise = keys.draw_noise(request.key, range(count), context.evaluator.shape).to(network.device)
         labels = None if request.labels is None else request.labels.to(network.device)
-        return fit_linear_solver(network, grid, noise, labels, context.evaluator.batch_size)
+        return fit_linear_solver(paths, noise, labels, context.evaluator.batch_size)
 
     def load_or_fit(record_name: str) -> LinearSolver:
         """Return the stored solver, and fit it first if the run has none."""

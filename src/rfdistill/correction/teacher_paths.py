@@ -16,12 +16,12 @@ from rfdistill.flow.sampling import Sampling
 PATH_START = 0.2  # a later Gaussian start is a blur, which the student then learns to make up for
 
 
-def build_many_step_sampling(student: Sampling) -> Sampling:
+def build_many_step_sampling(student: Sampling, latest_start: float) -> Sampling:
     """Return the teacher's sampling that the `student` sampling is held against.
 
-    It has a Gaussian start if the student has one. Otherwise what that start alone changes would swamp the distance.
+    It shares the student's Gaussian start, up to `latest_start`: what that alone changes would swamp the distance.
     """
-    steps, start = count_path_steps(student.evaluations), min(student.start, PATH_START)
+    steps, start = count_path_steps(student.evaluations), min(student.start, latest_start)
     return Sampling(steps, "multistep", student.shift, student.guidance, start)
 
 
@@ -31,11 +31,12 @@ class TeacherPaths:
 
     teacher: VelocityField
     student: Sampling
+    latest_start: float = PATH_START
 
     @cached_property
     def _sampling(self) -> Sampling:
         """The teacher's own sampling, which gives its start and about how many steps it takes."""
-        return build_many_step_sampling(self.student)
+        return build_many_step_sampling(self.student, self.latest_start)
 
     @cached_property
     def _times(self) -> list[float]:
