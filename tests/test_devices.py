@@ -7,12 +7,13 @@ from support.builders import build_seeded, build_tiny_unet
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from rfdistill.correction.matching import MatchingModule
-from rfdistill.correction.paths import NoiseBatch, PathModule
+from rfdistill.correction.paths import PathModule, PathStream
 from rfdistill.correction.spans import SpanModule
 from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures
 from rfdistill.correction.teacher_paths import TeacherPaths
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
+from rfdistill.evaluation.evaluator import SampleRequest
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.linear_solver import LinearSolver
@@ -115,8 +116,9 @@ def test_a_step_along_paths_stays_on_the_gpu(teacher):
     teacher = teacher.with_start(GaussianStart(*(torch.ones(shape, device=GPU) for shape in shapes)))
     table = LinearSolver((0.3, 1.0), ((1.0,), (1.0, 0.7)))
     paths = TeacherPaths(teacher, Sampling(1, "fitted", guidance=2.0, start=0.3, solver=table))
-    batch = NoiseBatch(make_gpu_batch().x, make_gpu_batch().labels, torch.ones(4, device=GPU))
-    assert_step_stays_on_gpu(PathModule(teacher, paths, RECIPE, (0,)), batch)
+    request = SampleRequest((0,), 4, paths.student, torch.zeros(4, dtype=torch.long))
+    batch = PathStream(paths, request, (1, 8, 8), batch_size=2, parts=1, device=GPU).batch(1)
+    assert_step_stays_on_gpu(PathModule(teacher, paths.student, RECIPE, (0,)), batch)
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])

@@ -70,7 +70,7 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
     stdout, stderr = finished_improve.stdout, finished_improve.stderr
     assert details["accepted"] and details["features"] == "own" and details["confirmation"].get("distance") is None
     assert details["corrections"] == ["solver", "paths", "matching"] and rows["improved"]["sampler"] == "fitted"
-    assert len(details["samplers"]) < len(details["ranking"]) and rows["best_sampler"]["start"] > 0
+    assert len(details["samplers"]) < len(details["ranking"])
     assert rows["improved"]["fd"] < rows["best_sampler"]["fd"] <= rows["teacher"]["fd"]
     assert rows["improved"]["fd_vs_best"] == rows["improved"]["fd"] - rows["best_sampler"]["fd"]
     assert {row["network_calls"] for row in rows.values()} == {2}
@@ -123,7 +123,9 @@ def test_a_correction_that_only_looked_good_fails_its_confirmation(run_improve, 
         return Candidate("lucky", worse, start.sampling, Estimate(0.0, start.score.samples, start.score.reference))
 
     monkeypatch.setitem(plan.CORRECTIONS, "matching", plan.Correction(overrated_correction, 1.0))
-    confirmation = run_improve(*CORRECTIONS_ONLY, "improve.corrections=[matching]")["confirmation"]
+    confirmation = run_improve(*CORRECTIONS_ONLY, "improve.corrections=[matching]", "eval.start=null")["confirmation"]
+    rows = rows_by_method(tmp_path)
+    assert rows["best_sampler"]["start"] > 0 and rows["best_sampler"]["fd"] < 0.5 * rows["teacher"]["fd"]
     assert confirmation["fd"] > confirmation["teacher_fd"] and confirmation["images_needed"] is None
     assert_teacher_is_returned(finished_run, tmp_path)
 

@@ -6,7 +6,7 @@ import torch
 from support import user_networks
 from support.builders import build_seeded
 
-from rfdistill.correction.paths import NoiseStream, PathModule
+from rfdistill.correction.paths import PathModule, PathStream
 from rfdistill.correction.solver import fit_linear_solver
 from rfdistill.correction.teacher_paths import TeacherPaths
 from rfdistill.evaluation.evaluator import SampleRequest
@@ -49,14 +49,16 @@ def test_the_fitted_solver_is_the_least_squares_one_and_is_nearer_on_new_noise()
 
 def build_module_and_stream(parts):
     teacher, sampling = as_network(build_seeded(user_networks.Mlp, width=16)), Sampling(2)
-    module = PathModule(teacher, TeacherPaths(teacher, sampling), TrainingRecipe(1, 1e-3, 0, 0.0, 0.0), (0,))
-    return module, NoiseStream(SampleRequest((0,), 9, sampling, torch.arange(9)), (1, 8, 8), batch_size=3, parts=parts)
+    module = PathModule(teacher, sampling, TrainingRecipe(1, 1e-3, 0, 0.0, 0.0), (0,))
+    request = SampleRequest((0,), 9, sampling, torch.arange(9))
+    return module, PathStream(TeacherPaths(teacher, sampling), request, (1, 8, 8), 3, parts, torch.device("cpu"))
 
 
 def test_the_loss_is_each_steps_own_error_with_no_gradient_between_steps():
     module, stream = build_module_and_stream(parts=1)
     batch, weight = stream.batch(1), module.network.module.last.weight
     targets = TeacherPaths(module.field, Sampling(2)).trace(batch.noise, batch.labels)
+    assert batch.labels.tolist() == [3, 4, 5] and batch.noise.equal(keys.draw_noise((0,), range(3, 6), (1, 8, 8)))
     x, expected = batch.noise, 0
     for t, target in zip((0.0, 0.5), targets, strict=True):
         x = x.detach() + 0.5 * module.network(x.detach(), torch.full((3,), t), batch.labels)

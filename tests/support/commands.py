@@ -35,6 +35,7 @@ SMALL_IMPROVE = [
     *SMALL_TRAIN,
     "eval.nfe=2",
     "eval.features=classifier",
+    "eval.start=0",  # the digits' Gaussians alone beat so weak a teacher, and would leave nothing to correct
     "improve.budget=24000",
     "improve.batch_size=16",
 ]

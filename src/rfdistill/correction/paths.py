@@ -4,7 +4,7 @@ After SFD (Zhou et al., arXiv 2409.19681). The result is a model for one grid an
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -22,63 +22,77 @@ from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.module import TrainingModule
 
 MIN_BATCH_SIZE = 2
+_TRACED_AT_ONCE = 32  # paths
 _WANTED_STEPS = 96  # a small budget shrinks the batch before it cuts into these
 _FIRST_STEP_CHANGE = 0.035  # sets the learning rate: the velocity's relative change in a first step
 _WORTHWHILE_RATIO = 0.9  # a second round follows only if the first left less than this share of the distance
 
 
 @dataclass
-class NoiseBatch:
-    """Starting noise `[B, ...]` with its labels, and the weight `[B]` of each row in the loss."""
+class PathBatch:
+    """Starting noise `[B, ...]`, the teacher's points `[B, steps, ...]`, and each row's weight in the loss."""
 
     noise: Tensor
-    labels: Tensor | None
+    targets: Tensor
     weights: Tensor
+    labels: Tensor | None
 
-    def split(self, count: int) -> list["NoiseBatch"]:
+    def split(self, count: int) -> list["PathBatch"]:
         """Split the batch into `count` consecutive parts of equal size."""
         labels = [None] * count if self.labels is None else self.labels.tensor_split(count)
-        parts = zip(self.noise.tensor_split(count), labels, self.weights.tensor_split(count), strict=True)
-        return [NoiseBatch(*part) for part in parts]
+        tensors = (tensor.tensor_split(count) for tensor in (self.noise, self.targets, self.weights))
+        return [PathBatch(*part) for part in zip(*tensors, labels, strict=True)]
 
 
-@dataclass(frozen=True)
-class NoiseStream:
-    """A batch stream of the noise and labels of a `request`, `batch_size` rows a step.
+@dataclass
+class PathStream:
+    """A batch stream of the teacher's `paths` from the noise and labels of a `request`, `batch_size` of them a step.
 
     A batch that does not divide into `parts`, the ranks times the micro-batches, is filled up with rows of weight 0.
     """
 
+    paths: TeacherPaths
     request: SampleRequest
     shape: tuple[int, ...]
     batch_size: int
     parts: int
+    device: torch.device
+    _traced: dict[int, PathBatch] = field(default_factory=dict)
 
-    def batch(self, step: int) -> NoiseBatch:
-        """Return this rank's part of the batch of `step`."""
-        size, first = math.ceil(self.batch_size / self.parts) * self.parts, step * self.batch_size
-        indices = ranks.shard_range(range(first, first + size))
-        rows, labels = torch.tensor(indices), self.request.labels
-        return NoiseBatch(
-            noise=keys.draw_noise(self.request.key, indices, self.shape),
-            labels=None if labels is None else labels[rows % len(labels)],
-            weights=torch.where(rows < first + self.batch_size, size / self.batch_size, 0.0),
-        )
+    def batch(self, step: int) -> PathBatch:
+        """Return this rank's part of the batch of `step`. Small batches are traced several at once, which is faster."""
+        if step not in self._traced:
+            count = max(1, _TRACED_AT_ONCE // self.batch_size)
+            steps = range(step - step % count, min(step - step % count + count, self.request.count // self.batch_size))
+            self._traced = dict(zip(steps, self._trace(steps).split(len(steps)), strict=True))
+        return self._traced[step]
+
+    def _trace(self, steps: range) -> PathBatch:
+        """Return this rank's part of the batches of `steps`, as one batch."""
+        size = math.ceil(self.batch_size / self.parts) * self.parts
+        shard = ranks.shard_range(range(size))
+        spans = [range(step * self.batch_size + shard.start, step * self.batch_size + shard.stop) for step in steps]
+        noise = torch.cat([keys.draw_noise(self.request.key, span, self.shape) for span in spans]).to(self.device)
+        labels = self.request.labels
+        if labels is not None:
+            labels = labels[torch.tensor(spans).flatten() % len(labels)].to(self.device)
+        weights = [size / self.batch_size if row < self.batch_size else 0.0 for row in shard] * len(steps)
+        return PathBatch(noise, torch.stack(self.paths.trace(noise, labels), 1), noise.new_tensor(weights), labels)
 
 
 class PathModule(TrainingModule):
-    """Trains a copy of `start`, so that each step of the student's sampling lands on the teacher's `paths`."""
+    """Trains a copy of `start`, so that each step of `sampling` lands on the teacher's path."""
 
-    def __init__(self, start: Network, paths: TeacherPaths, recipe: TrainingRecipe, key: keys.Key) -> None:
+    def __init__(self, start: Network, sampling: Sampling, recipe: TrainingRecipe, key: keys.Key) -> None:
         super().__init__(start.clone(), recipe, key)
-        self._paths, self._solver = paths, paths.student.solver or paths.student.to_linear_solver(start.rules)
+        self._sampling, self._solver = sampling, sampling.solver or sampling.to_linear_solver(start.rules)
 
-    def loss(self, batch: NoiseBatch) -> Tensor:
+    def loss(self, batch: PathBatch) -> Tensor:
         """Return the mean absolute error of the student's points. A step's error trains that step's call alone."""
-        sampling, labels, solver = self._paths.student, batch.labels, self._solver
+        sampling, labels, solver = self._sampling, batch.labels, self._solver
         guided = GuidedField(self.network, sampling.guidance)
         terms, errors = [sampling.apply_start(self.network, batch.noise, labels)], []
-        for t, target in zip(solver.times[:-1], self._paths.trace(batch.noise, labels), strict=True):
+        for t, target in zip(solver.times[:-1], batch.targets.unbind(1), strict=True):
             velocity = guided(solver.combine(terms), batch.noise.new_full((len(target),), t), labels, t)
             errors.append((solver.combine([*terms, velocity]) - target).abs().flatten(1).mean(1))
             terms.append(velocity.detach())
@@ -112,8 +126,8 @@ def _train(context: SearchContext, name: str, start: Network, paths: TeacherPath
     steps = max(1, count // batch_size)
     request = context.streams.sample_request(name, steps * batch_size, sampling)
     parts = ranks.get_world_size() * context.networks.trainer.settings.accumulate
-    stream = NoiseStream(request, context.evaluator.shape, batch_size, parts)
+    stream = PathStream(paths, request, context.evaluator.shape, batch_size, parts, start.device)
     lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("adam", first_time=sampling.times[0])
     recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9)
     passes = request.count * (paths.calls + TRAINING_PASSES * sampling.calls)
-    return context.train(name, lambda: PathModule(start, paths, recipe, request.key), stream, passes)
+    return context.train(name, lambda: PathModule(start, sampling, recipe, request.key), stream, passes)
