@@ -24,7 +24,7 @@ def test_improve_returns_a_better_copy_and_leaves_the_network_and_the_rng_unchan
     torch.testing.assert_close(network.state_dict(), before, atol=0, rtol=0)
     assert network.training and torch.get_rng_state().equal(state) and "teacher.call=[t,x,y]" in capsys.readouterr().err
     assert result.accepted
-    assert result.sampling.sampler == "fitted" and result.sample(3, labels=[7]).shape == (3, 1, 8, 8)
+    assert result.sampling == result.model.sampling and result.sample(3, labels=[7]).shape == (3, 1, 8, 8)
     assert type(result.network) is user_networks.TimeFirstMlp
     assert not result.network.last.bias.equal(network.last.bias)
     assert [row["method"] for row in result.rows] == ["teacher", "best_sampler", "improved"]

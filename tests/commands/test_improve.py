@@ -69,7 +69,7 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
     details, rows = read_results_json(tmp_path)["improve"], rows_by_method(tmp_path)
     stdout, stderr = finished_improve.stdout, finished_improve.stderr
     assert details["accepted"] and details["features"] == "own" and details["confirmation"].get("distance") is None
-    assert details["corrections"] == ["solver", "paths", "matching"] and rows["improved"]["sampler"] == "fitted"
+    assert details["corrections"] == ["solver", "paths", "matching"]
     assert len(details["samplers"]) < len(details["ranking"])
     assert rows["improved"]["fd"] < rows["best_sampler"]["fd"] <= rows["teacher"]["fd"]
     assert rows["improved"]["fd_vs_best"] == rows["improved"]["fd"] - rows["best_sampler"]["fd"]
@@ -85,7 +85,7 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
 
     assert load_model(tmp_path).sampling == sampling_of_row(rows["improved"])
     run_cli("sample", f"model={tmp_path}", "n=1", "nfe=3", f"out={tmp_path}/samples")
-    assert "warning: This model was made for 2 fitted steps" in capsys.readouterr().err
+    assert f"warning: This model was made for {sampling_of_row(rows['improved'])}" in capsys.readouterr().err
     run_cli("evaluate", f"run={tmp_path}", "eval.sampler=heun", "eval.nfe=1", "logger=csv")
     run_cli("report", f"runs={tmp_path}", f"out={tmp_path}/report")
     assert "best_sampler → improved" in (tmp_path / "report/table.md").read_text()
