@@ -29,7 +29,7 @@ def test_a_run_directory_has_the_documented_files_and_fields(finished_run):
     for name in ("report.html", "config.yaml", "figures/samples.png", "teacher/config.json", "model/README.md"):
         assert (finished_run / name).is_file()
     saved = read_results_json(finished_run)
-    assert saved["format_version"] == 3 and saved["mixing"].keys() >= {"xi", "xi_stderr", "R", "R_pd", "C", "D"}
+    assert saved["format_version"] == 4 and saved["mixing"].keys() >= {"xi", "xi_stderr", "R", "R_pd", "C", "D"}
     assert [(row["nfe"], row["method"]) for row in saved["rows"]] == [(n, m) for n in (2, 4) for m in METHODS]
     fields = "method scale xi nfe network_calls samples risk features fd kid precision recall accuracy confidence"
     assert saved["rows"][0].keys() >= set(fields.split())

@@ -25,6 +25,7 @@ from rfdistill.models.network import extrapolate_weights
 
 CPU = torch.device("cpu")
 WEIGHTS_FILE = "diffusion_pytorch_model.safetensors"
+OUR_FILES = ("README.md", "rfdistill.json", "sample.py", "sampler.safetensors")
 EXPORT_INFO = ExportInfo((1, 8, 8), (1, 8, 8), list("0123456789"), Sampling(4, shift=3.0))
 
 PLAIN_DIFFUSERS_SCRIPT = """
@@ -164,7 +165,7 @@ def test_an_accelerate_checkpoint_comes_back_with_its_ema_replaced(tmp_path, opt
     loaded = folders.load_network(tmp_path / "checkpoint-9")
     assert loaded.module.conv_in.bias.equal(ema.module.conv_in.bias.float())
     export_model(tmp_path / "model", {"a": [1.0]}, {"a": loaded.with_module(new.module)}, EXPORT_INFO, "card")
-    assert {path.name for path in (tmp_path / "model").iterdir()} == {"unet", "unet_ema", "README.md", "rfdistill.json"}
+    assert {path.name for path in (tmp_path / "model").iterdir()} == {"unet", "unet_ema", *OUR_FILES}
     path = tmp_path / f"model/unet_ema/diffusion_pytorch_model.{file}"
     assert (torch.load if file == "bin" else load_file)(path)["conv_in.bias"].equal(new.module.conv_in.bias.half())
     assert file != "bin" or EMAModel.from_pretrained(path.parent, UNet2DModel).decay == 0.99
