@@ -2,14 +2,16 @@
 # The FD is measured by judges: the feature extractors in eval.features, which nothing is trained on.
 # Unset, the budget is 103,000 forward passes and 18,000 a network call. Where the whole command would then take over
 # half an hour, it is reduced, with the control, the curve and the sizes of the scoring that you have not typed.
-budget: null # forward passes of one image, as 175000, or a time, as 20min
+budget: null # forward passes of one image, as 175000, or a time, as 20min; raise it to continue a finished run
 # directions steps away from weaker models. solver fits the sampler's coefficients, and paths the weights, to where
 # many of the teacher's steps go. spans distills the mean velocity across each step. matching lowers the FD itself.
 corrections: null # which of directions, spans, solver, paths and matching to run; unset, those that suit the steps
 control: true # also train the teacher on for the same compute, as a comparison
 curve: null # other numbers of network calls to score the teacher at, for the figure; unset, one; [] for none
 batch_size: 32
-features: null # the feature extractor that steers the search; unset, the teacher's hidden layers, and so no judge
+# What matching trains on: a list of timm/<name>, dinov2 and own, the teacher's hidden layers. Unset, it is
+# timm/resnet50.a1_in1k for pictures, and else own. One name without brackets also steers the search, in the judges' place.
+features: null
 search_samples: null # samples for each FD of the search; unset, this and the next follow from the budget
 confirm_samples: null # samples for the last check of the gain, on validation images that the search did not see
 

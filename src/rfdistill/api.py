@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from rfdistill.commands import improve as command
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
+from rfdistill.correction.continuation import raise_budget
 from rfdistill.data.in_memory import write_images
 from rfdistill.errors import UserError, require
 from rfdistill.flow.gaussian_start import GaussianStart
@@ -25,8 +27,10 @@ from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import read_results
 from rfdistill.results.selection import flatten_config
+from rfdistill.runs.directory import RunDirectory
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import execute_run
+from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runtime import console
 from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.settings.experiment import ExperimentSettings
@@ -139,8 +143,8 @@ def improve(
             array, or the path of a folder or archive. They are split into training, validation and test images.
         labels: A class for each image, if `images` has none. With a path for `images`, the path of a table.
         nfe: The number of sampler steps to make the network for. An Euler step without guidance is one network call.
-        out: A run directory to keep, with the report. The same call then continues an interrupted run. By default,
-            nothing is kept.
+        out: A run directory to keep, with the report. The same call then continues an interrupted run, and with a
+            larger `budget` a finished one. By default, nothing is kept.
         budget: The compute to spend: forward passes of one image, as 175_000, or a time, as "20min". By default,
             103,000 passes and 18,000 more for each network call of a sample. The final scoring is extra.
         control: Whether to also train the original on for the same compute, as a comparison. It takes as long again.
@@ -242,13 +246,13 @@ def improve(
         typed_keys = (*flatten_config(settings), *(f"eval.{key}" for key in settings if key in values["eval"]))
         job = Job("improve", values, folder, typed_keys=typed_keys)
         with torch.enable_grad():
-            execute_run(job, experiment, command.improve_and_report, command.check_inputs, device, model)
+            prepare = partial(command.prepare_inputs, folder)
+            execute_run(job, experiment, command.improve_and_report, prepare, device, model, raise_budget)
 
         results, improved = read_results(folder), copy_module(network)
         assert results.improve is not None
-        if (folder / "checkpoints" / "improved").exists():  # a fitted solver alone changes no weight
-            corrected = folders.restore_network(folder / "checkpoints" / "improved", teacher)
-            improved.load_state_dict(corrected.module.state_dict())
+        if weights := _find_improved_weights(folder):
+            improved.load_state_dict(folders.restore_network(weights, teacher).module.state_dict())
         return Improvement(
             network=improved,
             accepted=results.improve.accepted,
@@ -263,6 +267,15 @@ def improve(
                 call=call if teacher.call_function else None,
             ),
         )
+
+
+def _find_improved_weights(folder: Path) -> Path | None:
+    """Return where the finished run in `folder` keeps its improved network, or None if no weight has changed."""
+    directory = RunDirectory(folder, id="")
+    outcome = directory.load_stage(OUTCOME_STAGE, Outcome)
+    assert outcome is not None
+    (name,) = outcome.exported_method.weights
+    return None if name == "teacher" else directory.network_path(name)
 
 
 def _prepare_data(images: Any, labels: Any, pixels: Any, scratch: Path) -> dict[str, str]:

@@ -13,6 +13,7 @@ from support.commands import (
     SMALL_IMPROVE,
     SMALL_TRAIN,
     capture_error,
+    read_all_files,
     read_results_json,
     read_until,
     rows_by_method,
@@ -24,7 +25,7 @@ from support.commands import (
 )
 
 from rfdistill import load_model
-from rfdistill.correction import pacing, plan
+from rfdistill.correction import matching, pacing, plan
 from rfdistill.correction.context import Candidate
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.sampling import Sampling
@@ -68,8 +69,13 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
     shutil.copytree(finished_improve.directory, tmp_path, dirs_exist_ok=True)
     details, rows = read_results_json(tmp_path)["improve"], rows_by_method(tmp_path)
     stdout, stderr = finished_improve.stdout, finished_improve.stderr
-    assert details["accepted"] and details["features"] == "own" and details["confirmation"].get("distance") is None
-    assert details["corrections"] == ["solver", "paths", "matching"]
+    assert details["accepted"] and details["trained_on"] == ["own"] and details["confirmation"].get("distance") is None
+    assert details["corrections"] == ["solver", "paths", "matching"] and details["features"] == "judges"
+    assert sum(trial["search"].startswith("matching") for trial in details["trials"]) == 3
+    assert details["confirmation"]["with_noise"]["accepted"] and "With noise of deviation 0.05" in " ".join(
+        stdout.split()
+    )
+    assert details["with_noise"]["classifier"]["after"] < details["with_noise"]["classifier"]["before"]
     assert len(details["samplers"]) < len(details["ranking"])
     assert rows["improved"]["fd"] < rows["best_sampler"]["fd"] <= rows["teacher"]["fd"]
     assert rows["improved"]["fd_vs_best"] == rows["improved"]["fd"] - rows["best_sampler"]["fd"]
@@ -116,12 +122,54 @@ def test_a_direction_that_cannot_help_gets_the_teacher_back(run_improve, finishe
     assert_teacher_is_returned(finished_run, tmp_path)
 
 
-def test_a_correction_that_only_looked_good_fails_its_confirmation(run_improve, finished_run, tmp_path, monkeypatch):
-    def overrated_correction(context, start, requested, passes):
-        """Return a network that is worse than the teacher, with a claimed FD of 0."""
-        worse = extrapolate_weights(start.network, (0.1, start.network.reinitialize((1,))))
-        return Candidate("lucky", worse, start.sampling, Estimate(0.0, start.score.samples, start.score.reference))
+def overrated_correction(context, start, requested, passes):
+    """Return a network that is worse than the teacher, with a claimed FD of 0."""
+    worse = extrapolate_weights(start.network, (0.2, start.network.reinitialize((1,))))
+    return Candidate("lucky", worse, start.sampling, Estimate(0.0, start.score.samples, start.score.reference))
 
+
+def harmful_correction(context, start, requested, passes):
+    """Return that same network, with its true score."""
+    return context.score_candidate(
+        "harm", overrated_correction(context, start, requested, passes).network, start.sampling
+    )
+
+
+def test_an_earlier_gain_survives_a_harmful_correction_and_a_failed_confirmation(run_improve, monkeypatch):
+    monkeypatch.setitem(plan.CORRECTIONS, "solver", plan.Correction(harmful_correction, 0.1))
+    monkeypatch.setitem(plan.CORRECTIONS, "matching", plan.Correction(overrated_correction, 1.0))
+    details = run_improve(*CORRECTIONS_ONLY, "eval.nfe=1", "improve.budget=10000")
+    assert (details["left_out"], details["rejected"]) == (["solver"], ["lucky"])
+    assert details["accepted"] and details["candidate"] == "paths" and details["confirmation"]["stderrs"] > 2.2
+
+
+@pytest.mark.slow
+def test_a_finished_run_goes_on_with_a_larger_budget_and_keeps_its_gain(
+    finished_improve, finished_run, tmp_path, capsys, monkeypatch
+):
+    out = shutil.copytree(finished_improve.directory, tmp_path / "run")
+    command = ["improve", *with_teacher_from(finished_run, *SMALL_IMPROVE, "eval.samples=300"), f"out={out}"]
+    first, files = read_results_json(out)["improve"], read_all_files(out)
+    for too_small in (20000, 24100):
+        assert "raise it to" in capture_error(capsys, *command, f"improve.budget={too_small}")
+    assert "other settings" in capture_error(capsys, *command, "improve.budget=30000", "seed=1")
+    assert read_all_files(out) == files
+
+    run_cli(*command, "improve.budget=30000")
+    second, stderr = read_results_json(out)["improve"], capsys.readouterr().err
+    assert "Training the matching_2" in stderr and "Training the paths" not in stderr
+    assert second["trials"][: len(first["trials"])] == first["trials"] and second["budget"] == 30000
+    assert 29000 < sum(cost["passes"] for cost in second["costs"][:-1]) <= 30000
+    assert second["accepted"] and second["confirmation"]["gain"] <= first["confirmation"]["gain"]
+
+    exported = folders.load_network(out / "model").digest
+    monkeypatch.setattr(matching, "match_features", lambda *arguments: overrated_correction(*arguments[:4]))
+    run_cli(*command, "improve.budget=36000")
+    assert read_results_json(out)["improve"]["rejected"][-1] == "lucky"
+    assert folders.load_network(out / "model").digest == exported
+
+
+def test_a_correction_that_only_looked_good_fails_its_confirmation(run_improve, finished_run, tmp_path, monkeypatch):
     monkeypatch.setitem(plan.CORRECTIONS, "matching", plan.Correction(overrated_correction, 1.0))
     confirmation = run_improve(*CORRECTIONS_ONLY, "improve.corrections=[matching]", "eval.start=null")["confirmation"]
     rows = rows_by_method(tmp_path)
@@ -159,6 +207,9 @@ def test_a_slow_default_is_reduced_and_the_verdict_claims_only_nearness(run_impr
         ("eval.sampler=heun improve.corrections=[spans]", "for Euler steps"),
         ("eval.sampler=heun improve.corrections=[paths]", "one call a step"),
         ("eval.sampler=euler improve.corrections=[solver]", "a sampler of its own"),
+        ("improve.features=[classifier]", "only a judge"),
+        ("improve.features=[resnet]", "are not known"),
+        ("improve.features=[own] improve.corrections=[paths]", "no effect without matching"),
         ("improve.corrections=[spans,paths]", "leave spans out"),
         ("improve.corrections=[matching] improve.short.steps=5", "add directions"),
     ],
@@ -215,6 +266,7 @@ def test_every_correction_works_on_a_batch_norm_unet_and_a_latent_dit(request, t
         *without_teacher_training(*CORRECTIONS_ONLY),
         *SMALL_DIRECTIONS,
         "improve.budget=60000",
+        "improve.features=own",
         f"improve.corrections=[{','.join(corrections)}]",
         f"teacher.path={path}",
         *teacher_args,
@@ -230,6 +282,31 @@ def test_every_correction_works_on_a_batch_norm_unet_and_a_latent_dit(request, t
         assert details["accepted"] and rows["improved"]["fd"] < rows["best_sampler"]["fd"]
         old, new = (torch.load(file) for file in (path, tmp_path / "run/model/checkpoint.pt"))
         assert new["up.1.running_var"].equal(old["up.1.running_var"]) and not new["out.bias"].equal(old["out.bias"])
+
+
+@pytest.mark.slow
+def test_latents_are_matched_in_pretrained_features_under_an_independent_judge(latent_models, tmp_path, capsys):
+    features = "timm/resnet18.a1_in1k@32"
+    run_cli(
+        "improve",
+        *without_teacher_training(*CORRECTIONS_ONLY),
+        f"teacher.path={shutil.copytree(latent_models / 'dit', tmp_path / 'dit')}",
+        "eval.nfe=1",
+        "eval.reference=100",
+        "improve.budget=4000",
+        "improve.corrections=[matching]",
+        f"improve.features=[{features},own]",
+        f"out={tmp_path}/run",
+    )
+    details, card = read_results_json(tmp_path / "run")["improve"], (tmp_path / "run/model/README.md").read_text()
+    assert details["trained_on"] == [features, "own"] and details["judges"] == ["classifier", "dinov2@56"]
+    assert details["independent_judges"] == ["dinov2@56"] and "dinov2@56 joins the judges" in capsys.readouterr().err
+    assert details["accepted"] and "flatters Inception" in card
+    assert "flatters Inception" in (tmp_path / "run/report.html").read_text()
+    run_cli("evaluate", f"run={tmp_path}/run", "eval.nfe=2", "logger=csv")
+    assert {row["features"] for row in read_results_json(tmp_path / "run")["rows"] if row["nfe"] == 2} == {
+        *details["judges"]
+    }
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from rfdistill.correction.confirm import confirm_gain
+from rfdistill.correction.confirm import confirm_gain, count_required_stderrs
 from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.flow import keys
 
@@ -71,3 +71,24 @@ def test_a_gain_is_rejected_when_one_judge_is_significantly_worse():
     confirmation = confirm_gain(before, after, 4000)
     expected = math.sqrt(after["a"].value * after["b"].value / (before["a"].value * before["b"].value))
     assert confirmation.gain == pytest.approx(expected) and confirmation.gain < 0.5 and not confirmation.accepted
+
+
+def test_three_candidates_together_pass_by_luck_no_more_often_than_one():
+    usual = shared = 0
+    for seed in range(400):
+        reference, noise = ReferenceFeatures(draw_features((seed, "real"), 135)), draw_features((seed, "noise"), 500)
+        before, *equals = ({"a": reference.estimate_fd(noise + shift_along(axis, 1.0), None)} for axis in (4, 5, 6, 7))
+        usual += any(confirm_gain(before, after, 270).accepted for after in equals)
+        shared += any(confirm_gain(before, after, 270, count_required_stderrs(3)).accepted for after in equals)
+    assert shared <= 15 < usual  # 2.3% of 400 is 9, with a standard deviation of 3
+    assert count_required_stderrs(1) == pytest.approx(2)
+
+
+def test_a_gain_that_the_independent_judge_does_not_see_is_rejected():
+    reference, noise = ReferenceFeatures(draw_features(("real",), 2000)), draw_features(("noise",), 2000)
+    before, after = (
+        {name: reference.estimate_fd(noise + shift_along(0, shift), None) for name, shift in shifts.items()}
+        for shifts in ({"relative": 3, "stranger": 1}, {"relative": 0.5, "stranger": 1})
+    )
+    assert confirm_gain(before, after, 4000).accepted
+    assert not confirm_gain(before, after, 4000, independent=["stranger"]).accepted

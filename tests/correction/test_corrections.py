@@ -9,6 +9,7 @@ from support.builders import DIGIT_POINTS, build_seeded, build_tiny_unet
 
 from rfdistill.correction import matching
 from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
+from rfdistill.correction.moments import RunningMoments
 from rfdistill.correction.spans import mean_velocity
 from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures, fit_principal_components
 from rfdistill.data.space import PixelRange
@@ -23,21 +24,27 @@ NOISE = keys.draw_noise((0,), range(6), (1, 8, 8))
 LABELS = torch.arange(6)
 
 
-def test_near_the_real_moments_the_gradient_of_fd_is_that_of_the_textbook_formula():
+@pytest.mark.parametrize(
+    ("rows_per_step", "distance"), [(2, 0.01), (40, 0.01), (40, 2.0)], ids=["expanded", "exact, near", "exact, far"]
+)
+def test_the_gradient_of_fd_is_that_of_the_textbook_formula(rows_per_step, distance):
     noise, variances = keys.draw_noise((0,), range(40), (6,)).double(), torch.tensor([0.5, 1, 3.0]).double()
-    matched = torch.linalg.qr(noise[:, :3] - noise[:, :3].mean(0)).Q * (40 * variances).sqrt()
-    features = matched + 0.01 * noise[:, 3:]
+    matched = torch.linalg.qr(noise[:, :3] - noise[:, :3].mean(0)).Q * (39 * variances).sqrt()
+    features = (matched + distance * noise[:, 3:]).requires_grad_()
 
     def fd(rows):
-        mean, covariance = rows.mean(0).numpy(), np.cov(rows.T, bias=True)
+        mean, covariance = rows.mean(0).numpy(), np.cov(rows.T)
         return mean @ mean + np.trace(
             covariance + np.diag(variances) - 2 * scipy.linalg.sqrtm(covariance @ np.diag(variances)).real
         )
 
     nudges = 1e-6 * torch.eye(120).double().reshape(120, 40, 3)[:6]
-    numeric = torch.tensor([(fd(features + nudge) - fd(features - nudge)) / 2e-6 for nudge in nudges])
-    half_gradient = matching.fd_gradient(features, features.mean(0), features.T.cov(correction=0), variances)
-    assert (2 * half_gradient.flatten()[:6] / 40 - numeric).norm() < 0.01 * numeric.norm()
+    rows = features.detach()
+    numeric = torch.tensor([(fd(rows + nudge) - fd(rows - nudge)) / 2e-6 for nudge in nudges])
+    value, loss = RunningMoments(rows, variances, rows_per_step).compute_loss(features)
+    gradient = 2 * torch.autograd.grad(loss, features)[0].flatten()[:6]
+    assert (gradient - numeric).norm() < 0.05 * numeric.norm()  # the loss has 1/40 where the covariance has 1/39
+    assert float(value) == pytest.approx(fd(rows), rel=0.05)
 
 
 def test_the_mean_velocity_takes_one_euler_step_to_where_the_flow_goes():

@@ -29,6 +29,9 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
     results, vae = read_results(job.out), job.out / "model" / "vae"
     reduced = (results.improve and results.improve.reduced) or {}
     settings = apply_reductions(settings, {key: value for key, value in reduced.items() if key not in job.typed_keys})
+    if results.improve and results.improve.added_judge and "eval.features" not in job.typed_keys:
+        features = list(dict.fromkeys([results.headline.features, *(results.improve.judges or ())]))
+        settings = replace(settings, eval=replace(settings.eval, features=features))
     # Load the run's copies of the teacher and autoencoder, which no longer depend on the user's files.
     function = settings.teacher.call if isinstance(settings.teacher.call, str) else None
     teacher = replace(settings.teacher, args=None, weights=None, call=function, vae=str(vae) if vae.is_dir() else None)

@@ -1,21 +1,28 @@
 """The `improve` command: fine-tune a model for a fixed number of network calls, and compare with its best sampler."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
-from rfdistill.correction import confirm, pacing, plan
+from rfdistill.correction import confirm, continuation, pacing, plan
 from rfdistill.correction.budget import Budget, format_duration
-from rfdistill.correction.context import SearchContext
+from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.control import train_control
 from rfdistill.correction.curve import score_teacher_curve
 from rfdistill.correction.early import load_early_checkpoint
+from rfdistill.correction.matched_features import add_matched_features, find_independent_judges
 from rfdistill.correction.sampler_search import SamplerSearch, search_samplers
 from rfdistill.errors import require
 from rfdistill.evaluation.copying import measure_copying
+from rfdistill.evaluation.noisy import noisy_name
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.trainability import check_trainable
-from rfdistill.results.details import PATH_DISTANCE, CommandDetails, ImproveDetails
+from rfdistill.results.details import CommandDetails, FdChange, ImproveDetails
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER, single_network_method
+from rfdistill.results.rows import Row
 from rfdistill.results.selection import format_overrides
 from rfdistill.runs.finish import finish_run
 from rfdistill.runs.inputs import RunInputs
@@ -29,14 +36,29 @@ from rfdistill.settings.experiment import ExperimentSettings
 
 log = logging.getLogger(__name__)
 
+_COMPARED = BEST_SAMPLER, "improved"
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """The parts of `improve` in which releases differ, so that a run goes on with those that it began with."""
+
+    context_class: type[SearchContext] = SearchContext
+    search_samplers: SamplerSearch = search_samplers
+    run_corrections: Callable[[SearchContext, Candidate, Sampling, list[str]], list[Candidate]] = plan.run_corrections
+
 
 def main(job: Job, settings: ExperimentSettings) -> None:
     """Run the `improve` command in each of the job's processes."""
-    launch_run(job, settings, improve_and_report, check_inputs)
+    launch_run(job, settings, improve_and_report, partial(prepare_inputs, job.out), continuation.raise_budget)
 
 
-def check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> None:
-    """Refuse settings that `improve` cannot follow, and warn if there are too few images to confirm a gain."""
+def prepare_inputs(out: Path, settings: ExperimentSettings, inputs: RunInputs) -> RunInputs:
+    """Refuse settings that `improve` cannot follow, and return the inputs with the features that matching trains on.
+
+    Warn if there are too few images to confirm a gain.
+    """
+    assert settings.improve is not None
     check_settings(settings, inputs)
     available, needed = len(inputs.splits.validation), 2 * confirm.MIN_CONFIRM_IMAGES
     if available < needed:
@@ -46,6 +68,9 @@ def check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> None:
             available,
             needed,
         )
+    if "matching" not in (settings.improve.corrections or ["matching"]):
+        return inputs
+    return add_matched_features(settings.improve, inputs, out)
 
 
 def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
@@ -73,97 +98,124 @@ def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
     )
 
 
-def improve_and_report(
-    run: Run, context_class: type[SearchContext] = SearchContext, search: SamplerSearch = search_samplers
-) -> None:
-    """Correct the teacher, then score, export and report the result.
-
-    A run that an earlier release began goes on with the `context_class` and the sampler `search` of that release.
-    """
+def improve_and_report(run: Run, procedure: Procedure = Procedure()) -> None:
+    """Correct the teacher, then score, export and report the result."""
     settings, requested = run.settings.improve, run.inputs.samplings[0]
     assert settings is not None
     load_or_train_teacher(run.inputs, run.settings.teacher, run.streams.training_stream("teacher"), run.networks)
     wanted = plan.select_corrections(settings, requested, run.settings.eval.sampler is None)
     budget = pacing.load_or_measure_budget(run, wanted)
     run.settings = pacing.apply_reductions(run.settings, budget.reduced or {})
-    _log_budget(budget, wanted)
-    build_context = partial(context_class.from_run, run, budget)
+    if not continuation.load_later_budgets(run.directory):
+        _log_budget(budget, wanted)
+    build_context = partial(procedure.context_class.from_run, run, budget)
     finish_run(
         run,
-        lambda: correct_teacher(run, build_context(), budget.corrections or wanted, search),
-        lambda scorer, results: add_copying_and_curve(run, build_context(), search, scorer, results),
+        lambda: correct_teacher(run, build_context(), budget.corrections or wanted, procedure),
+        lambda scorer, results: add_further_scores(run, build_context(), procedure.search_samplers, scorer, results),
     )
 
 
-def correct_teacher(run: Run, context: SearchContext, corrections: list[str], search: SamplerSearch) -> Outcome:
+def correct_teacher(run: Run, context: SearchContext, corrections: list[str], procedure: Procedure) -> Outcome:
     """Find the teacher's best sampler, apply the corrections, confirm the result, and return the methods to score."""
     is_sampler_free, requested = run.settings.eval.sampler is None, context.requested
     if not is_sampler_free and run.inputs.has_scheduler:
         requested = context.align_with_pipeline(requested)
     if "directions" in corrections and (early := load_early_checkpoint(run.settings, run.inputs)) is not None:
         run.networks.load_or_create(EARLY_SNAPSHOT, lambda: early)
-    judges = [name for name in run.inputs.features if name != context.features] or run.inputs.features
 
-    steering = [] if context.features == PATH_DISTANCE else [context.features]
-    samplers = search(context, requested, judges, steering, "search sampler")
+    samplers = procedure.search_samplers(context, requested, context.judges, context.steering, "search sampler")
     baseline = samplers.best if is_sampler_free else requested
-    start = plan.adapt_sampling(samplers.best_in(context.features), corrections) if is_sampler_free else requested
+    start = plan.adapt_sampling(samplers.best_in(context.steering), corrections) if is_sampler_free else requested
     context.path_start = samplers.find_path_start(start)
-    teacher = context.score_teacher(start, samplers.scores.get(start, {}).get(context.features))
-    best = plan.run_corrections(context, teacher, requested, corrections)
+    teacher = context.score_teacher(start, samplers.score_in(context.steering).get(start))
+    candidates = procedure.run_corrections(context, teacher, requested, corrections)
 
-    improved, confirmation = single_network_method("improved", "teacher", sampling=baseline), None
-    if best is not teacher:
-        network = best.network.round_as_exported()  # a checkpoint in half precision could round the gain away
-        confirmation = confirm.confirm_candidate(context, baseline, network, best.sampling, judges)
-        if confirmation.accepted:
-            name = "teacher" if best.network is teacher.network else "improved"
-            run.networks.load_or_create(name, lambda: network)
-            improved = single_network_method("improved", name, sampling=best.sampling)
+    confirmer = confirm.Confirmer(context, baseline, find_independent_judges(context.judges, list(context.matched)))
+    confirmer.confirm_latest(candidates)
+    latest, later_budgets = [teacher, *candidates][-1], continuation.load_later_budgets(run.directory)
+    for number, total in enumerate(later_budgets, start=2):
+        latest = continuation.run_later_round(context, confirmer, latest, number, total)
+        corrections = list(dict.fromkeys([*corrections, "matching"]))
+    suffix = f"_{len(later_budgets) + 1}" if later_budgets else ""  # stored scores go by the network's name
 
+    improved = single_network_method("improved", "teacher", sampling=baseline)
+    if confirmer.winner:
+        winner = confirmer.winner[0]
+        name = "teacher" if winner.network is teacher.network else f"improved{suffix}"
+        run.networks.load_or_create(name, winner.network.round_as_exported)
+        improved = single_network_method("improved", name, sampling=winner.sampling)
     methods = [
         single_network_method("teacher", sampling=requested if requested.solver else None),
         single_network_method(BEST_SAMPLER, "teacher", sampling=samplers.best),
         improved,
     ]
     if context.settings.control:
-        train_control(context, "finetune")
-        methods.append(single_network_method("finetune", sampling=baseline))
+        train_control(context, f"finetune{suffix}")
+        methods.append(single_network_method("finetune", f"finetune{suffix}", sampling=baseline))
+
+    reported = confirmer.winner or next(iter(confirmer.tested), None)
     details = ImproveDetails(
         features=context.features,
-        accepted=bool(confirmation and confirmation.accepted),
-        candidate=None if best is teacher else best.name,
+        accepted=confirmer.winner is not None,
+        candidate=reported[0].name if reported else None,
         xi=context.xi,
-        confirmation=confirmation,
+        confirmation=reported[1] if reported else None,
         trials=context.trials,
         costs=context.sum_costs_by_stage(),
         budget=context.budget.passes,
         corrections=corrections,
-        judges=judges,
+        judges=context.judges,
         sampler_fixed=not is_sampler_free,
         samplers=samplers.to_trials(samplers.scores),
         ranking=samplers.to_trials(samplers.distances),
         reduced=context.budget.reduced,
+        trained_on=list(context.matched) if "matching" in corrections else [],
+        independent_judges=confirmer.independent,
+        added_judge=run.inputs.added_judge,
+        left_out=context.left_out,
+        rejected=[candidate.name for candidate, result in confirmer.tested if not result.accepted],
     )
+    noisy = [noisy_name(judge) for judge in context.judges] if details.accepted else []
     return Outcome(
-        methods=methods, exported="improved", details=CommandDetails(improve=details), tuned=details.accepted
+        methods=methods,
+        exported="improved",
+        details=CommandDetails(improve=details),
+        tuned=details.accepted,
+        further_features=dict.fromkeys(_COMPARED, noisy),
     )
 
 
-def add_copying_and_curve(
+def add_further_scores(
     run: Run, context: SearchContext, search: SamplerSearch, scorer: Scorer, results: Results
 ) -> Results:
-    """Add to `results` how near the scored samples lie to training images, and the teacher's FD at other NFEs."""
+    """Add to `results` the FDs with noise, how near samples lie to training images, and the teacher at other NFEs."""
     details, splits, rows = results.improve, run.inputs.splits, results.headline_rows()
     assert details is not None
     if details.judges is None:  # format version 1 finished this search, and scored no best sampler to compare with
         return results
     samples = ranks.run_on_rank_zero(
-        lambda: {name: scorer.load_samples(name, rows[name].sampling) for name in (BEST_SAMPLER, "improved")}
+        lambda: {name: scorer.load_samples(name, rows[name].sampling) for name in _COMPARED}
     )
-    copying = ranks.run_on_rank_zero(lambda: measure_copying(samples, splits.train, splits.test, run.device))
-    curve = score_teacher_curve(context, scorer, details.judges, rows["improved"].sampling, search)
-    return results.model_copy(update={"improve": details.model_copy(update={"copying": copying, "curve": curve})})
+    updates = {
+        "with_noise": _compare_with_noise(scorer, rows, details.judges),
+        "copying": ranks.run_on_rank_zero(lambda: measure_copying(samples, splits.train, splits.test, run.device)),
+        "curve": score_teacher_curve(context, scorer, details.judges, rows["improved"].sampling, search),
+    }
+    return results.model_copy(update={"improve": details.model_copy(update=updates)})
+
+
+def _compare_with_noise(scorer: Scorer, rows: dict[str, Row], judges: list[str]) -> dict[str, FdChange] | None:
+    """Return each judge's test FD with noise, for the best sampler and the improved model, if that was scored."""
+    if not scorer.further_features.get("improved"):
+        return None
+    methods = {method.name: method for method in scorer.methods}
+    best, improved = (scorer.score_method(methods[name], rows[name].sampling) for name in _COMPARED)
+    pairs = {judge: (best[noisy_name(judge)].estimate, improved[noisy_name(judge)].estimate) for judge in judges}
+    return {
+        judge: FdChange(before=before.value, after=after.value, stderr=(after - before).stderr)
+        for judge, (before, after) in pairs.items()
+    }
 
 
 def _log_budget(budget: Budget, wanted: list[str]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rfdistill.commands import improve
-from rfdistill.compat.v3_improve import V3SearchContext, search_samplers_by_fd
+from rfdistill.compat.v3_improve import V3SearchContext, run_all_corrections, search_samplers_by_fd
 from rfdistill.correction.budget import TRAINING_PASSES, Budget
 from rfdistill.correction.context import Candidate, next_record_name
 from rfdistill.evaluation.uncertainty import Estimate
@@ -65,7 +65,7 @@ def main(job: Job, settings: ExperimentSettings) -> None:
 def _resume_improve(run: Run) -> None:
     """Rename the run's stored records, and then finish `improve` as today's command does, with version 1's search."""
     ranks.run_on_rank_zero(lambda: _rename_records(run.directory.path / "stages"))
-    improve.improve_and_report(run, V1SearchContext, search_samplers_by_fd)
+    improve.improve_and_report(run, improve.Procedure(V1SearchContext, search_samplers_by_fd, run_all_corrections))
 
 
 def _rename_records(stages: Path) -> None:

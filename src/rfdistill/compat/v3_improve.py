@@ -1,18 +1,26 @@
 """Finishing an `improve` run that format version 2 or 3 began, with the search and corrections that it began with."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
 
 from rfdistill.commands import improve
-from rfdistill.correction.budget import SAMPLER_TRIALS
-from rfdistill.correction.context import SearchContext
+from rfdistill.correction import directions, matching, plan, spans
+from rfdistill.correction.budget import SAMPLER_TRIALS, Budget
+from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.sampler_search import SamplerScores
 from rfdistill.flow.sampling import Sampling
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
 from rfdistill.runtime import ranks
 from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.settings.improve import TEACHER_FEATURES
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_json
 
@@ -26,13 +34,68 @@ _FEW_STEPS = 8
 class V3SearchContext(SearchContext):
     """The context for `improve`'s search as format versions 2 and 3 ran it, without the teacher's paths."""
 
+    @staticmethod
+    def default_features(run: Run, budget: Budget) -> str:
+        """Return what steers the search: the teacher's hidden layers."""
+        return TEACHER_FEATURES
+
     @property
     def confirms_by_distance(self) -> bool:
+        return False
+
+    @property
+    def confirms_with_noise(self) -> bool:
         return False
 
     def align_with_pipeline(self, requested: Sampling) -> Sampling:
         """Return `requested`: its steps kept their even grid."""
         return requested
+
+
+class _V3MatchingModule(matching.MatchingModule):
+    """Matching as versions 2 and 3 ran it: in one feature space, whose gradient was not normalised."""
+
+    def weigh_spaces(self, fds: Tensor) -> Tensor:
+        """Return the factor 1."""
+        return torch.ones_like(fds)
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Load a checkpoint, which may hold the moments under their old names."""
+        renamed = {name: f"moments.0.{name}" for name in ("mean", "covariance")}
+        super().restore(
+            snapshot | {"weights": {renamed.get(key, key): value for key, value in snapshot["weights"].items()}}
+        )
+
+
+def _match_features(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
+    """Fine-tune `start` for about `passes` in the teacher's own features, and score the end result alone."""
+    stage, sampling = matching.MatchingPlan.from_passes(context, "matching", start.sampling, passes), start.sampling
+
+    def build_module() -> _V3MatchingModule:
+        moments = stage.measure_moments(context, start.network)
+        for space in moments:
+            space.is_exact = False
+        return _V3MatchingModule(start.network, stage.spaces, moments, sampling, stage.recipe, stage.stream.key)
+
+    network = context.train("matching", build_module, matching.NoiseStream(stage.stream), stage.passes)
+    return context.score_candidate("matching", network, sampling)
+
+
+def run_all_corrections(
+    context: SearchContext, teacher: Candidate, requested: Sampling, names: list[str]
+) -> list[Candidate]:
+    """Apply each of the corrections `names` to the result of the last, and return the one candidate to confirm."""
+    corrections: dict[str, Callable[..., Candidate]] = {
+        "directions": directions.search_directions,
+        "spans": partial(spans.distill_spans, checkpoints=1),
+        "matching": _match_features,
+    }
+    best = current = teacher
+    for index, name in enumerate(names):
+        current = corrections[name](context, current, requested, plan.allot_passes(context, requested, names[index:]))
+        if best is teacher or not (current.score - best.score).is_significantly_positive:
+            best = current
+    return [] if best is teacher else [best]
 
 
 def has_begun_search(out: Path) -> bool:
@@ -50,7 +113,7 @@ def _resume_improve(run: Run) -> None:
     """Add the corrections that were the default to the stored budget, and finish as today's command does."""
     path = run.directory.stage_path("budget")
     ranks.run_on_rank_zero(lambda: atomic.write_json(path, read_json(path) | {"corrections": _list_corrections(run)}))
-    improve.improve_and_report(run, V3SearchContext, search_samplers_by_fd)
+    improve.improve_and_report(run, improve.Procedure(V3SearchContext, search_samplers_by_fd, run_all_corrections))
 
 
 def _list_corrections(run: Run) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.flow.path import Interpolant
@@ -16,6 +17,7 @@ from rfdistill.settings.improve import ImproveSettings
 TRAINING_PASSES = 3  # a forward pass, and a backward pass that costs two
 SAMPLER_TRIALS = 10  # the scored sample sets that a tenth of the budget has to pay for, in the search for a sampler
 RANKED_SAMPLERS = 20  # at most, by the paired distance
+_CANDIDATE_TRIALS = 5  # about, for the corrections and their checkpoints
 _MIN_PATH_STEPS = 12
 _MIN_CONFIRM_PATHS = 20
 _SLOW_IMAGE_SECONDS = 0.1  # of a training step: beyond it, timing whole batches would itself take minutes
@@ -70,8 +72,8 @@ class Budget(StoredRecord):
 
     @property
     def scored_samples(self) -> int:
-        """The approximate number of samples that the judges score, in the sampler search and the confirmation."""
-        return self.finalists * self.search_samples + 2 * self.confirm_samples
+        """The approximate number of samples that the judges score, in the search and the confirmation."""
+        return (self.finalists + _CANDIDATE_TRIALS) * self.search_samples + 4 * self.confirm_samples
 
 
 def count_path_steps(student_steps: int) -> int:
@@ -132,6 +134,18 @@ def measure_image_times(
     extraction_seconds = _measure_seconds(extract_features, repeats=1, device=network.device)
     world_size = ranks.get_world_size()
     return seconds / (TRAINING_PASSES * len(part.x) * world_size), extraction_seconds / (len(batch.x) * world_size)
+
+
+def measure_feature_time(extractors: Sequence[Callable[[Tensor], list[Tensor]]], points: Tensor) -> float:
+    """Return the seconds per image that differentiable feature `extractors` take on `points`, forward and backward."""
+
+    def forward_and_backward() -> None:
+        for extract in extractors:
+            torch.stack([rows.sum() for rows in extract(points.detach().requires_grad_())]).sum().backward()
+
+    return _measure_seconds(forward_and_backward, repeats=1, device=points.device) / (
+        len(points) * ranks.get_world_size()
+    )
 
 
 def _measure_seconds(work: Callable[[], None], repeats: int, device: torch.device) -> float:

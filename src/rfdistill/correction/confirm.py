@@ -2,10 +2,13 @@
 
 import logging
 import math
-from collections.abc import Mapping
-from statistics import geometric_mean
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from statistics import NormalDist, geometric_mean
 
-from rfdistill.correction.context import SearchContext
+from rfdistill.correction.context import Candidate, SearchContext
+from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.evaluation.uncertainty import Estimate, mean_relative_change
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
@@ -17,67 +20,130 @@ log = logging.getLogger(__name__)
 MIN_CONFIRM_IMAGES = 30  # with fewer reference images, a standard error itself says little
 _FEW_SAMPLES = 256  # with fewer, FD is mostly bias, and tells only very different models apart
 _POWER_STDERRS = 0.84  # further standard errors, at which a real gain is confirmed four times in five
+_MAX_FINALISTS = 3
 
 
-def confirm_candidate(
-    context: SearchContext, baseline: Sampling, network: Network, sampling: Sampling, judges: list[str]
-) -> Confirmation:
-    """Compare `network` under `sampling` with the teacher under `baseline`, on the held-back validation images.
+def count_required_stderrs(candidates: int) -> float:
+    """Return the standard errors beyond which a gain counts, if that many `candidates` have a chance.
 
-    Where they or the samples are too few to tell, and no judge objects, the paired distance decides.
+    Together they then pass by luck no more often than one would at the usual threshold (Bonferroni's correction).
+    """
+    return -NormalDist().inv_cdf(NormalDist().cdf(-SIGNIFICANT_STDERRS) / candidates)
+
+
+@dataclass
+class Confirmer:
+    """Tests candidates against the teacher under `baseline`, on the held-back validation images.
+
+    The `independent` judges must see the gain by themselves. `tested` has each candidate so far, with its result.
     """
 
-    def estimate_fds(field: Network, field_sampling: Sampling) -> dict[str, Estimate]:
-        """Return each judge's FD for `field`, on the confirmation's noise and reference images."""
-        request = context.streams.sample_request("confirm", context.budget.confirm_samples, field_sampling)
-        return context.estimate_fds("confirm", field, request, judges, context.confirm_split)
+    context: SearchContext
+    baseline: Sampling
+    independent: list[str]
+    tested: list[tuple[Candidate, Confirmation]] = field(default_factory=list)
+    _chances: int = 0
 
-    teacher = context.teacher.with_precision(context.precision)
-    before = estimate_fds(teacher, baseline)
-    confirmation = confirm_gain(before, estimate_fds(network, sampling), len(context.validation_images))
-    log.info(
-        "On %d other validation images, FD is %.2f ± %.2f of the teacher's.",
-        confirmation.images,
-        confirmation.gain,
-        confirmation.gain_stderr,
-    )
-    if not (context.confirms_by_distance and is_undecided(confirmation, context.budget.confirm_samples)):
-        return confirmation
-    meter = context.load_path_meter(min(baseline, sampling, key=lambda side: side.start), "confirm")
-    far, near = meter.measure("confirm paths", teacher, baseline), meter.measure("confirm paths", network, sampling)
-    log.info(
-        "That is too few to tell. The distance to the teacher's paths goes from %.3g to %.3g.", far.value, near.value
-    )
-    distance = FdChange(before=far.value, after=near.value, stderr=(near - far).stderr)
-    accepted = (near - far).is_significantly_negative
-    return confirmation.model_copy(update={"accepted": accepted, "distance": distance, "paths": meter.count})
+    @property
+    def winner(self) -> tuple[Candidate, Confirmation] | None:
+        """The accepted candidate with the best gain, and its result. One that FD confirms beats one that is nearer."""
+        accepted = [entry for entry in self.tested if entry[1].accepted]
+        return min(accepted, key=lambda entry: (entry[1].distance is not None, entry[1].gain), default=None)
+
+    def confirm_latest(self, candidates: Sequence[Candidate]) -> None:
+        """Test the last few of `candidates`, from the last back, until one is accepted."""
+        finalists = candidates[::-1][:_MAX_FINALISTS]
+        self._chances += len(finalists)
+        for candidate in finalists:
+            network = candidate.network.round_as_exported()  # half precision could round the gain away
+            result = self._confirm(candidate.name, network, candidate.sampling, count_required_stderrs(self._chances))
+            self.tested.append((candidate, result))
+            if result.accepted:
+                return
+
+    @cached_property
+    def _teacher(self) -> Network:
+        return self.context.teacher.with_precision(self.context.precision)
+
+    @cached_property
+    def _before(self) -> dict[str, Estimate]:
+        """The FDs of the teacher under the baseline."""
+        return self._estimate_fds(self._teacher, self.baseline)
+
+    def _estimate_fds(self, network: Network, sampling: Sampling) -> dict[str, Estimate]:
+        """Return each judge's FD for `network`, without noise and with it, on the confirmation's samples and images."""
+        context = self.context
+        names = [*context.judges, *(map(noisy_name, context.judges) if context.confirms_with_noise else ())]
+        request = context.streams.sample_request("confirm", context.budget.confirm_samples, sampling)
+        return context.estimate_fds("confirm", network, request, names, context.confirm_split)
+
+    def _confirm(self, name: str, network: Network, sampling: Sampling, stderrs: float) -> Confirmation:
+        """Test one candidate. Where FD has too little to tell, and no judge objects, the paired distance decides."""
+        context, before, after = self.context, self._before, self._estimate_fds(network, sampling)
+
+        def compare(keys: Mapping[str, str]) -> Confirmation:
+            """Compare the FDs that are stored under the `keys` of the judges."""
+            sides = [{judge: fds[key] for judge, key in keys.items()} for fds in (before, after)]
+            return confirm_gain(sides[0], sides[1], len(context.validation_images), stderrs, self.independent)
+
+        result = plain = compare({judge: judge for judge in context.judges})
+        summary = f"FD is {plain.gain:.2f} ± {plain.gain_stderr:.2f} of the teacher's"
+        if context.confirms_with_noise:
+            noisy = compare({judge: noisy_name(judge) for judge in context.judges})
+            result = plain.model_copy(update={"accepted": plain.accepted and noisy.accepted, "with_noise": noisy})
+            summary += f", and {noisy.gain:.2f} ± {noisy.gain_stderr:.2f} with noise added"
+        log.info("On %d other validation images, after %s, %s.", result.images, name, summary)
+        if not (context.confirms_by_distance and is_undecided(result, context.budget.confirm_samples)):
+            return result
+        meter = context.load_path_meter(min(self.baseline, sampling, key=lambda side: side.start), "confirm")
+        far = meter.measure("confirm paths", self._teacher, self.baseline)
+        near = meter.measure("confirm paths", network, sampling)
+        log.info(
+            "That is too few to tell. The distance to the teacher's paths goes from %.3g to %.3g.",
+            far.value,
+            near.value,
+        )
+        distance = FdChange(before=far.value, after=near.value, stderr=(near - far).stderr)
+        accepted = distance.after - distance.before < -stderrs * distance.stderr
+        return result.model_copy(update={"accepted": accepted, "distance": distance, "paths": meter.count})
 
 
 def is_undecided(confirmation: Confirmation, samples: int) -> bool:
     """Return whether FD neither confirmed a gain nor found harm, for want of validation images or of `samples`."""
-    changes = (confirmation.judges or {}).values()
+    tests = [test for test in (confirmation, confirmation.with_noise) if test]
+    changes = [change for test in tests for change in (test.judges or {}).values()]
     is_harmful = any(change.after - change.before > SIGNIFICANT_STDERRS * change.stderr for change in changes)
     return not (confirmation.accepted or is_harmful) and (samples < _FEW_SAMPLES or bool(confirmation.images_needed))
 
 
-def confirm_gain(before: Mapping[str, Estimate], after: Mapping[str, Estimate], validation_count: int) -> Confirmation:
+def confirm_gain(
+    before: Mapping[str, Estimate],
+    after: Mapping[str, Estimate],
+    validation_count: int,
+    stderrs: float = SIGNIFICANT_STDERRS,
+    independent: Sequence[str] = (),
+) -> Confirmation:
     """Decide whether the judges' FDs `after` a correction are significantly lower than those `before` it.
 
-    The gain is accepted if the mean relative change is significantly negative, no judge's FD rises significantly, and
-    there are enough reference images. If more images could settle it, the result says how many validation images that
-    takes, where there are now `validation_count`.
+    The gain is accepted if the mean relative change is below 0 by `stderrs` standard errors, over all judges and over
+    the `independent` ones alone, if no judge's FD rises significantly, and if there are enough reference images. If
+    more images could settle it, the result says how many validation images that takes, for `validation_count` now.
     """
     changes = {name: after[name] - before[name] for name in before}
-    overall = mean_relative_change(list(changes.values()), [estimate.value for estimate in before.values()])
+    overall, unseen = (
+        mean_relative_change([changes[name] for name in names], [before[name].value for name in names])
+        for names in (list(before), independent or list(before))
+    )
+    weaker = max(overall, unseen, key=lambda mean: mean.value / max(mean.stderr, 1e-12))
     first_judge, images = next(iter(before)), len(overall.reference)
     is_harmful = any(change.is_significantly_positive for change in changes.values())
-    accepted = overall.is_significantly_negative and not is_harmful and images >= MIN_CONFIRM_IMAGES
+    accepted = weaker.value < -stderrs * weaker.stderr and not is_harmful and images >= MIN_CONFIRM_IMAGES
 
     images_needed = None
-    if not (accepted or is_harmful) and (overall.value < 0 or images < MIN_CONFIRM_IMAGES):
+    if not (accepted or is_harmful) and (weaker.value < 0 or images < MIN_CONFIRM_IMAGES):
         factor = 1.0
-        if overall.value < 0:
-            factor = ((SIGNIFICANT_STDERRS + _POWER_STDERRS) * overall.stderr / overall.value) ** 2
+        if weaker.value < 0:
+            factor = ((stderrs + _POWER_STDERRS) * weaker.stderr / weaker.value) ** 2
         images_needed = math.ceil(validation_count * max(factor, MIN_CONFIRM_IMAGES / images))
     return Confirmation(
         teacher_fd=before[first_judge].value,
@@ -92,4 +158,5 @@ def confirm_gain(before: Mapping[str, Estimate], after: Mapping[str, Estimate], 
             for name, change in changes.items()
         },
         images_needed=images_needed,
+        stderrs=stderrs,
     )

@@ -3,41 +3,37 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from statistics import fmean
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import torch
 
 from rfdistill.correction.budget import TRAINING_PASSES, Budget, format_duration
 from rfdistill.correction.distance import PathMeter
 from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
-from rfdistill.correction.teacher_features import (
-    TEACHER_FEATURES,
-    LayerStatistics,
-    TeacherFeatures,
-    fit_principal_components,
-)
+from rfdistill.correction.stored_estimates import StoredEstimates
+from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures, fit_principal_components
 from rfdistill.correction.teacher_paths import PATH_START, build_many_step_sampling
 from rfdistill.data.images import ImageSet
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
+from rfdistill.evaluation.feature_maps import FeatureMaps
 from rfdistill.evaluation.metrics import ReferenceFeatures
-from rfdistill.evaluation.uncertainty import Estimate
+from rfdistill.evaluation.uncertainty import Estimate, geometric_mean_estimate
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
 from rfdistill.models.stock_schedulers import align_with_ddim
-from rfdistill.results.details import PATH_DISTANCE, SearchTrial, StageCost
-from rfdistill.results.record import StoredRecord
+from rfdistill.results.details import JUDGES, PATH_DISTANCE, SearchTrial, StageCost
 from rfdistill.results.selection import group_rows
 from rfdistill.runs.lifecycle import Run
 from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
-from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSettings
+from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, TEACHER_FEATURES, ImproveSettings
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.storage import atomic
 from rfdistill.training.module import TrainingModule
@@ -63,37 +59,23 @@ class Candidate:
     score: Estimate
 
 
-class _StoredEstimate(StoredRecord):
-    """An FD estimate as the run directory stores it, with those of further feature extractors in `others`.
-
-    `psi` and `reference_psi` are the influence of each sample and each reference image, which give standard errors.
-    """
-
-    fd: float
-    psi: list[float]
-    reference_psi: list[float] | None = None
-    others: dict[str, "_StoredEstimate"] = {}  # noqa: RUF012
-
-    def to_estimate(self) -> Estimate:
-        """Convert to an `Estimate`. A record without `reference_psi` gets no error from the reference images."""
-        samples = torch.tensor(self.psi, dtype=torch.float64)
-        reference = torch.tensor(self.reference_psi or [0.0, 0.0], dtype=torch.float64)
-        return Estimate(self.fd, samples, reference)
-
-
 @dataclass
 class SearchContext:
     """The shared state of one `improve` search: it trains networks, scores them by FD, and records what that costs.
 
-    The search is steered by FD in `features`, against the first half of the validation images, or by the paired
-    distance if that is `PATH_DISTANCE`. Each result is stored in the run directory, so a restart replays the search
-    without repeating its work. `costs`, `trials` and `xi` (the step along each direction) are for the report.
+    The search is steered by FD in `features`, against the first half of the validation images. That is the mean over
+    the `judges` if it is `JUDGES`, and the paired distance if it is `PATH_DISTANCE`. Matching trains on `matched`.
+
+    Each result is stored in the run directory, so a restart replays the search without repeating its work. `costs`,
+    `trials`, `xi` (the step along each direction) and the corrections that were `left_out` are for the report.
     """
 
     settings: ImproveSettings
     budget: Budget
     teacher: Network
     features: str
+    judges: list[str]
+    matched: Mapping[str, FeatureMaps | None]
     networks: NetworkStore
     streams: DataStreams
     evaluator: Evaluator
@@ -104,6 +86,7 @@ class SearchContext:
     costs: list[StageCost] = field(default_factory=list)
     trials: list[SearchTrial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)
     _record_counts: Counter[str] = field(default_factory=Counter)
     _path_meters: dict[tuple[str, Sampling], PathMeter] = field(default_factory=dict)
 
@@ -112,11 +95,14 @@ class SearchContext:
         """Build the context in which `run`'s stored teacher is corrected."""
         settings = run.settings.improve
         assert settings is not None
+        features, scored = settings.steering_features or cls.default_features(run, budget), run.inputs.features
         return cls(
             settings=settings,
             budget=budget,
             teacher=run.networks.load("teacher"),
-            features=settings.features or cls.default_features(run, budget),
+            features=features,
+            judges=[name for name in scored if name != features] or scored,
+            matched=run.inputs.matched or {TEACHER_FEATURES: None},
             networks=run.networks,
             streams=run.streams,
             evaluator=run.evaluator,
@@ -128,7 +114,12 @@ class SearchContext:
     @staticmethod
     def default_features(run: Run, budget: Budget) -> str:
         """Return what steers the search, unless `improve.features` names others: FD only if a correction aims at it."""
-        return PATH_DISTANCE if LEARN_FROM_PATHS.issuperset(budget.corrections or ()) else TEACHER_FEATURES
+        return PATH_DISTANCE if LEARN_FROM_PATHS.issuperset(budget.corrections or ()) else JUDGES
+
+    @property
+    def steering(self) -> list[str]:
+        """The feature extractors whose mean FD steers the search. There are none if the paired distance does."""
+        return {JUDGES: self.judges, PATH_DISTANCE: []}.get(self.features, [self.features])
 
     def score_teacher(self, sampling: Sampling, score: Estimate | None) -> Candidate:
         """Return the teacher as the first candidate, with the `score` that the search for samplers gave it, if any."""
@@ -177,6 +168,11 @@ class SearchContext:
     def confirms_by_distance(self) -> bool:
         """Whether a correction aimed at the teacher's paths, so that nearness to them is worth confirming."""
         return bool(FOLLOW_PATHS & set(self.budget.corrections or ()))
+
+    @property
+    def confirms_with_noise(self) -> bool:
+        """Whether a gain must also show with noise on all images."""
+        return True
 
     @cached_property
     def precision(self) -> PrecisionConfig:
@@ -231,10 +227,22 @@ class SearchContext:
                 format_duration(self.budget.seconds),
             )
 
-    def train(self, name: str, build_module: Callable[[], TrainingModule], stream: BatchStream, passes: int) -> Network:
-        """Train the network `name`, or load it if the run has it already, and count `passes` against the budget."""
+    def train(
+        self,
+        name: str,
+        build_module: Callable[[], TrainingModule],
+        stream: BatchStream,
+        passes: int,
+        snapshots: Mapping[int, str] = {},
+    ) -> Network:
+        """Train the network `name`, or load it if the run has it already, and count `passes` against the budget.
+
+        `snapshots` names, by step, networks to store on the way.
+        """
         network = self.track_cost(
-            f"train {name}", passes, lambda _: self.networks.load_or_train(name, build_module, stream)
+            f"train {name}",
+            passes,
+            lambda _: self.networks.load_or_train(name, build_module, stream, snapshots=snapshots),
         )
         return network.with_precision(self.precision)
 
@@ -257,20 +265,19 @@ class SearchContext:
     def teacher_features(self) -> TeacherFeatures:
         """The feature extractor made of the teacher's hidden layers, fitted once on training images and stored."""
         statistics = LayerStatistics.from_teacher(self.teacher, self.evaluator.space, self.evaluator.shape)
-        images, directory = self.streams.splits.train[: self.budget.real_images], self.networks.directory
-        path = directory.stage_path("own_features", "pt")
+        images = self.streams.splits.train[: self.budget.real_images]
+        fit = partial(fit_principal_components, statistics, self.iter_points(images))
+        components = self.track_cost(
+            "own features", len(images), lambda _: self.load_or_fit_tensors("own_features", fit)
+        )
+        return TeacherFeatures(statistics, **components)
 
-        def fit_and_save() -> None:
-            """Fit the principal components of the layer statistics, and write them to the run directory."""
-            atomic.write_tensors(path, fit_principal_components(statistics, self._iter_batches(images)))
-
-        def fit_if_missing(record_name: str) -> None:
-            """Fit and save the principal components on rank 0, unless the run has them already."""
-            if not directory.has_file(path):
-                ranks.run_on_rank_zero(fit_and_save)
-
-        self.track_cost("own features", len(images), fit_if_missing)
-        return TeacherFeatures(statistics, **torch.load(path, self.teacher.device, weights_only=True))
+    def load_or_fit_tensors(self, stage: str, fit: Callable[[], T]) -> T:
+        """Return the tensors stored as `stage`, on the teacher's device. If there are none, rank 0 runs `fit` first."""
+        path = self.networks.directory.stage_path(stage, "pt")
+        if not self.networks.directory.has_file(path):
+            ranks.run_on_rank_zero(lambda: atomic.write_tensors(path, fit()))
+        return cast(T, torch.load(path, self.teacher.device, weights_only=True))
 
     @cached_property
     def _own_reference(self) -> ReferenceFeatures:
@@ -279,11 +286,11 @@ class SearchContext:
         extractor = self.teacher_features
         with torch.no_grad():
             features = self.track_cost(
-                "own features", len(images), lambda _: [extractor(x).cpu() for x in self._iter_batches(images)]
+                "own features", len(images), lambda _: [extractor(x).cpu() for x in self.iter_points(images)]
             )
         return ReferenceFeatures(torch.cat(features), self.teacher.device)
 
-    def _iter_batches(self, images: ImageSet) -> Iterator[torch.Tensor]:
+    def iter_points(self, images: ImageSet) -> Iterator[torch.Tensor]:
         """Yield `images` in batches, in the space that the teacher works in and on its device."""
         batch_size = self.evaluator.batch_size
         for start in range(0, len(images), batch_size):
@@ -304,7 +311,7 @@ class SearchContext:
         """
         references = {name: self._load_reference(name, split) for name in names}
 
-        def sample_and_score() -> _StoredEstimate:
+        def sample_and_score() -> StoredEstimates:
             """Generate the samples, and return their FD for every feature extractor as one record."""
             pixel_extractors = [name for name in names if name != TEACHER_FEATURES]
             point_extractors = {TEACHER_FEATURES: self.teacher_features} if TEACHER_FEATURES in names else {}
@@ -313,21 +320,22 @@ class SearchContext:
                 name: ranks.run_on_rank_zero(partial(references[name].estimate_fd, features[name], request.labels))
                 for name in names
             }
-            first, *others = (
-                _StoredEstimate(fd=fd.value, psi=fd.samples.tolist(), reference_psi=fd.reference.tolist())
-                for fd in estimates.values()
-            )
-            return _StoredEstimate(**first.to_json_dict(), others=dict(zip(names[1:], others, strict=True)))
+            return StoredEstimates.from_estimates(estimates)
 
-        def load_or_score(record_name: str) -> _StoredEstimate:
+        def load_or_score(record_name: str) -> StoredEstimates:
             """Return the stored FDs of this trial, and compute them first if the run has none."""
-            return self.networks.directory.run_stage(f"tried/{record_name}", _StoredEstimate, sample_and_score)
+            return self.networks.directory.run_stage(f"tried/{record_name}", StoredEstimates, sample_and_score)
 
         passes_per_sample = request.sampling.calls * velocity.calls
         if TEACHER_FEATURES in names:
             passes_per_sample += 1  # these features take a pass through the teacher
-        stored = self.track_cost(stage, request.count * passes_per_sample, load_or_score)
-        return {name: record.to_estimate() for name, record in {names[0]: stored, **stored.others}.items()}
+        return self.track_cost(stage, request.count * passes_per_sample, load_or_score).to_estimates(names)
+
+    def count_trial_passes(self, sampling: Sampling) -> int:
+        """Return the forward passes that one trial of a network under `sampling` costs."""
+        if self.features == PATH_DISTANCE:
+            return self.budget.paths * sampling.calls
+        return self.budget.search_samples * (sampling.calls + (self.features == TEACHER_FEATURES))
 
     def run_trial(self, name: str, velocity: VelocityField, sampling: Sampling, xi: float | None = None) -> Estimate:
         """Return the search's score of `velocity`, and log it as a trial. All trials share their noise."""
@@ -335,8 +343,8 @@ class SearchContext:
             score = self.load_path_meter(sampling).measure(f"search {name}", velocity, sampling)
         else:
             request = self.streams.sample_request("search", self.budget.search_samples, sampling)
-            scores = self.estimate_fds(f"search {name}", velocity, request, [self.features], self.search_split)
-            score = scores[self.features]
+            scores = self.estimate_fds(f"search {name}", velocity, request, self.steering, self.search_split)
+            score = geometric_mean_estimate([scores[name] for name in self.steering])
         self.log_trial(name, score, xi)
         return score
 

@@ -1,8 +1,6 @@
-"""The correction `matching`: gradient descent on FD itself, through the sampler, in the teacher's hidden features.
+"""The correction `matching`: gradient descent on FD itself, through the sampler, in features that are no judge's.
 
-After the FD loss (arXiv 2604.28190). With the real features at mean 0 and variances s, and the samples at mean μ and
-covariance diag(s) + D, FD is |μ|² + ½ Σ Dij² / (si + sj) to second order. That expansion's gradient is linear in
-the moments, so noisy estimates of them do not bias it, as they do the exact gradient.
+After the FD loss (arXiv 2604.28190).
 """
 
 from dataclasses import dataclass, replace
@@ -12,27 +10,29 @@ from random import Random
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import Candidate, SearchContext
-from rfdistill.correction.teacher_features import TEACHER_FEATURES, TeacherFeatures
+from rfdistill.correction.feature_spaces import FeatureSpaces, load_feature_spaces
+from rfdistill.correction.moments import RunningMoments
+from rfdistill.correction.selection import train_and_select
 from rfdistill.data.batches import TrainingStream
+from rfdistill.evaluation.evaluator import SampleRequest, gather_batches
 from rfdistill.flow import keys
 from rfdistill.flow.fields import SamplingRules, VelocityField, get_rules
 from rfdistill.flow.path import Interpolant, broadcast_like
 from rfdistill.flow.samplers import Velocity
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
-from rfdistill.runtime import ranks
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.module import TrainingModule
 
 BACKPROP_CALLS = 4  # network calls of a sample that keep their activations
-_FIRST_STEP_CHANGE = 0.017  # sets the learning rate: the velocity's relative change in a first step
-_MAX_INITIAL_SAMPLES = 512  # from which the running moments start
-# Moments that lag make the descent oscillate, so the mean and the optimiser forget quickly. The covariance cannot.
-_MEAN_DECAY, _COVARIANCE_DECAY, _MOMENTUM = 0.5, 0.95, 0.5
+CHECKPOINTS = 3  # evenly spaced, and the last is the end
+# These set the learning rate: the velocity's relative change in a first step.
+_FIRST_STEP_CHANGE, _FIRST_STEP_CHANGE_IN_OWN_FEATURES = 0.07, 0.017
+_MOMENTUM = 0.5  # more would add to the lag of the moments
 
 
 def sample_with_sparse_backprop(
@@ -58,17 +58,8 @@ def sample_with_sparse_backprop(
     return sampling.integrate(field, noise, labels, wrap=lambda velocity: partial(evaluate, velocity))
 
 
-def fd_gradient(features: Tensor, mean: Tensor, covariance: Tensor, variances: Tensor) -> Tensor:
-    """Return half the gradient of the second-order Fréchet distance with respect to `features` `[B, D]`.
-
-    The samples have this `mean` and `covariance`, and the real features have mean 0 and diagonal covariance
-    `variances`. The factor 1/B of a mean over the batch is left out.
-    """
-    return mean + (features - mean) @ ((covariance - variances.diag()) / (variances[:, None] + variances))
-
-
 @dataclass(frozen=True)
-class _NoiseStream:
+class NoiseStream:
     """A batch stream of starting noise for the sampler, with the labels of real images and so their proportions."""
 
     stream: TrainingStream
@@ -90,86 +81,107 @@ class MatchingModule(TrainingModule):
     def __init__(
         self,
         start: Network,
-        features: TeacherFeatures,
+        spaces: FeatureSpaces,
+        moments: list[RunningMoments],
         sampling: Sampling,
-        initial_features: Tensor,
         recipe: TrainingRecipe,
         key: keys.Key,
     ) -> None:
-        """Set up training of a copy of `start`, so that its samples' features match those of real images.
-
-        The running mean and covariance of the samples' features begin as those of `initial_features` `[N, D]`.
-        """
+        """Set up training of a copy of `start`, whose samples have these `moments` in the feature `spaces`."""
         super().__init__(start.clone(), recipe, key)
-        self._features, self._sampling = features, sampling
-        self.mean: Tensor
-        self.covariance: Tensor
-        mean = initial_features.double().mean(0)
-        centred = initial_features.double() - mean
-        self.register_buffer("mean", mean)
-        self.register_buffer("covariance", centred.T @ centred / (len(initial_features) - 1))
-        self._step_features: list[Tensor] = []
+        self._spaces, self._sampling, self._moments = spaces, sampling, moments
+        self.moments = nn.ModuleList(moments)  # so that checkpoints hold them
 
     def loss(self, batch: Interpolant) -> Tensor:
-        """Sample from the batch's noise, and return a loss whose gradient descends FD and whose value estimates it."""
+        """Sample from the batch's noise, and return a loss whose value is the mean FD over the spaces.
+
+        Its gradient is that of the FDs' logarithms, so that every space counts alike, whatever its scale.
+        """
         key = (*self.key, "leaps", self.step)
         samples = sample_with_sparse_backprop(self.network, batch.x, batch.labels, self._sampling, key)
-        features = self._features(samples)
-        detached = features.detach().double()
-        self._step_features.append(detached)
-        gradient = fd_gradient(detached, self.mean, self.covariance, self._features.variances)
-        surrogate = (features * gradient.float()).sum(1).mean()
-        return surrogate - surrogate.detach() + gradient.square().sum(1).mean().float()
+        parts = [moments.compute_loss(rows) for moments, rows in zip(self._moments, self._spaces(samples), strict=True)]
+        fds, losses = (torch.stack(values) for values in zip(*parts, strict=True))
+        surrogate = (losses * self.weigh_spaces(fds)).sum()
+        return surrogate - surrogate.detach() + fds.mean()
+
+    def weigh_spaces(self, fds: Tensor) -> Tensor:
+        """Return the factor on the gradient of each space's FD."""
+        return 1 / fds.clamp(min=1e-6)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        """Take an optimiser step, then update the running mean and covariance of the samples' features."""
+        """Take an optimiser step, then update the running moments of the samples' features."""
         super().optimizer_step(*args, **kwargs)
-        self.update_moments()
-
-    def update_moments(self) -> None:
-        """Move the running mean and covariance towards those of this step's sample features, over all ranks."""
-        features = torch.cat(self._step_features)
-        self._step_features = []
-        # With a column of ones, one product holds the count, the sums and the second moments.
-        padded = torch.nn.functional.pad(features, (0, 1), value=1.0)
-        sums = ranks.all_reduce_sum(padded.T @ padded).to(features.device)
-        n, mean = sums[-1, -1], sums[-1, :-1] / sums[-1, -1]
-        self.mean.lerp_(mean, 1 - _MEAN_DECAY)
-        self.covariance.lerp_((sums[:-1, :-1] - n * mean.outer(mean)) / (n - 1), 1 - _COVARIANCE_DECAY)
+        for moments in self._moments:
+            moments.update()
 
 
-def step_passes(sampling: Sampling, batch_size: int) -> int:
-    """Return the cost of one step of matching in forward passes: sampling, its backward pass, and the features.
+def step_passes(sampling: Sampling, batch_size: int, with_own_features: bool = True) -> int:
+    """Return the cost of one step of matching in forward passes: sampling, its backward pass, and any own features.
 
     Like `sampling.calls`, it includes the calls that a network's rules may skip.
     """
     evaluations = sampling.count_evaluations(SamplingRules())
     backward = (TRAINING_PASSES - 1) * min(BACKPROP_CALLS, evaluations) * sampling.calls // evaluations
-    return batch_size * (sampling.calls + backward + TRAINING_PASSES)
+    return batch_size * (sampling.calls + backward + (TRAINING_PASSES if with_own_features else 0))
 
 
-def match_features(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
-    """Fine-tune `start` for about `passes` to lower its samples' FD in the teacher's features, and score the result.
+@dataclass(frozen=True)
+class MatchingPlan:
+    """What one stage of matching trains in and on, and the forward `passes` that it costs.
+
+    The moments begin as those of the `initial` samples.
+    """
+
+    spaces: FeatureSpaces
+    stream: TrainingStream
+    initial: SampleRequest
+    recipe: TrainingRecipe
+    passes: int
+
+    @classmethod
+    def from_passes(cls, context: SearchContext, name: str, sampling: Sampling, passes: int) -> "MatchingPlan":
+        """Plan the stage `name`, which trains for `sampling` in about `passes`."""
+        spaces, batch_size = load_feature_spaces(context), context.settings.batch_size
+        stream = replace(context.streams.training_stream(name, batch_size=batch_size), label_dropout=0.0)
+        initial_samples = 2 * len(spaces.own.variances) if spaces.own else 2 * batch_size
+        initial = context.streams.sample_request("moments", initial_samples, sampling)
+        initial_passes = initial.count * (sampling.calls + bool(spaces.own))
+        passes_per_step = step_passes(sampling, batch_size, with_own_features=bool(spaces.own))
+        steps = max(1, (passes - initial_passes) // passes_per_step)
+        change = _FIRST_STEP_CHANGE if spaces.pretrained else _FIRST_STEP_CHANGE_IN_OWN_FEATURES
+        recipe = TrainingRecipe(
+            steps, change / context.lr_sensitivity("muon"), warmup=5, decay=1.0, ema=0.9, optimizer="muon"
+        )
+        return cls(spaces, stream, initial, recipe, initial_passes + steps * passes_per_step)
+
+    @torch.no_grad()
+    def measure_moments(self, context: SearchContext, network: Network) -> list[RunningMoments]:
+        """Return the moments of the initial samples of `network`, in each space."""
+        batches = [
+            [rows.cpu() for rows in self.spaces(x)] for x in context.evaluator.iter_samples(network, self.initial)
+        ]
+        moments = []
+        for index, variances in enumerate(self.spaces.variances):
+            rows = gather_batches([batch[index] for batch in batches])
+            moments.append(RunningMoments(rows, variances, len(rows) // self.initial.count * self.stream.batch_size))
+        return moments
+
+
+def match_features(
+    context: SearchContext, start: Candidate, requested: Sampling, passes: int, name: str = "matching"
+) -> Candidate:
+    """Fine-tune `start` for about `passes` to lower its samples' FD, and return the best checkpoint, stored as `name`.
 
     It is trained for the sampling of `start`, so `requested` is not used.
     """
-    sampling, extractor = start.sampling, context.teacher_features
-    stream = context.streams.training_stream("matching", batch_size=context.settings.batch_size)
-    stream = replace(stream, label_dropout=0.0)
-    initial_samples = min(_MAX_INITIAL_SAMPLES, 2 * len(extractor.variances))
-    request = context.streams.sample_request("moments", initial_samples, sampling)
-    initial_passes = request.count * (sampling.calls + 1)
-    passes_per_step = step_passes(sampling, stream.batch_size)
-    steps = max(1, (passes - initial_passes) // passes_per_step)
-    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("muon")
-    recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9, optimizer="muon")
+    sampling = start.sampling
+    plan = MatchingPlan.from_passes(
+        context, name, sampling, passes - (CHECKPOINTS - 1) * context.count_trial_passes(sampling)
+    )
 
     def build_module() -> MatchingModule:
-        """Build the module to train, with samples of the starting network for its first feature statistics."""
-        samples = context.evaluator.sample_and_extract(start.network, request, [], {TEACHER_FEATURES: extractor})
-        return MatchingModule(
-            start.network, extractor, sampling, samples.features[TEACHER_FEATURES], recipe, stream.key
-        )
+        moments = plan.measure_moments(context, start.network)
+        return MatchingModule(start.network, plan.spaces, moments, sampling, plan.recipe, plan.stream.key)
 
-    network = context.train("matching", build_module, _NoiseStream(stream), initial_passes + steps * passes_per_step)
-    return context.score_candidate("matching", network, sampling)
+    stream = NoiseStream(plan.stream)
+    return train_and_select(context, name, build_module, stream, plan.passes, sampling, plan.recipe.steps, CHECKPOINTS)

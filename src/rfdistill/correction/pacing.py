@@ -3,11 +3,20 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from rfdistill.correction import plan
-from rfdistill.correction.budget import Budget, count_ranking_passes, format_duration, measure_image_times, plan_budget
+from rfdistill.correction import matching, plan
+from rfdistill.correction.budget import (
+    Budget,
+    count_ranking_passes,
+    format_duration,
+    measure_feature_time,
+    measure_image_times,
+    plan_budget,
+)
 from rfdistill.correction.curve import list_curve_calls
+from rfdistill.correction.place_features import extract_places
 from rfdistill.flow.sampling import Sampling
 from rfdistill.runs.lifecycle import Run
 from rfdistill.runs.reference_set import select_reference_images
@@ -21,6 +30,7 @@ _AIM = 0.85  # the share of the limit to reduce them to, since loading and measu
 _SMALLEST_SHARE_WITH_EXTRAS = 0.25  # of the default budget: below it, the control and the curve give way
 _MIN_SIZES = {"eval.samples": 100, "eval.reference": 500, "mixing.points": 64}
 _MIN_VALIDATION_IMAGES = 400
+_MATCHING_SHARE = 0.65  # about, of a budget
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,8 @@ class Workload:
     """All that decides how long the rest of an `improve` run takes.
 
     `image_times` holds the seconds of one forward pass, and those that the judges take for one image. `typed_keys` are
-    the settings that the user typed, which are never reduced.
+    the settings that the user typed, which are never reduced. `feature_seconds` is what matching's pretrained features
+    take for one image, forward and backward.
     """
 
     settings: ExperimentSettings
@@ -38,6 +49,7 @@ class Workload:
     reference_images: int
     validation_images: int
     typed_keys: tuple[str, ...] = ()
+    feature_seconds: float = 0.0
 
     def plan(self) -> Budget:
         """Return the budget: the user's, or the default, reduced if the whole would take longer than `TIME_LIMIT`."""
@@ -61,8 +73,9 @@ class Workload:
         passes = rows * samples * self.requested.calls + (rows - 1) * settings.mixing.points
         if improve.control:
             passes += budget.passes
-        images = (rows + 1) * samples + min(settings.eval.reference or self.reference_images, self.reference_images)
-        images += budget.validation_images or self.validation_images
+        # The reference, two rows and half of the validation images are seen with noise too.
+        images = (rows + 3) * samples + 2 * min(settings.eval.reference or self.reference_images, self.reference_images)
+        images += 3 * (budget.validation_images or self.validation_images) // 2
         for calls in list_curve_calls(improve, self.requested):
             curve_samples = 2 * samples + budget.finalists * budget.search_samples
             passes += curve_samples * calls + budget.paths * count_ranking_passes(calls)
@@ -74,6 +87,10 @@ class Workload:
         assert self.settings.improve is not None
         budget = plan_budget(self.settings.improve, self.requested.calls, passes, self.image_times)
         names = plan.drop_unaffordable(self.settings.improve, budget, self.requested, self.corrections)
+        if "matching" in names:
+            images_per_pass = _MATCHING_SHARE / matching.step_passes(self.requested, 1, with_own_features=False)
+            times = self.image_times[0] + images_per_pass * self.feature_seconds, self.image_times[1]
+            budget = plan_budget(self.settings.improve, self.requested.calls, passes, times)
         return budget.model_copy(update={"corrections": names, **fields})
 
     def _reduce_to_fit(self, default: Budget, extras: Mapping[str, Any]) -> Budget:
@@ -135,6 +152,8 @@ def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
         stream = run.streams.training_stream("pace", batch_size=settings.batch_size)
         batch = stream.batch(0).split(run.settings.trainer.accumulate)[0].to(run.device)
         times = measure_image_times(teacher, batch, run.evaluator, run.inputs.features)
+        features = [partial(extract_places, maps, run.evaluator.space) for maps in run.inputs.matched.values() if maps]
+        feature_seconds = measure_feature_time(features, batch.x)
         workload = Workload(
             settings=run.settings,
             requested=requested,
@@ -143,6 +162,7 @@ def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
             reference_images=len(select_reference_images(splits, run.settings.eval)),
             validation_images=len(splits.validation),
             typed_keys=run.typed_keys,
+            feature_seconds=ranks.run_on_rank_zero(lambda: feature_seconds),
         )
         budget = workload.plan()
         plan.check_budget(settings, budget, requested, names)

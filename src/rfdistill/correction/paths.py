@@ -4,13 +4,14 @@ After SFD (Zhou et al., arXiv 2409.19681). The result is a model for one grid an
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import Candidate, SearchContext
+from rfdistill.correction.selection import select_checkpoint
 from rfdistill.correction.teacher_paths import TeacherPaths
 from rfdistill.evaluation.evaluator import SampleRequest
 from rfdistill.flow import keys
@@ -112,10 +113,13 @@ def distill_paths(context: SearchContext, start: Candidate, requested: Sampling,
     network = _train(context, "paths", start.network, paths, count // 2)
     meter = context.load_path_meter(sampling)
     before, after = (meter.measure("pace paths", field, sampling).value for field in (start.network, network))
-    if after < _WORTHWHILE_RATIO * before:
-        count -= math.ceil(2 * meter.count * sampling.calls * count / passes)  # what those two measurements cost
-        network = _train(context, "paths_again", network, paths, count // 2)
-    return context.score_candidate("paths", network, sampling)
+    if after >= _WORTHWHILE_RATIO * before:
+        return context.score_candidate("paths", network, sampling)
+    halfway = context.score_candidate("paths_halfway", network, sampling)
+    measuring = 2 * meter.count * sampling.calls + context.count_trial_passes(sampling)
+    count -= math.ceil(2 * measuring * count / passes)
+    end = context.score_candidate("paths", _train(context, "paths_again", network, paths, count // 2), sampling)
+    return replace(select_checkpoint([halfway, end]), name="paths")
 
 
 def _train(context: SearchContext, name: str, start: Network, paths: TeacherPaths, count: int) -> Network:

@@ -13,6 +13,7 @@ from rfdistill.correction.budget import (
     default_passes,
 )
 from rfdistill.correction.context import Candidate, SearchContext
+from rfdistill.correction.selection import is_step_back
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
 from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSettings
@@ -20,7 +21,7 @@ from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSe
 log = logging.getLogger(__name__)
 
 _FEW_STEPS = 8  # up to this many steps, the discretisation error is worth distilling away
-_MIN_STEPS = 8  # of training, below which a budget is refused
+MIN_STEPS = 8  # of training, below which a budget is refused
 _MIN_MATCHING_STEPS = 50  # below which the other corrections make better use of the passes
 
 
@@ -90,23 +91,27 @@ def adapt_sampling(best: Sampling, names: list[str]) -> Sampling:
     return best
 
 
-def run_corrections(context: SearchContext, teacher: Candidate, requested: Sampling, names: list[str]) -> Candidate:
-    """Apply the corrections `names`, each to the result of the last, and return the candidate to confirm."""
-    best = current = teacher
+def run_corrections(
+    context: SearchContext, teacher: Candidate, requested: Sampling, names: list[str]
+) -> list[Candidate]:
+    """Apply the corrections `names`, each to the result of the last that helped, and return those results in order."""
+    kept = [teacher]
     for index, name in enumerate(names):
-        correction, remaining = CORRECTIONS[name], len(names) - index
-        reserved = reserved_passes(context.budget, requested, remaining, context.confirms_by_distance)
-        available = max(0, context.budget.passes - context.spent_passes - reserved)
-        share = correction.share if remaining > 1 else 1
-        result = correction.correct(context, current, requested, round(available * share))
-        if name in LEARN_FROM_PATHS and (result.score - current.score).is_significantly_positive:
-            log.info("  %s is left out: it makes the samples worse.", name)  # the teacher's paths have errors too
-            continue
-        current = result
-        # The search has few samples, so it only rules out a clear step back. The confirmation decides.
-        if best is teacher or not (current.score - best.score).is_significantly_positive:
-            best = current
-    return best
+        passes = allot_passes(context, requested, names[index:])
+        result = CORRECTIONS[name].correct(context, kept[-1], requested, passes)
+        if any(is_step_back(result, earlier) for earlier in kept):
+            log.info("  %s is left out: it makes the samples worse.", name)
+            context.left_out.append(name)
+        elif result is not kept[-1]:
+            kept.append(result)
+    return kept[1:]
+
+
+def allot_passes(context: SearchContext, requested: Sampling, remaining: list[str]) -> int:
+    """Return the forward passes that the first of the `remaining` corrections may spend. The last gets all the rest."""
+    reserved = reserved_passes(context.budget, requested, len(remaining), context.confirms_by_distance)
+    available = max(0, context.budget.passes - context.spent_passes - reserved)
+    return round(available * (CORRECTIONS[remaining[0]].share if len(remaining) > 1 else 1))
 
 
 def total_passes(settings: ImproveSettings, requested: Sampling, names: list[str]) -> int:
@@ -147,8 +152,8 @@ def minimum_passes(settings: ImproveSettings, budget: Budget, requested: Samplin
     training_step = matching.step_passes(requested, settings.batch_size)
     needs = {
         "solver": solver.MIN_PATHS * path_passes,
-        "paths": _MIN_STEPS * paths.MIN_BATCH_SIZE * path_passes,
-        **dict.fromkeys(("spans", "matching"), _MIN_STEPS * training_step),
+        "paths": MIN_STEPS * paths.MIN_BATCH_SIZE * path_passes,
+        **dict.fromkeys(("spans", "matching"), MIN_STEPS * training_step),
     }
     minimum = overhead_passes(budget, requested, names) + max(needs.get(name, 0) for name in names)
     if "directions" in names:

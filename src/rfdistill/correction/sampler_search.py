@@ -13,11 +13,11 @@ from statistics import geometric_mean
 from rfdistill.correction.budget import RANKED_SAMPLERS
 from rfdistill.correction.context import SearchContext
 from rfdistill.correction.teacher_paths import PATH_START
-from rfdistill.evaluation.uncertainty import Estimate
+from rfdistill.evaluation.uncertainty import Estimate, geometric_mean_estimate
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.stock_schedulers import list_stock_samplings
-from rfdistill.results.details import PATH_DISTANCE, SamplerTrial
+from rfdistill.results.details import SamplerTrial
 
 log = logging.getLogger(__name__)
 
@@ -44,11 +44,20 @@ class SamplerScores:
         """The sampling with the lowest mean FD over the judges, and so the hardest baseline for a correction."""
         return min(self.scores, key=self.mean_fd)
 
-    def best_in(self, features: str) -> Sampling:
-        """Return the sampling with the lowest FD in `features`, or the nearest if that is `PATH_DISTANCE`."""
-        if features == PATH_DISTANCE:
-            return min(self.distances, key=lambda sampling: self.distances[sampling].value)
-        return min(self.scores, key=lambda sampling: self.scores[sampling][features].value)
+    @property
+    def nearest(self) -> Sampling:
+        """The sampling with the lowest paired distance."""
+        return min(self.distances, key=lambda sampling: self.distances[sampling].value)
+
+    def score_in(self, features: list[str]) -> dict[Sampling, Estimate]:
+        """Return each finalist's mean FD over `features`. Without features, there are no scores."""
+        finalists = self.scores.items() if features else ()
+        return {sampling: geometric_mean_estimate([fds[name] for name in features]) for sampling, fds in finalists}
+
+    def best_in(self, features: list[str]) -> Sampling:
+        """Return the sampling with the lowest mean FD over `features`, or the nearest if there are none."""
+        scores = self.score_in(features)
+        return min(scores, key=lambda sampling: scores[sampling].value) if features else self.nearest
 
     def find_path_start(self, chosen: Sampling) -> float:
         """Return the latest start of the paths that a student with the `chosen` sampling should learn from.
@@ -56,7 +65,7 @@ class SamplerScores:
         Where FD chose a later start than the distance would, the Gaussians know more than the teacher does up to
         there. The paths then start as much later, or they would teach its errors back.
         """
-        nearest = self.best_in(PATH_DISTANCE) if self.distances else chosen
+        nearest = self.nearest if self.distances else chosen
         return round(PATH_START + max(0.0, chosen.start - nearest.start), 2)
 
     def to_trials(self, samplings: Iterable[Sampling]) -> list[SamplerTrial]:
@@ -109,7 +118,7 @@ def search_samplers(
         measure_distance(sampling)
     moves = list(_iter_moves(context.is_start_free))
     _descend(first, moves, measure_distance)
-    nearest = results.best_in(PATH_DISTANCE)
+    nearest = results.nearest
     for sampling in (requested, nearest):
         measure_fd(sampling)
     if context.is_start_free and nearest.solver is None:  # the Gaussians may know more than a weak teacher does

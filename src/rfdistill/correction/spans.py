@@ -5,6 +5,7 @@ After progressive distillation (Salimans and Ho, arXiv 2202.00512). The result i
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch.nn.functional import mse_loss
 
 from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import Candidate, SearchContext
+from rfdistill.correction.selection import train_and_select
 from rfdistill.flow import keys
 from rfdistill.flow.fields import GuidedField, VelocityField, WeightedSum
 from rfdistill.flow.path import Interpolant, broadcast_like, time_bin
@@ -67,16 +69,19 @@ class SpanModule(TrainingModule):
         return mse_loss(self._sampling.apply_guidance(self.network)(x, t, batch.labels), target)
 
 
-def distill_spans(context: SearchContext, start: Candidate, requested: Sampling, passes: int) -> Candidate:
-    """Distil `start` for about `passes` into a network for Euler steps at the `requested` calls, and score it."""
+def distill_spans(
+    context: SearchContext, start: Candidate, requested: Sampling, passes: int, checkpoints: int = 2
+) -> Candidate:
+    """Distil `start` for about `passes` into a network for Euler steps at the `requested` calls.
+
+    Return the best of its `checkpoints`.
+    """
     grid = requested if requested.solver else replace(requested.with_sampler("euler"), start=start.sampling.start)
     stream = context.streams.training_stream("spans", batch_size=context.settings.batch_size)
     stream = replace(stream, label_dropout=0.0)
     passes_per_step = stream.batch_size * (TRAINING_PASSES + 2 * _count_substeps(grid)) * grid.calls // grid.nfe
-    steps = max(1, passes // passes_per_step)
+    steps = max(1, (passes - (checkpoints - 1) * context.count_trial_passes(grid)) // passes_per_step)
     lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("muon")
     recipe = TrainingRecipe(steps, lr, warmup=10, decay=1.0, ema=0.9, optimizer="muon")
-    network = context.train(
-        "spans", lambda: SpanModule(start.network, grid, recipe, stream.key), stream, steps * passes_per_step
-    )
-    return context.score_candidate("spans", network, grid)
+    build_module = partial(SpanModule, start.network, grid, recipe, stream.key)
+    return train_and_select(context, "spans", build_module, stream, steps * passes_per_step, grid, steps, checkpoints)

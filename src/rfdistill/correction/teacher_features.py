@@ -1,6 +1,6 @@
 """A feature extractor made of the teacher's hidden layers: the features named "own".
 
-It needs no other network, so it works for latents and for unusual images, and no judge is ever trained on.
+It needs no other network, so it works offline, and for what is no picture.
 """
 
 import math
@@ -14,20 +14,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d
 
+from rfdistill.correction.components import fit_components
 from rfdistill.data.space import Space
-from rfdistill.evaluation.frechet import gram_matrix
 from rfdistill.models.head import is_linear_layer
 from rfdistill.models.network import Network
 from rfdistill.models.trainability import with_input_gradients
 from rfdistill.runtime.hardware import full_precision
 
-TEACHER_FEATURES = "own"
-
 _TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
 _MAX_CHANNELS = 1024  # roughly, from layers spread over the network's depth
 _THUMBNAIL_SIZE = 8
 _MAX_COMPONENTS = 256
-_VARIANCE_FLOOR = 0.05  # as a share of the mean variance in a statistic's group
 # FD weighs a direction by its variance, so that texture hardly counts; whitened fully, noise counts most.
 _WHITENING = 0.5
 
@@ -131,19 +128,4 @@ def fit_principal_components(statistics: LayerStatistics, batches: Iterable[Tens
     groups_by_batch = [[group.cpu() for group in statistics.compute_groups(x)] for x in batches]
     groups = [torch.cat(pieces) for pieces in zip(*groups_by_batch, strict=True)]
     del groups_by_batch  # a second copy of all the statistics
-    rows, group_variances = torch.cat(groups, 1), [group.var(0) for group in groups]
-    # Without a floor, what hardly varies over real images, beside the rest of its layer, would be blown up.
-    floored = [variance + _VARIANCE_FLOOR * variance.mean() + 1e-12 for variance in group_variances]
-    centre, scale = rows.mean(0), torch.cat(floored).rsqrt()
-    standardized = (rows - centre) * scale / (len(rows) - 1) ** 0.5
-    is_wide = len(rows) < rows.shape[1]  # then the Gram matrix of the images is the smaller one to decompose
-    values, vectors = torch.linalg.eigh(gram_matrix(standardized if is_wide else standardized.T).double())
-    numerical_rank = int((values > 1e-5 * values[-1]).sum())
-    count = max(1, min(_MAX_COMPONENTS, len(rows) // 4, numerical_rank))
-    values, vectors = values[-count:], vectors[:, -count:]
-    if is_wide:
-        vectors = standardized.T.double() @ vectors / values.sqrt()
-    variances = values ** (1 - _WHITENING)
-    variances = variances / variances.mean()
-    projection = scale[:, None] * (vectors * (variances / values).sqrt()).float()
-    return {"centre": centre, "projection": projection, "variances": variances}
+    return fit_components(groups, min(_MAX_COMPONENTS, len(groups[0]) // 4), _WHITENING)

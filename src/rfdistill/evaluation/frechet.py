@@ -87,6 +87,11 @@ class GaussianTransport:
         (stds, directions), (roots, vectors) = self.reference.principal_axes, self._spectrum
         return directions @ (stds[:, None] * vectors / roots.sqrt())
 
+    @property
+    def matrix(self) -> Tensor:
+        """The transport map T `[D, D]` that carries the samples' covariance to the reference's."""
+        return self._to_reference @ self._to_reference.T
+
     @cached_property
     def _to_samples(self) -> Tensor:
         """The factor F of the transport map T = F·Fᵀ that carries the reference's covariance to the samples'."""

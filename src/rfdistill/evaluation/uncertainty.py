@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import geometric_mean
 
 import torch
 from torch import Tensor
@@ -55,6 +56,15 @@ def mean_relative_change(changes: Sequence[Estimate], baselines: Sequence[float]
     weights = [1 / (max(baseline, 1e-12) * len(baselines)) for baseline in baselines]
     parts = [(w * c.value, w * c.samples, w * c.reference) for w, c in zip(weights, changes, strict=True)]
     return Estimate(*(sum(part[1:], part[0]) for part in zip(*parts, strict=True)))
+
+
+def geometric_mean_estimate(estimates: Sequence[Estimate]) -> Estimate:
+    """Return the geometric mean of positive `estimates` that share their noise and reference images."""
+    if len(estimates) == 1:
+        return estimates[0]
+    values = [max(estimate.value, 1e-12) for estimate in estimates]
+    mean, relative = geometric_mean(values), mean_relative_change(estimates, values)
+    return Estimate(mean, mean * relative.samples, mean * relative.reference)
 
 
 def center_by_label(influence: Tensor, labels: Tensor | None) -> Tensor:

@@ -4,11 +4,19 @@ from statistics import geometric_mean
 
 from rfdistill.report.changes import describe_significance
 from rfdistill.report.tables import format_number
-from rfdistill.results.details import HELD_OUT_COPY_SHARE, Confirmation, CopyingScores, ImproveDetails
+from rfdistill.results.details import (
+    HELD_OUT_COPY_SHARE,
+    JUDGE_NOISE,
+    Confirmation,
+    CopyingScores,
+    FdChange,
+    ImproveDetails,
+)
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER
 from rfdistill.results.rows import Row, is_beyond_noise
 from rfdistill.results.selection import format_overrides
+from rfdistill.settings.improve import TEACHER_FEATURES
 
 
 def compute_gain(results: Results, method: str = "improved", against: str = BEST_SAMPLER) -> float:
@@ -42,6 +50,11 @@ def _describe_no_gain(details: ImproveDetails, rows: dict[str, Row]) -> str:
             f"{best.sampling}, and {format_number(teacher.fd)} with {teacher.sampling}."
         )
     confirmation = details.confirmation
+    if confirmation and (noisy := confirmation.with_noise) and not noisy.accepted:
+        sentences.append(
+            f"The best candidate's gain there was {format_number(confirmation.gain, confirmation.gain_stderr)}, and "
+            f"{format_number(noisy.gain, noisy.gain_stderr)} with noise added."
+        )
     if confirmation and confirmation.images_needed:
         gain = format_number(confirmation.gain, confirmation.gain_stderr)
         sentences.append(
@@ -64,6 +77,26 @@ def _describe_copying(before: CopyingScores, after: CopyingScores) -> str:
     return f"{shares}."
 
 
+def _describe_visibility(changes: dict[str, FdChange]) -> str:
+    """Return a sentence on the gain that remains when noise is added to all images."""
+    gain = geometric_mean(max(change.after, 1e-12) / max(change.before, 1e-12) for change in changes.values())
+    return f"With noise of deviation {JUDGE_NOISE:g} added to samples and real images alike, the gain is {gain:.2f}."
+
+
+def _describe_training_features(details: ImproveDetails) -> str:
+    """Return the sentences that name the features which matching trained on, and what follows for the judges."""
+    names = details.trained_on or []
+    labels = ["the teacher's own features" if name == TEACHER_FEATURES else name for name in names]
+    text = f"It was trained on {', '.join(labels)}."
+    if names == [TEACHER_FEATURES]:
+        return text
+    independent = ", ".join(details.independent_judges or ())
+    text += f" Of the judges, {independent} is unlike those in architecture and in training."
+    if any(name.startswith("timm/") for name in names):
+        text += " Training on ImageNet features flatters Inception's FID, and other ImageNet networks' FD."
+    return text
+
+
 def _describe_nearness(confirmation: Confirmation, rows: dict[str, Row]) -> str:
     """Return the sentences for a result that only the paired distance has confirmed."""
     distance = confirmation.distance
@@ -79,6 +112,8 @@ def _describe_nearness(confirmation: Confirmation, rows: dict[str, Row]) -> str:
 def describe_improvement(results: Results, details: ImproveDetails) -> str:
     """Return the paragraph that sums up an `improve` run, with any settings that were reduced to save time."""
     text = _describe_gain(results, details) if details.accepted else _describe_no_gain(details, results.headline_rows())
+    if details.left_out:
+        text += f" Left out for making the samples worse: {', '.join(details.left_out)}."
     if details.reduced is None:
         return text
     overrides = format_overrides({"improve.budget": details.budget, **details.reduced})
@@ -96,7 +131,7 @@ def _describe_gain(results: Results, details: ImproveDetails) -> str:
     if details.features in judges:
         independence = f"of which {details.features} also steered the search"
     else:
-        independence = "whose features the network was not tuned on"
+        independence = "whose features the network was not trained on"
     best_calls = "" if best.network_calls == improved.network_calls else f", at {best.network_calls} calls"
     if details.confirmation and details.confirmation.distance:
         sentences = [_describe_nearness(details.confirmation, rows), f"The test scores are: {'; '.join(changes)}."]
@@ -106,10 +141,14 @@ def _describe_gain(results: Results, details: ImproveDetails) -> str:
             f"FD of the teacher's best sampler ({best.sampling}{best_calls}).",
             f"That gain is a geometric mean over the judges, {independence}: {'; '.join(changes)}.",
         ]
+    if details.with_noise:
+        sentences.append(_describe_visibility(details.with_noise))
     if details.candidate == "solver" and "directions" not in (details.corrections or ()):
         sentences.append(f"No weight has changed: it is sampled with {improved.sampling}.")
     else:
         sentences.append(f"The network is made for {improved.sampling}.")
+    if details.trained_on and (details.candidate or "").startswith("matching"):
+        sentences.append(_describe_training_features(details))
     if details.sampler_fixed and best.sampling != rows["teacher"].sampling:
         ratio = compute_gain(results, against="teacher")
         sentences.append(f"Against the teacher under that fixed sampler, the same mean is {ratio:.2f}.")

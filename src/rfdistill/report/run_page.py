@@ -15,8 +15,10 @@ from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, for
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.details import (
     HELD_OUT_COPY_SHARE,
+    JUDGE_NOISE,
     CopyingScores,
     CurveRow,
+    FdChange,
     ImproveDetails,
     MixingDetails,
     ProbeDetails,
@@ -38,6 +40,8 @@ def build_detail_tables(results: Results) -> list[Table]:
     """Return the tables that only some commands have: copying and cost for `improve`, risk over λ for `probe`."""
     tables = []
     if results.improve:
+        if results.improve.with_noise:
+            tables.append(_build_noise_table(results.improve.with_noise))
         if results.improve.copying:
             tables.append(_build_copying_table(results.improve.copying))
         tables.append(_build_cost_table(results.improve))
@@ -179,6 +183,16 @@ def _select_curve_points(rows: Sequence[Row], curve_rows: Sequence[CurveRow]) ->
         ).calls
         by_budget.setdefault((point.method, budget), point)
     return [group[0] for group in group_rows(by_budget.values(), "method", "network_calls").values()]
+
+
+def _build_noise_table(changes: Mapping[str, FdChange]) -> Table:
+    """Return a table of each judge's test FD when noise is added to all images."""
+    cells = [
+        [judge, format_number(fd.before), format_number(fd.after), format_number(fd.after - fd.before, fd.stderr)]
+        for judge, fd in changes.items()
+    ]
+    title = f"FD with noise of deviation {JUDGE_NOISE:g} on samples and real images, for pixels in [−1, 1]"
+    return Table(title, ["judge", "best_sampler", "improved", "change"], cells)
 
 
 def _build_copying_table(copying: Mapping[str, CopyingScores]) -> Table:

@@ -115,7 +115,8 @@ _IMPROVE = (
     ),
     Term(
         "judge",
-        "A feature extractor in which FD is scored. No judge is trained or tuned on, unless improve.features names it.",
+        "A feature extractor in which FD is scored. Judges choose among samplers and checkpoints on validation images, "
+        "and none is trained on.",
         pattern=r"\bjudges?\b",
     ),
     Term(
@@ -151,11 +152,11 @@ _IMPROVE = (
     ),
     Term(
         "matching",
-        "A correction that descends FD by backpropagating through the sampler, in the teacher's own hidden features.",
+        "A correction that descends FD by backpropagating through the sampler, in features that are no judge's.",
     ),
     Term(
         "own features",
-        "Statistics of the frozen teacher's hidden layers. Corrections are tuned in them, so the judges stay unseen.",
+        "Statistics of the frozen teacher's hidden layers. Matching trains on them if no pretrained network fits.",
         pattern=r"\bown features\b|\(own\)",
     ),
 )

@@ -5,6 +5,8 @@ from typing import Any
 from rfdistill.results.record import StoredRecord
 
 PATH_DISTANCE = "paths"  # stands for the features of a search that the paired distance steers
+JUDGES = "judges"  # stands for the features of a search that the judges' mean FD steers
+JUDGE_NOISE = 0.05  # the deviation, for pixels in [−1, 1], of the noise through which a gain must still show
 HELD_OUT_COPY_SHARE = 0.05  # the `CopyingScores.share` that held-out images have, by construction
 
 
@@ -133,6 +135,9 @@ class Confirmation(StoredRecord):
 
     Where the samples are too few for FD, `distance` has the paired distance to the teacher's many-step samples, over
     `paths` of them. If the candidate is `accepted` then, only that it is nearer to them has been confirmed.
+
+    `with_noise` is the same test with noise on all images, which must pass too. A gain counts beyond `stderrs` standard
+    errors: more than two if several candidates had a chance.
     """
 
     teacher_fd: float
@@ -146,6 +151,8 @@ class Confirmation(StoredRecord):
     images_needed: int | None = None
     distance: FdChange | None = None
     paths: int | None = None
+    with_noise: "Confirmation | None" = None
+    stderrs: float | None = None
 
 
 class CopyingScores(StoredRecord):
@@ -183,10 +190,15 @@ class CurveRow(StoredRecord):
 class ImproveDetails(StoredRecord):
     """The `improve` block of results.json: what was searched, what it cost, and whether the result was accepted.
 
-    `features` names the feature extractor that steered the search. The `judges` are those that chose the teacher's best
-    sampler and confirmed the result. `candidate` names the best correction, or is None if none beat the teacher.
+    `features` names what steered the search. The `judges` chose the teacher's best sampler and confirmed the result.
+    `candidate` names the correction that the `confirmation` is of, or is None if none beat the teacher.
     `sampler_fixed` says that the user set the sampler. `ranking` has the samplers that the paired distance ranked, and
     `samplers` the finalists. `reduced` has the settings that were lowered from their defaults to save time.
+
+    `trained_on` has the features of matching, and `independent_judges` those judges that are unlike all of them.
+    `added_judge` is one that the run added for want of such. `left_out` has the corrections that made the samples
+    worse, and `rejected` the candidates that failed their confirmation. `with_noise` has each judge's test FD for the
+    best sampler and the improved model, with noise on all images.
     """
 
     features: str
@@ -205,6 +217,12 @@ class ImproveDetails(StoredRecord):
     copying: dict[str, CopyingScores] | None = None
     curve: list[CurveRow] | None = None
     reduced: dict[str, Any] | None = None
+    trained_on: list[str] | None = None
+    independent_judges: list[str] | None = None
+    added_judge: str | None = None
+    left_out: list[str] | None = None
+    rejected: list[str] | None = None
+    with_noise: dict[str, FdChange] | None = None
 
 
 class CommandDetails(StoredRecord):

@@ -20,6 +20,10 @@ from rfdistill.storage.locks import lock_for_writing
 
 T = TypeVar("T")
 
+# Gets the run's folder, its manifest, and each changed setting's old and new value. It returns whether it has made
+# the run go on under the new ones.
+Extension = Callable[[Path, Mapping[str, Any], Mapping[str, tuple[Any, Any]]], bool]
+
 CONFIG = "config.yaml"
 _OUTPUT_NAMES = (RESULTS, CONFIG, "results.csv", "report.html", "figures", "teacher", "model", "checkpoints", "stages")
 
@@ -72,20 +76,25 @@ class RunDirectory:
 
 
 @contextmanager
-def open_run_directory(job: Job, identity: Mapping[str, Any]) -> Iterator[RunDirectory]:
-    """Lock `job.out` for writing, and yield it. It must be new, or hold a run with the same `identity`."""
+def open_run_directory(
+    job: Job, identity: Mapping[str, Any], extend: Extension | None = None
+) -> Iterator[RunDirectory]:
+    """Lock `job.out` for writing, and yield it.
+
+    It must be new, or hold a run with the same `identity`, or one that `extend` can make go on under it.
+    """
     with ExitStack() as stack:
 
         def lock_and_claim() -> str:
             """Take the folder's write lock, create or check its manifest, and return the run's id."""
             require(not job.out.is_file(), f"out={job.out} is a file: set out to a folder.")
             stack.enter_context(lock_for_writing(job.out))
-            return _create_or_check_manifest(job, {"command": job.command, **identity})
+            return _create_or_check_manifest(job, {"command": job.command, **identity}, extend)
 
         yield RunDirectory(job.out, ranks.run_on_rank_zero(lock_and_claim))
 
 
-def _create_or_check_manifest(job: Job, identity: dict[str, Any]) -> str:
+def _create_or_check_manifest(job: Job, identity: dict[str, Any], extend: Extension | None) -> str:
     """Write run.json for a new run, or check that the existing one has this `identity`. Return the run's id.
 
     Unless the run has finished, write its config.yaml too.
@@ -93,7 +102,12 @@ def _create_or_check_manifest(job: Job, identity: dict[str, Any]) -> str:
     path = job.out / RUN_MANIFEST
     if path.exists():
         manifest = read_versioned(path)
-        _require_same_identity(job.out, manifest["identity"], identity)
+        stored = manifest["identity"]
+        # A key that only one side has is a setting that was added since, with a default that changes nothing.
+        changes = {key: (old, identity[key]) for key, old in stored.items() if identity.get(key, old) != old}
+        if changes:
+            require(extend and extend(job.out, manifest, changes), _describe_changes(job.out, changes))
+            atomic.write_json(path, manifest | {"identity": identity})
     else:
         existing = [name for name in _OUTPUT_NAMES if (job.out / name).exists()]
         require(not existing, f"{job.out} is no run directory but holds {', '.join(existing)}: set another out.")
@@ -104,14 +118,11 @@ def _create_or_check_manifest(job: Job, identity: dict[str, Any]) -> str:
     return manifest["id"]
 
 
-def _require_same_identity(out: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    """Raise a `UserError` that lists the settings in which the `current` run differs from the one stored in `out`."""
-    # A key that only one side has is a setting that was added since, with a default that changes nothing.
-    changed = [key for key in stored if key in current and stored[key] != current[key]]
-    if "command" in changed:
-        changed = ["command"]
-    details = ", ".join(f"{key} ({stored[key]} → {current[key]})" for key in changed)
+def _describe_changes(out: Path, changes: Mapping[str, tuple[Any, Any]]) -> str:
+    """Return the error message for a run in `out` whose settings have these `changes`, each as (stored, current)."""
+    changed = ["command"] if "command" in changes else list(changes)
+    details = ", ".join(f"{key} ({changes[key][0]} → {changes[key][1]})" for key in changed)
     message = f"{out} holds a run with other settings: {details}. Set another out, or restore them."
     if all(key.startswith("eval.") for key in changed):
         message += " To score a finished run again, use rfdistill evaluate."
-    require(not changed, message)
+    return message

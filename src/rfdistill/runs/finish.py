@@ -44,7 +44,8 @@ def score_and_report(
     reference_set = ReferenceSet(
         inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.evaluator, run.directory
     )
-    scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams)
+    further_features = outcome.further_features if after_scoring else {}
+    scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams, further_features)
     rows = scorer.score_rows(inputs.samplings, scale=settings.scale, risk_points=settings.mixing.points)
     user_set_sizes = "eval.samples" in run.typed_keys or "eval.reference" in run.typed_keys
     cautions = tuple(dict.fromkeys([*existing.protocol.cautions, *reference_set.size_warnings()]))

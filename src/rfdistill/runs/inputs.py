@@ -1,7 +1,7 @@
 """Loading and checking all that a run reads, so that bad input stops it before anything is trained."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -15,6 +15,8 @@ from rfdistill.evaluation import extractors
 from rfdistill.evaluation.classifier import load_or_train_classifier
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
+from rfdistill.evaluation.feature_maps import FeatureMaps
+from rfdistill.evaluation.noisy import noisy_name, with_noise
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
@@ -25,6 +27,7 @@ from rfdistill.runs.reference_set import reference_warning
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
 from rfdistill.settings.experiment import EvalSettings, ExperimentSettings
+from rfdistill.settings.improve import TEACHER_FEATURES
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import read_versioned, weights_digest
 
@@ -39,6 +42,9 @@ class RunInputs:
 
     `teacher` is the user's model if `is_teacher_loaded`, else the network that training will start from. Every method
     is scored under each of `samplings` and `features`; the first of each make the headline setting.
+
+    `matched` has the features that `improve`'s matching trains on, with None for the teacher's own. `added_judge` is
+    the one of `features`, if any, that no setting names, and that is there to be independent of those.
     """
 
     splits: Splits
@@ -53,6 +59,8 @@ class RunInputs:
     dtype: torch.dtype
     revision: str | None = None  # of a teacher from the Hugging Face Hub
     has_scheduler: bool = False  # whether the teacher came in a diffusers pipeline
+    matched: dict[str, FeatureMaps | None] = field(default_factory=dict)
+    added_judge: str | None = None
 
     @property
     def vae(self) -> Autoencoder | None:
@@ -170,12 +178,12 @@ def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> l
 def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[str]:
     """Return the checked names of the feature extractors to score with: those in the settings, or the defaults.
 
-    `improve.features`, if set, comes first.
+    An extractor that steers `improve` comes first.
     """
     default_count = 2 if settings.improve else 1
     features = settings.eval.features or _default_feature_names(splits)[:default_count]
-    if settings.improve and settings.improve.features:
-        features = [settings.improve.features, *features]
+    if settings.improve and (steering := settings.improve.steering_features) and steering != TEACHER_FEATURES:
+        features = [steering, *features]
     for name in features:
         extractors.check_extractor_name(name)
     require(
@@ -187,12 +195,17 @@ def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[
 
 
 def build_evaluator(inputs: RunInputs, settings: EvalSettings, device: torch.device) -> Evaluator:
-    """Build the evaluator for a run, which samples in the teacher's space (pixels or latents)."""
+    """Build the evaluator for a run, which samples in the teacher's space (pixels or latents).
+
+    It has each of the run's feature extractors with noise too.
+    """
     needs_classifier = inputs.teacher.is_conditional or "classifier" in inputs.features
     evaluator = build_pixel_evaluator(
         inputs.splits, inputs.pretrained, needs_classifier, settings, inputs.cache, device
     )
-    return replace(evaluator, shape=inputs.encoded_splits.train.shape, space=inputs.space)
+    noisy = {noisy_name(name): with_noise(extractor) for name, extractor in evaluator.extractors.items()}
+    shape = inputs.encoded_splits.train.shape
+    return replace(evaluator, shape=shape, space=inputs.space, extractors=evaluator.extractors | noisy)
 
 
 def build_pixel_evaluator(

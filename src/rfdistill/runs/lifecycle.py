@@ -16,7 +16,7 @@ from rfdistill.models.teacher import LoadedModel
 from rfdistill.report import terminal
 from rfdistill.results.files import read_results
 from rfdistill.runs import directory, protocol
-from rfdistill.runs.directory import RunDirectory
+from rfdistill.runs.directory import Extension, RunDirectory
 from rfdistill.runs.inputs import RunInputs, build_evaluator, load_inputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.network_store import NetworkStore
@@ -74,22 +74,27 @@ class Run:
         return evaluator
 
 
-InputCheck = Callable[[ExperimentSettings, RunInputs], None]  # raises a UserError if a command cannot take them
+# Raises a UserError if a command cannot take the inputs. It may return them with what that command adds.
+InputCheck = Callable[[ExperimentSettings, RunInputs], RunInputs | None]
 
 
 def launch_run(
-    job: Job, settings: ExperimentSettings, recipe: Callable[[Run], None], check: InputCheck | None = None
+    job: Job,
+    settings: ExperimentSettings,
+    recipe: Callable[[Run], None],
+    check: InputCheck | None = None,
+    extend: Extension | None = None,
 ) -> None:
     """Start the job's processes and call `recipe` in each, unless `job.out` already holds this run, finished.
 
-    `check` sees the loaded inputs first, and may refuse them.
+    `check` sees the loaded inputs first, and may refuse them. `extend` may take a changed setting as more work.
     """
     require(
         job.command == "run" or settings.scale == 1,
         f"{job.command} works on the unscaled teacher: leave scale unset, or use rfdistill run.",
     )
     TrainerExtensions(settings.callbacks or {}).check(validates=job.command == "run" and settings.mixing.checks > 0)
-    launch(partial(execute_run, job, settings, recipe, check), settings.trainer)
+    launch(partial(execute_run, job, settings, recipe, check, extend=extend), settings.trainer)
 
 
 def execute_run(
@@ -99,6 +104,7 @@ def execute_run(
     check: InputCheck | None,
     device: torch.device,
     model: LoadedModel | None = None,
+    extend: Extension | None = None,
 ) -> None:
     """Do one process's part of a run: load and `check` the inputs, open the run directory, and call `recipe`.
 
@@ -107,8 +113,8 @@ def execute_run(
     _check_batch_sizes(settings)
     inputs = load_inputs(settings, device, model, data_source=job.data_source, out=job.out)
     if check:
-        check(settings, inputs)
-    with directory.open_run_directory(job, protocol.run_identity(job.command, settings, inputs)) as folder:
+        inputs = check(settings, inputs) or inputs
+    with directory.open_run_directory(job, protocol.run_identity(job.command, settings, inputs), extend) as folder:
         if folder.is_finished:
             log.info("%s holds this run, finished, and is left as it is. Set another out to repeat it.", job.out)
             ranks.run_on_rank_zero(lambda: terminal.print_results(read_results(job.out), job.out))

@@ -1,6 +1,6 @@
 """A run's networks by name: each is created once, and read from the run directory from then on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +12,7 @@ from rfdistill.runtime import ranks, signals
 from rfdistill.runtime.hardware import PrecisionConfig, choose_compile
 from rfdistill.training import checkpoints
 from rfdistill.training.module import TrainingModule
+from rfdistill.training.snapshots import SnapshotCallback
 from rfdistill.training.stage_trainer import StageTrainer, Validation
 from rfdistill.training.steps import BatchStream
 
@@ -59,12 +60,16 @@ class NetworkStore:
         build_module: Callable[[], TrainingModule],
         stream: BatchStream,
         validation: Validation | None = None,
+        snapshots: Mapping[int, str] = {},
     ) -> Network:
         """Load the network `name`. If it is missing, first train `build_module()` on `stream`, and save the result.
 
-        An interrupted training resumes from its checkpoint.
+        An interrupted training resumes from its checkpoint. `snapshots` names, by step, networks to save on the way.
         """
-        checkpoint = self.directory.checkpoint_path(name)
-        return self.load_or_create(
-            name, lambda: self.trainer.fit(name, build_module(), stream, checkpoint, validation=validation)
-        )
+
+        def train() -> Network:
+            module, checkpoint = build_module(), self.directory.checkpoint_path(name)
+            paths = {step: self.directory.network_path(snapshot) for step, snapshot in snapshots.items()}
+            return self.trainer.fit(name, module, stream, checkpoint, [SnapshotCallback(module, paths)], validation)
+
+        return self.load_or_create(name, train)

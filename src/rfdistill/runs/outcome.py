@@ -11,13 +11,14 @@ class Outcome(StoredRecord):
     """The result of a command's stages: the `methods` to score, and the name of the one to export to `model/`.
 
     `tuned` says that the exported method was optimised for one particular sampling. `details` become fields of
-    results.json.
+    results.json. `further_features` names, by method, extractors whose scores the command reports outside the rows.
     """
 
     methods: list[Method]
     exported: str
     details: CommandDetails = CommandDetails()
     tuned: bool = False
+    further_features: dict[str, list[str]] = {}  # noqa: RUF012
 
     @property
     def exported_method(self) -> Method:

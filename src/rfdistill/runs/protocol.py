@@ -44,6 +44,7 @@ _OPERATIONAL_KEYS = (
     "eval.batch_size",
     "eval.inception_weights",
 )
+MATCHED_FEATURES = "improve.features (weights)"  # the key of the identity that names what matching trains on
 _PACKAGES = ("torch", "torchvision", "lightning", "diffusers", "torch-fidelity", "timm")
 
 
@@ -59,12 +60,15 @@ def run_identity(command: str, settings: ExperimentSettings, inputs: RunInputs) 
     values = {
         key: value for key, value in flatten_config(asdict(settings)).items() if not f"{key}.".startswith(ignored)
     }
+    named = {name: extractor for name, extractor in inputs.pretrained.items() if name != inputs.added_judge}
+    if inputs.matched:
+        values[MATCHED_FEATURES] = {name: maps and maps.digest for name, maps in inputs.matched.items()}
     return {
         **values,
         "data (content)": inputs.splits.to_record()["digest"],
         "teacher.path (content)": inputs.teacher.digest if inputs.is_teacher_loaded else None,
         "teacher.vae (content)": inputs.vae and inputs.vae.digest,
-        "eval.features (weights)": {name: extractor.digest for name, extractor in inputs.pretrained.items()},
+        "eval.features (weights)": {name: extractor.digest for name, extractor in named.items()},
     }
 
 

@@ -1,7 +1,8 @@
 """Computing the rows of results.json: every method, under every sampling and feature extractor, on fresh noise."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -60,12 +61,14 @@ class Scorer:
     """Samples each of a run's methods, scores the samples against the reference images, and builds the result rows.
 
     Scores are stored under a method's mixing weights and not its name, so a method that equals another is sampled once.
+    `further_features` names, by method, extractors that score the same samples but give no rows.
     """
 
     methods: list[Method]
     reference_set: ReferenceSet
     networks: NetworkStore
     streams: DataStreams
+    further_features: Mapping[str, list[str]] = field(default_factory=dict)
 
     @cached_property
     def loaded_networks(self) -> dict[str, Network]:
@@ -138,7 +141,7 @@ class Scorer:
         samples_key = [method.weights, _sampling_key(sampling), reference_set.samples]
         stages = {
             name: f"scores/{json_digest([*samples_key, name, reference_set.stage_key(name)])}"
-            for name in reference_set.features
+            for name in (*reference_set.features, *self.further_features.get(method.name, ()))
         }
         missing = [name for name, stage in stages.items() if not directory.has_file(directory.stage_path(stage))]
         request = self.streams.sample_request("test", reference_set.samples, sampling)
@@ -152,8 +155,8 @@ class Scorer:
             """Sample the method once, save its first images, and return the features that still lack a score."""
             log.info("Sampling %s: %d images at %s", method.name, request.count, sampling)
             networks = {name: network.with_precision(precision) for name, network in self.loaded_networks.items()}
-            field = WeightedSum(method.weights, networks)
-            samples = reference_set.evaluator.sample_and_extract(field, request, missing)
+            mixture = WeightedSum(method.weights, networks)
+            samples = reference_set.evaluator.sample_and_extract(mixture, request, missing)
             if not directory.has_file(preview := self._preview_path(method, sampling)):
                 ranks.run_on_rank_zero(lambda: atomic.write_tensors(preview, samples.preview))
             return samples

@@ -16,25 +16,11 @@ from rfdistill.runtime import ranks
 from rfdistill.settings.teacher import TeacherSettings
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
-from rfdistill.training.module import TrainingModule
-from rfdistill.training.steps import StepCallback
+from rfdistill.training.snapshots import SnapshotCallback
 
 log = logging.getLogger(__name__)
 
 EARLY_SNAPSHOT = "early"  # the name of the network that is the teacher a quarter of the way through training
-
-
-class _EarlySnapshot(StepCallback):
-    """Saves the EMA network a quarter of the way through training, for `improve` to extrapolate away from."""
-
-    def __init__(self, module: TrainingModule, folder: Path) -> None:
-        super().__init__(module)
-        self._folder = folder
-
-    def on_optimizer_step(self, step: int) -> None:
-        """Save the EMA weights once, a quarter of the way through training."""
-        if step == max(1, self.module.recipe.steps // 4):
-            ranks.run_on_rank_zero(lambda: folders.save_network(self.module.field, self._folder))
 
 
 def load_or_train_teacher(
@@ -66,7 +52,7 @@ def _train_or_reuse_teacher(
         built = True
         precision_config = networks.choose_precision(recipe.steps * stream.batch_size)
         module = FlowModule(untrained.with_precision(precision_config).clone(), seed=stream.key, **recipe.as_kwargs())
-        snapshot = _EarlySnapshot(module, folder / EARLY_SNAPSHOT)
+        snapshot = SnapshotCallback(module, {max(1, recipe.steps // 4): folder / EARLY_SNAPSHOT})
         trained = trainer.fit("teacher", module, stream, folder / "teacher.ckpt", [snapshot])
         ranks.run_on_rank_zero(lambda: folders.save_network(trained, folder / "teacher"))
 

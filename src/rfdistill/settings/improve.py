@@ -13,6 +13,8 @@ CORRECTIONS = ("directions", "spans", "solver", "paths", "matching")
 LEARN_FROM_PATHS = frozenset({"solver", "paths"})  # the corrections whose targets are the teacher's paths from noise
 FOLLOW_PATHS = LEARN_FROM_PATHS | {"spans"}  # those that bring a few steps nearer to many of the teacher's
 DIRECTIONS = ("early", "short", "self_sample")
+TEACHER_FEATURES = "own"  # the name of the features that are made of the teacher's hidden layers
+_JUDGES_ONLY = ("classifier", "inception")  # they take 8-bit images, and so give no gradient
 
 
 @dataclass
@@ -21,7 +23,7 @@ class ImproveSettings:
 
     directions: list[str] | None
     early: str | None
-    features: str | None
+    features: Any
     search_samples: int | None
     search_trials: int
     confirm_samples: int | None
@@ -56,19 +58,53 @@ class ImproveSettings:
         check_at_least("improve.curve", min(self.curve or [1]), 1)
         for key in ("short", "self_sample", "fold"):
             getattr(self, key).validate(f"improve.{key}")
-        _ = self.passes_or_seconds  # raises if the budget cannot be parsed
+        parse_budget(self.budget)
+        self._check_features()
+
+    def _check_features(self) -> None:
+        """Raise `UserError` unless `features` is unset, one name, or a list of names that matching can train on."""
+        if self.features is None or isinstance(self.features, str):
+            return
+        require(
+            isinstance(self.features, list) and self.features and all(isinstance(name, str) for name in self.features),
+            f"improve.features={self.features} names no features: give a list, as [timm/resnet50.a1_in1k,own].",
+        )
+        for name in self.features:
+            require(
+                name not in _JUDGES_ONLY,
+                f"Matching cannot train on {name}, which is only a judge: list own, dinov2 or timm/<name> in "
+                "improve.features.",
+            )
+        require(
+            "matching" in (self.corrections or ["matching"]),
+            "A list in improve.features has no effect without matching: add that to improve.corrections.",
+        )
+
+    @property
+    def steering_features(self) -> str | None:
+        """The features that steer the search in the judges' place: those of a single name, given without a list."""
+        return self.features if isinstance(self.features, str) else None
+
+    @property
+    def matched_features(self) -> list[str] | None:
+        """The features that the user wants matching to train on, or None for the default."""
+        names = [self.features] if isinstance(self.features, str) else self.features or []
+        return [name for name in dict.fromkeys(names) if name not in _JUDGES_ONLY] or None
 
     @property
     def passes_or_seconds(self) -> tuple[int | None, float | None]:
-        """Parse `budget`, and return (forward passes, None) or (None, seconds). Both are None if it is unset."""
-        if self.budget is None:
-            return None, None
-        match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?(k?|s|m|mins?|minutes?|h|hours?)", str(self.budget))
-        if match is None or not float(match[1]):
-            raise UserError(
-                f"improve.budget={self.budget} is no budget: give forward passes, as 175000, or time, as 20min."
-            )
-        amount, unit = float(match[1]), match[2]
-        if unit in ("", "k"):
-            return round(amount * (1000 if unit == "k" else 1)), None
-        return None, amount * {"s": 1, "m": 60, "h": 3600}[unit[0]]
+        """The `budget` as (forward passes, None) or (None, seconds). Both are None if it is unset."""
+        return parse_budget(self.budget)
+
+
+def parse_budget(budget: Any) -> tuple[int | None, float | None]:
+    """Return a budget as (forward passes, None) or (None, seconds), or (None, None) if it is unset."""
+    if budget is None:
+        return None, None
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?(k?|s|m|mins?|minutes?|h|hours?)", str(budget))
+    if match is None or not float(match[1]):
+        raise UserError(f"improve.budget={budget} is no budget: give forward passes, as 175000, or time, as 20min.")
+    amount, unit = float(match[1]), match[2]
+    if unit in ("", "k"):
+        return round(amount * (1000 if unit == "k" else 1)), None
+    return None, amount * {"s": 1, "m": 60, "h": 3600}[unit[0]]

@@ -85,9 +85,8 @@ class Autoencoder:
         latent_mean, latent_std = self._get_latent_normalization(z)
         return (z - latent_mean) / latent_std * self.scale
 
-    @torch.no_grad()
     def decode(self, x: Tensor) -> Tensor:
-        """Decode scaled latents to images in about [−1, 1]."""
+        """Decode scaled latents to images in about [−1, 1]. The weights are frozen, so only `x` takes gradients."""
         with full_precision():
             images = [self.model.decode(z).sample for z in self.unscale(x).split(_BATCH_SIZE)]
         return self.pixels.decode(torch.cat(images))

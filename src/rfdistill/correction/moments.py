@@ -1,0 +1,72 @@
+"""The running mean and covariance of samples' features, and the gradient of their FD from those of real images."""
+
+import torch
+from torch import Tensor, nn
+
+from rfdistill.evaluation.frechet import FeatureGaussian, GaussianTransport
+from rfdistill.runtime import ranks
+
+# Moments that lag make the descent oscillate, so they forget quickly. A covariance of few rows a step cannot.
+_FAST_DECAY, _SLOW_DECAY = 0.5, 0.95
+_RIDGE = 1e-4  # keeps the transport map finite along directions in which the samples do not vary
+
+
+def expand_fd(mean: Tensor, covariance: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return FD to second order around the real moments, and the matrix G of its gradient.
+
+    The real features have mean 0 and the diagonal covariance `variances` = s. With `covariance` = diag(s) + D, FD is
+    |μ|² + ½ Σ Dij² / (si + sj). Half its gradient at a row f is μ + G(f − μ), over the number of rows. That is linear
+    in the moments, so noisy estimates of them do not bias it.
+    """
+    difference = covariance - variances.diag()
+    slope = difference / (variances[:, None] + variances)
+    return mean @ mean + (slope * difference).sum() / 2, slope
+
+
+def compute_exact_fd(mean: Tensor, covariance: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return FD and the matrix G of its gradient, as `expand_fd` does, but exactly: G = I − T, the transport map."""
+    identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+    transport = GaussianTransport(
+        FeatureGaussian(mean, covariance + _RIDGE * identity), FeatureGaussian(torch.zeros_like(mean), variances.diag())
+    )
+    return mean.new_tensor(transport.fd), identity - transport.matrix
+
+
+class RunningMoments(nn.Module):
+    """The moments of the samples in one feature space, in which real images have mean 0 and the diagonal `variances`.
+
+    They change only in `update`, so the ranks and micro-batches of a step all see the same ones.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    variances: Tensor
+
+    def __init__(self, initial_rows: Tensor, variances: Tensor, rows_per_step: int) -> None:
+        """Begin with the moments of `initial_rows` `[N, D]`. Only enough `rows_per_step` allow the exact gradient."""
+        super().__init__()
+        self.register_buffer("mean", initial_rows.double().mean(0))
+        self.register_buffer("covariance", torch.atleast_2d(initial_rows.double().T.cov()))
+        self.register_buffer("variances", variances, persistent=False)
+        self.is_exact = rows_per_step >= 2 * len(variances)
+        self._rows: list[Tensor] = []
+
+    def compute_loss(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return FD, and a loss on the features `rows` `[N, D]` that has half its gradient. Keep them for `update`."""
+        detached = rows.detach().double()
+        self._rows.append(detached)
+        fd, slope = (compute_exact_fd if self.is_exact else expand_fd)(self.mean, self.covariance, self.variances)
+        gradient = self.mean + (detached - self.mean) @ slope
+        return fd.float(), (rows * gradient.float()).sum(1).mean()
+
+    def update(self) -> None:
+        """Move the moments towards those of the rows since the last update, over all ranks."""
+        rows = torch.cat(self._rows)
+        self._rows = []
+        # With a column of ones, one product holds the count, the sums and the second moments.
+        padded = torch.nn.functional.pad(rows, (0, 1), value=1.0)
+        sums = ranks.all_reduce_sum(padded.T @ padded).to(rows.device)
+        n, mean = sums[-1, -1], sums[-1, :-1] / sums[-1, -1]
+        self.mean.lerp_(mean, 1 - _FAST_DECAY)
+        covariance = (sums[:-1, :-1] - n * mean.outer(mean)) / (n - 1)
+        self.covariance.lerp_(covariance, 1 - (_FAST_DECAY if self.is_exact else _SLOW_DECAY))
