@@ -10,7 +10,8 @@ control: true # also train the teacher on for the same compute, as a comparison
 curve: null # other numbers of network calls to score the teacher at, for the figure; unset, one; [] for none
 batch_size: 32
 # What matching trains on: a list of timm/<name>, dinov2 and own, the teacher's hidden layers. Unset, it is
-# timm/resnet50.a1_in1k for pictures, and else own. One name without brackets also steers the search, in the judges' place.
+# timm/resnet50.a1_in1k for colour pictures, that and own for grey ones, and else own.
+# One name without brackets also steers the search, in the judges' place.
 features: null
 search_samples: null # samples for each FD of the search; unset, this and the next follow from the budget
 confirm_samples: null # samples for the last check of the gain, on validation images that the search did not see

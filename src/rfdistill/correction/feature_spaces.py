@@ -29,6 +29,12 @@ class FeatureSpaces:
         stages = [components["variances"] for network in self.pretrained for components in network.components]
         return stages + ([self.own.variances] if self.own else [])
 
+    @property
+    def weights(self) -> list[float]:
+        """The weight of each space. The teacher's own counts as much as all stages of a pretrained network."""
+        stages = [len(network.components) for network in self.pretrained]
+        return [1.0] * sum(stages) + ([float(max(stages, default=1))] if self.own else [])
+
 
 def load_feature_spaces(context: SearchContext) -> FeatureSpaces:
     """Return the spaces of the features that the run matches, and fit those that it has not stored yet."""

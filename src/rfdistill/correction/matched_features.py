@@ -19,7 +19,9 @@ from rfdistill.storage.formats import read_versioned
 
 log = logging.getLogger(__name__)
 
-DEFAULT_FEATURES = ["timm/resnet50.a1_in1k"]
+_RESNET50 = "timm/resnet50.a1_in1k"
+# By channels. Alone, a network of colour photographs lets grey pictures drift in what it does not see.
+_DEFAULT_FEATURES = {1: [_RESNET50, TEACHER_FEATURES], 3: [_RESNET50]}
 _MIN_PICTURE_SIDE = 16  # a smaller image holds nothing that a network of photographs knows
 _TRANSFORMER_WORDS = ("dino", "vit", "deit", "beit", "eva", "swin", "former", "xcit", "cait", "coat")
 
@@ -48,14 +50,14 @@ def add_matched_features(settings: ImproveSettings, inputs: RunInputs, out: Path
         if chosen := settings.matched_features or _read_earlier_choice(out):
             return chosen
         channels, *sides = inputs.splits.train.shape
-        if channels not in (1, 3) or min(sides) < _MIN_PICTURE_SIDE:
+        if channels not in _DEFAULT_FEATURES or min(sides) < _MIN_PICTURE_SIDE:
             return [TEACHER_FEATURES]
         try:
-            add(*DEFAULT_FEATURES)
+            add(*_DEFAULT_FEATURES[channels])
         except UserError as error:
             log.warning("Matching takes the teacher's own features, which gain little on photographs. %s", error)
             return [TEACHER_FEATURES]
-        return DEFAULT_FEATURES
+        return _DEFAULT_FEATURES[channels]
 
     result = add(*ranks.run_on_rank_zero(choose))
     log.info("Matching trains on the features %s.", ", ".join(result.matched))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, pairwise
 from random import Random
+from statistics import geometric_mean
 from typing import Any
 
 import torch
@@ -30,7 +31,7 @@ from rfdistill.training.module import TrainingModule
 
 BACKPROP_CALLS = 4  # network calls of a sample that keep their activations
 CHECKPOINTS = 3  # evenly spaced, and the last is the end
-# These set the learning rate: the velocity's relative change in a first step.
+# These set the learning rate: the velocity's relative change in a first step. Both kinds together take their mean.
 _FIRST_STEP_CHANGE, _FIRST_STEP_CHANGE_IN_OWN_FEATURES = 0.07, 0.017
 _MOMENTUM = 0.5  # more would add to the lag of the moments
 
@@ -95,7 +96,7 @@ class MatchingModule(TrainingModule):
     def loss(self, batch: Interpolant) -> Tensor:
         """Sample from the batch's noise, and return a loss whose value is the mean FD over the spaces.
 
-        Its gradient is that of the FDs' logarithms, so that every space counts alike, whatever its scale.
+        Its gradient is that of the FDs' logarithms, so that no space counts more for its scale.
         """
         key = (*self.key, "leaps", self.step)
         samples = sample_with_sparse_backprop(self.network, batch.x, batch.labels, self._sampling, key)
@@ -106,7 +107,7 @@ class MatchingModule(TrainingModule):
 
     def weigh_spaces(self, fds: Tensor) -> Tensor:
         """Return the factor on the gradient of each space's FD."""
-        return 1 / fds.clamp(min=1e-6)
+        return fds.new_tensor(self._spaces.weights) / fds.clamp(min=1e-6)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         """Take an optimiser step, then update the running moments of the samples' features."""
@@ -148,7 +149,8 @@ class MatchingPlan:
         initial_passes = initial.count * (sampling.calls + bool(spaces.own))
         passes_per_step = step_passes(sampling, batch_size, with_own_features=bool(spaces.own))
         steps = max(1, (passes - initial_passes) // passes_per_step)
-        change = _FIRST_STEP_CHANGE if spaces.pretrained else _FIRST_STEP_CHANGE_IN_OWN_FEATURES
+        changes = (_FIRST_STEP_CHANGE, spaces.pretrained), (_FIRST_STEP_CHANGE_IN_OWN_FEATURES, spaces.own)
+        change = geometric_mean(value for value, is_used in changes if is_used)
         recipe = TrainingRecipe(
             steps, change / context.lr_sensitivity("muon"), warmup=5, decay=1.0, ema=0.9, optimizer="muon"
         )
