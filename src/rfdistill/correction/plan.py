@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _FEW_STEPS = 8  # up to this many steps, the discretisation error is worth distilling away
 MIN_STEPS = 8  # of training, below which a budget is refused
-_MIN_MATCHING_STEPS = 50  # below which the other corrections make better use of the passes
+_MIN_MATCHING_STEPS = 20  # below which the other corrections make better use of the passes
 
 
 @dataclass(frozen=True)
