@@ -6,14 +6,18 @@ from support import user_networks
 from support.builders import build_seeded, build_tiny_unet
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from rfdistill.correction.feature_spaces import FeatureSpaces
 from rfdistill.correction.matching import MatchingModule
+from rfdistill.correction.moments import RunningMoments
 from rfdistill.correction.paths import PathModule, PathStream
+from rfdistill.correction.place_features import PlaceFeatures
 from rfdistill.correction.spans import SpanModule
 from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures
 from rfdistill.correction.teacher_paths import TeacherPaths
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
 from rfdistill.evaluation.evaluator import SampleRequest
+from rfdistill.evaluation.feature_maps import FeatureMaps
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.linear_solver import LinearSolver
@@ -106,8 +110,18 @@ def test_span_and_matching_steps_stay_on_the_gpu(teacher):
         *(torch.empty(shape, device=GPU) for shape in ((width,), (width, 3))),
         torch.empty(3, device=GPU).double(),
     )
-    assert_step_stays_on_gpu(module := MatchingModule(teacher, own_features, GUIDED, torch.empty(9, 3), RECIPE, (0,)))
-    module.update_moments()
+    maps = FeatureMaps("", lambda x: [x], 8, *torch.ones(2, 3, 1, 1, device=GPU), torch.float32)
+    components = {
+        "centre": maps.mean.flatten(),
+        "projection": torch.empty(3, 3, device=GPU),
+        "variances": own_features.variances,
+    }
+    spaces = FeatureSpaces([PlaceFeatures(maps, PixelRange(), [components])], own_features)
+    # The exact gradient picks eigenvalues by their size, which fake tensors do not have.
+    moments = [RunningMoments(torch.empty(9, 3, device=GPU), variances, 1) for variances in spaces.variances]
+    assert_step_stays_on_gpu(MatchingModule(teacher, spaces, moments, GUIDED, RECIPE, (0,)))
+    for space in moments:
+        space.update()
 
 
 @needs_driverless_fake_cuda

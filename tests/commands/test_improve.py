@@ -76,7 +76,7 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
         stdout.split()
     )
     assert details["with_noise"]["classifier"]["after"] < details["with_noise"]["classifier"]["before"]
-    assert len(details["samplers"]) < len(details["ranking"])
+    assert min(details["ranking"], key=lambda trial: trial["distance"]) in details["samplers"]
     assert rows["improved"]["fd"] < rows["best_sampler"]["fd"] <= rows["teacher"]["fd"]
     assert rows["improved"]["fd_vs_best"] == rows["improved"]["fd"] - rows["best_sampler"]["fd"]
     assert {row["network_calls"] for row in rows.values()} == {2}
@@ -159,7 +159,8 @@ def test_a_finished_run_goes_on_with_a_larger_budget_and_keeps_its_gain(
     second, stderr = read_results_json(out)["improve"], capsys.readouterr().err
     assert "Training the matching_2" in stderr and "Training the paths" not in stderr
     assert second["trials"][: len(first["trials"])] == first["trials"] and second["budget"] == 30000
-    assert 29000 < sum(cost["passes"] for cost in second["costs"][:-1]) <= 30000
+    spent_first, spent = (sum(cost["passes"] for cost in details["costs"][:-1]) for details in (first, second))
+    assert spent_first + 4000 < spent <= 30000  # the rest is held back for a confirmation by distance
     assert second["accepted"] and second["confirmation"]["gain"] <= first["confirmation"]["gain"]
 
     exported = folders.load_network(out / "model").digest

@@ -83,7 +83,7 @@ def test_a_sweep_keeps_budgets_apart_and_their_methods_together(record, tmp_path
         assert [row["network_calls"] for row in csv.DictReader(file) if row["method"] == "best_sampler"] == ["7", "3"]
 
 
-def test_the_teachers_curve_holds_counted_calls(monkeypatch):
+def test_the_teachers_curve_holds_counted_calls():
     class Estimate(SimpleNamespace):
         def __sub__(self, other):
             return self
@@ -92,9 +92,11 @@ def test_the_teachers_curve_holds_counted_calls(monkeypatch):
         calls = 7 if sampling.sampler == "heun" else None  # a score that was stored without its count has None
         return {"pixels": SimpleNamespace(fd=1.0, recall=1.0, estimate=Estimate(stderr=0.1), network_calls=calls)}
 
-    monkeypatch.setattr(curve, "search_samplers", lambda *_, **__: SimpleNamespace(best=Sampling(4, "heun")))
+    context = SimpleNamespace(requested=Sampling(4), settings=SimpleNamespace(curve=[8]))
     scorer = SimpleNamespace(methods=[single_network_method("improved")], score_method=score_method)
-    rows = curve.score_teacher_curve(None, scorer, Sampling(4), [8], ["pixels"], Sampling(4))
+    rows = curve.score_teacher_curve(
+        context, scorer, ["pixels"], Sampling(4), lambda *_: SimpleNamespace(best=Sampling(4, "heun"))
+    )
     assert [(row.method, row.network_calls) for row in rows] == [("teacher", 8), ("best_sampler", 7)]
 
 

@@ -45,8 +45,9 @@ class RunningMoments(nn.Module):
     def __init__(self, initial_rows: Tensor, variances: Tensor, rows_per_step: int) -> None:
         """Begin with the moments of `initial_rows` `[N, D]`. Only enough `rows_per_step` allow the exact gradient."""
         super().__init__()
-        self.register_buffer("mean", initial_rows.double().mean(0))
-        self.register_buffer("covariance", torch.atleast_2d(initial_rows.double().T.cov()))
+        initial = FeatureGaussian.fit(initial_rows, variances.device)
+        self.register_buffer("mean", initial.mean)
+        self.register_buffer("covariance", initial.covariance)
         self.register_buffer("variances", variances, persistent=False)
         self.is_exact = rows_per_step >= 2 * len(variances)
         self._rows: list[Tensor] = []

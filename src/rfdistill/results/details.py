@@ -126,18 +126,13 @@ class FdChange(StoredRecord):
     stderr: float
 
 
-class Confirmation(StoredRecord):
-    """The test of `improve`'s best candidate against the teacher, on validation images that the search never saw.
+class GainTest(StoredRecord):
+    """The test of one of `improve`'s candidates against the teacher, on validation images that the search never saw.
 
     `teacher_fd`, `fd` and `fd_change_stderr` are in the first judge's features, and that error covers the sampling
-    noise alone. `gain` is the candidate's FD over the teacher's, as a geometric mean over the `judges`. `images` counts
-    the images used. `images_needed` is set when a gain may be there, but takes that many validation images to confirm.
-
-    Where the samples are too few for FD, `distance` has the paired distance to the teacher's many-step samples, over
-    `paths` of them. If the candidate is `accepted` then, only that it is nearer to them has been confirmed.
-
-    `with_noise` is the same test with noise on all images, which must pass too. A gain counts beyond `stderrs` standard
-    errors: more than two if several candidates had a chance.
+    noise alone. `gain` is the candidate's FD over the teacher's, as a geometric mean over the `judges`. It counts
+    beyond `stderrs` standard errors. `images` counts the images used. `images_needed` is set when a gain may be there,
+    but takes that many validation images to confirm.
     """
 
     teacher_fd: float
@@ -149,10 +144,19 @@ class Confirmation(StoredRecord):
     gain_stderr: float | None = None
     judges: dict[str, FdChange] | None = None
     images_needed: int | None = None
+    stderrs: float | None = None
+
+
+class Confirmation(GainTest):
+    """A candidate's test, with the same one `with_noise` on all images. To be `accepted`, it must pass both.
+
+    Where the samples are too few for FD, `distance` has the paired distance to the teacher's many-step samples, over
+    `paths` of them. If the candidate is `accepted` then, only that it is nearer to them has been confirmed.
+    """
+
+    with_noise: GainTest | None = None
     distance: FdChange | None = None
     paths: int | None = None
-    with_noise: "Confirmation | None" = None
-    stderrs: float | None = None
 
 
 class CopyingScores(StoredRecord):
