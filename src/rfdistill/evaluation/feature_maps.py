@@ -36,9 +36,9 @@ class FeatureMaps:
 
     def __call__(self, images: Tensor) -> Sequence[Tensor]:
         """Return the feature maps of grey or colour `images` `[B, C, H, W]`."""
-        is_shrunk = max(images.shape[2:]) > self.side
-        resized = interpolate(images, (self.side, self.side), mode="bicubic", antialias=is_shrunk)
-        normalized = ((resized + 1) / 2 - self.mean) / self.std
+        if images.shape[2:] != (size := (self.side, self.side)):
+            images = interpolate(images, size, mode="bicubic", antialias=max(images.shape[2:]) > self.side)
+        normalized = ((images + 1) / 2 - self.mean) / self.std
         return self.stages(normalized.to(self.dtype, memory_format=torch.channels_last))
 
 
