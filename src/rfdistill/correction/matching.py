@@ -176,10 +176,10 @@ def match_features(
 
     It is trained for the sampling of `start`, so `requested` is not used.
     """
-    sampling = start.sampling
-    plan = MatchingPlan.from_passes(
-        context, name, sampling, passes - (CHECKPOINTS - 1) * context.count_trial_passes(sampling)
-    )
+    sampling, limit = start.sampling, context.spent_passes + passes
+    load_feature_spaces(context)  # fitting the teacher's own features takes some of the passes
+    available = limit - context.spent_passes - (CHECKPOINTS - 1) * context.count_trial_passes(sampling)
+    plan = MatchingPlan.from_passes(context, name, sampling, available)
 
     def build_module() -> MatchingModule:
         moments = plan.measure_moments(context, start.network)
