@@ -7,11 +7,13 @@ from torch.nn.functional import mse_loss
 
 from rfdistill.flow.path import Interpolant, broadcast_like
 from rfdistill.models.network import Network
+from rfdistill.runtime.hardware import full_precision
 from rfdistill.training.optimizers import OPTIMIZERS
 
 _PROBE_LR = 1e-5
 
 
+@full_precision()  # TF32's rounding would be as large as the change that is measured
 def measure_lr_sensitivity(network: Network, optimizer: str, batch: Interpolant, first_time: float = 0.0) -> float:
     """Return the relative change of the velocity in a first `optimizer` step, per unit of learning rate.
 

@@ -4,10 +4,11 @@ import ctypes
 import logging
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -99,16 +100,43 @@ def tune_process(device: torch.device) -> None:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Turn TF32 off inside the block, so that float32 convolutions and matrix products on a GPU keep all their bits.
+    """Turn TF32 off inside the block, so that float32 convolutions and matrix products keep all their bits.
 
-    cuDNN uses TF32 for convolutions by default, and a user's code may have turned it on for products.
+    cuDNN uses TF32 for convolutions by default, and a user's code may have turned it on for products, through either
+    of torch's interfaces: `allow_tf32` and `set_float32_matmul_precision`, or the newer `fp32_precision`.
     """
-    saved = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
-    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
-    try:
+    cudnn = torch.backends.cudnn
+    found = [(backend, backend.fp32_precision) for backend in _list_precision_backends()]
+    with ExitStack() as restore:
+        restore.callback(_set_fp32_precisions, found)
+        # The older getters raise if the interfaces disagree. Where they work, they must go on working in the block.
+        with suppress(RuntimeError):
+            if (products := torch.get_float32_matmul_precision()) != "highest":
+                restore.callback(torch.set_float32_matmul_precision, products)
+                torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            # Setting it would stop convolutions from following an `fp32_precision` that the user has set above them.
+            if cudnn.allow_tf32 and getattr(cudnn, "fp32_precision", "none") == "none":
+                restore.callback(setattr, cudnn, "allow_tf32", True)
+                cudnn.allow_tf32 = False
+        _set_fp32_precisions([(backend, "ieee") for backend, _ in found])
         yield
-    finally:
-        torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = saved
+
+
+def _list_precision_backends() -> list[Any]:
+    """Return torch's holders of an `fp32_precision`, each before those that inherit from it. Torch 2.8 has none."""
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):
+        return []
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    return [backends, cudnn, backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+
+
+def _set_fp32_precisions(precisions: list[tuple[Any, str]]) -> None:
+    """Give each backend its precision, in order. One that has inherited it already is left to go on inheriting."""
+    for backend, precision in precisions:
+        if backend.fp32_precision != precision:
+            backend.fp32_precision = precision
 
 
 def describe_device(device: torch.device) -> str:
