@@ -30,6 +30,9 @@ data:
   # For data=folder, whose root is a folder, an archive, or a file of arrays.
   labels: null # a table of file names and labels, `folders` (a subfolder a class) or `none`; unset, detected
   label_column: null # the column of that table that holds the labels; unset, detected
+  samples: null # the array, column or subfolder that the model generates, where there are several
+  conditions: null # the array, column or folder for each argument of the network, as {low_res:small}
+  kind: null # images, or values of any shape, which the network sees as they are; unset, told by type and shape
   bits: null # how many bits of each pixel value are used, as 12 in a 16-bit file
   range: null # instead of bits, the pixel values of [black,white]
   max_pixels: 50000000 # a larger image is refused
@@ -49,6 +52,7 @@ teacher:
   timesteps: null # how many a DDPM was trained with
   pixels: null # the network's values for black and white: [-1,1], [0,1] or {mean:[…],std:[…]}
   null_class: null # the label that means no class, for classifier-free guidance
+  null_condition: null # what stands for no condition in guidance: zeros, none, or a file with one row
   latent_scale: null # what the autoencoder's latents are multiplied by
   vae: null # for a latent model, an AutoencoderKL, as a folder or a hub name; unset, the pipeline's
   min_gap: null # the least divisor, t or 1 − t, that turns predicted data or noise into a velocity; unset, 0.05

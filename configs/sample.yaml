@@ -14,6 +14,7 @@ network: null # the model's class, as in teacher.network; not needed for a diffu
 args: null # that class's arguments; unset, those of the run
 call: null # the model's function, as in teacher.call, if it is called through one
 labels: null # class numbers to cycle through; unset, all
+conditions: null # a file with an array for each of the model's conditions; n is then its rows, unless set
 seed: 0
 out: samples # a folder, or a file that ends in .npz
 batch_size: 64

@@ -8,7 +8,9 @@ shift: null # above 1, steps crowd towards the noise; unset, that of the model's
 start: 0.0 # the time to which a closed-form Gaussian flow carries the noise, at no network call; 0 is none
 guidance: 1.0 # the scale of classifier-free guidance; 1 is none
 samples: 2000 # images to generate for each score
-features: null # feature extractors: inception, classifier, dinov2, timm/<name>; unset, classifier if there are labels
+# Feature extractors: inception, classifier, dinov2, timm/<name>, or your function, file.py:name. For samples that are no
+# images: values, sliced, or your function.
+features: null # unset, classifier if there are labels
 methods: null # which of run's methods to score; unset, all. teacher, sd (the mixture) and rescaled always are
 against: test # or train: the split that the reference images come from
 reference: null # how many reference images; unset, all

@@ -14,7 +14,7 @@ from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
 from rfdistill.data.containers.tree import list_files
 from rfdistill.data.folder.decoding import DecodedImages, Decoder, new_read_state
 from rfdistill.data.folder.depth import BitDepth
-from rfdistill.data.folder.reading import split_images
+from rfdistill.data.folder.reading import split_decoded_images
 from rfdistill.data.images import Splits
 from rfdistill.data.labels.assignment import LabelAssignment
 from rfdistill.data.labels.layout import strip_common_folders
@@ -36,7 +36,7 @@ def read_v1_folder(settings: DataSettings, cache: Cache) -> Splits:
     decoded, assignment = ranks.run_on_rank_zero(partial(_decode_folder, settings, cache))
     if "validation" in assignment.splits:  # version 1 ignored data.validation beside a validation folder
         settings = replace(settings, validation=None)
-    return split_images(decoded, assignment, list(decoded.notes), settings)
+    return split_decoded_images(decoded, assignment, list(decoded.notes), settings)
 
 
 class _V1Decoder(Decoder):

@@ -37,7 +37,8 @@ MISSING_PACKAGE_HEADER = (
 
 
 _OFF_WORDS = ("none", "null", "off", "false", "no")
-_LITERAL_NONE_KEYS = ("data.labels", "data.label_column", "teacher.null_class")  # "none" is a value here
+# "none" is a value here.
+_LITERAL_NONE_KEYS = ("data.labels", "data.label_column", "teacher.null_class", "teacher.null_condition")
 _PRECISION_ALIASES = {
     **dict.fromkeys(("fp32", "float32", "32-true"), "32"),
     **dict.fromkeys(("fp16", "float16", "16-mixed", "half"), "16"),
@@ -134,12 +135,12 @@ def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
 
 def _make_files_absolute(section: dict[str, Any]) -> None:
     """Make absolute, in place, the settings that name an existing file but could also be a module or hub name."""
-    for key in ("network", "call", "args", "vae", "schedule", "labels", "classes"):
+    for key in ("network", "call", "args", "vae", "schedule", "labels", "classes", "null_condition"):
         if isinstance(value := section.get(key), str):
             is_code = key in ("network", "call")
             file, colon, name = value.rpartition(":") if is_code else (value, "", "")
             if (
-                file not in ("", "none", "folders")
+                file not in ("", "none", "folders", "zeros")
                 and Path(file).expanduser().exists()
                 and (not is_code or file.endswith(".py"))
             ):

@@ -9,6 +9,7 @@ import torch
 
 from rfdistill.data.images import ImageSet
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import drop_condition
 from rfdistill.flow.path import Interpolant
 from rfdistill.runtime import ranks
 
@@ -19,7 +20,7 @@ class TrainingStream:
 
     Two streams with the same key give the same triples, which are the paper's fixed interpolants. With a `period`,
     step s repeats step s mod period, so that a student never sees a triple that its teacher did not.
-    `flips` mirrors images at random, and `label_dropout` is the probability that a label is replaced by −1 (no class).
+    `flips` mirrors images at random, and `label_dropout` is the probability that a condition is dropped.
     A network for which no class means no labels at all needs `drops_whole_batches`.
     """
 
@@ -45,10 +46,10 @@ class TrainingStream:
         x1, labels = self.images[positions].read_points(flipped)
         if self.label_dropout and labels is not None:
             dropped = torch.rand(self.batch_size, generator=generator) < self.label_dropout
-            if self.drops_whole_batches:
-                labels = None if dropped[0] else labels
-            else:
-                labels = labels.masked_fill(dropped[local], -1)
+            if not self.drops_whole_batches:
+                labels = drop_condition(labels, dropped[local])
+            elif dropped[0]:
+                labels = drop_condition(labels)
         return Interpolant.from_endpoints(x0[local], x1, t[local], labels)
 
     def _shuffled_position(self, index: int) -> int:

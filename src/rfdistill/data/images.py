@@ -1,7 +1,7 @@
-"""Sets of 8-bit images with optional labels, and the three disjoint splits of a data set."""
+"""Sets of examples, most often 8-bit images, with their labels and conditions, and a data set's three splits."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import cycle
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rfdistill.errors import require
+from rfdistill.flow.conditions import Condition, Conditions
 from rfdistill.settings.data import MIN_IMAGES
 
 _SPLIT_FIELDS = ("train", "validation", "test", "labelled_test")
@@ -34,7 +35,9 @@ class ImageSet:
 
     It holds the `rows` of `pixels` (uint8 `[N, C, H, W]`, perhaps a file mapped into memory) and of `labels`.
     `convert` maps stored values to the points that a network sees. For a latent model, `pixels` holds latents, and
-    `mirrored` holds the latents of the mirrored images.
+    `mirrored` holds the latents of the mirrored images. For samples that are no images, it holds floats of any shape.
+    `conditions` has further arrays, by the argument that takes them, with a row for each row of `pixels`:
+    the same row, or else the one that `condition_rows` gives.
     """
 
     pixels: np.ndarray
@@ -42,6 +45,8 @@ class ImageSet:
     rows: np.ndarray
     convert: Callable[[Tensor], Tensor] = normalize_pixels
     mirrored: np.ndarray | None = None
+    conditions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    condition_rows: np.ndarray | None = None
 
     @classmethod
     def from_arrays(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "ImageSet":
@@ -56,9 +61,24 @@ class ImageSet:
         return replace(self, rows=self.rows[positions])
 
     @property
-    def shape(self) -> Shape:
-        """The shape (C, H, W) of one image."""
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one example, which for an image is (C, H, W)."""
         return self.pixels.shape[1:]
+
+    @property
+    def holds_images(self) -> bool:
+        """Whether the stored values are pixels."""
+        return self.pixels.dtype == np.uint8
+
+    @property
+    def _rows_of_conditions(self) -> np.ndarray:
+        """The row of each example in the arrays of `conditions`."""
+        return self.rows if self.condition_rows is None else self.condition_rows[self.rows]
+
+    def with_pixels(self, pixels: np.ndarray) -> "ImageSet":
+        """Return examples with the labels and conditions of these, and with `pixels`, which has a row for each."""
+        images = ImageSet.from_arrays(pixels, None if self.labels is None else self.labels[self.rows])
+        return replace(images, conditions=self.conditions, condition_rows=self._rows_of_conditions)
 
     def read(self) -> tuple[Tensor, Tensor | None]:
         """Return all images as they are stored, `[N, C, H, W]`, and their labels `[N]` if they have any."""
@@ -66,13 +86,21 @@ class ImageSet:
         pixels = np.ascontiguousarray(self.pixels[self.rows])
         return torch.from_numpy(pixels), labels
 
-    def read_points(self, flipped: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """Return all images as the network sees them, and their labels. The mask `flipped` says which to mirror."""
+    def read_conditions(self) -> Conditions:
+        """Return the `conditions` of all examples, with floats as float32."""
+        tensors = {name: torch.from_numpy(array[self._rows_of_conditions]) for name, array in self.conditions.items()}
+        return Conditions(tensors).map(lambda tensor: tensor.float() if tensor.is_floating_point() else tensor)
+
+    def read_points(self, flipped: Tensor | None = None) -> tuple[Tensor, Condition]:
+        """Return all images as the network sees them, and their conditions or else their labels.
+
+        The mask `flipped` says which to mirror.
+        """
         values, labels = self.read()
         if flipped is not None and (self.mirrored is not None or values.dtype == torch.uint8):
             mirrored = values.flip(-1) if self.mirrored is None else torch.from_numpy(self.mirrored[self.rows])
             values = torch.where(flipped[:, None, None, None], mirrored, values)
-        return self.convert(values), labels
+        return self.convert(values), self.read_conditions() if self.conditions else labels
 
     def iter_batches(self, size: int) -> Iterator[Tensor]:
         """Yield the images as they are stored, without labels, in batches of up to `size`."""
@@ -80,12 +108,14 @@ class ImageSet:
 
     @cached_property
     def digest(self) -> str:
-        """A short hash of the images' shape, pixels and labels, in their order."""
+        """A short hash of the images' shape, pixels, labels and conditions, in their order."""
         hasher = hashlib.sha256(repr(self.shape).encode())
         for batch in self.iter_batches(256):
             hasher.update(batch.numpy().tobytes())
         if self.labels is not None:
             hasher.update(self.labels[self.rows].astype("<i8").tobytes())
+        for name, array in sorted(self.conditions.items()):
+            hasher.update(f"{name}{ImageSet(array, None, self._rows_of_conditions).digest}".encode())
         return hasher.hexdigest()[:16]
 
     def match_labels(self, labels: Tensor) -> "ImageSet":
@@ -109,6 +139,19 @@ class ImageSet:
         labels = np.repeat(classes, [len(positions) for positions in due_positions])
         order = np.argsort(np.concatenate(due_positions), kind="stable")
         return torch.from_numpy(labels[order[:count]]).long()
+
+
+@dataclass(frozen=True)
+class StoredConditions:
+    """The conditions of `examples` as a `ConditionSource`, since thousands of them may not fit in memory."""
+
+    examples: ImageSet
+
+    def __len__(self) -> int:
+        return len(self.examples)
+
+    def __getitem__(self, rows: slice | Tensor) -> Conditions:
+        return self.examples[rows.numpy() if isinstance(rows, Tensor) else rows].read_conditions()
 
 
 @dataclass(frozen=True)
@@ -163,17 +206,19 @@ class Splits:
         return replace(self, **changed)
 
     def summarize(self) -> list[str]:
-        """Return three lines for the terminal: the data's source, its splits and classes, and its shape and range."""
+        """Return lines for the terminal: the data's source, splits and classes, shape and range, and conditions."""
         pixels = self.train[:1000].read()[0]
         names = self.classes or []
         listed_names = ", ".join(names if len(names) <= 12 else [*names[:8], "…", names[-1]])
         classes = f"{len(names)} classes: {listed_names}" if names else "no classes"
         sizes = ", ".join(f"{count:,} {name}" for name, count in self.sizes.items())
-        shape = " × ".join(map(str, self.train.shape))
+        kind = f"from {self.depth}, as pixels" if self.train.holds_images else "as plain values"
+        conditions = self.train.conditions.items()
         return [
             f"Data: {self.source}",
             f"  {sizes}; {classes}",
-            f"  {shape} from {self.depth}, as pixels from {pixels.min()} to {pixels.max()}",
+            f"  {format_shape(self.train.shape)} {kind} from {pixels.min():.3g} to {pixels.max():.3g}",
+            *(f"  given {name}: {format_shape(array.shape[1:])}, {array.dtype}" for name, array in conditions),
         ]
 
     def to_record(self) -> dict[str, Any]:
@@ -197,3 +242,8 @@ def hold_out(images: ImageSet, count: int) -> tuple[ImageSet, ImageSet]:
 def default_split_size(total: int, fraction: float, limit: int) -> int:
     """Return how many of `total` images to hold out: a `fraction` of them, between `MIN_IMAGES` and `limit`."""
     return min(max(round(total * fraction), MIN_IMAGES), limit)
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    """Write the shape of one example for a reader, as "3 × 32 × 32"."""
+    return " × ".join(map(str, shape)) or "one number"

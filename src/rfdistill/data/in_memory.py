@@ -1,7 +1,6 @@
-"""Writing images that a caller holds in memory to .npy files, so that they are read as any other file is."""
+"""Writing examples that a caller holds in memory to .npy files, so that they are read as any other file is."""
 
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,72 +8,114 @@ import numpy as np
 import torch
 from PIL import Image
 
+from rfdistill.data.paired.arrays import to_array
+from rfdistill.data.paired.columns import infer_kind
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
 
 _CHUNK_IMAGES = 1000
+_SAMPLE_KEYS = ("image", "img", "sample", "x")
 
 
-def write_images(images: Any, labels: Any, folder: Path, pixels: Any = None) -> None:
-    """Write `images` to images.npy in the new `folder`, and their labels, if there are any, to labels.npy.
+def unpack_item(item: Any, arguments: Collection[str] | None = None) -> tuple[Any, Any]:
+    """Return the sample of a data set's item or batch, and its label, its dictionary of conditions, or None.
 
-    `images` is a tensor, an array, or a Dataset of images or of (image, label), whose labels `labels` overrides.
-    Floats that look standardised are mapped back to [0, 1] from `pixels`, the network's pixel range.
+    In a dictionary, as Hugging Face's data sets give them, the conditions are the keys in `arguments`. By default,
+    they are all that are neither the sample nor a lone label.
+    """
+    if isinstance(item, tuple | list):
+        return item[0], item[1] if len(item) > 1 else None
+    if not isinstance(item, Mapping):
+        return item, None
+    sample_key = next(
+        key for key in (*_SAMPLE_KEYS, *(key for key in item if key not in (arguments or ())), *item) if key in item
+    )
+    others = {key: item[key] for key in item if key != sample_key and (arguments is None or key in arguments)}
+    return item[sample_key], others if set(others) - {"label"} else item.get("label")
+
+
+def write_examples(
+    examples: Any, labels: Any, folder: Path, arguments: Sequence[str], settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Write a tensor, an array or a Dataset into the new `folder`, and return the `data` settings that read it.
+
+    `arguments` are those of the network after the sample and the time, and `labels` overrides the items' own.
+    `settings` may have the `kind` of the samples, and the network's `pixels`.
     """
     require(
-        hasattr(images, "__len__") and hasattr(images, "__getitem__") and len(images),
-        f"images is a {type(images).__name__}, or is empty: give a Dataset, a tensor or a path.",
+        hasattr(examples, "__len__") and hasattr(examples, "__getitem__") and len(examples),
+        f"images is a {type(examples).__name__}, or is empty: give a Dataset, a tensor or a path.",
     )
     folder.mkdir(parents=True)
-    items = _iter_images_and_labels(images)
-    first_item = next(items)
-    shape, dtype = first_item[0].shape, first_item[0].dtype
-    stored = np.lib.format.open_memmap(folder / "images.npy", mode="w+", dtype=dtype, shape=(len(images), *shape))
+    stored: dict[str, np.memmap] = {}
     item_labels = []
-    for index, (image, label) in enumerate(chain([first_item], items)):
-        require(image.shape == shape, f"Image {index} has another shape than the first: resize them all to one.")
-        stored[index] = image
-        item_labels.append(label)
-    if pixels is not None and _looks_standardized(stored[:_CHUNK_IMAGES]):
-        pixel_range = PixelRange.parse(pixels)
-        for start in range(0, len(stored), _CHUNK_IMAGES):
-            chunk = slice(start, start + _CHUNK_IMAGES)
-            decoded = pixel_range.decode(torch.from_numpy(stored[chunk]))
-            stored[chunk] = (decoded.numpy() + 1) / 2
-    stored.flush()
+    for index in range(len(examples)):
+        sample, condition = unpack_item(examples[index], arguments)
+        if _is_tensor_condition(condition):
+            require(arguments, "The items have a condition, and the network has no argument for it: give a dictionary.")
+            condition = {arguments[0]: condition}
+        given = (
+            {f"given_{name}_rows": rows for name, rows in condition.items()} if isinstance(condition, Mapping) else {}
+        )
+        item_labels.append(None if given else condition)
+        require(not stored or {"images", *given} == set(stored), f"Item {index} has other conditions than the first.")
+        for name, value in {"images": sample, **given}.items():
+            row = to_array(value.convert("RGB") if isinstance(value, Image.Image) else value)
+            if name not in stored:
+                require(
+                    row.dtype.kind in "buif",
+                    f"Item {index} holds {row.dtype} and no numbers: for text, give its embedding.",
+                )
+                stored[name] = np.lib.format.open_memmap(
+                    folder / f"{name}.npy", "w+", row.dtype, (len(examples), *row.shape)
+                )
+            require(
+                row.shape == stored[name].shape[1:],
+                f"Image {index} has another shape than the first: resize them all to one.",
+            )
+            stored[name][index] = row
+    images, conditions = (
+        stored["images"],
+        {name[len("given_") : -len("_rows")]: name for name in stored if name != "images"},
+    )
+    kind = settings.get("kind") or (infer_kind("The data", images) if conditions or _is_no_picture(images) else None)
+    if kind != "values" and settings.get("pixels") is not None and _looks_standardized(images[:_CHUNK_IMAGES]):
+        _undo_standardization(images, PixelRange.parse(settings["pixels"]))
+    for array in stored.values():
+        array.flush()
     if labels is not None or item_labels[0] is not None:
-        values = _to_numpy(labels) if labels is not None else np.stack([_to_numpy(label) for label in item_labels])
+        values = to_array(labels) if labels is not None else np.stack([to_array(label) for label in item_labels])
         require(
-            len(values) == len(stored), f"There are {len(values)} labels for {len(stored)} images: give one for each."
+            len(values) == len(images), f"There are {len(values)} labels for {len(images)} images: give one for each."
         )
         np.save(folder / "labels.npy", values)
+    named = {"samples": "images", "conditions": conditions or None, "kind": kind} if kind else {}
+    return {"root": str(folder), **named}
+
+
+def _is_tensor_condition(condition: Any) -> bool:
+    """Say whether what an item has beside its sample is one tensor that is no label, as a number or a one-hot row."""
+    if condition is None or isinstance(condition, Mapping | str):
+        return False
+    values = to_array(condition)
+    is_one_hot = values.ndim == 1 and np.isin(values, (0, 1)).all() and values.sum() == 1
+    return values.size > 1 and not is_one_hot
+
+
+def _is_no_picture(samples: np.ndarray) -> bool:
+    """Say whether floats plainly are no images: vectors, or sequences with few channels."""
+    shape = samples.shape[1:]
+    is_sequence = len(shape) == 2 and shape[0] != shape[1] and min(shape) < 8
+    return samples.dtype.kind == "f" and (len(shape) < 2 or is_sequence)
+
+
+def _undo_standardization(images: np.ndarray, pixels: PixelRange) -> None:
+    """Map `images` in place from the network's range `pixels` back to [0, 1]."""
+    for start in range(0, len(images), _CHUNK_IMAGES):
+        chunk = slice(start, start + _CHUNK_IMAGES)
+        images[chunk] = (pixels.decode(torch.from_numpy(images[chunk])).numpy() + 1) / 2
 
 
 def _looks_standardized(images: np.ndarray) -> bool:
     """Return whether these are floats with negative values and well beyond [−1, 1], as a Normalize transform gives."""
     return bool(images.dtype.kind == "f" and np.abs(images).max() > 1.2 and images.min() < 0)
-
-
-def _iter_images_and_labels(dataset: Any) -> Iterator[tuple[np.ndarray, Any]]:
-    """Yield each item of a tensor, an array or a Dataset as an image array and its label, or None if it has none."""
-    for index in range(len(dataset)):
-        item = dataset[index]
-        if isinstance(item, dict):  # as Hugging Face's data sets give them
-            image_key = next(key for key in ("image", "img", *item) if key in item)
-            image, label = item[image_key], item.get("label")
-        elif isinstance(item, tuple | list):
-            image = item[0]
-            label = item[1] if len(item) > 1 else None
-        else:
-            image, label = item, None
-        if isinstance(image, Image.Image):
-            image = image.convert("RGB")
-        yield _to_numpy(image), label
-
-
-def _to_numpy(value: Any) -> np.ndarray:
-    """Return `value` as an array. Floating-point tensors become float32, since NumPy has no bfloat16."""
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu()
-        return (value.float() if value.is_floating_point() else value).numpy()
-    return np.asarray(value)

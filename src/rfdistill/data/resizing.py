@@ -41,6 +41,8 @@ def describe_resizing(resized: int, has_colour: bool, shape: Shape) -> list[str]
 
 def resize_splits(splits: Splits, settings: DataSettings, cache: Cache) -> Splits:
     """Return `splits` with the image size and channels in `settings`. Changed images are kept in the cache."""
+    if not splits.train.holds_images:
+        return splits
     channels, *size = splits.train.shape
     new_size = settings.image_size or size
     shape = (settings.channels or channels, new_size[0], new_size[-1])

@@ -13,6 +13,7 @@ from rfdistill.data.containers.tree import file_on_disk
 from rfdistill.data.folder.reading import read_image_splits
 from rfdistill.data.images import ImageSet, Splits, hold_out
 from rfdistill.data.labels.class_order import reorder_classes
+from rfdistill.data.paired.reading import read_paired_splits
 from rfdistill.data.resizing import resize_splits
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
@@ -77,12 +78,17 @@ def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits
     return Splits(train, validation, test, list(parts[0].classes), rule, source=f"{name} in {root}")
 
 
+def _load_own_data(settings: DataSettings, cache: Cache) -> Splits:
+    """Read the user's data: the arrays, columns or folders that the settings name, or else images and their labels."""
+    return (read_paired_splits if settings.names_arrays else read_image_splits)(settings, cache)
+
+
 DataSource = Callable[[DataSettings, Cache], Splits]
 SOURCES: dict[str, DataSource] = {
     "digits": _load_digits,
     "fashion_mnist": partial(_load_torchvision, "FashionMNIST"),
     "cifar10": partial(_load_torchvision, "CIFAR10"),
-    "folder": read_image_splits,
+    "folder": _load_own_data,
 }
 
 

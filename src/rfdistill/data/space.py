@@ -9,6 +9,8 @@ from torch import Tensor
 from rfdistill.data.images import ImageSet, normalize_pixels, quantize_pixels
 from rfdistill.errors import UserError
 
+_VALUES = "values"  # stands for the pixel range of a model that makes no images
+
 
 class Space(Protocol):
     """The space that a flow runs in, scaled pixels or an autoencoder's latents, with its maps to and from images."""
@@ -42,6 +44,9 @@ class PixelRange:
     @classmethod
     def parse(cls, value: Any) -> "PixelRange":
         """Build a range from a setting, which is `[black, white]` or `{mean, std}`, or raise a UserError."""
+
+        if value == _VALUES:
+            return RawValues()
 
         def to_floats(entry: Any) -> tuple[float, ...]:
             """Return a number or a list of them as a tuple, which has only one entry if all are equal."""
@@ -110,6 +115,38 @@ class PixelRange:
         if self == PixelRange():
             return x
         return ((x + 1) / 2 - _per_channel(self.mean, x)) / _per_channel(self.std, x)
+
+
+@dataclass(frozen=True)
+class RawValues(PixelRange):
+    """The `Space` of a model that makes no images: its network sees the stored floats as they are."""
+
+    def to_record(self) -> Any:
+        """Return the word that `parse` reads as this space."""
+        return _VALUES
+
+    def encode(self, pixels: Tensor) -> Tensor:
+        """Return floats unchanged. Bytes, which only a condition can be, are an image and go to [−1, 1]."""
+        return pixels if pixels.is_floating_point() else normalize_pixels(pixels)
+
+    def decode(self, x: Tensor) -> Tensor:
+        return x
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x
+
+    def to_stored(self, x: Tensor) -> Tensor:
+        return x
+
+
+def makes_images(space: Space) -> bool:
+    """Say whether the points of `space` stand for images. All that needs pixels asks this."""
+    return not isinstance(space, RawValues)
+
+
+def to_samples(space: Space, x: Tensor) -> Tensor:
+    """Return the points `x` as a user would save them: as uint8 images, or else as they are."""
+    return quantize_pixels(space.decode(x)) if makes_images(space) else x
 
 
 def _per_channel(values: tuple[float, ...], like: Tensor) -> Tensor | float:

@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from rfdistill.flow.conditions import Condition, drop_condition
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.path import broadcast_like, time_bin
 
@@ -49,17 +50,17 @@ class SamplingRules:
 
 
 class VelocityField(Protocol):
-    """A callable `(x [B, ...], t [B], labels [B] or None) → velocity [B, ...]`, with noise at t = 0 and data at 1.
+    """A callable `(x [B, ...], t [B], labels) → velocity [B, ...]`, with noise at t = 0 and data at 1.
 
-    `calls` is the number of network calls that one evaluation costs for each image. A field may also have `rules`:
-    see `get_rules`.
+    `labels` is any `Condition`. `calls` is the number of network calls that one evaluation costs for each image. A
+    field may also have `rules`: see `get_rules`.
     """
 
     @property
     def calls(self) -> int:
         """How many network calls one evaluation of this field costs for each image."""
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
         """Return the velocity at the points `x` `[B, ...]` and times `t` `[B]`."""
 
 
@@ -104,7 +105,7 @@ class WeightedSum:
         rules = [get_rules(field) for _, field in self._terms] or [SamplingRules()]
         return replace(rules[0], ends_with_euler=any(term.ends_with_euler for term in rules))
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
         """Return the sum of the fields' velocities, each times its weight at `t`."""
         total = torch.zeros_like(x)
         for index, (_, field) in enumerate(self._terms):
@@ -138,7 +139,7 @@ class CachedField:
         """The wrapped field's sampling rules."""
         return get_rules(self.field)
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
         """Return the field's velocity, or its last one if `x` is the same tensor as last time."""
         if self._last_call is None or self._last_call[0] is not x:
             self._last_call = x, self.field(x, t, labels)
@@ -165,15 +166,13 @@ class GuidedField:
         """The wrapped field's sampling rules."""
         return get_rules(self.field)
 
-    def __call__(
-        self, x: Tensor, t: Tensor, labels: Tensor | None, guidance_time: float | Tensor | None = None
-    ) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition, guidance_time: float | Tensor | None = None) -> Tensor:
         """Return the velocity at (x, t), guided in the rows whose `guidance_time`, by default t, is in the interval."""
         rules = self.rules
         is_guided = self.scale != 1 and rules.is_guided_at(t if guidance_time is None else guidance_time)
         if not (is_guided.any() if isinstance(is_guided, Tensor) else is_guided):
             return self.field(x, t, labels)
-        v_null, v_label = self.field(x, t, None), self.field(x, t, labels)
+        v_null, v_label = self.field(x, t, drop_condition(labels)), self.field(x, t, labels)
         guided = torch.lerp(v_null, v_label, self.scale)
         if (channels := rules.guidance_channels) is not None:
             guided = torch.cat([guided[:, :channels], v_label[:, channels:]], dim=1)
@@ -197,7 +196,7 @@ class CallCounter:
         """The wrapped field's sampling rules."""
         return get_rules(self.field)
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
         """Return the field's velocity, and add its calls for this batch to the total."""
         self.total_calls += len(x) * self.calls
         return self.field(x, t, labels)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from rfdistill.flow.conditions import Condition
+
 _MAX_DIRECTIONS = 256
 _MAX_ROWS = 2048  # from which one covariance is estimated
 _MAX_COVARIANCES = 16  # more classes than this share one
@@ -43,10 +45,10 @@ class GaussianStart:
         spectra = [_decompose(points[rows][:_MAX_ROWS] - means[labels[rows][:_MAX_ROWS]], rank) for rows in groups]
         return cls(means, *(torch.stack(parts) for parts in zip(*spectra, strict=True)))
 
-    def __call__(self, noise: Tensor, t: float, labels: Tensor | None = None) -> Tensor:
+    def __call__(self, noise: Tensor, t: float, labels: Condition = None) -> Tensor:
         """Return the points at time `t` to which the Gaussians' flow carries `noise` `[B, ...]`."""
         z = noise.flatten(1)
-        if labels is None or len(self.means) == 1:
+        if not isinstance(labels, Tensor) or len(self.means) == 1:
             labels = z.new_zeros(len(z), dtype=torch.long)
         x = t * self.means[labels]
         for group, directions in enumerate(self.directions):

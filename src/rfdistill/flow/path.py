@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rfdistill.flow.conditions import Condition, Conditions
+
 
 def broadcast_like(values: Tensor, like: Tensor) -> Tensor:
     """Reshape `values` `[B]` to `[B, 1, ...]`, so that they broadcast against `like` `[B, ...]`."""
@@ -24,10 +26,10 @@ class Interpolant:
     x: Tensor
     t: Tensor
     u: Tensor
-    labels: Tensor | None = None
+    labels: Condition = None
 
     @classmethod
-    def from_endpoints(cls, x0: Tensor, x1: Tensor, t: Tensor, labels: Tensor | None = None) -> "Interpolant":
+    def from_endpoints(cls, x0: Tensor, x1: Tensor, t: Tensor, labels: Condition = None) -> "Interpolant":
         """Interpolate between noise `x0` and data `x1`, at one time for each row."""
         u = x1 - x0
         return cls(x0 + broadcast_like(t, u) * u, t, u, labels)
@@ -47,5 +49,7 @@ class Interpolant:
             is_upload = tensor.is_cpu and device.type == "cuda"
             return tensor.pin_memory().to(device, non_blocking=True) if is_upload else tensor.to(device)
 
-        labels = None if self.labels is None else move(self.labels)
+        labels = self.labels
+        if labels is not None:
+            labels = labels.map(move) if isinstance(labels, Conditions) else move(labels)
         return Interpolant(move(self.x), move(self.t), move(self.u), labels)

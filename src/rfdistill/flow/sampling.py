@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rfdistill.errors import UserError
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition, ConditionSource
 from rfdistill.flow.fields import GuidedField, SamplingRules, VelocityField, get_rules
 from rfdistill.flow.linear_solver import LinearSolver
 from rfdistill.flow.samplers import SAMPLERS, Sampler, Velocity
@@ -130,7 +131,7 @@ class Sampling:
         return field if self.guidance == 1 else GuidedField(field, self.guidance)
 
     @torch.no_grad()
-    def run(self, field: VelocityField, noise: Tensor, labels: Tensor | None = None) -> Tensor:
+    def run(self, field: VelocityField, noise: Tensor, labels: Condition = None) -> Tensor:
         """Integrate `field` from `noise` `[B, ...]` at t = 0 to samples at t = 1, without gradients."""
         return self.integrate(field, noise, labels)
 
@@ -138,7 +139,7 @@ class Sampling:
         self,
         field: VelocityField,
         noise: Tensor,
-        labels: Tensor | None,
+        labels: Condition,
         wrap: Callable[[Velocity], Velocity] = lambda velocity: velocity,
     ) -> Tensor:
         """Integrate `field` from `noise` to samples, by the field's rules and with gradients.
@@ -154,7 +155,7 @@ class Sampling:
 
         return self._solve(wrap(velocity), self.apply_start(field, noise, labels), rules)
 
-    def apply_start(self, field: VelocityField, noise: Tensor, labels: Tensor | None) -> Tensor:
+    def apply_start(self, field: VelocityField, noise: Tensor, labels: Condition) -> Tensor:
         """Return the points that the solver is given: `noise`, carried to `start` by the Gaussians of `field`."""
         if not self.start:
             return noise
@@ -184,7 +185,7 @@ class Sampling:
         return rules.ends_with_euler and self._sampler.calls_at_step_end
 
 
-def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Tensor | None = None) -> Tensor:
+def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Condition = None) -> Tensor:
     """Return samples after K = `steps` Euler steps from x = `noise`: x ← x + v(x, i/K)/K for i = 0 … K−1."""
     return Sampling(steps).run(field, noise, labels)
 
@@ -195,13 +196,13 @@ def sample_batches(
     indices: range,
     shape: tuple[int, ...],
     sampling: Sampling,
-    labels: Tensor | None,
+    labels: ConditionSource | None,
     batch_size: int,
     device: torch.device,
 ) -> Iterator[Tensor]:
     """Generate the samples numbered `indices`, and yield them in batches `[B, *shape]`.
 
-    Sample i starts from the noise of `(key, i)` and has the label `labels[i]`, whatever the batch size.
+    Sample i starts from the noise of `(key, i)` and has the condition `labels[i]`, whatever the batch size.
     """
     for start in range(0, len(indices), batch_size):
         batch_indices = indices[start : start + batch_size]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.path import Interpolant
 
 DataSampler = Callable[[int, torch.Generator], Tensor]  # (count, generator) → data points `[count, d]`
@@ -99,7 +100,7 @@ class Gaussian:
         """
         return (t[..., None] * self.variances - (1 - t[..., None])) / self.marginal(t)
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition = None) -> Tensor:
         """Return the true velocity v*(x, t) of the flow from noise to this Gaussian.
 
         Args:
@@ -191,7 +192,7 @@ class GaussianMixture:
         posterior = (-offsets.square().sum(2) / (2 * component.marginal(t))).softmax(1)
         return posterior[..., None] * (self.means + component.slope(t)[..., None] * offsets)
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition = None) -> Tensor:
         """Return the true velocity v*(x, t) of the flow from noise to this mixture.
 
         Args:

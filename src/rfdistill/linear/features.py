@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.linear.distributions import Gaussian, GaussianMixture, normal
 
 FeatureMap = Callable[[Tensor, Tensor], Tensor]
@@ -31,7 +32,7 @@ class LinearField:
     coefficients: Tensor
     calls = 1
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition = None) -> Tensor:
         """Return the velocity φ(x, t)·W.
 
         Args:

@@ -29,6 +29,7 @@ class SampleSettings:
     format: str = "png"
     call: str | None = None
     start: float | None = None
+    conditions: str | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""

@@ -6,6 +6,7 @@ from typing import Any
 from rfdistill.errors import require
 from rfdistill.settings.checks import check_at_least, check_one_of
 
+KINDS = ("images", "values")
 MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
 
 
@@ -27,6 +28,9 @@ class DataSettings:
     classes: Any = None
     bits: int | None = None
     range: list[float] | None = None
+    samples: str | None = None
+    conditions: Any = None
+    kind: str | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -39,11 +43,32 @@ class DataSettings:
         check_at_least("data.max_pixels", self.max_pixels, 1)
         check_at_least("data.max_bytes", self.max_bytes, 1)
         check_depth("data.", self.bits, self.range)
-        for key in ("labels", "label_column", "bits", "range"):
+        check_one_of("data.kind", self.kind or KINDS[0], KINDS)
+        require(
+            self.conditions is None
+            or (
+                isinstance(self.conditions, dict)
+                and all(
+                    str(name).isidentifier() and isinstance(source, str) for name, source in self.conditions.items()
+                )
+            ),
+            f"data.conditions={self.conditions} names no conditions: give each argument its array, column or folder, "
+            "as in data.conditions={low_res:small}.",
+        )
+        require(
+            not (self.flips and self.conditions),
+            "data.flips would mirror the samples and not their conditions: set data.flips=false.",
+        )
+        for key in ("labels", "label_column", "bits", "range", "samples", "conditions", "kind"):
             require(
                 self.name == "folder" or getattr(self, key) is None,
                 f"data.{key} has no effect on data={self.name}: add data=folder to use your own images.",
             )
+
+    @property
+    def names_arrays(self) -> bool:
+        """Whether the settings say which part of the data is what, so that it need not be images and labels."""
+        return bool(self.samples or self.conditions or self.kind)
 
 
 def check_depth(key_prefix: str, bits: int | None, value_range: list[float] | None) -> None:

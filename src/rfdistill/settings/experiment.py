@@ -14,6 +14,11 @@ ACCELERATORS = ("auto", "cpu", "cuda", "gpu")
 PRECISIONS = ("auto", "32", "bf16", "16")
 
 
+def names_code(features: str) -> bool:
+    """Say whether an entry of `eval.features` is a function of the user's, as `file.py:name` or `module:name`."""
+    return ":" in features and not features.startswith("timm/")
+
+
 @dataclass(kw_only=True)
 class StudentSettings(TrainingRecipe):
     """The `student` section of the config: how the student is initialised, scaled and trained."""

@@ -14,7 +14,7 @@ LEARN_FROM_PATHS = frozenset({"solver", "paths"})  # the corrections whose targe
 FOLLOW_PATHS = LEARN_FROM_PATHS | {"spans"}  # those that bring a few steps nearer to many of the teacher's
 DIRECTIONS = ("early", "short", "self_sample")
 TEACHER_FEATURES = "own"  # the name of the features that are made of the teacher's hidden layers
-_JUDGES_ONLY = ("classifier", "inception")  # they take 8-bit images, and so give no gradient
+_JUDGES_ONLY = ("classifier", "inception", "values", "sliced")  # they take stored samples, and so give no gradient
 
 
 @dataclass
@@ -63,6 +63,7 @@ class ImproveSettings:
 
     def _check_features(self) -> None:
         """Raise `UserError` unless `features` is unset, one name, or a list of names that matching can train on."""
+        require(":" not in str(self.features), "A function of yours can only judge: name it in eval.features.")
         if self.features is None or isinstance(self.features, str):
             return
         require(

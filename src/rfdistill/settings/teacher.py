@@ -68,6 +68,7 @@ class TeacherSettings(TrainingRecipe):
     guidance_per_step: bool | None = None
     schedule: str | None = None
     timesteps: int | None = None
+    null_condition: str | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""

@@ -167,7 +167,7 @@ def _select_image_arrays(arrays: list[LazyArray], display_name: str) -> list[Laz
     require(
         len({find_split_in_name(array.name) for array in images}) == len(images),
         f"{display_name} holds several arrays of images ({', '.join(array.name for array in images)}): "
-        "keep one, or name them after their splits, as x_train and x_test.",
+        "name one in data.samples, or name them after their splits, as x_train and x_test.",
     )
     return images
 
@@ -230,7 +230,8 @@ def _infer_axes(array: LazyArray, channels: int | None) -> tuple[bool, bool]:
     shape = array.shape
     require(
         len(shape) in (3, 4) or (len(shape) == 2 and _is_gray_image_shape(*shape)),
-        f"{array.display_name} has the shape {list(shape)}: reshape it to [N, H, W], [N, H, W, C] or [N, C, H, W].",
+        f"{array.display_name} has the shape {list(shape)}: reshape it to [N, H, W], [N, H, W, C] or [N, C, H, W], "
+        "or set data.kind=values if it holds no images.",
     )
     if len(shape) == 2:
         return True, False

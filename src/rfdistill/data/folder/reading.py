@@ -24,29 +24,38 @@ def read_image_splits(settings: DataSettings, cache: Cache) -> Splits:
         raise UserError("data=folder needs its images: set data.root=PATH.")
     root = Path(settings.root).expanduser()
     decoded, assignment, notes = ranks.run_on_rank_zero(partial(_decode_and_label, root, settings, cache))
-    return split_images(decoded, assignment, notes, settings)
+    return split_decoded_images(decoded, assignment, notes, settings)
+
+
+def split_decoded_images(
+    decoded: DecodedImages, assignment: LabelAssignment, notes: list[str], settings: DataSettings
+) -> Splits:
+    """Divide the `decoded` images as `split_images` does."""
+    images = ImageSet.from_arrays(decoded.open_pixels(), labels=None)
+    return replace(split_images(images, decoded.read_hashes(), assignment, notes, settings), depth=decoded.depth)
 
 
 def split_images(
-    decoded: DecodedImages, assignment: LabelAssignment, notes: list[str], settings: DataSettings
+    images: ImageSet, hashes: list[str], assignment: LabelAssignment, notes: list[str], settings: DataSettings
 ) -> Splits:
-    """Drop exact copies, and divide the images into training, validation and test splits. Appends to `notes`."""
+    """Drop exact copies, and divide `images` into training, validation and test splits. Appends to `notes`.
+
+    Each of `hashes` is that of an image, followed by a colon and that of its conditions if it has any.
+    """
     classes = assignment.classes
     label_by_name = {name: label for label, name in enumerate(classes or ())}
     labels = np.array([label_by_name.get(name or "", -1) for name in assignment.names])
     image_splits = [split or "train" for split in assignment.splits]
-    rows = _deduplicate_and_shuffle(decoded.read_hashes(), image_splits, labels, settings.split_seed)
+    rows = _deduplicate_and_shuffle(hashes, image_splits, labels, settings.split_seed)
     if unused := assignment.splits.count(UNUSED):
         notes.append(f"{unused} images are left out, since their folder is for predictions or has no labels.")
-    if copies := decoded.count - unused - sum(map(len, rows.values())):
+    if copies := len(images) - unused - sum(map(len, rows.values())):
         notes.insert(0, f"{copies} images are exact copies of others and are left out.")
-
-    pixels = decoded.open_pixels()
 
     def select_split(name: str) -> ImageSet:
         """Return the images of one split, with labels only if every one of them has a label."""
         is_labelled = classes and (labels[rows[name]] >= 0).all()
-        return ImageSet(pixels, labels if is_labelled else None, rows[name])
+        return replace(images, labels=labels if is_labelled else None, rows=rows[name])
 
     train, validation, test = map(select_split, SPLITS)
     if classes and validation.labels is None:  # choosing ξ needs labels, so these can serve only as test images
@@ -75,7 +84,7 @@ def split_images(
     if not came_with_validation:
         train, validation = hold_out(train, settings.validation or held_out_size)
 
-    source = f"{decoded.count:,} images in {settings.root}"
+    source = f"{len(images):,} {'images' if images.holds_images else 'examples'} in {settings.root}"
     if classes:
         source += f", with labels from {assignment.source}"
     return Splits(
@@ -86,7 +95,6 @@ def split_images(
         rule=f"split folders where present, else a hash of the pixels with data.split_seed={settings.split_seed}",
         notes=notes,
         source=source,
-        depth=decoded.depth,
         labelled_test=labelled_test,
         came_with_validation=came_with_validation,
     )
@@ -123,5 +131,11 @@ def _deduplicate_and_shuffle(
     rows = (row for row in range(len(hashes)) if splits[row] != UNUSED)
     for row in sorted(rows, key=lambda row: (-SPLITS.index(splits[row]), labels[row])):
         row_by_hash.setdefault(hashes[row], row)
-    order = sorted(row_by_hash.values(), key=lambda row: hashlib.sha256(f"{seed}{hashes[row]}".encode()).digest())
+
+    def locate(row: int) -> tuple[bytes, str]:
+        """Return a row's place. An image's rows with different conditions stay together, and so in one split."""
+        image, _, conditions = hashes[row].partition(":")
+        return hashlib.sha256(f"{seed}{image}".encode()).digest(), conditions
+
+    order = sorted(row_by_hash.values(), key=locate)
     return {name: np.array([row for row in order if splits[row] == name], dtype=int) for name in SPLITS}

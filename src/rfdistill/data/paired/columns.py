@@ -1,0 +1,123 @@
+"""Turning what a user saved for the samples or for one condition into an array that a network can take."""
+
+import hashlib
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from rfdistill.data.containers import arrays
+from rfdistill.data.containers.tree import file_on_disk
+from rfdistill.data.folder.decoding import Decoder
+from rfdistill.data.images import format_shape
+from rfdistill.data.paired.arrays import Values
+from rfdistill.errors import UserError, require
+from rfdistill.settings.data import DataSettings
+from rfdistill.storage.cache import Cache
+
+_MIN_SIDE = 8  # of an array of floats that is taken for an image
+
+
+class _ConditionDecoder(Decoder):
+    """An image decoder that keeps any size, since a network that takes the images as a condition decides that."""
+
+    largest_guessed_side = math.inf
+
+
+@dataclass(frozen=True)
+class Column:
+    """An array in the cache, with a row for each example. `depth` says what images were decoded from."""
+
+    path: Path
+    image_shape: tuple[int, ...] | None = None
+    depth: str = "floats"
+    notes: tuple[str, ...] = ()
+
+    def open(self) -> np.ndarray:
+        """Return the array, mapped read-only into memory."""
+        if self.image_shape is None:
+            return np.load(self.path, mmap_mode="r")
+        return np.memmap(self.path, np.uint8, "r").reshape(-1, *self.image_shape)
+
+
+def join_parts(name: str, parts: list[Values]) -> Values:
+    """Return all rows of the array `name`: as files if they are pictures, and otherwise as one array of numbers."""
+    if all(isinstance(part, list) for part in parts):
+        files = [file for part in parts for file in part]
+        if any(file.suffix != ".npy" for file in files):
+            return files
+        parts = [arrays.open_array(file).read_all()[None] for file in files]
+    pieces = [np.asarray(part) for part in parts]
+    shapes = {piece.shape[1:] for piece in pieces}
+    require(
+        len(shapes) == 1,
+        f"The rows of {name} have several shapes ({', '.join(sorted(map(format_shape, shapes))[:3])}): pad them.",
+    )
+    values = np.concatenate(pieces)
+    require(values.dtype.kind in "buif", f"{name} holds no numbers: for text, save its embedding.")
+    require(values.dtype.kind != "f" or np.isfinite(values).all(), f"{name} holds NaN or infinite values: remove them.")
+    return values
+
+
+def store_samples(name: str, values: Values, settings: DataSettings, cache: Cache) -> Column:
+    """Return the samples as 8-bit images or as float32 values, whichever the settings or their form say they are."""
+    if (settings.kind or infer_kind(name, values)) == "images":
+        return _decode(values, Decoder, settings, cache)
+    if not isinstance(values, np.ndarray):
+        raise UserError(f"{name} holds image files: unset data.kind.")
+    for key in ("image_size", "channels", "bits", "range"):
+        require(getattr(settings, key) is None, f"data.{key} has no effect on {name}, which holds no images: unset it.")
+    require(not settings.flips, f"data.flips has no effect on {name}, which holds no images: set data.flips=false.")
+    return _store(values.reshape(len(values), *values.shape[1:] or [1]).astype(np.float32), cache)
+
+
+def infer_kind(name: str, values: Values) -> str:
+    """Return "images" or "values" for the samples `name`, or raise `UserError` if they may be either."""
+    if not isinstance(values, np.ndarray) or _holds_image_bytes(values):
+        return "images"
+    shape = values.shape[1:]
+    require(
+        not (len(shape) == 2 and shape[0] == shape[1] >= _MIN_SIDE),
+        f"{name} has rows of {format_shape(shape)}, which may be gray images or sequences: set data.kind=images or "
+        "data.kind=values.",
+    )
+    is_picture = len(shape) == 3 and any(c in (1, 3) and min(sides) >= _MIN_SIDE for c, *sides in (shape, shape[::-1]))
+    return "images" if is_picture else "values"
+
+
+def store_condition(values: Values, settings: DataSettings, cache: Cache) -> Column:
+    """Return a condition as uint8 `[N, C, H, W]` if it is pictures, and otherwise as floats, int64 or Booleans."""
+    if isinstance(values, np.ndarray) and not _holds_image_bytes(values):
+        if values.dtype.kind in "ui":  # bytes of 0 and 1 in the shape of an image are a mask
+            values = values.astype(np.float32 if values.dtype == np.uint8 and values.ndim > 2 else np.int64)
+        elif values.dtype.kind == "f" and values.dtype != np.float16:
+            values = values.astype(np.float32)
+        return _store(values, cache)
+    as_saved = replace(settings, image_size=None, channels=None, bits=None, range=None)
+    return _decode(values, _ConditionDecoder, as_saved, cache)
+
+
+def _holds_image_bytes(values: np.ndarray) -> bool:
+    """Say whether `values` are 8-bit images: bytes with two or three axes to a row, and not only 0 and 1."""
+    return bool(values.dtype == np.uint8 and values.ndim in (3, 4) and values.max() > 1)
+
+
+def _store(values: np.ndarray, cache: Cache) -> Column:
+    """Save `values` in the cache, under their content."""
+    key = {
+        "content": hashlib.sha256(np.ascontiguousarray(values).data).hexdigest(),
+        "form": f"{values.dtype}{values.shape}",
+    }
+    return Column(cache.get_or_build("arrays", key, lambda folder: np.save(folder / "rows.npy", values)) / "rows.npy")
+
+
+def _decode(values: Values, decoder_class: type[Decoder], settings: DataSettings, cache: Cache) -> Column:
+    """Decode pictures, or an array of them, as the images of any data set are."""
+    files = values
+    if isinstance(files, np.ndarray):
+        path = _store(files[..., None] if files.ndim == 3 else files, cache).path
+        files = [replace(file_on_disk(path, path.parent), display_name="The array of images")]
+    decoded = decoder_class(files, settings, cache).decode()
+    require(decoded.count == len(values), f"{files[0].display_name} and its like have several frames: keep one each.")
+    return Column(decoded.folder / "pixels.bin", decoded.shape, decoded.depth, tuple(decoded.notes))
