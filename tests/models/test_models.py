@@ -127,7 +127,7 @@ def replace_weights_with_code(folder):
             lambda folder: (folder / WEIGHTS_FILE).write_bytes((folder / WEIGHTS_FILE).read_bytes()[:999]),
             "cannot be loaded",
         ),
-        (lambda folder: edit_config(folder, _class_name="UNet2DConditionModel"), "only a diffusers UNet2DModel"),
+        (lambda folder: edit_config(folder, _class_name="UNet3DConditionModel"), "only a diffusers UNet2DModel"),
         (lambda folder: edit_config(folder, block_out_channels=[16, 16]), "cannot be loaded"),
         (lambda folder: (folder / "model_index.json").write_text('{"vae": ["diffusers", "AutoencoderKL"]}'), "has no"),
         (drop_a_weight, r"conv_out\.bias"),

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from rfdistill.errors import UserError
+from rfdistill.models.conditioning import ModelCondition
 
 
 class ModelAdapter(ABC):
@@ -27,11 +28,11 @@ class ModelAdapter(ABC):
         """All that decides the module's function apart from its weights, as JSON."""
 
     @abstractmethod
-    def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+    def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> Tensor:
         """Run `module` on `x`, with `time` and `labels` already in its own convention, and return its raw output."""
 
     @abstractmethod
-    def render_call(self, module: nn.Module, x: Tensor, time: Tensor) -> list[str]:
+    def render_call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> list[str]:
         """Return `call` as the lines of a function of `(module, x, t, condition)`. It may be run on these inputs."""
 
     @abstractmethod
@@ -83,8 +84,13 @@ class ModelAdapter(ABC):
         return None, None
 
     @abstractmethod
-    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> "ModelAdapter":
-        """Return the adapter that runs `module` on points of `shape`, or raise `UserError` if it cannot run."""
+    def bind_input(
+        self, module: nn.Module, shape: tuple[int, ...], classes: int, conditions: Mapping[str, Tensor] = {}
+    ) -> "ModelAdapter":
+        """Return the adapter that runs `module` on points of `shape`, or raise `UserError` if it cannot run.
+
+        `conditions` has one row of each condition that the module is to be given, as it would take them.
+        """
 
     @abstractmethod
     def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:

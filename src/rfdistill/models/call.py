@@ -1,7 +1,7 @@
 """How a user's module is called: which argument gets what, and which part of the output counts."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,19 +11,22 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rfdistill.errors import UserError, require
+from rfdistill.flow.path import broadcast_like
+from rfdistill.models.conditioning import ModelCondition
 from rfdistill.runtime.imports import import_object
 
 # The forms in which the image, the time and the labels can be passed. `t_column` is [B, 1], `t_image` [B, 1, 1, 1].
 FORMS = {"x": ("x", "x_flat"), "t": ("t", "t_column", "t_image", "t_long"), "y": ("y", "y_onehot")}
+ALL_CONDITIONS = "conditions"  # the entry that passes the dictionary of conditions. `y.NAME` passes one of them
 # Each entry as Python source, for exports and for the function that error messages offer.
 _SOURCE = {
     **{"x": "x", "x_flat": "x.flatten(1)", "y": "condition", "y_onehot": "condition"},
-    **{"t": "t", "t_column": "t[:, None]", "t_image": "t[:, None, None, None]", "t_long": "t.round().long()"},
-    **{"zeros": "t.new_zeros(len(t)).long()", "null": "None", "empty": "{}"},
+    **{"t": "t", "t_column": "t[:, None]", "t_image": "t.view(-1, *[1] * (x.ndim - 1))", "t_long": "t.round().long()"},
+    **{"zeros": "t.new_zeros(len(t)).long()", "null": "None", "empty": "{}", ALL_CONDITIONS: "condition"},
 }
 _OUTPUT = re.compile(r"output(\d+)")
 
-CallFunction = Callable[[nn.Module, Tensor, Tensor, Tensor | None], Any]
+CallFunction = Callable[[nn.Module, Tensor, Tensor, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class CallSpec:
     `arguments` are the entries of `teacher.call`: `t`, `times:t` for a keyword, `extra.label:y` for an entry of a
     dictionary, `guidance:1.0` for a constant, and `output1` for the second part of the output. `width` is the length
     of a one-hot label. With a `function`, the arguments go to `function(module, …)` in place of the module.
+    A condition that no entry passes goes to the argument of its name.
     """
 
     arguments: tuple[str, ...] = ()
@@ -68,6 +72,11 @@ class CallSpec:
         """Whether the labels are passed."""
         return any(value_of(entry) in FORMS["y"] for entry in self.arguments)
 
+    def list_unplaced(self, names: Iterable[str]) -> list[str]:
+        """Return those of the conditions `names` that no entry passes, and that so go by keyword."""
+        values = set(map(value_of, self.arguments))
+        return [] if ALL_CONDITIONS in values else [name for name in names if f"y.{name}" not in values]
+
     @property
     def output_index(self) -> int | None:
         """The part of the output that an `outputN` entry names, if there is one."""
@@ -82,11 +91,11 @@ class CallSpec:
         record = {"call": list(self.arguments), "onehot": self.width}
         return record | ({"function": getattr(self.function, "__name__", "call")} if self.function else {})
 
-    def __call__(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def __call__(self, module: nn.Module, x: Tensor, t: Tensor, labels: ModelCondition) -> Tensor:
         """Call `module`, and return the part of its output that counts, in the shape of `x`."""
         return self.list_outputs(module, x, t, labels)[self.output_index or 0]
 
-    def list_outputs(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> list[Tensor]:
+    def list_outputs(self, module: nn.Module, x: Tensor, t: Tensor, labels: ModelCondition) -> list[Tensor]:
         """Call `module`, and return each part of its output that has the shape of `x`."""
         tensors = [tensor for _, tensor in _iter_tensors(self._run(module, x, t, labels))]
         parts = [part for tensor in tensors for part in _split_like(tensor, x)]
@@ -94,14 +103,15 @@ class CallSpec:
             raise ValueError(f"its output has the shape {[list(tensor.shape[1:]) for tensor in tensors]}")
         return parts
 
-    def render(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> list[str]:
+    def render(self, module: nn.Module, x: Tensor, t: Tensor, labels: ModelCondition) -> list[str]:
         """Return this call as the lines of a function of `(module, x, t, condition)`, by trying it on these inputs."""
         parts = [
             accessor if tensor.shape == x.shape else f"{accessor}.reshape(len(x), -1, *x.shape[1:])[:, {index}]"
             for accessor, tensor in _iter_tensors(self._run(module, x, t, labels))
             for index in range(len(_split_like(tensor, x)))
         ]
-        lines = [f"return module({self._render_arguments()}){parts[self.output_index or 0]}"]
+        arguments = self._render_arguments(labels if isinstance(labels, Mapping) else ())
+        lines = [f"return module({arguments}){parts[self.output_index or 0]}"]
         if self.width and "y_onehot" in map(value_of, self.arguments):
             one_hot = f"torch.nn.functional.one_hot(condition, {self.width + 1})[:, :-1].float()"
             lines.insert(0, f"condition = None if condition is None else {one_hot}")
@@ -109,11 +119,15 @@ class CallSpec:
             lines.insert(0, "# module is functools.partial(your call function, the network)")
         return lines
 
-    def _run(self, module: nn.Module, x: Tensor, t: Tensor, labels: Tensor | None) -> Any:
+    def _run(self, module: nn.Module, x: Tensor, t: Tensor, labels: ModelCondition) -> Any:
         """Call `module`, and return its whole output."""
         positional: list[Any] = []
         keywords: dict[str, Any] = {}
+        if isinstance(labels, Mapping):
+            keywords = {name: labels[name] for name in self.list_unplaced(labels)}
         for name, value in self._iter_passed():
+            if isinstance(labels, Mapping) and value == "y":
+                continue  # there are no class labels beside conditions
             argument = self._build_argument(value, x, t, labels)
             if "." in name:
                 name, _, entry = name.partition(".")
@@ -136,12 +150,14 @@ class CallSpec:
             listing=f"def call(module, x, t, condition):\n    output = module({arguments})\n    return output",
         )
 
-    def _render_arguments(self) -> str:
-        """Return the arguments as Python source, in terms of `x`, `t` and `condition`."""
-        positional, keywords = [], {}
+    def _render_arguments(self, conditions: Iterable[str] = ()) -> str:
+        """Return the arguments as Python source, in terms of `x`, `t` and `condition`, which has these `conditions`."""
+        positional, keywords = [], {name: f"condition[{name!r}]" for name in self.list_unplaced(conditions)}
         entries: dict[str, list[str]] = {}
         for name, value in self._iter_passed():
             source = _SOURCE.get(value) or repr(_parse_constant(value))
+            if value.startswith("y."):
+                source = f"condition[{value[2:]!r}]"
             name, _, entry = name.partition(".")
             if entry:
                 item = f"{entry!r}: {source}"
@@ -162,18 +178,20 @@ class CallSpec:
                 name, _, value = entry.rpartition(":")
                 yield name, value
 
-    def _build_argument(self, value: str, x: Tensor, t: Tensor, labels: Tensor | None) -> Any:
+    def _build_argument(self, value: str, x: Tensor, t: Tensor, labels: ModelCondition) -> Any:
         """Return what an entry's `value`, such as `t_column` or `1.0`, stands for in this batch."""
+        if isinstance(labels, Mapping) and value.startswith("y."):
+            return labels[value[2:]]
         match value:
             case "x" | "x_flat":
                 return x if value == "x" else x.flatten(1)
             case "t" | "t_column" | "t_image":
-                return t if value == "t" else t[:, None] if value == "t_column" else t[:, None, None, None]
+                return t if value == "t" else t[:, None] if value == "t_column" else broadcast_like(t, x)
             case "t_long":
                 return t.round().long()
-            case "y_onehot" if labels is not None and self.width:
+            case "y_onehot" if isinstance(labels, Tensor) and self.width:
                 return F.one_hot(labels, self.width + 1)[:, :-1].to(x.dtype)  # the label after the last is all zeros
-            case "y" | "y_onehot":
+            case "y" | "y_onehot" | "conditions":
                 return labels
             case "zeros":
                 return torch.zeros_like(t, dtype=torch.long)
@@ -187,12 +205,27 @@ def value_of(entry: str) -> str:
     return entry.rpartition(":")[2]
 
 
+def mark_conditions(call: Any, names: Collection[str]) -> Any:
+    """Return `teacher.call` with each of the conditions `names` as `y.NAME`, and `y` as the only one or all of them.
+
+    >>> mark_conditions(["t", "x", "context:tokens"], ["tokens", "mask"])
+    ['t', 'x', 'context:y.tokens']
+    """
+    if not names or not isinstance(call, list | tuple):
+        return call
+    marks = {"y": f"y.{next(iter(names))}" if len(names) == 1 else ALL_CONDITIONS}
+    marks |= {name: f"y.{name}" for name in names if name not in ("x", "t")}
+    entries = ["null" if entry is None else str(entry).replace("=", ":").strip() for entry in call]
+    return [entry.removesuffix(value := value_of(entry)) + marks.get(value, value) for entry in entries]
+
+
 def parse_call(entries: Sequence[Any]) -> tuple[str, ...]:
     """Check the entries of `teacher.call`, and return them as text. Hydra has made None of `null`, and so on."""
     parsed = tuple("null" if entry is None else str(entry).replace("=", ":").strip() for entry in entries)
     values = [value_of(entry) for entry in parsed]
     # A bare word is likelier a misspelt entry than a string, so strings need a keyword.
-    unknown = [e for e in parsed if e not in _SOURCE and ":" not in e and isinstance(_parse_constant(e), str)]
+    words = [entry for entry in parsed if entry not in _SOURCE and ":" not in entry and not entry.startswith("y.")]
+    unknown = [word for word in words if isinstance(_parse_constant(word), str)]
     require(
         all(map(_OUTPUT.fullmatch, unknown)) and all(set(FORMS[role]) & set(values) for role in "xt"),
         f"teacher.call=[{','.join(parsed)}] is no call: list x, t and perhaps y in order, as in [t,x,y], "

@@ -1,7 +1,7 @@
 """Loading and sampling exported models: one network in its original format, or a weighted sum of several."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -11,20 +11,21 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from rfdistill.data.images import Shape, quantize_pixels
-from rfdistill.data.space import PixelRange, Space
+from rfdistill.data.space import PixelRange, Space, to_samples
 from rfdistill.errors import require
+from rfdistill.flow.conditions import ConditionSource, RepeatedConditions
 from rfdistill.flow.fields import VelocityField, WeightedSum, get_rules
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.linear_solver import LinearSolver
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling, sample_batches
+from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.risk_meter import make_space
 from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, choose_dtype
-from rfdistill.settings.checks import check_one_of
+from rfdistill.settings.checks import check_at_least, check_one_of
 from rfdistill.settings.experiment import PRECISIONS
 from rfdistill.settings.teacher import NetworkSource
 
@@ -42,8 +43,8 @@ class FlowModel:
 
     Attributes:
         field: The velocity data − noise, as `field(x, t, labels)`, from noise at t = 0 to data at t = 1. x is
-            `[B, *point_shape]`, t is `[B]`, and labels is `[B]` or None, all on `device`.
-        shape: The `(C, H, W)` of a generated image.
+            `[B, *point_shape]`, t is `[B]`, and labels is `[B]`, a dictionary of conditions or None, all on `device`.
+        shape: The shape of a sample, which for an image is `(C, H, W)`.
         classes: The class names in the order of their labels, or None for an unconditional model.
         nfe: The number of sampler steps. A step may cost several network calls: see `sampling.calls`.
         device: Where the networks run.
@@ -57,6 +58,7 @@ class FlowModel:
         point_shape: The shape of one x: that of the latents for a latent model, else `shape`. None means `shape`.
         solver: The times and coefficients of a solver that `improve` fitted or chose, if any. They hold for the
             model's own steps, sampler, shift and start: with others, the sampler is "multistep" unless you name one.
+        conditioning: For a model that takes conditions, `conditioning.shapes` has the shape of one row of each.
 
     Example:
         >>> import torch
@@ -70,7 +72,7 @@ class FlowModel:
     """
 
     field: VelocityField
-    shape: Shape
+    shape: tuple[int, ...]
     classes: list[str] | None
     nfe: int
     device: torch.device
@@ -83,6 +85,7 @@ class FlowModel:
     point_shape: tuple[int, ...] | None = None
     start: float = 0.0
     solver: LinearSolver | None = None
+    conditioning: Conditioning | None = None
 
     def sample(
         self,
@@ -95,6 +98,7 @@ class FlowModel:
         shift: float | None = None,
         guidance: float | None = None,
         start: float | None = None,
+        conditions: Mapping[str, Any] | None = None,
     ) -> Tensor:
         """Generate `n` images.
 
@@ -108,13 +112,15 @@ class FlowModel:
             shift: The timestep shift. Above 1, it moves the steps towards the noise.
             start: The time to which the Gaussian start carries the noise, if the model holds one. 0 is none.
             guidance: The scale of classifier-free guidance. 1 is none.
+            conditions: For a model that takes them, a tensor for each, whose rows are repeated to length `n`. A uint8
+                image is scaled as in training, and floats are passed as they are.
 
         Returns:
-            uint8 images `[n, C, H, W]`, on the CPU.
+            uint8 images `[n, C, H, W]`, or floats `[n, *shape]` if the model makes no images, on the CPU.
 
         Raises:
-            UserError: If a sampling setting is invalid, the labels do not fit the model, or guidance is asked of a
-                model without a null class.
+            UserError: If a sampling setting is invalid, the labels or conditions do not fit the model, or guidance is
+                asked of a model without a null class.
 
         Example:
             >>> import rfdistill
@@ -123,8 +129,9 @@ class FlowModel:
             >>> images.shape, images.dtype
             (torch.Size([4, 1, 8, 8]), torch.uint8)
         """
+        check_at_least("n", n, 1)
         model = self.with_sampling(nfe, sampler, shift, guidance, start)
-        batches = model.stream(n, nfe=None, labels=labels, seed=seed, batch_size=batch_size)
+        batches = model.stream(n, nfe=None, labels=labels, seed=seed, batch_size=batch_size, conditions=conditions)
         return torch.cat(list(batches))
 
     @property
@@ -193,7 +200,14 @@ class FlowModel:
     sampled_with = with_sampling  # a released alias
 
     def stream(
-        self, n: int, nfe: int | None, labels: Sequence[int] | None, seed: int, batch_size: int, start: int = 0
+        self,
+        n: int,
+        nfe: int | None,
+        labels: Sequence[int] | None,
+        seed: int,
+        batch_size: int,
+        start: int = 0,
+        conditions: Mapping[str, Any] | None = None,
     ) -> Iterator[Tensor]:
         """Generate the images of `sample` one batch at a time, so that they need not all fit in memory.
 
@@ -204,12 +218,13 @@ class FlowModel:
             seed: Seeds the noise. Image i starts from the same noise whatever `start` and `batch_size` are.
             batch_size: The most images in a batch.
             start: The index of the first image, to resume an interrupted job.
+            conditions: A tensor for each of the model's conditions, as in `sample`.
 
         Returns:
-            An iterator over batches of uint8 images `[B, C, H, W]`, on the CPU.
+            An iterator over batches of uint8 images `[B, C, H, W]`, or of other samples, on the CPU.
 
         Raises:
-            UserError: If `nfe` is below 1, or the labels do not fit the model.
+            UserError: If `nfe` is below 1, or the labels or conditions do not fit the model.
 
         Example:
             >>> import rfdistill
@@ -219,11 +234,19 @@ class FlowModel:
         """
         sampling = self.with_sampling(nfe).sampling
         shape = self.point_shape or self.shape
-        all_labels = self.labels(n, labels)
+        all_labels: ConditionSource | None = self.labels(n, labels)
+        if self.conditioning:
+            names = ", ".join(self.conditioning.shapes)
+            require(
+                isinstance(conditions, Mapping) and conditions, f"This model needs {names}: give that in conditions."
+            )
+            all_labels = RepeatedConditions(self.conditioning.check(conditions or {}, "conditions"), n)
+        else:
+            require(conditions is None, "This model takes no conditions: leave them unset.")
         batches = sample_batches(
             self.field, (seed, "sample"), range(start, n), shape, sampling, all_labels, batch_size, self.device
         )
-        return (quantize_pixels(self.space.decode(batch)).cpu() for batch in batches)
+        return (to_samples(self.space, batch).cpu() for batch in batches)
 
     def labels(self, n: int, cycle: Sequence[int] | None = None) -> Tensor | None:
         """Return the class label that each of `n` generated images gets.
@@ -245,7 +268,10 @@ class FlowModel:
             tensor([3, 7, 3, 7, 3])
         """
         if self.classes is None:
-            require(cycle is None, "This model is unconditional: leave labels unset.")
+            require(
+                cycle is None,
+                f"This model {'takes conditions' if self.conditioning else 'is unconditional'}: leave labels unset.",
+            )
             return None
         valid = range(len(self.classes))
         cycle = valid if cycle is None else cycle
@@ -323,15 +349,16 @@ def load_model(
     }
     convention = Convention.from_record(manifest)
     vae = Autoencoder.load(str(folder / "vae"), device) if convention.latent_scale else None
-    channels, height, width = manifest["shape"]
+    first = next(iter(fields.values()))
     return FlowModel(
         field=WeightedSum(manifest["weights"], fields),
-        shape=(channels, height, width),
+        shape=tuple(manifest["shape"]),
         classes=manifest["classes"],
         device=device,
         **{key: manifest[key] for key in (*_SAMPLING_FIELDS, "tuned") if key in manifest},
         solver=LinearSolver.from_record(manifest["solver"]) if "solver" in manifest else None,
-        has_null=convention.null_class is not None,
+        has_null=first.has_null_class,
+        conditioning=first.conditioning,
         space=make_space(convention, vae),
         point_shape=tuple(manifest.get("point_shape", manifest["shape"])),
     )

@@ -64,7 +64,7 @@ def find_head(network: Network, shape: tuple[int, ...]) -> LinearHead | None:
     """
     network, device = network.in_float32(), network.device
     x = torch.randn(1, *shape, generator=torch.Generator().manual_seed(0)).to(device)
-    arguments = x, x.new_full((1,), 0.5), torch.zeros(1, dtype=torch.long, device=device)
+    arguments = x, x.new_full((1,), 0.5), network.make_stand_in(x)
     calls: list[tuple[str, nn.Module, Tensor, Tensor]] = []
     hooks = [
         layer.register_forward_hook(lambda layer, inputs, out, name=name: calls.append((name, layer, inputs[0], out)))

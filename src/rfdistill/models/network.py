@@ -9,17 +9,20 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
+from rfdistill.errors import UserError
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition, Conditions, as_condition
 from rfdistill.flow.fields import SamplingRules
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.models.adapter import ModelAdapter
+from rfdistill.models.conditioning import Conditioning, ModelCondition
 from rfdistill.models.convention import Convention
 from rfdistill.models.copying import copy_module
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.storage.formats import json_digest, weights_digest
 
 
-def _call(adapter: ModelAdapter, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+def _call(adapter: ModelAdapter, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> Tensor:
     """Call `module` through its adapter. It is a plain function so that it can be compiled."""
     return adapter.call(module, x, time, labels)
 
@@ -50,36 +53,59 @@ class Network(nn.Module):
         super().__init__()
         self.module, self.adapter, self.convention, self.precision = module, adapter, convention, precision
         self.start: GaussianStart | None = None
+        self.conditioning: Conditioning | None = None  # of a network that takes tensors, and not class labels
         # Some weights, such as a table of positions, are not meant to be trained.
         self._untrained_names = {name for name, weight in module.named_parameters() if not weight.requires_grad}
 
-    def forward(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def forward(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
         """Return the velocity at the points `x` `[B, ...]` and times `t` `[B]`. Labels of None ask for no class."""
         return self.convention.to_velocity(self.raw_output(x, t, labels), x, t)
 
-    def raw_output(self, x: Tensor, t: Tensor, labels: Tensor | None) -> Tensor:
+    def raw_output(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
         """Return what the module itself predicts at (x, t), before that is converted to a velocity."""
-        labels = self.convention.to_model_labels(labels, x) if self.is_conditional else None
-        arguments = self.adapter, self.module, self.convention.to_input(x, t), self.convention.to_timestep(t), labels
+        given = self.to_model_condition(labels, x)
+        arguments = self.adapter, self.module, self.convention.to_input(x, t), self.convention.to_timestep(t), given
         if self.precision is None:
             return _call(*arguments).float()
         with self.precision.autocast(x.device):
             return (_compiled_call() if self.precision.compile else _call)(*arguments).float()
 
+    def to_model_condition(self, labels: Condition, x: Tensor) -> ModelCondition:
+        """Return what the module is given for `labels`: its own labels, its arguments by name, or None."""
+        labels, conditioning = as_condition(labels), self.conditioning
+        if isinstance(labels, Conditions):
+            return conditioning.to_arguments(labels, self.convention.pixels) if conditioning else labels.tensors
+        if conditioning:
+            raise UserError(f"This model needs {', '.join(conditioning.shapes)}: give a dictionary of tensors.")
+        return self.convention.to_model_labels(labels, x) if self.is_conditional else None
+
+    def make_stand_in(self, x: Tensor) -> Condition:
+        """Return one fixed condition for each of the points `x`, with which the network can be tried."""
+        if self.conditioning:
+            return self.conditioning.repeat_example(len(x), x.device)
+        return x.new_zeros(len(x), dtype=torch.long)
+
+    @property
+    def example_arguments(self) -> dict[str, Tensor]:
+        """One row of each of its conditions, as the module takes them. It is empty if it takes none."""
+        if self.conditioning is None:
+            return {}
+        return self.conditioning.to_arguments(self.conditioning.example.to(self.device), self.convention.pixels)
+
     @property
     def is_conditional(self) -> bool:
         """Whether the module is given class labels."""
-        return self.adapter.is_conditional
+        return self.adapter.is_conditional and self.conditioning is None
 
     @property
     def has_null_class(self) -> bool:
-        """Whether it can be called for "no class", which classifier-free guidance needs."""
-        return self.convention.null_class is not None
+        """Whether it can be called for no class or no condition, which classifier-free guidance needs."""
+        return self.conditioning.has_null if self.conditioning else self.convention.null_class is not None
 
     @property
     def has_null_label(self) -> bool:
-        """Whether "no class" is a label of its own, and not a call without labels."""
-        return isinstance(self.convention.null_class, int)
+        """Whether that is a label or a row of its own, and not a call without any."""
+        return bool(self.conditioning.null) if self.conditioning else isinstance(self.convention.null_class, int)
 
     @property
     def rules(self) -> SamplingRules:
@@ -106,7 +132,12 @@ class Network(nn.Module):
 
     def describe_architecture(self) -> dict[str, Any]:
         """Return all that decides the network's function apart from its weights, for use in a cache key."""
-        return {"network": self.adapter.architecture, **self.convention.digest_fields()}
+        return {"network": self.adapter.architecture, **self._digest_fields}
+
+    @property
+    def _digest_fields(self) -> dict[str, Any]:
+        """What the module's inputs and output mean, as JSON."""
+        return self.convention.digest_fields() | (self.conditioning.to_record() if self.conditioning else {})
 
     def round_as_exported(self) -> "Network":
         """Return the network with its weights rounded to the dtypes that an export will store them in."""
@@ -114,7 +145,14 @@ class Network(nn.Module):
 
     def with_convention_of(self, other: "Network") -> "Network":
         """Return a view of the same weights that is called, and whose time and output are read, as `other`."""
-        return self.with_recorded_call(other.adapter.manifest_fields()).with_convention(other.convention)
+        network = self.with_recorded_call(other.adapter.manifest_fields()).with_conditioning(other.conditioning)
+        return network.with_convention(other.convention)
+
+    def with_conditioning(self, conditioning: Conditioning | None) -> "Network":
+        """Return a view of the same weights that takes these conditions."""
+        network = self.with_module(self.module)
+        network.conditioning = conditioning
+        return network
 
     def with_start(self, start: GaussianStart | None) -> "Network":
         """Return a view of the same weights that can be sampled from the Gaussian `start` of its data."""
@@ -150,9 +188,7 @@ class Network(nn.Module):
     @property
     def digest(self) -> str:
         """A short hash of the architecture, the convention and the weights."""
-        return json_digest(
-            [self.adapter.architecture, self.convention.digest_fields(), weights_digest(self.module.state_dict())]
-        )
+        return json_digest([self.adapter.architecture, self._digest_fields, weights_digest(self.module.state_dict())])
 
     def with_precision(self, precision: PrecisionConfig) -> "Network":
         """Return a view of the same weights that runs at `precision`."""
@@ -177,19 +213,23 @@ class Network(nn.Module):
     def bind_input(self, shape: tuple[int, ...], classes: int) -> "Network":
         """Return a view whose adapter is checked to run on points of `shape`, for data with `classes` classes."""
         bound = self.with_module(self.module)
-        bound.adapter = self.adapter.bind_input(self.module, shape, classes)
+        bound.adapter = self.adapter.bind_input(self.module, shape, classes, self.example_arguments)
         return bound
 
     def _derive(self, module: nn.Module, convention: Convention, precision: PrecisionConfig | None) -> "Network":
         """Return a network with this one's adapter and mode, and the given module, convention and precision."""
         other = Network(module, self.adapter, convention, precision)
         other._untrained_names, other.training = self._untrained_names, self.training
-        other.start = self.start
+        other.start, other.conditioning = self.start, self.conditioning
         return other
 
     def reinitialize(self, key: keys.Key) -> "Network":
         """Return the same architecture with new random weights drawn from `key`, on the same device."""
-        return build_untrained(self.adapter, self.convention, key).to_device(self.device)
+        return (
+            build_untrained(self.adapter, self.convention, key)
+            .with_conditioning(self.conditioning)
+            .to_device(self.device)
+        )
 
     def freeze(self) -> "Network":
         """Switch gradients off and evaluation mode on, in place."""

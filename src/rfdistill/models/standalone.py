@@ -10,6 +10,8 @@ import torch
 from safetensors.torch import save
 from torch import Tensor
 
+from rfdistill.data.space import makes_images
+from rfdistill.flow.conditions import Conditions
 from rfdistill.flow.fields import FieldWeights
 from rfdistill.flow.path import time_bin
 from rfdistill.flow.sampling import Sampling
@@ -52,6 +54,9 @@ def write_sampler(
     `shape` is that of a point. With a `vae`, the script returns what that autoencoder decodes.
     """
     tensors = _tabulate_calls(network, weights, sampling) | _tabulate_decoding(network, shape, vae)
+    if (conditioning := network.conditioning) and conditioning.null:
+        null = conditioning.to_arguments(Conditions(conditioning.null), network.convention.pixels)
+        tensors |= {f"null.{name}": row.clone() for name, row in null.items()}
     stored = {name: values.float().contiguous() for name, values in tensors.items()}
     atomic.write_bytes(folder / "sampler.safetensors", save(stored))
     atomic.write_text(folder / "sample.py", _render_script(network, weights, sampling, shape, vae is not None))
@@ -81,7 +86,8 @@ def _tabulate_calls(network: Network, weights: FieldWeights, sampling: Sampling)
 def _tabulate_decoding(network: Network, shape: tuple[int, ...], vae: Autoencoder | None) -> dict[str, Tensor]:
     """Return the scale and offset, by channel, from a point to an image in [−1, 1] or to the input of the decoder."""
     convert = vae.unscale if vae else network.convention.pixels.decode
-    offset, one = convert(torch.arange(2.0, device="cpu").view(2, 1, 1, 1).expand(2, shape[0], 1, 1))
+    ones = [1] * (len(shape) - 1)
+    offset, one = convert(torch.arange(2.0, device="cpu").view(2, 1, *ones).expand(2, shape[0], *ones))
     return {"final_scale": one - offset, "final_offset": offset.clone()}
 
 
@@ -93,16 +99,20 @@ def _render_script(
     argument = "modules" if is_mixture else "module"
     described = f"the networks in {', '.join(weights)}, in that order" if is_mixture else "the network"
     result = "latents for the decoder in vae/" if is_latent else "images from -1 to 1"
+    result = result if makes_images(convention.pixels) else "samples"
     x = torch.zeros(2, *shape, device=network.device)
+    condition, conditioning = network.to_model_condition(network.make_stand_in(x), x), network.conditioning
+    labels = "conditions" if conditioning else "labels"
+    given = f", for a dictionary of {', '.join(conditioning.shapes)} as the network takes them" if conditioning else ""
     time = convention.to_timestep(x.new_full((2,), 0.5))
     lines = [
         f'"""Sample this model with {sampling}. It needs torch, and {described}, loaded and in eval mode."""\n',
         _READER + "\n",
         "def predict(module, x, t, condition):",
-        *(f"    {line}" for line in network.adapter.render_call(network.module, x, time)),
+        *(f"    {line}" for line in network.adapter.render_call(network.module, x, time, condition)),
         "\n\n@torch.no_grad()",
-        f"def sample({argument}, noise, labels{'' if network.is_conditional else '=None'}):",
-        f'    """Turn standard normal noise [B, {", ".join(map(str, shape))}] into {result}."""',
+        f"def sample({argument}, noise, {labels}{'' if network.is_conditional or conditioning else '=None'}):",
+        f'    """Turn standard normal noise [B, {", ".join(map(str, shape))}] into {result}{given}."""',
         '    table, x = read_tensors("sampler", noise.device), noise',
     ]
     if sampling.start and (start := network.start):
@@ -110,7 +120,14 @@ def _render_script(
         by_label = "[labels]" if len(start.means) > 1 else ""
         lines.append(_START.format(t=sampling.start, gap=1 - sampling.start, rows=rows, by_label=by_label).rstrip())
     null = "None"
-    if isinstance(convention.null_class, int):
+    if conditioning and conditioning.null:
+        # The table holds floats alone.
+        rows = "table[f'null.{name}'].to(value.dtype).expand_as(value) if f'null.{name}' in table else value"
+        lines.append(f"    null = {{name: {rows} for name, value in conditions.items()}}")
+        null = "null"
+    elif conditioning:
+        null = "dict.fromkeys(conditions)"
+    elif isinstance(convention.null_class, int):
         lines.append(f"    labels = labels + (labels >= {convention.null_class})  # skips the label for no class")
         null = f"torch.full_like(labels, {convention.null_class})"
 
@@ -126,7 +143,7 @@ def _render_script(
         '    for i, timestep in enumerate(table["timesteps"]):',
         '        x = sum(c * term for c, term in zip(table["coefficients"][i], terms))',
         '        scaled, t = table["input_scale"][i] * x, timestep.repeat(len(x))',
-        f"        v = {render_velocity('labels')}",
+        f"        v = {render_velocity(labels)}",
     ]
     if sampling.guidance != 1:
         channels = "" if convention.guidance_channels is None else f"[:, :{convention.guidance_channels}]"

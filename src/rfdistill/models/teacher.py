@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from rfdistill.data.images import Splits
-from rfdistill.data.space import PixelRange, Space
+from rfdistill.data.space import PixelRange, RawValues, Space
 from rfdistill.errors import require
 from rfdistill.models import unet
+from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention, default_timing, format_override, parse_convention_fields
 from rfdistill.models.detect.convention import ConventionSearch, is_flow
 from rfdistill.models.detect.risk_meter import RiskMeter, make_space
@@ -19,6 +20,7 @@ from rfdistill.models.detect.teacher import check_labels, log_call, measure_teac
 from rfdistill.models.detect.timing import DETECTION_IMAGES, FEW_IMAGES
 from rfdistill.models.formats import folders, hub, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
+from rfdistill.models.formats.own import build_own_network
 from rfdistill.models.network import Network
 from rfdistill.models.schedule import DDPM_SCHEDULES, EDM, FLOW, read_scheduler
 from rfdistill.runtime import ranks
@@ -72,14 +74,19 @@ class LoadedModel:
 
     def resolve_data_settings(self, data: DataSettings) -> DataSettings:
         """Return `data` with the channels and image size that the model was built for, where those are unset."""
+        if self.manifest and self.manifest.get("pixels") == RawValues().to_record():
+            return replace(data, kind=data.kind or "values") if data.name == "folder" else data
         channels, size = self.network.adapter.expected_input() if self.network else (None, None)
+        if data.kind == "values":
+            return data
         if self.vae:
             channels, size = self.vae.image_shape_for(size)
         if "shape" in (self.manifest or {}):
             channels, *size = (self.manifest or {})["shape"]
         require(
             channels in (None, 1, 3),
-            f"The teacher takes {channels} channels, so it is no model of pixels: give its autoencoder in teacher.vae.",
+            f"The teacher takes {channels} channels, so it is no model of pixels: give its autoencoder in teacher.vae, "
+            "or set data.kind=values.",
         )
         if data.name != "folder":
             return data
@@ -103,20 +110,22 @@ def resolve_teacher(
     this run has `stored`.
     """
     assert model.network is not None
+    conditioning = _resolve_conditioning(model.network.conditioning, settings, splits, checked)
+    model = replace(model, network=(loaded := model.network.with_conditioning(conditioning)))
     recorded = parse_convention_fields(model.manifest or {})
-    stated = {} if checked else _parse_settings(settings)
+    stated = {} if checked else _parse_settings(settings) | _describe_values(model, settings, splits)
     known = recorded | stated
     if stored:
         convention = Convention(**parse_convention_fields(stored.manifest) | known)
-        network = model.network.with_recorded_call(stored.manifest).with_convention(convention)
-        if network.digest == stored.digest and model.network.adapter.allows_call(stored.manifest):
+        network = loaded.with_recorded_call(stored.manifest).with_convention(convention)
+        if network.digest == stored.digest and loaded.adapter.allows_call(stored.manifest):
             log.info("Reading the teacher as when this run began.")
             return network
 
     shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
-    meter = RiskMeter(model.network, splits.train[:DETECTION_IMAGES], model.vae)
+    meter = RiskMeter(loaded, splits.train[:DETECTION_IMAGES], model.vae)
     if scheduled := {} if recorded else _read_scheduled_fields(model, stated):
-        trial = meter.with_images(splits.train[:FEW_IMAGES]).with_network(model.network.bind_input(shape, classes))
+        trial = meter.with_images(splits.train[:FEW_IMAGES]).with_network(loaded.bind_input(shape, classes))
         if not settings.check or ranks.run_on_rank_zero(lambda: is_flow(trial, Convention(**scheduled | stated))):
             recorded = known = scheduled | stated
             keys = [key for key in ("schedule", "timesteps", "prediction") if key in known]
@@ -129,9 +138,9 @@ def resolve_teacher(
         call, convention = ranks.run_on_rank_zero(
             partial(measure_teacher, search, splits, shape, settings.extra_classes)
         )
-        network = model.network.with_recorded_call(call)
+        network = loaded.with_recorded_call(call)
     else:
-        network = model.network.bind_input(shape, classes)
+        network = loaded.bind_input(shape, classes)
         check_labels(network, shape, classes, known.get("null_class"), settings.extra_classes, is_measuring=False)
         convention = Convention(**default_timing(known, network.usual_time_scale) | known)
         if not (model.manifest or settings.call):
@@ -141,6 +150,38 @@ def resolve_teacher(
             overrides = " ".join(format_override(key, getattr(convention, key)) for key in assumed)
             log.info("Assuming, unchecked: %s.", overrides)
     return network.with_convention(_complete_convention(convention, model, settings))
+
+
+def _resolve_conditioning(
+    recorded: Conditioning | None, settings: TeacherSettings, splits: Splits, checked: bool = False
+) -> Conditioning | None:
+    """Return the conditions that the data gives the teacher, with the settings' null one or the `recorded`."""
+    if not splits.train.conditions:
+        require(
+            not recorded,
+            f"The teacher needs {', '.join(recorded.shapes if recorded else ())}: give it in data.conditions.",
+        )
+        require(not settings.null_condition, "teacher.null_condition has no effect without data.conditions: unset it.")
+        return None
+    require(
+        settings.null_class is None,
+        "teacher.null_class has no effect with data.conditions: set teacher.null_condition.",
+    )
+    example = splits.train[:1].read_conditions()
+    if settings.null_condition and not checked:
+        return Conditioning(example).with_null(settings.null_condition)
+    if recorded:
+        recorded.check(example.tensors, "data.conditions")
+    return replace(recorded, example=example) if recorded else Conditioning(example)
+
+
+def _describe_values(model: LoadedModel, settings: TeacherSettings, splits: Splits) -> dict[str, Any]:
+    """Return the fields of a convention that follow if the samples are no images, or else none."""
+    if splits.train.holds_images:
+        return {}
+    require(settings.pixels is None, "teacher.pixels has no effect on samples that are no images: unset it.")
+    require(model.vae is None, "The teacher has an autoencoder of images, and the samples are none: give the images.")
+    return {"pixels": RawValues()}
 
 
 def _parse_settings(settings: TeacherSettings) -> dict[str, Any]:
@@ -167,16 +208,21 @@ def _read_scheduled_fields(model: LoadedModel, stated: dict[str, Any]) -> dict[s
 
 
 def build_untrained_teacher(model: LoadedModel, settings: ExperimentSettings, splits: Splits) -> Network:
-    """Build the U-Net that training starts from, for the shape and the classes of `splits`."""
+    """Build the network that training starts from, for the shape and the classes or conditions of `splits`."""
     teacher_settings = settings.teacher
-    convention, label_count = (
-        _complete_convention(Convention.from_record(asdict(teacher_settings)), model, teacher_settings),
-        None,
-    )
-    if splits.classes and teacher_settings.conditional:
+    convention = Convention.from_record(asdict(teacher_settings))
+    convention = replace(convention, **_describe_values(model, teacher_settings, splits))
+    convention, label_count = _complete_convention(convention, model, teacher_settings), None
+    if conditioning := _resolve_conditioning(None, teacher_settings, splits):
+        require(teacher_settings.conditional, "teacher.conditional=false contradicts data.conditions: leave one out.")
+        require(
+            not conditioning.null_is_none,
+            "Our network cannot run without its conditions: set teacher.null_condition=zeros.",
+        )
+    elif splits.classes and teacher_settings.conditional:
         label_count = len(splits.classes) + teacher_settings.extra_classes + bool(teacher_settings.label_dropout)
     require(
-        label_count or not (teacher_settings.label_dropout or teacher_settings.extra_classes),
+        label_count or not ((teacher_settings.label_dropout and not conditioning) or teacher_settings.extra_classes),
         "teacher.label_dropout and teacher.extra_classes need labels, and this teacher gets none: unset them.",
     )
     if label_count and teacher_settings.label_dropout:
@@ -191,7 +237,12 @@ def build_untrained_teacher(model: LoadedModel, settings: ExperimentSettings, sp
         "teacher.null_class would never be trained: add teacher.label_dropout=0.1.",
     )
     shape = _point_shape(model, splits, convention)
-    network = unet.build_unet_for_images(settings.network, shape, label_count, convention, (settings.seed, "teacher"))
+    key = settings.seed, "teacher"
+    if splits.train.holds_images and not conditioning:
+        network = unet.build_unet_for_images(settings.network, shape, label_count, convention, key)
+    else:
+        network = build_own_network(settings.network, shape, splits.train, label_count, convention, key)
+        unet.check_runs(network := network.with_conditioning(conditioning), shape)
     if teacher_settings.zero_init:
         unet.zero_last_layers(network)
     return network

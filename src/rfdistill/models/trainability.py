@@ -71,7 +71,7 @@ def _backpropagate(network: Network, shape: tuple[int, ...], through_input: bool
     """Run `network` forward and backward on two rows of noise. Raises whatever the module does."""
     x: Tensor = torch.randn(2, *shape, generator=torch.Generator().manual_seed(0)).to(network.device)
     with torch.random.fork_rng(devices=[]):
-        labels = x.new_zeros(2, dtype=torch.long)
+        labels = network.make_stand_in(x)
         network(x.requires_grad_(through_input), x.new_full((2,), 0.5), labels).square().mean().backward()
     if through_input and x.grad is None:
         raise RuntimeError("it detaches the image")

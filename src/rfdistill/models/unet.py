@@ -36,20 +36,27 @@ def build_unet_for_images(
     sizes = {"sample_size": size, "in_channels": channels, "out_channels": channels}
     network = build_unet({**config, **sizes, "num_class_embeds": num_labels}, convention, key).freeze()
     network.adapter.bind_input(network.module, shape, num_labels or 0)
-    try:
-        output = network(torch.zeros(2, *shape), torch.zeros(2), torch.zeros(2, dtype=torch.long))
-    except (RuntimeError, ValueError, TypeError) as error:
-        raise UserError(f"network cannot run on these images ({summarize_error(error)}): correct it.") from error
-    require(output.isfinite().all(), "network is not finite at t = 0: use a positional time embedding.")
+    check_runs(network, shape)
     return network
 
 
+def check_runs(network: Network, shape: tuple[int, ...]) -> None:
+    """Raise `UserError` unless an untrained `network` gives a finite output for points of `shape` at t = 0."""
+    x = torch.zeros(2, *shape)
+    try:
+        output = network(x, torch.zeros(2), network.make_stand_in(x))
+    except (RuntimeError, ValueError, TypeError) as error:
+        raise UserError(f"network cannot run on these images ({summarize_error(error)}): correct it.") from error
+    require(output.isfinite().all(), "network is not finite at t = 0: use a positional time embedding.")
+
+
 def zero_last_layers(network: Network) -> None:
-    """Zero, in place, the U-Net's output convolution and the last convolution of each residual block.
+    """Zero, in place, the network's output layer and the last convolution of each residual block.
 
     Each block then starts as its shortcut, and the velocity as 0, as in DDPM (arXiv 2006.11239).
     """
     blocks = [layer for layer in network.modules() if isinstance(layer, ResnetBlock2D)]
-    for layer in (network.module.get_submodule("conv_out"), *(block.conv2 for block in blocks)):
+    last = [layer for name, layer in network.module.named_modules() if name.rpartition(".")[2] in ("conv_out", "head")]
+    for layer in (*last, *(block.conv2 for block in blocks)):
         for weight in layer.parameters():
             torch.nn.init.zeros_(weight)

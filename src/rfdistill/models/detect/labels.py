@@ -12,6 +12,7 @@ from torch import Tensor
 from rfdistill.data.images import ImageSet, Splits
 from rfdistill.errors import UserError, require
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.convention import NO_LABELS, Convention, format_override
 from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, make_space
@@ -86,7 +87,7 @@ def detect_labels(
     return replace(convention, null_class=null)
 
 
-def _measure_risks(meter: RiskMeter, convention: Convention, labels: Tensor | None) -> Tensor:
+def _measure_risks(meter: RiskMeter, convention: Convention, labels: Condition) -> Tensor:
     """Return each image's risk with these `labels`, at the noisy times where labels matter."""
     return meter.measure_risks(convention, meter.spread_times(*_TIMES), labels)
 
@@ -96,7 +97,7 @@ def _locate_null_label(meter: RiskMeter, splits: Splits, convention: Convention,
 
     If the user has declared a `trailing` label without images, the last one is that, and no null class.
     """
-    assert splits.classes is not None and meter.labels is not None
+    assert splits.classes is not None and isinstance(meter.labels, Tensor)
     classes, stated_null = len(splits.classes), convention.null_class
     first, last = (replace(convention, null_class=null) for null in (0, classes))
     as_given = [_measure_risks(meter, side, meter.labels) for side in (first, last)]
@@ -130,7 +131,7 @@ def _acts_as_null(meter: RiskMeter, convention: Convention, is_guess: bool = Fal
     A trained null class adds at most half the risk that a wrong label does. One that `is_guess`, because nothing
     suggests that the network has any, must come close to that. Returns None if labels matter too little to tell.
     """
-    assert meter.labels is not None
+    assert isinstance(meter.labels, Tensor)
     classes = int(meter.labels.max()) + 1
     others = (meter.labels + 1 + torch.arange(len(meter.labels)) % max(1, classes - 1)) % classes
     right, wrong = (_measure_risks(meter, convention, labels) for labels in (meter.labels, others))
@@ -144,7 +145,7 @@ def _acts_as_null(meter: RiskMeter, convention: Convention, is_guess: bool = Fal
 
 def _check_order(meter: RiskMeter, splits: Splits, convention: Convention) -> None:
     """Raise `UserError`, with the order to paste, if the classes fit the network clearly better in another one."""
-    assert splits.classes is not None and meter.labels is not None
+    assert splits.classes is not None and isinstance(meter.labels, Tensor)
     order = _match_classes_to_labels(meter, splits, convention)
     given_risks, reordered_risks = (
         _measure_risks(meter, convention, labels) for labels in (meter.labels, order[meter.labels])

@@ -12,6 +12,7 @@ from rfdistill.data.images import ImageSet
 from rfdistill.data.space import Space
 from rfdistill.errors import describe_user_error
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.lookups import watch_lookups
@@ -73,13 +74,15 @@ class RiskMeter:
     images: ImageSet
     vae: Autoencoder | None = None
     noise_key: str = "check"
-    stand_in_labels: Tensor | None = None
+    stand_in_labels: Condition = None
     tally: _Tally = field(default_factory=_Tally)
     _points: dict[object, Tensor] = field(default_factory=dict)
 
     @property
-    def labels(self) -> Tensor | None:
-        """The labels that the images are measured with, if there are any."""
+    def labels(self) -> Condition:
+        """The conditions or labels that the images are measured with, if there are any."""
+        if self.images.conditions:
+            return self.images.read_conditions()
         return self.images.read()[1] if self.stand_in_labels is None else self.stand_in_labels
 
     def with_images(self, images: ImageSet) -> "RiskMeter":
@@ -108,7 +111,7 @@ class RiskMeter:
             self._points[key] = make_space(convention, self.vae).encode(self.images.read()[0])
         return self._points[key]
 
-    def make_batch(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Interpolant:
+    def make_batch(self, convention: Convention, t: Tensor, labels: Condition) -> Interpolant:
         """Return interpolants of the first `len(t)` images at the times `t`, with fixed noise."""
         x1 = self.encode_images(convention)[: len(t)]
         x0 = keys.draw_noise((self.noise_key,), range(len(t)), x1.shape[1:])
@@ -133,7 +136,7 @@ class RiskMeter:
         """Return the velocity that the network predicts for `batch` under `convention`."""
         return convention.to_velocity(self.predict_raw(convention, batch), batch.x, batch.t)
 
-    def measure_risks(self, convention: Convention, t: Tensor, labels: Tensor | None) -> Tensor:
+    def measure_risks(self, convention: Convention, t: Tensor, labels: Condition) -> Tensor:
         """Return each image's risk at its time in `t`, when the network is given `labels`."""
         batch = self.make_batch(convention, t, labels)
         return squared_errors(self.predict_velocity(convention, batch), batch)

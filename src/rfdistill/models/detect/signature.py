@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from rfdistill.errors import describe_user_error
-from rfdistill.models.call import FORMS, CallSpec, value_of
+from rfdistill.models.call import ALL_CONDITIONS, FORMS, CallSpec, value_of
 from rfdistill.models.detect.lookups import Lookups, watch_lookups
 
 _USUAL_NAMES = {
@@ -54,11 +54,15 @@ class CallCandidate:
 
 @dataclass
 class CallFinder:
-    """Finds the calls that run `module` on points of `shape`. `classes` is 0 for data without labels."""
+    """Finds the calls that run `module` on points of `shape`. `classes` is 0 for data without labels.
+
+    `conditions` has one row of each condition. With any, no labels are passed.
+    """
 
     module: nn.Module
     shape: tuple[int, ...]
     classes: int
+    conditions: Mapping[str, Tensor] = field(default_factory=dict)
     errors: list[tuple[CallSpec, str]] = field(default_factory=list)  # of the calls that failed, the likeliest first
 
     def find(self, given: CallSpec, placements: int | None = None) -> list[CallCandidate]:
@@ -72,7 +76,11 @@ class CallFinder:
 
     def _vary_given(self, given: CallSpec) -> list[CallCandidate]:
         """Return the user's call, and then the same without labels, to check it against."""
-        spec = given if given.arguments else replace(given, arguments=("x", "t", "y"))
+        spec = (
+            given
+            if given.arguments
+            else replace(given, arguments=("x", "t", ALL_CONDITIONS if self.conditions else "y"))
+        )
         group = [CallCandidate(spec, ("x", "t"), is_given=True)]
         for filler in () if not spec.is_conditional else ("null",) if given.function else ("null", "zeros"):
             unlabelled = _substitute(spec, dict.fromkeys(FORMS["y"], filler))
@@ -84,16 +92,17 @@ class CallFinder:
     def _vary_signature(self) -> list[list[CallCandidate]]:
         """Return a group of calls for each pair of arguments that could take the image and the time."""
         parameters = list_parameters(self.module)
-        required = [p.name for p in parameters if p.default is p.empty]
+        free = [p.name for p in parameters if p.name not in self.conditions]
+        required = [p.name for p in parameters if p.default is p.empty and p.name in free]
         groups = []
-        for x, t in permutations([p.name for p in parameters], 2):
+        for x, t in permutations(free, 2):
             roles = {x: "x", t: "t"}
             usual = sum(_is_usual(name, role) for name, role in roles.items())
             if len(required) > 1 and not all(name in required or _is_usual(name, role) for name, role in roles.items()):
                 continue
-            others = sorted((p.name for p in parameters if p.name not in roles), key=lambda n: not _is_usual(n, "y"))
+            others = sorted((name for name in free if name not in roles), key=lambda n: not _is_usual(n, "y"))
             group = []
-            for y in [*others, None]:
+            for y in [None] if self.conditions else [*others, None]:
                 unfilled = tuple(name for name in required if name not in (x, t, y))
                 for filler in (*_NOTHING, *_GUESSES) if unfilled else ("",):
                     values = roles | dict.fromkeys(unfilled, filler) | ({y: "y"} if y else {})
@@ -136,7 +145,7 @@ class CallFinder:
         spy, (x, t) = _KeyRecorder(), self._draw_inputs(0.5)
         try:
             with torch.no_grad(), torch.random.fork_rng(devices=[]), watch_lookups():
-                spec(self.module, x, t, spy)  # type: ignore[arg-type]
+                spec(self.module, x, t, spy)
         except Exception:
             pass  # it has said what it looks for
         parameters = list_parameters(self.module)
@@ -187,6 +196,7 @@ class CallFinder:
             candidate.is_given
             or not candidate.guessed
             or spec.is_conditional
+            or self.conditions
             or "zeros" not in map(value_of, spec.arguments)
         ):
             return False
@@ -203,7 +213,9 @@ class CallFinder:
             torch.default_generator.manual_seed(0)
             if x.is_cuda:
                 torch.cuda.manual_seed(0)
-            return spec.list_outputs(self.module, x, t, torch.full((_ROWS,), label, device=x.device)), lookups
+            conditions = {name: row[[0] * _ROWS] for name, row in self.conditions.items()}
+            labels = conditions or torch.full((_ROWS,), label, device=x.device)
+            return spec.list_outputs(self.module, x, t, labels), lookups
 
     def _draw_inputs(self, time: float) -> tuple[Tensor, Tensor]:
         """Return a fixed batch of noise on the module's device, and `time` for each row."""

@@ -36,6 +36,8 @@ _UNCHECKED = "or set teacher.check=false to go on regardless."
 
 def list_spaces(meter: RiskMeter, train: ImageSet, stated: Any) -> list[Any]:
     """Return the usual pixel ranges, or latent scales. The `stated` one replaces any that hardly differs from it."""
+    if not train.holds_images:
+        return [stated]  # nothing scales them
     usual: list[Any]
     if meter.vae:
         usual = [meter.vae.scale, 1.0, 0.18215]
@@ -68,7 +70,8 @@ def measure_misfit(meter: RiskMeter, convention: Convention, count: int) -> floa
         if not v.isfinite().all():
             return float("inf")
         residual = batch.u - v
-        centred = [(part - part.mean((0, 2, 3), keepdim=True)).flatten() for part in (batch.x.double(), v, residual)]
+        axes = (0, *range(2, v.ndim))  # all but the channels
+        centred = [(part - part.mean(axes, keepdim=True)).flatten() for part in (batch.x.double(), v, residual)]
         design = torch.stack(centred[:2], 1)
         left = centred[2] - design @ torch.linalg.lstsq(design, centred[2][:, None]).solution[:, 0]
         shares.append(1 - float(left.square().sum() / residual.square().sum()))
@@ -81,6 +84,11 @@ def choose_space(
     """Return the pixel range or latent scale with the least misfit, or raise `UserError` if none or two fit."""
     override = partial(format_override, space_field)
     best, *others = sorted(misfits, key=misfits.__getitem__)
+    require(
+        meter.images.holds_images or misfits[best] < _WORST_MISFIT,
+        f"The teacher does not behave like a flow model of these values: {misfits[best]:.0%} of its risk is an "
+        f"offset or a factor. Save them normalised as in its training, {_UNCHECKED}",
+    )
     if space_field in known:
         require(
             misfits[best] > _GOOD_MISFIT or misfits[known[space_field]] < max(_GOOD_MISFIT, 3 * misfits[best]),

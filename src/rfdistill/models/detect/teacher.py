@@ -10,6 +10,7 @@ from rfdistill.models.convention import Convention
 from rfdistill.models.detect import labels
 from rfdistill.models.detect.call import detect_call
 from rfdistill.models.detect.candidates import list_candidates
+from rfdistill.models.detect.conditions import check_conditions
 from rfdistill.models.detect.convention import ConventionSearch
 from rfdistill.models.detect.image_size import warn_of_other_size
 from rfdistill.models.formats.in_memory import ModuleAdapter
@@ -29,7 +30,8 @@ def measure_teacher(
     network, classes, time_table = search.meter.network, len(splits.classes or ()), None
     if isinstance(network.adapter, ModuleAdapter):
         given = network.adapter.call_spec
-        call = detect_call(search.meter, list_candidates(network.module, shape, given.width or classes, given), search)
+        candidates = list_candidates(network.module, shape, given.width or classes, given, network.example_arguments)
+        call = detect_call(search.meter, candidates, search)
         network, time_table = network.with_recorded_call(call.spec.to_record()), call.time_table
         if call.spec != given:
             log_call(network, splits)
@@ -38,8 +40,11 @@ def measure_teacher(
 
     capacity = check_labels(network, shape, classes, search.known.get("null_class"), extra_classes, is_measuring=True)
     meter = search.meter.with_network(network)
+    if network.conditioning:
+        return network.adapter.manifest_fields(), search.detect(meter, time_table, partial(check_conditions, meter))
     convention = search.detect(meter, time_table, partial(labels.detect_labels, meter, splits, capacity, extra_classes))
-    if network.adapter.expected_input()[1] is None and meter.vae is None and not search.recorded:
+    has_free_size = network.adapter.expected_input()[1] is None and meter.vae is None and splits.train.holds_images
+    if has_free_size and not search.recorded:
         warn_of_other_size(meter, convention)
     return network.adapter.manifest_fields(), convention
 
@@ -64,5 +69,7 @@ def log_call(network: Network, splits: Splits) -> None:
         return
     spec = network.adapter.call_spec
     how = f"through {network.call_function}" if spec.function else f"as teacher.call={spec}"
-    is_unlabelled = splits.classes and not spec.is_conditional
+    if network.conditioning and not spec.function and (names := spec.list_unplaced(network.conditioning.shapes)):
+        how += f", with {', '.join(names)} by name"
+    is_unlabelled = splits.classes and not (spec.is_conditional or network.conditioning)
     log.info("Calling it %s%s.", how, ", without labels: it makes no use of them" if is_unlabelled else "")

@@ -129,8 +129,7 @@ class Autoencoder:
         key = {"images": images.digest, "vae": [self.digest, self.scale, self.pixels.to_record()], "flips": flips}
         entry = ranks.run_on_rank_zero(lambda: cache.get_or_build("latents", key, write_latents))
         latents = np.load(entry / "latents.npy", mmap_mode="r")
-        labels = None if images.labels is None else images.labels[images.rows]
-        encoded = self.as_points(ImageSet.from_arrays(latents[0], labels))
+        encoded = self.as_points(images.with_pixels(latents[0]))
         return replace(encoded, mirrored=latents[1] if flips else None)
 
     def _get_latent_normalization(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:

@@ -1,9 +1,10 @@
-"""The adapter for a diffusers `UNet2DModel` or `DiTTransformer2DModel`, and the reader of its folder."""
+"""The adapter for one of diffusers' U-Nets or its `DiTTransformer2DModel`, and the reader of its folder."""
 
 import copy
 import inspect
 import logging
 import pickle
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,17 @@ from diffusers.models.model_loading_utils import load_state_dict
 from safetensors import SafetensorError
 from torch import Tensor, nn
 
+from rfdistill.data.images import format_shape
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.models.adapter import ModelAdapter
+from rfdistill.models.conditioning import ModelCondition
 from rfdistill.models.formats import pipelines
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_json
 
 log = logging.getLogger(__name__)
 
+_ADDED_CONDITIONS = ("text_embeds", "time_ids", "image_embeds")  # which diffusers takes in a dictionary
 _WEIGHTS_STEM = "diffusion_pytorch_model"
 
 
@@ -64,12 +68,12 @@ class DiffusersAdapter(ModelAdapter):
 
     @property
     def _is_unet(self) -> bool:
-        return self.model_class is diffusers.UNet2DModel
+        return self.model_class is not diffusers.DiTTransformer2DModel
 
     @property
     def is_conditional(self) -> bool:
         if self._is_unet:
-            return bool(self.config["num_class_embeds"] or self.config["class_embed_type"])
+            return bool(self.config.get("num_class_embeds") or self.config.get("class_embed_type"))
         return self.config["num_embeds_ada_norm"] > 1
 
     @property
@@ -78,16 +82,34 @@ class DiffusersAdapter(ModelAdapter):
         return self.config
 
     def expected_input(self) -> tuple[int | None, list[int] | None]:
-        """Return the input's channels and its size `[H, W]`, as the config states them. The size may be None."""
-        size = self.config["sample_size"]
-        return self.config["in_channels"], [size, size] if isinstance(size, int) else size and list(size)
+        """Return a sample's channels and its size `[H, W]`, as the config states them. The size may be None."""
+        if self.model_class is diffusers.UNet1DModel:
+            return None, None
+        size, channels = self.config["sample_size"], self.config["in_channels"]
+        return min(channels, self.config["out_channels"] or channels), [size, size] if isinstance(
+            size, int
+        ) else size and list(size)
 
-    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> ModelAdapter:
+    def bind_input(
+        self, module: nn.Module, shape: tuple[int, ...], classes: int, conditions: Mapping[str, Tensor] = {}
+    ) -> ModelAdapter:
         """Check that the config is that of a flow model for inputs of `shape`, and return this adapter unchanged."""
-        config, (channels, size) = self.config, self.expected_input()
+        config, size = self.config, self.expected_input()[1]
+        channels = config["in_channels"] - self._check_conditions(shape, conditions)
+        if self.model_class is diffusers.UNet1DModel:
+            self._check_sequences(module, shape, conditions)
+            return self
+        require(
+            len(shape) == 3, f"The teacher takes images, and the samples are {format_shape(shape)}: use its own data."
+        )
+        require(
+            channels <= (config["out_channels"] or channels),
+            f"The teacher maps {channels} channels to {config['out_channels']}, so it is no flow unless the others "
+            "are a condition: give that in data.conditions, or use a flow model.",
+        )
         valid_out_channels = [None, channels]
         if not self._is_unet:  # a DiT may predict a variance too
-            valid_out_channels.append(2 * config["in_channels"])
+            valid_out_channels.append(2 * channels)
         require(
             config["out_channels"] in valid_out_channels,
             f"The teacher maps {channels} channels to {config['out_channels']}, so it is no flow: use a flow model.",
@@ -106,28 +128,78 @@ class DiffusersAdapter(ModelAdapter):
                 f"{shape[1]} × {shape[2]}: set data.image_size to a multiple of {factor}, or use fewer levels.",
             )
             require(
-                config["class_embed_type"] != "identity",
-                "The teacher takes class vectors: use one with class labels.",
+                config["class_embed_type"] != "identity" or conditions,
+                "The teacher takes class vectors: give them in data.conditions={class_labels:ARRAY}.",
             )
         return self
 
+    def _sort_conditions(self, names: Iterable[str]) -> tuple[list[str], list[str], list[str]]:
+        """Return which conditions are arguments of `forward`, entries of `added_cond_kwargs`, and further channels."""
+        arguments = list(inspect.signature(self.model_class.forward).parameters)[3:]
+        named = [name for name in names if name in arguments]
+        added = [name for name in names if name in _ADDED_CONDITIONS and "added_cond_kwargs" in arguments]
+        return named, added, [name for name in names if name not in (*named, *added)]
+
+    def _check_conditions(self, shape: tuple[int, ...], conditions: Mapping[str, Tensor]) -> int:
+        """Raise `UserError` unless the model takes just these `conditions`. Return how many channels they add."""
+        needed = ["encoder_hidden_states"] if self.model_class is diffusers.UNet2DConditionModel else []
+        needed += ["class_labels"] if self.is_conditional and (conditions or needed) else []
+        for name in needed:
+            require(name in conditions, f"The teacher needs {name}: add data.conditions={{{name}:ARRAY}}.")
+        further = self._sort_conditions(conditions)[2]
+        for name in further:
+            require(
+                conditions[name].shape[2:] == shape[1:] and self.config["in_channels"] > shape[0],
+                f"{self.model_class.__name__} would never receive the condition {name}, which is no argument of its "
+                "forward and fits no further channels: give it an argument's name, or the samples' size.",
+            )
+        return sum(conditions[name].shape[1] for name in further)
+
+    @torch.no_grad()
+    def _check_sequences(self, module: nn.Module, shape: tuple[int, ...], conditions: Mapping[str, Tensor]) -> None:
+        """Raise `UserError` unless a 1-D U-Net maps samples of `shape` to that shape. Its config does not say so."""
+        x = next(module.parameters()).new_zeros(1, *shape)
+        try:
+            cause = f"its output is {list(self.call(module, x, x.new_zeros(1), conditions).shape[1:])}"
+        except (RuntimeError, ValueError, IndexError) as error:
+            cause = summarize_error(error)
+        require(
+            cause == f"its output is {list(shape)}",
+            f"The teacher does not run on samples of {format_shape(shape)} ({cause}): "
+            "save them as [N, channels, length].",
+        )
+
     def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
         """Return the size of the class embedding, a DiT's null class included, or None if a U-Net states none."""
-        return self.config["num_class_embeds"] if self._is_unet else self.config["num_embeds_ada_norm"] + 1
+        return self.config.get("num_class_embeds") if self._is_unet else self.config["num_embeds_ada_norm"] + 1
 
-    def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+    def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> Tensor:
         """Return the model's raw prediction at its own timesteps and labels, without a DiT's variance channels."""
-        if self._is_unet:
-            time = time.round().long() if self.config["time_embedding_type"] == "learned" else time
-            return module(x, time, labels, return_dict=False)[0]
-        labels = torch.zeros_like(time, dtype=torch.long) if labels is None else labels
-        return module(x, time, labels, return_dict=False)[0][:, : x.shape[1]]  # the rest is a variance
+        given = labels if isinstance(labels, Mapping) else {} if labels is None else {"class_labels": labels}
+        named, added, further = self._sort_conditions(given)
+        keywords: dict[str, Any] = {name: given[name] for name in named}
+        if added:
+            keywords["added_cond_kwargs"] = {name: given[name] for name in added}
+        if not self._is_unet and "class_labels" not in keywords:
+            keywords["class_labels"] = torch.zeros_like(time, dtype=torch.long)
+        time = time.round().long() if self.config.get("time_embedding_type") == "learned" else time
+        points = torch.cat([x, *(given[name].to(x.dtype) for name in further)], 1) if further else x
+        output = module(points, time, **keywords, return_dict=False)[0]
+        return output if self._is_unet else output[:, : x.shape[1]]  # the rest is a variance
 
-    def render_call(self, module: nn.Module, x: Tensor, time: Tensor) -> list[str]:
+    def render_call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> list[str]:
         """Return `call` as the lines of a function of `(module, x, t, condition)`."""
-        t = "t.round().long()" if self._is_unet and self.config["time_embedding_type"] == "learned" else "t"
-        labels = "condition" if self.is_conditional else "None" if self._is_unet else "t.new_zeros(len(t)).long()"
-        return [f"return module(x, {t}, {labels}).sample[:, : x.shape[1]]"]
+        named, added, further = self._sort_conditions(labels if isinstance(labels, Mapping) else ())
+        arguments = [
+            f"torch.cat([x, *(condition[name].to(x.dtype) for name in {further})], 1)" if further else "x",
+            "t.round().long()" if self.config.get("time_embedding_type") == "learned" else "t",
+            *(f"{name}=condition[{name!r}]" for name in named),
+        ]
+        if added:
+            arguments.append(f"added_cond_kwargs={{name: condition[name] for name in {added}}}")
+        if "class_labels" not in named and (self.is_conditional or not self._is_unet):
+            arguments.append(f"class_labels={'condition' if self.is_conditional else 't.new_zeros(len(t)).long()'}")
+        return [f"return module({', '.join(arguments)}).sample[:, : x.shape[1]]"]
 
     def build(self) -> nn.Module:
         """Return a new, untrained model from the config."""

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import require
+from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention
 from rfdistill.models.formats.checkpoint import read_checkpoint
 from rfdistill.models.formats.diffusers_folder import read_diffusers_folder
+from rfdistill.models.formats.own import read_own_network
 from rfdistill.models.network import Network
 from rfdistill.settings.teacher import NetworkSource
 from rfdistill.storage import atomic
@@ -27,6 +29,9 @@ def save_network(network: Network, folder: Path) -> None:
 def write_manifest(folder: Path, network: Network, fields: Mapping[str, Any]) -> None:
     """Write `rfdistill.json` in `folder`, with the format version, the network's convention and the extra `fields`."""
     manifest = {"format_version": FORMAT_VERSION, **network.convention.to_record(), **fields}
+    if network.conditioning:
+        network.conditioning.save_null(folder)
+        manifest |= network.conditioning.to_record()
     atomic.write_json(folder / MANIFEST, manifest)
 
 
@@ -55,7 +60,9 @@ def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapp
         len(manifest.get("weights", ())) < 2,
         f"{path} is a mixture of several networks: give one of its subfolders, or sample from it.",
     )
-    if path.is_file() or "class" in manifest or (source.network and not (path / "config.json").exists()):
+    if manifest.get("own_network") and source.network is None:
+        module, adapter = read_own_network(path if path.is_dir() else path.parent, manifest)
+    elif path.is_file() or "class" in manifest or (source.network and not (path / "config.json").exists()):
         # The manifest has the class's name, but a file must not decide what is imported.
         require(
             source.network,
@@ -71,4 +78,5 @@ def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapp
         )
         subfolder = next(iter(manifest.get("weights", ())), ".")
         module, adapter = read_diffusers_folder(path, source.weights or (None if subfolder == "." else subfolder))
-    return Network(module, adapter, Convention.from_record(manifest)).freeze()
+    conditioning = Conditioning.from_manifest(manifest, path if path.is_dir() else path.parent)
+    return Network(module, adapter, Convention.from_record(manifest)).with_conditioning(conditioning).freeze()

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from rfdistill.errors import UserError
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.call import CallSpec
+from rfdistill.models.conditioning import ModelCondition
 from rfdistill.models.convention import Convention
 from rfdistill.models.copying import copy_module
 from rfdistill.models.detect.candidates import choose_by_names, list_candidates
@@ -63,23 +64,24 @@ class ModuleAdapter(ModelAdapter):
         """Return an error with `message`, which offers the present call as a function to edit."""
         return self.call_spec.give_up(message)
 
-    def bind_input(self, module: nn.Module, shape: tuple[int, ...], classes: int) -> ModelAdapter:
+    def bind_input(
+        self, module: nn.Module, shape: tuple[int, ...], classes: int, conditions: Mapping[str, Tensor] = {}
+    ) -> ModelAdapter:
         """Return a copy with the likeliest call that runs `module` on inputs of `shape`. No risk is measured."""
-        candidates = list_candidates(module, shape, self.call_spec.width or classes, self.call_spec)
+        candidates = list_candidates(module, shape, self.call_spec.width or classes, self.call_spec, conditions)
         return replace(self, call_spec=choose_by_names(candidates))
 
     def count_labels(self, module: nn.Module, shape: tuple[int, ...]) -> int | None:
         """Return the size of the embedding that `module` looks its labels up in, or None if it has none."""
         return CallFinder(module, shape, classes=0).find(self.call_spec)[0].label_table
 
-    def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: Tensor | None) -> Tensor:
+    def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> Tensor:
         """Run `module` at its own timesteps and labels, passed as `call_spec` says, and return its raw output."""
         return self.call_spec(module, x, time, labels)
 
     @torch.no_grad()
-    def render_call(self, module: nn.Module, x: Tensor, time: Tensor) -> list[str]:
+    def render_call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> list[str]:
         """Return `call` as the lines of a function. `module` is run once, to find where its prediction is."""
-        labels = torch.zeros_like(time, dtype=torch.long) if self.is_conditional else None
         return self.call_spec.render(module, x, time, labels)
 
     def build(self) -> nn.Module:
@@ -117,7 +119,8 @@ class ModuleAdapter(ModelAdapter):
 def as_network(module: nn.Module) -> Network:
     """Wrap a module that already returns the velocity as a `Network`, without copying it.
 
-    It is called as `module(x, t, labels)` or `module(x, t)`, under the caller's autocast. A `Network` passes through.
+    It is called as `module(x, t, labels)` or `module(x, t)`, with a dictionary of conditions by keyword, under the
+    caller's autocast. A `Network` passes through.
     """
     if isinstance(module, Network):
         return module

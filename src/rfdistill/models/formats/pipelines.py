@@ -13,7 +13,7 @@ from rfdistill.storage.formats import read_json
 
 log = logging.getLogger(__name__)
 
-NETWORK_CLASSES = ("UNet2DModel", "DiTTransformer2DModel")
+NETWORK_CLASSES = ("UNet2DModel", "DiTTransformer2DModel", "UNet2DConditionModel", "UNet1DModel")
 _INDEX_FILE, _SCHEDULER_FILE = "model_index.json", "scheduler_config.json"
 
 
