@@ -8,6 +8,8 @@ from functools import cached_property
 from statistics import NormalDist, geometric_mean
 
 from rfdistill.correction.context import Candidate, SearchContext
+from rfdistill.correction.stored_estimates import StoredEstimates
+from rfdistill.evaluation.condition_scores import score_conditioning
 from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.evaluation.uncertainty import Estimate, mean_relative_change
 from rfdistill.flow.sampling import Sampling
@@ -21,6 +23,10 @@ MIN_CONFIRM_IMAGES = 30  # with fewer reference images, a standard error itself 
 _FEW_SAMPLES = 256  # with fewer, FD is mostly bias, and tells only very different models apart
 _POWER_STDERRS = 0.84  # further standard errors, at which a real gain is confirmed four times in five
 _MAX_FINALISTS = 3
+# Many paired samples show any change beyond noise, so a loss must also be of some size.
+_FIT_MARGIN = 0.02  # of how far the fit is from 1, which is that of ignoring the condition
+_ACCURACY_MARGIN = 0.005
+_VARIETY_MARGIN = _JOINT_FD_MARGIN = 0.1
 
 
 def count_required_stderrs(candidates: int) -> float:
@@ -57,6 +63,8 @@ class Confirmer:
         for candidate in finalists:
             network = candidate.network.round_as_exported()  # half precision could round the gain away
             result = self._confirm(candidate.name, network, candidate.sampling, count_required_stderrs(self._chances))
+            if result.accepted and self.context.condition_samples:
+                result = self._check_conditions(candidate.name, result, network, candidate.sampling)
             self.tested.append((candidate, result))
             if result.accepted:
                 return
@@ -69,6 +77,38 @@ class Confirmer:
     def _before(self) -> dict[str, Estimate]:
         """The FDs of the teacher under the baseline."""
         return self._estimate_fds(self._teacher, self.baseline)
+
+    @cached_property
+    def _conditions_before(self) -> dict[str, Estimate]:
+        """How the teacher follows its conditions under the baseline."""
+        return self._score_conditions(self._teacher, self.baseline)
+
+    def _score_conditions(self, network: Network, sampling: Sampling) -> dict[str, Estimate]:
+        """Return the scores of `network` that see the conditions, on the confirmation's examples."""
+        context = self.context
+        request = context.streams.sample_request("confirm conditions", context.condition_samples, sampling)
+
+        def load_or_score(record_name: str) -> StoredEstimates:
+            return context.networks.directory.run_stage(
+                f"tried/{record_name}",
+                StoredEstimates,
+                lambda: StoredEstimates.from_estimates(score_conditioning(context.evaluator, network, request)),
+            )
+
+        stored = context.track_cost("confirm conditions", 2 * request.count * sampling.calls, load_or_score)
+        return stored.to_estimates(["fit"])
+
+    def _check_conditions(self, name: str, result: Confirmation, network: Network, sampling: Sampling) -> Confirmation:
+        """Return `result` with the scores of the conditions, and no longer accepted if one of them is lost."""
+        before, after = self._conditions_before, self._score_conditions(network, sampling)
+        changes = {
+            key: FdChange(before=before[key].value, after=after[key].value, stderr=(after[key] - before[key]).stderr)
+            for key in before
+        }
+        losses = find_losses(changes)
+        summary = ", ".join(f"{key} {change.before:.3g} → {change.after:.3g}" for key, change in changes.items())
+        log.info("With its conditions: %s.%s", summary, f" That refuses {name}." if losses else "")
+        return result.model_copy(update={"accepted": not losses, "conditions": changes, "losses": losses})
 
     def _estimate_fds(self, network: Network, sampling: Sampling) -> dict[str, Estimate]:
         """Return each judge's FD for `network`, without noise and with it, on the confirmation's samples and images."""
@@ -106,6 +146,27 @@ class Confirmer:
         distance = FdChange(before=far.value, after=near.value, stderr=(near - far).stderr)
         accepted = distance.after - distance.before < -stderrs * distance.stderr
         return result.model_copy(update={"accepted": accepted, "distance": distance, "paths": meter.count})
+
+
+def find_losses(changes: Mapping[str, FdChange]) -> list[str]:
+    """Return the scores of the conditions that have got worse, beyond noise and by more than a small margin.
+
+    A variety above 1 is more than real examples have, so falling to that is no loss.
+    """
+    fit, variety, joint = (changes[name] for name in ("fit", "variety", "joint_fd"))
+    wanted_variety = min(variety.before, 1.0)
+    losses_and_margins = {
+        "fit": (fit.after - fit.before, _FIT_MARGIN * (1 - fit.before)),
+        "variety": (wanted_variety - variety.after, _VARIETY_MARGIN * wanted_variety),
+        "joint_fd": (joint.after - joint.before, _JOINT_FD_MARGIN * joint.before),
+    }
+    if accuracy := changes.get("accuracy"):
+        losses_and_margins["accuracy"] = accuracy.before - accuracy.after, _ACCURACY_MARGIN
+    return [
+        name
+        for name, (loss, margin) in losses_and_margins.items()
+        if loss > max(margin, SIGNIFICANT_STDERRS * changes[name].stderr)
+    ]
 
 
 def is_undecided(confirmation: Confirmation, samples: int) -> bool:

@@ -18,6 +18,8 @@ from rfdistill.correction.stored_estimates import StoredEstimates
 from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures, fit_principal_components
 from rfdistill.correction.teacher_paths import PATH_START, build_many_step_sampling
 from rfdistill.data.images import ImageSet
+from rfdistill.data.space import makes_images
+from rfdistill.evaluation.condition_scores import MAX_EXAMPLES
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
 from rfdistill.evaluation.feature_maps import FeatureMaps
 from rfdistill.evaluation.metrics import ReferenceFeatures
@@ -87,6 +89,7 @@ class SearchContext:
     trials: list[SearchTrial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
+    readout: dict[str, torch.Tensor] | None = None  # of matching, once it is fitted
     _record_counts: Counter[str] = field(default_factory=Counter)
     _path_meters: dict[tuple[str, Sampling], PathMeter] = field(default_factory=dict)
 
@@ -96,6 +99,7 @@ class SearchContext:
         settings = run.settings.improve
         assert settings is not None
         features, scored = settings.steering_features or cls.default_features(run, budget), run.inputs.features
+        splits = run.streams.splits
         return cls(
             settings=settings,
             budget=budget,
@@ -104,11 +108,13 @@ class SearchContext:
             judges=[name for name in scored if name != features] or scored,
             matched=run.inputs.matched or {TEACHER_FEATURES: None},
             networks=run.networks,
-            streams=run.streams,
+            streams=replace(
+                run.streams, splits=replace(splits, validation=splits.validation[: budget.validation_images])
+            ),
             evaluator=run.evaluator,
             validation_images=run.inputs.splits.validation[: budget.validation_images],
             requested=run.inputs.samplings[0],
-            is_start_free=run.settings.eval.start is None,
+            is_start_free=run.is_start_searched,
         )
 
     @staticmethod
@@ -172,7 +178,12 @@ class SearchContext:
     @property
     def confirms_with_noise(self) -> bool:
         """Whether a gain must also show with noise on all images."""
-        return True
+        return makes_images(self.evaluator.space)
+
+    @property
+    def condition_samples(self) -> int:
+        """The examples on which a confirmation scores how the conditions are followed, with two samples each."""
+        return min(self.budget.confirm_samples // 2, MAX_EXAMPLES) if self.evaluator.joint else 0
 
     @cached_property
     def precision(self) -> PrecisionConfig:
@@ -317,7 +328,9 @@ class SearchContext:
             point_extractors = {TEACHER_FEATURES: self.teacher_features} if TEACHER_FEATURES in names else {}
             features = self.evaluator.sample_and_extract(velocity, request, pixel_extractors, point_extractors).features
             estimates = {
-                name: ranks.run_on_rank_zero(partial(references[name].estimate_fd, features[name], request.labels))
+                name: ranks.run_on_rank_zero(
+                    partial(references[name].estimate_fd, features[name], request.class_labels)
+                )
                 for name in names
             }
             return StoredEstimates.from_estimates(estimates)

@@ -87,9 +87,14 @@ def _train_self_sample_student(context: SearchContext, teacher: Candidate) -> Ne
             ranks.run_on_rank_zero(lambda: atomic.write_tensors(path, samples))
 
     context.track_cost("sample the teacher", request.count * request.sampling.calls, sample_if_missing)
-    labels = None if request.labels is None else request.labels.numpy()
+    labels = None if request.class_labels is None else request.class_labels.numpy()
     stored_samples = torch.load(path, weights_only=True).numpy()
-    images = space.as_points(ImageSet.from_arrays(stored_samples, labels))
+    own = (
+        request.examples.with_pixels(stored_samples)
+        if request.examples
+        else ImageSet.from_arrays(stored_samples, labels)
+    )
+    images = space.as_points(own)
     return fit_student(context, "self_sample", teacher.network, context.settings.self_sample, images=images)
 
 

@@ -14,6 +14,7 @@ from rfdistill.runs.inputs import DEFAULT_PRETRAINED_FEATURES, RunInputs
 from rfdistill.runs.protocol import MATCHED_FEATURES
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
+from rfdistill.settings.experiment import names_code
 from rfdistill.settings.improve import TEACHER_FEATURES, ImproveSettings
 from rfdistill.storage.formats import read_versioned
 
@@ -35,7 +36,7 @@ def describe_kind(name: str) -> tuple[str, str]:
 def find_independent_judges(judges: Sequence[str], trained_on: Sequence[str]) -> list[str]:
     """Return the `judges` that differ from every pretrained network in `trained_on` in architecture and in training."""
     seen = {trait for name in trained_on if name != TEACHER_FEATURES for trait in describe_kind(name)}
-    return [judge for judge in judges if seen.isdisjoint(describe_kind(judge))]
+    return [judge for judge in judges if not (seen and names_code(judge)) and seen.isdisjoint(describe_kind(judge))]
 
 
 def add_matched_features(settings: ImproveSettings, inputs: RunInputs, out: Path) -> RunInputs:
@@ -50,7 +51,7 @@ def add_matched_features(settings: ImproveSettings, inputs: RunInputs, out: Path
         if chosen := settings.matched_features or _read_earlier_choice(out):
             return chosen
         channels, *sides = inputs.splits.train.shape
-        if channels not in _DEFAULT_FEATURES or min(sides) < _MIN_PICTURE_SIDE:
+        if not inputs.splits.train.holds_images or channels not in _DEFAULT_FEATURES or min(sides) < _MIN_PICTURE_SIDE:
             return [TEACHER_FEATURES]
         try:
             add(*_DEFAULT_FEATURES[channels])
@@ -79,6 +80,9 @@ def _add_features(names: Sequence[str], settings: ImproveSettings, inputs: RunIn
     pretrained = [name for name in names if name != TEACHER_FEATURES]
     for name in pretrained:
         extractors.check_extractor_name(name)
+        require(
+            inputs.splits.train.holds_images, f"{name} needs images, and the samples are none: unset improve.features."
+        )
         require(
             not any(judge.partition("@")[0] == name.partition("@")[0] for judge in judges),
             f"{name} is a judge, and no judge is trained on: take it out of eval.features, or set improve.features "

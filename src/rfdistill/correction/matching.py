@@ -21,11 +21,13 @@ from rfdistill.correction.selection import train_and_select
 from rfdistill.data.batches import TrainingStream
 from rfdistill.evaluation.evaluator import SampleRequest, gather_batches
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition, Conditions
 from rfdistill.flow.fields import SamplingRules, VelocityField, get_rules
 from rfdistill.flow.path import Interpolant, broadcast_like
 from rfdistill.flow.samplers import Velocity
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
+from rfdistill.runtime import ranks
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.module import TrainingModule
 
@@ -37,7 +39,7 @@ _MOMENTUM = 0.5  # more would add to the lag of the moments
 
 
 def sample_with_sparse_backprop(
-    field: VelocityField, noise: Tensor, labels: Tensor | None, sampling: Sampling, key: keys.Key
+    field: VelocityField, noise: Tensor, labels: Condition, sampling: Sampling, key: keys.Key
 ) -> Tensor:
     """Sample from `noise` as `sampling` does, but backpropagate through only a few of the network calls.
 
@@ -100,9 +102,12 @@ class MatchingModule(TrainingModule):
         """
         key = (*self.key, "leaps", self.step)
         samples = sample_with_sparse_backprop(self.network, batch.x, batch.labels, self._sampling, key)
-        parts = [moments.compute_loss(rows) for moments, rows in zip(self._moments, self._spaces(samples), strict=True)]
+        spaces = self._spaces(samples, batch.labels)
+        parts = [moments.compute_loss(rows) for moments, rows in zip(self._moments, spaces, strict=True)]
         fds, losses = (torch.stack(values) for values in zip(*parts, strict=True))
         surrogate = (losses * self.weigh_spaces(fds)).sum()
+        if isinstance(batch.labels, Conditions):
+            surrogate = surrogate + self._spaces.compute_condition_loss(samples, spaces, batch.labels)
         return surrogate - surrogate.detach() + fds.mean()
 
     def weigh_spaces(self, fds: Tensor) -> Tensor:
@@ -159,9 +164,10 @@ class MatchingPlan:
     @torch.no_grad()
     def measure_moments(self, context: SearchContext, network: Network) -> list[RunningMoments]:
         """Return the moments of the initial samples of `network`, in each space."""
-        batches = [
-            [rows.cpu() for rows in self.spaces(x)] for x in context.evaluator.iter_samples(network, self.initial)
-        ]
+        batches, source, start = [], self.initial.labels, ranks.shard_range(range(self.initial.count)).start
+        for x in context.evaluator.iter_samples(network, self.initial):
+            labels = None if source is None else source[start : (start := start + len(x))].to(x.device)
+            batches.append([rows.cpu() for rows in self.spaces(x, labels)])
         moments = []
         for index, variances in enumerate(self.spaces.variances):
             rows = gather_batches([batch[index] for batch in batches])

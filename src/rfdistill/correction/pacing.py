@@ -17,6 +17,7 @@ from rfdistill.correction.budget import (
 )
 from rfdistill.correction.curve import list_curve_calls
 from rfdistill.correction.place_features import extract_places
+from rfdistill.evaluation.condition_scores import MAX_EXAMPLES
 from rfdistill.flow.sampling import Sampling
 from rfdistill.runs.lifecycle import Run
 from rfdistill.runs.reference_set import select_reference_images
@@ -30,6 +31,7 @@ _AIM = 0.85  # the share of the limit to reduce them to, since loading and measu
 _SMALLEST_SHARE_WITH_EXTRAS = 0.25  # of the default budget: below it, the control and the curve give way
 _MIN_SIZES = {"eval.samples": 100, "eval.reference": 500, "mixing.points": 64}
 _MIN_VALIDATION_IMAGES = 400
+_BUDGET_FACTOR_FOR_VALUES = 10  # on the default: a sample of few values teaches little, and costs little
 _MATCHING_SHARE = 0.65  # about, of a budget
 
 
@@ -50,12 +52,14 @@ class Workload:
     validation_images: int
     typed_keys: tuple[str, ...] = ()
     feature_seconds: float = 0.0
+    makes_images: bool = True
 
     def plan(self) -> Budget:
         """Return the budget: the user's, or the default, reduced if the whole would take longer than `TIME_LIMIT`."""
         improve = self.settings.improve
         assert improve is not None
-        budget = self._build_budget(plan.total_passes(improve, self.requested, self.corrections))
+        factor = 1 if self.makes_images or improve.budget else _BUDGET_FACTOR_FOR_VALUES
+        budget = self._build_budget(factor * plan.total_passes(improve, self.requested, self.corrections))
         # The directions' cost is set by their recipes, which no budget changes.
         if improve.budget is not None or "directions" in self.corrections or self.expect_seconds(budget) <= TIME_LIMIT:
             return budget
@@ -71,6 +75,8 @@ class Workload:
         assert improve is not None
         rows = 4 if improve.control else 3
         passes = rows * samples * self.requested.calls + (rows - 1) * settings.mixing.points
+        if settings.data.conditions:
+            passes += rows * 2 * min(samples, MAX_EXAMPLES) * self.requested.calls
         if improve.control:
             passes += budget.passes
         # The reference, two rows and half of the validation images are seen with noise too.
@@ -161,6 +167,7 @@ def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
             image_times=ranks.run_on_rank_zero(lambda: times),
             reference_images=len(select_reference_images(splits, run.settings.eval)),
             validation_images=len(splits.validation),
+            makes_images=splits.train.holds_images,
             typed_keys=run.typed_keys,
             feature_seconds=ranks.run_on_rank_zero(lambda: feature_seconds),
         )

@@ -13,8 +13,10 @@ from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.selection import select_checkpoint
 from rfdistill.correction.teacher_paths import TeacherPaths
+from rfdistill.data.space import makes_images
 from rfdistill.evaluation.evaluator import SampleRequest
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.fields import GuidedField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
@@ -26,6 +28,8 @@ MIN_BATCH_SIZE = 2
 _TRACED_AT_ONCE = 32  # paths
 _WANTED_STEPS = 96  # a small budget shrinks the batch before it cuts into these
 _FIRST_STEP_CHANGE = 0.035  # sets the learning rate: the velocity's relative change in a first step
+# That rate was measured on images. Few values often have separate modes, which a student must move far to reach.
+_RATE_FACTORS = (1, 5, 25)
 _WORTHWHILE_RATIO = 0.9  # a second round follows only if the first left less than this share of the distance
 
 
@@ -36,7 +40,7 @@ class PathBatch:
     noise: Tensor
     targets: Tensor
     weights: Tensor
-    labels: Tensor | None
+    labels: Condition
 
     def split(self, count: int) -> list["PathBatch"]:
         """Split the batch into `count` consecutive parts of equal size."""
@@ -74,9 +78,8 @@ class PathStream:
         shard = ranks.shard_range(range(size))
         spans = [range(step * self.batch_size + shard.start, step * self.batch_size + shard.stop) for step in steps]
         noise = torch.cat([keys.draw_noise(self.request.key, span, self.shape) for span in spans]).to(self.device)
-        labels = self.request.labels
-        if labels is not None:
-            labels = labels[torch.tensor(spans).flatten() % len(labels)].to(self.device)
+        source = self.request.labels
+        labels = None if source is None else source[torch.tensor(spans).flatten() % len(source)].to(self.device)
         weights = [size / self.batch_size if row < self.batch_size else 0.0 for row in shard] * len(steps)
         return PathBatch(noise, torch.stack(self.paths.trace(noise, labels), 1), noise.new_tensor(weights), labels)
 
@@ -104,26 +107,44 @@ def distill_paths(context: SearchContext, start: Candidate, requested: Sampling,
     """Train `start` for at most about `passes` to follow its own many-step paths, under its sampling, and score it.
 
     A large budget is spent in two rounds, and the second is left to the next correction if the first did little.
+    For samples that are no images, the first round tries several learning rates.
     """
     paths, sampling = TeacherPaths(start.network, start.sampling, context.path_start), start.sampling
     count = passes // (paths.calls + TRAINING_PASSES * sampling.calls)
     if count < 2 * _WANTED_STEPS * MIN_BATCH_SIZE:
         return context.score_candidate("paths", _train(context, "paths", start.network, paths, count), sampling)
 
-    network = _train(context, "paths", start.network, paths, count // 2)
+    factors = _RATE_FACTORS[:1] if makes_images(context.evaluator.space) else _RATE_FACTORS
+    trials = {
+        factor: _train(
+            context,
+            "paths" if factor == 1 else f"paths_x{factor}",
+            start.network,
+            paths,
+            count // (2 * len(factors)),
+            factor,
+        )
+        for factor in factors
+    }
     meter = context.load_path_meter(sampling)
-    before, after = (meter.measure("pace paths", field, sampling).value for field in (start.network, network))
+    before, *distances = (
+        meter.measure("pace paths", field, sampling).value for field in (start.network, *trials.values())
+    )
+    after, factor = min(zip(distances, factors, strict=True))
+    network = trials[factor]
     if after >= _WORTHWHILE_RATIO * before:
         return context.score_candidate("paths", network, sampling)
     halfway = context.score_candidate("paths_halfway", network, sampling)
-    measuring = 2 * meter.count * sampling.calls + context.count_trial_passes(sampling)
+    measuring = (1 + len(factors)) * meter.count * sampling.calls + context.count_trial_passes(sampling)
     count -= math.ceil(2 * measuring * count / passes)
-    end = context.score_candidate("paths", _train(context, "paths_again", network, paths, count // 2), sampling)
+    end = context.score_candidate("paths", _train(context, "paths_again", network, paths, count // 2, factor), sampling)
     return replace(select_checkpoint([halfway, end]), name="paths")
 
 
-def _train(context: SearchContext, name: str, start: Network, paths: TeacherPaths, count: int) -> Network:
-    """Train a copy of `start` on `count` new paths, each seen once, and store it as `name`."""
+def _train(
+    context: SearchContext, name: str, start: Network, paths: TeacherPaths, count: int, factor: int = 1
+) -> Network:
+    """Train a copy of `start` on `count` new paths, each seen once and at `factor` times the rate, and store it."""
     sampling = paths.student
     # The calls of all steps keep their activations at once.
     batch_size = max(MIN_BATCH_SIZE, min(count // _WANTED_STEPS, context.settings.batch_size // sampling.nfe))
@@ -131,7 +152,7 @@ def _train(context: SearchContext, name: str, start: Network, paths: TeacherPath
     request = context.streams.sample_request(name, steps * batch_size, sampling)
     parts = ranks.get_world_size() * context.networks.trainer.settings.accumulate
     stream = PathStream(paths, request, context.evaluator.shape, batch_size, parts, start.device)
-    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("adam", first_time=sampling.times[0])
+    lr = factor * _FIRST_STEP_CHANGE / context.lr_sensitivity("adam", first_time=sampling.times[0])
     recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9)
     passes = request.count * (paths.calls + TRAINING_PASSES * sampling.calls)
     return context.train(name, lambda: PathModule(start, sampling, recipe, request.key), stream, passes)

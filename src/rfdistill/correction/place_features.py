@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
-from rfdistill.correction.components import fit_components
 from rfdistill.data.space import Space
+from rfdistill.evaluation.components import fit_components
 from rfdistill.evaluation.feature_maps import FeatureMaps
 
 MAX_REAL_IMAGES = 4096  # that the components are fitted to, which bounds the memory

@@ -14,6 +14,7 @@ from rfdistill.correction.budget import (
 )
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.selection import is_step_back
+from rfdistill.data.space import makes_images
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
 from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSettings
@@ -21,6 +22,7 @@ from rfdistill.settings.improve import FOLLOW_PATHS, LEARN_FROM_PATHS, ImproveSe
 log = logging.getLogger(__name__)
 
 _FEW_STEPS = 8  # up to this many steps, the discretisation error is worth distilling away
+_PATHS_SHARE_FOR_VALUES = 0.9  # moments say little of separate modes, which the teacher's paths do reach
 MIN_STEPS = 8  # of training, below which a budget is refused
 _MIN_MATCHING_STEPS = 20  # below which the other corrections make better use of the passes
 
@@ -110,8 +112,11 @@ def run_corrections(
 def allot_passes(context: SearchContext, requested: Sampling, remaining: list[str]) -> int:
     """Return the forward passes that the first of the `remaining` corrections may spend. The last gets all the rest."""
     reserved = reserved_passes(context.budget, requested, len(remaining), context.confirms_by_distance)
+    reserved += 4 * context.condition_samples * requested.calls
     available = max(0, context.budget.passes - context.spent_passes - reserved)
-    return round(available * (CORRECTIONS[remaining[0]].share if len(remaining) > 1 else 1))
+    is_main = remaining[0] == "paths" and not makes_images(context.evaluator.space)
+    share = _PATHS_SHARE_FOR_VALUES if is_main else CORRECTIONS[remaining[0]].share
+    return round(available * (share if len(remaining) > 1 else 1))
 
 
 def total_passes(settings: ImproveSettings, requested: Sampling, names: list[str]) -> int:

@@ -11,6 +11,7 @@ from torch import Tensor
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.teacher_paths import TeacherPaths
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.fields import GuidedField
 from rfdistill.flow.linear_solver import LinearSolver, weighted_sum
 from rfdistill.flow.sampling import Sampling
@@ -21,7 +22,7 @@ _RIDGE = 1e-6  # relative to the terms' size: on a straight flow, the velocities
 
 
 @torch.no_grad()
-def fit_linear_solver(paths: TeacherPaths, noise: Tensor, labels: Tensor | None, batch_size: int) -> LinearSolver:
+def fit_linear_solver(paths: TeacherPaths, noise: Tensor, labels: Condition, batch_size: int) -> LinearSolver:
     """Return the solver on the student's grid whose points are nearest, in least squares, to the `paths` from `noise`.
 
     Step by step, the path's next point is regressed on the first point and on the solver's own velocities so far.
@@ -55,7 +56,7 @@ def fit_solver(context: SearchContext, start: Candidate, requested: Sampling, pa
     def fit() -> LinearSolver:
         """Draw the noise, and fit the solver to the paths from it."""
         noise = keys.draw_noise(request.key, range(count), context.evaluator.shape).to(network.device)
-        labels = None if request.labels is None else request.labels.to(network.device)
+        labels = None if request.labels is None else request.labels[:].to(network.device)
         return fit_linear_solver(paths, noise, labels, context.evaluator.batch_size)
 
     def load_or_fit(record_name: str) -> LinearSolver:

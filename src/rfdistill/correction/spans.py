@@ -15,6 +15,7 @@ from rfdistill.correction.budget import TRAINING_PASSES
 from rfdistill.correction.context import Candidate, SearchContext
 from rfdistill.correction.selection import train_and_select
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.fields import GuidedField, VelocityField, WeightedSum
 from rfdistill.flow.path import Interpolant, broadcast_like, time_bin
 from rfdistill.flow.sampling import Sampling
@@ -33,7 +34,7 @@ def _count_substeps(sampling: Sampling) -> int:
 
 @torch.no_grad()
 def mean_velocity(
-    field: VelocityField, x: Tensor, t: Tensor, span: Tensor, labels: Tensor | None, steps: int, guidance: float = 1.0
+    field: VelocityField, x: Tensor, t: Tensor, span: Tensor, labels: Condition, steps: int, guidance: float = 1.0
 ) -> Tensor:
     """Return the mean velocity of `field` along its flow from `x` at time t to t + `span`, by midpoint `steps`.
 

@@ -14,8 +14,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d
 
-from rfdistill.correction.components import fit_components
 from rfdistill.data.space import Space
+from rfdistill.evaluation.components import fit_components
+from rfdistill.evaluation.joint_features import shrink
+from rfdistill.flow.conditions import drop_condition
 from rfdistill.models.head import is_linear_layer
 from rfdistill.models.network import Network
 from rfdistill.models.trainability import with_input_gradients
@@ -44,7 +46,11 @@ class LayerStatistics:
     def from_teacher(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "LayerStatistics":
         """Choose convolutions and linear layers that see the image, evenly spread over the `teacher`'s depth."""
         network = teacher.in_float32()
-        all_layers = [name for name, layer in network.module.named_modules() if is_linear_layer(layer)]
+        all_layers = [
+            name
+            for name, layer in network.module.named_modules()
+            if is_linear_layer(layer) or isinstance(layer, nn.Conv1d)
+        ]
         with torch.enable_grad():
             probe = torch.zeros(2, *shape, device=network.device, requires_grad=True)
             outputs = cls(network, space, all_layers)._capture_outputs(probe)
@@ -60,7 +66,9 @@ class LayerStatistics:
     def compute_groups(self, x: Tensor) -> list[Tensor]:
         """Return the statistics of the images `x` in groups `[B, D_i]`: one for each layer and kind of statistic."""
         x = self.space.clamp(x)
-        thumbnail = adaptive_avg_pool2d(x, [min(side, _THUMBNAIL_SIZE) for side in x.shape[2:]])  # type: ignore[arg-type]
+        thumbnail = shrink(x)
+        if x.ndim == 4:
+            thumbnail = adaptive_avg_pool2d(x, [min(side, _THUMBNAIL_SIZE) for side in x.shape[2:]])  # type: ignore[arg-type]
         groups = [thumbnail.flatten(1), *_measure_roughness(x)]
         for output in self._capture_outputs(x).values():
             values = output.flatten(2)
@@ -83,12 +91,13 @@ class LayerStatistics:
                 channels_first = output if is_convolution else output.reshape(len(x), -1, output.shape[-1]).mT
                 outputs[name] = channels_first.float().clone()  # a copy, since some networks go on in place
 
-        # One label for every image, or the features would give the labels away.
-        labels = None if self.network.has_null_class else x.new_zeros(len(x), dtype=torch.long)
+        # One condition for every image, or the features would give the conditions away.
+        labels = self.network.make_stand_in(x)
+        labels = drop_condition(labels) if self.network.has_null_class else labels
         with ExitStack() as hooks, full_precision():
             for name in self.layers:
                 layer = self.network.module.get_submodule(name)
-                is_convolution = cast(Tensor, layer.weight).ndim == 4
+                is_convolution = cast(Tensor, layer.weight).ndim > 2
                 hooks.enter_context(layer.register_forward_hook(partial(record_output, name, is_convolution)))
             self.network(_TIME * x, x.new_full((len(x),), _TIME), labels)
         return outputs

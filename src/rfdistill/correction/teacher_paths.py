@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rfdistill.correction.budget import count_path_steps
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.fields import GuidedField, VelocityField
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
@@ -55,7 +56,7 @@ class TeacherPaths:
         return (len(self._times) - 1) * self.student.calls // self.student.evaluations
 
     @torch.no_grad()
-    def trace(self, noise: Tensor, labels: Tensor | None) -> list[Tensor]:
+    def trace(self, noise: Tensor, labels: Condition) -> list[Tensor]:
         """Return the points to which the teacher takes `noise` `[B, ...]`, at the end of each step of the student."""
         guided, points = GuidedField(self.teacher, self.student.guidance), {}
 

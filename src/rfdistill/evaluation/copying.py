@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.images import ImageSet, normalize_pixels
+from rfdistill.evaluation.joint_features import shrink
 from rfdistill.evaluation.metrics import iter_distance_tiles
 from rfdistill.results.details import HELD_OUT_COPY_SHARE, CopyingScores
 
@@ -43,6 +44,8 @@ def _find_two_nearest(pixels: Tensor, images: ImageSet, device: torch.device) ->
 
     def to_thumbnails(batch: Tensor) -> Tensor:
         """Shrink uint8 images to at most `_THUMBNAIL_SIDE` pixels a side, and flatten each to a float vector."""
+        if not images.holds_images:
+            return shrink(batch.to(device))
         size = min(batch.shape[2], _THUMBNAIL_SIDE), min(batch.shape[3], _THUMBNAIL_SIDE)
         return torch.cat(
             [adaptive_avg_pool2d(normalize_pixels(part.to(device)), size).flatten(1) for part in batch.split(100)]

@@ -11,15 +11,19 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from rfdistill.data.images import ImageSet, quantize_pixels
-from rfdistill.data.space import Space
+from rfdistill.data.images import ImageSet
+from rfdistill.data.space import Space, to_samples
 from rfdistill.errors import require
 from rfdistill.evaluation.classifier import Classifier
 from rfdistill.evaluation.extractors import FeatureExtractor
+from rfdistill.evaluation.joint_features import JointFeatures
 from rfdistill.evaluation.metrics import ReferenceFeatures
+from rfdistill.evaluation.sliced import SlicedReference
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import ConditionSource
 from rfdistill.flow.fields import CallCounter, VelocityField
 from rfdistill.flow.sampling import Sampling, sample_batches
+from rfdistill.results.rows import SLICED
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
@@ -33,13 +37,27 @@ PREVIEW_IMAGES = 20
 class SampleRequest:
     """Says which samples to generate: the `key` of their noise, their count, the sampler and their labels.
 
-    Fields that are compared get the same request, so that they share noise and labels.
+    Fields that are compared get the same request, so that they share noise and labels. Where `labels` are conditions,
+    `examples` are the real ones that they belong to, as the network sees them.
     """
 
     key: keys.Key
     count: int
     sampling: Sampling
-    labels: Tensor | None
+    labels: ConditionSource | None
+    examples: ImageSet | None = None
+
+    @property
+    def class_labels(self) -> Tensor | None:
+        """The class labels that the samples are given, which are fixed and not drawn at random, or None."""
+        return self.labels if isinstance(self.labels, Tensor) else None
+
+    @property
+    def true_classes(self) -> Tensor | None:
+        """The class that each sample should show, if that is known: its label, or that of its condition's example."""
+        if self.examples is None or self.examples.labels is None:
+            return self.class_labels
+        return torch.from_numpy(self.examples.labels[self.examples.rows]).long()
 
 
 @dataclass(frozen=True)
@@ -71,6 +89,7 @@ class Evaluator:
     batch_size: int
     device: torch.device
     preview_size: int = PREVIEW_IMAGES  # how many of a field's samples are kept as images
+    joint: JointFeatures | None = None  # for a model with conditions
     _references: dict[tuple[str, str], ReferenceFeatures] = field(default_factory=dict, init=False)
 
     def iter_samples(self, velocity: VelocityField, request: SampleRequest) -> Iterable[Tensor]:
@@ -86,8 +105,8 @@ class Evaluator:
             yield x
 
     def to_pixels(self, x: Tensor) -> Tensor:
-        """Decode samples from the network's space to uint8 images."""
-        return quantize_pixels(self.space.decode(x))
+        """Decode samples from the network's space to uint8 images. Those that are no images stay as they are."""
+        return to_samples(self.space, x)
 
     @torch.no_grad()
     def sample_and_extract(
@@ -105,7 +124,7 @@ class Evaluator:
         features: dict[str, list[Tensor]] = {name: [] for name in (*names, *point_extractors)}
         preview: list[Tensor] = []
         probability_batches: list[Tensor] = []
-        counter = CallCounter(velocity)
+        counter, classes = CallCounter(velocity), request.true_classes
         for x in self.iter_samples(counter, request):
             for name, extract in point_extractors.items():
                 features[name].append(extract(x).cpu())
@@ -116,13 +135,13 @@ class Evaluator:
                 features[name].append(self.extractors[name](pixels))
             if sum(map(len, preview)) < self.preview_size:
                 preview.append(pixels.cpu())
-            if self.classifier and request.labels is not None:
+            if self.classifier and classes is not None:
                 probability_batches.append(self.classifier(pixels).softmax(1).cpu())
         accuracy = confidence = None
-        if self.classifier and request.labels is not None and names:
+        if self.classifier and classes is not None and names:
             probabilities = gather_batches(probability_batches)
-            accuracy = float((probabilities.argmax(1) == request.labels).double().mean())
-            confidence = float(probabilities.gather(1, request.labels[:, None]).double().mean())
+            accuracy = float((probabilities.argmax(1) == classes).double().mean())
+            confidence = float(probabilities.gather(1, classes[:, None]).double().mean())
         return SampleFeatures(
             features={name: gather_batches(parts) for name, parts in features.items()},
             calls=round(sum(ranks.all_gather(counter.total_calls)) / request.count),
@@ -148,7 +167,9 @@ class Evaluator:
             key = {"images": images.digest, "features": [name, extractor.digest, extractor.precision.dtype_name]}
             entry = ranks.run_on_rank_zero(lambda: self.cache.get_or_build("features", key, build))
             features = torch.load(entry / "features.pt", weights_only=True)
-            self._references[name, images.digest] = ReferenceFeatures(features, self.device)
+            self._references[name, images.digest] = (SlicedReference if name == SLICED else ReferenceFeatures)(
+                features, self.device
+            )
         return self._references[name, images.digest]
 
 

@@ -27,6 +27,7 @@ class FeatureExtractor:
     """A callable that maps uint8 images `[B, C, H, W]` to float32 features `[B, D]` on the CPU.
 
     `digest` identifies its weights. `is_fid` says that the Fréchet distance in these features is the published FID.
+    One that `is_small` takes whole batches on a CPU too. For samples that are no images, it takes their floats.
     """
 
     name: str
@@ -35,12 +36,13 @@ class FeatureExtractor:
     device: torch.device
     precision: PrecisionConfig = FLOAT32
     is_fid: bool = False
+    is_small: bool = False
 
     @torch.no_grad()
     def __call__(self, pixels: Tensor) -> Tensor:
         """Return the features `[B, D]` of uint8 images, in float32 on the CPU."""
         # Enlarged images make large activations, and a CPU is faster while they fit its cache.
-        batch_size = 16 if self.device.type == "cpu" and self.name != "classifier" else len(pixels)
+        batch_size = 16 if self.device.type == "cpu" and not self.is_small else len(pixels)
         with full_precision(), self.precision.autocast(self.device):
             return torch.cat([self.network(part.to(self.device)).float().cpu() for part in pixels.split(batch_size)])
 

@@ -21,7 +21,7 @@ velocities. A single network has factor 1, and loads with the code that made the
 ```python
 import rfdistill
 
-images = rfdistill.load_model("path/to/model"{}).sample(16)
+images = rfdistill.load_model("path/to/model"{}).sample(16{})
 ```"""
 
 
@@ -38,7 +38,10 @@ def _describe_convention(teacher: TeacherProtocol) -> str:
         call = f"Each {network} is a diffusion model on the schedule that came in, and predicts {predicted}."
     latents = f" It works on the latents of `vae/`, times {teacher.latent_scale:g}." if teacher.latent_scale else ""
     null_class = f" Its null class is {teacher.null_class}." if teacher.null_class is not None else ""
-    return f"{call} Black and white are `{teacher.pixels}`.{latents}{null_class}"
+    pixels = "" if teacher.pixels == "values" else f" Black and white are `{teacher.pixels}`."
+    shapes = ", ".join(f"`{name}` of shape {shape}" for name, shape in (teacher.conditions or {}).items())
+    conditions = f" It is given {shapes}." if shapes else ""
+    return f"{call}{pixels}{latents}{null_class}{conditions}"
 
 
 def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
@@ -67,9 +70,16 @@ def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
 def render_model_card(results: Results) -> str:
     """Return the model card as Markdown: the outcome, how to use the model, its scores, terms and protocol."""
     teacher, sampling = results.protocol.teacher, results.headline_rows()[results.exported].sampling
-    is_diffusers = teacher.network in ("UNet2DModel", "DiTTransformer2DModel")
-    user_code = {"network": None if is_diffusers else teacher.network, "call": teacher.call_function}
-    usage = _USAGE.format("".join(f', {key}="path/to/file.py:{name}"' for key, name in user_code.items() if name))
+    is_diffusers = teacher.network in ("UNet2DModel", "DiTTransformer2DModel", "UNet2DConditionModel", "UNet1DModel")
+    user_code = {
+        "network": None if is_diffusers or teacher.network == "ConditionalNetwork" else teacher.network,
+        "call": teacher.call_function,
+    }
+    conditions = ", ".join(f'"{name}": {name}' for name in teacher.conditions or ())
+    usage = _USAGE.format(
+        "".join(f', {key}="path/to/file.py:{name}"' for key, name in user_code.items() if name),
+        f", conditions={{{conditions}}}" if conditions else "",
+    )
     body = [
         f"# {escape_markdown(format_run_title(results))}",
         f"This is the method `{results.exported}`. {escape_markdown(describe_results(results))}",

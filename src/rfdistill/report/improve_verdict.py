@@ -1,5 +1,6 @@
 """Sentences that say what `improve` gained over the unchanged teacher under its best sampler."""
 
+from collections.abc import Iterable
 from statistics import geometric_mean
 
 from rfdistill.report.changes import describe_significance
@@ -14,7 +15,7 @@ from rfdistill.results.details import (
 )
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER
-from rfdistill.results.rows import Row, is_beyond_noise
+from rfdistill.results.rows import VALUES, Row, is_beyond_noise
 from rfdistill.results.selection import format_overrides
 from rfdistill.settings.improve import TEACHER_FEATURES
 
@@ -55,6 +56,12 @@ def _describe_no_gain(details: ImproveDetails, rows: dict[str, Row]) -> str:
             f"The best candidate's gain there was {format_number(confirmation.gain, confirmation.gain_stderr)}, and "
             f"{format_number(noisy.gain, noisy.gain_stderr)} with noise added."
         )
+    if confirmation and confirmation.losses:
+        sentences[0] = f"The teacher is exported unchanged, for {exported.sampling}."
+        sentences.append(
+            f"The best candidate had a gain of {format_number(confirmation.gain, confirmation.gain_stderr)}, and is "
+            f"refused for what it lost: {_describe_conditions(confirmation, confirmation.losses)}."
+        )
     if confirmation and confirmation.images_needed:
         gain = format_number(confirmation.gain, confirmation.gain_stderr)
         sentences.append(
@@ -64,6 +71,13 @@ def _describe_no_gain(details: ImproveDetails, rows: dict[str, Row]) -> str:
             "improve.confirm_samples raised in step."
         )
     return " ".join(sentences)
+
+
+def _describe_conditions(confirmation: Confirmation, keys: Iterable[str]) -> str:
+    """Return a phrase on how the scores `keys` of the conditions changed, on validation examples."""
+    names = {"fit": "condition fit", "variety": "variety", "joint_fd": "joint FD", "accuracy": "accuracy"}
+    changes = {names[key]: (confirmation.conditions or {})[key] for key in keys}
+    return ", ".join(f"{name} {format_number(c.before)} → {format_number(c.after)}" for name, c in changes.items())
 
 
 def _describe_copying(before: CopyingScores, after: CopyingScores) -> str:
@@ -130,6 +144,8 @@ def _describe_gain(results: Results, details: ImproveDetails) -> str:
     ]
     if details.features in judges:
         independence = f"of which {details.features} also steered the search"
+    elif VALUES in judges:
+        independence = "of which those on the plain values see what matching saw too"
     else:
         independence = "whose features the network was not trained on"
     best_calls = "" if best.network_calls == improved.network_calls else f", at {best.network_calls} calls"
@@ -143,6 +159,9 @@ def _describe_gain(results: Results, details: ImproveDetails) -> str:
         ]
     if details.with_noise:
         sentences.append(_describe_visibility(details.with_noise))
+    if (confirmation := details.confirmation) and confirmation.conditions:
+        scores = _describe_conditions(confirmation, confirmation.conditions)
+        sentences.append(f"It keeps to its conditions, with {scores} on validation examples.")
     if details.candidate == "solver" and "directions" not in (details.corrections or ()):
         sentences.append(f"No weight has changed: it is sampled with {improved.sampling}.")
     else:

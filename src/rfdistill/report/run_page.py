@@ -10,7 +10,8 @@ from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.report.charts import Figure, Panel, Series, group_series
 from rfdistill.report.page import Page, PagePart, RenderedFigure, ThumbnailStrip
-from rfdistill.report.pictures import encode_png, make_grid, render_sample_rows
+from rfdistill.report.pictures import encode_png, make_grid
+from rfdistill.report.samples import render_samples
 from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, format_number, to_csv
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.details import (
@@ -38,7 +39,8 @@ def format_run_title(results: Results) -> str:
 
 def build_detail_tables(results: Results) -> list[Table]:
     """Return the tables that only some commands have: copying and cost for `improve`, risk over λ for `probe`."""
-    tables = []
+    rows = results.headline_rows()
+    tables = [_build_conditions_table(rows)] if rows["teacher"].fit is not None else []
     if results.improve:
         if results.improve.with_noise:
             tables.append(_build_noise_table(results.improve.with_noise))
@@ -51,20 +53,27 @@ def build_detail_tables(results: Results) -> list[Table]:
 
 
 def write_run_page(
-    folder: Path, results: Results, previews: Mapping[str, np.ndarray], real: Mapping[str, np.ndarray]
+    folder: Path,
+    results: Results,
+    previews: Mapping[str, np.ndarray],
+    real: Mapping[str, np.ndarray],
+    conditions: Mapping[str, np.ndarray] = {},
 ) -> None:
     """Write a run's report.html, figures/ and results.csv into `folder`.
 
-    `previews` holds samples by method, and `real` training images by class, all as uint8 `[N, C, H, W]`.
+    `previews` holds samples by method, and `real` training images by class, all as uint8 `[N, C, H, W]`. Samples that
+    are no images are floats. `conditions` has those that the samples were given, by name.
     """
     headline_table, *other_tables = build_score_tables(results)
     caption = "The samples of the first table. Above the real images, a column shares its noise."
+    if conditions:
+        caption += " It shares its conditions too, which are those of the real example."
     thumbnails = {name: encode_png(make_grid(images, columns=2)) for name, images in real.items()}
     parts: list[PagePart] = [
         headline_table,
         SCORE_LEGEND,
-        RenderedFigure("samples", caption, render_sample_rows(previews)),
-        ThumbnailStrip("Training images as they were read.", thumbnails),
+        RenderedFigure("samples", caption, render_samples(previews, conditions)),
+        *([ThumbnailStrip("Training images as they were read.", thumbnails)] if thumbnails else []),
         *_build_figures(results),
         *other_tables,
         *build_detail_tables(results),
@@ -183,6 +192,20 @@ def _select_curve_points(rows: Sequence[Row], curve_rows: Sequence[CurveRow]) ->
         ).calls
         by_budget.setdefault((point.method, budget), point)
     return [group[0] for group in group_rows(by_budget.values(), "method", "network_calls").values()]
+
+
+def _build_conditions_table(rows: Mapping[str, Row]) -> Table:
+    """Return a table of how each method follows the conditions of test examples."""
+    cells = [
+        [
+            method,
+            format_number(row.fit, row.fit_stderr),
+            format_number(row.variety, row.variety_stderr),
+            format_number(row.joint_fd, row.joint_fd_stderr),
+        ]
+        for method, row in rows.items()
+    ]
+    return Table("With the conditions of test examples", ["method", "condition fit", "variety", "joint FD"], cells)
 
 
 def _build_noise_table(changes: Mapping[str, FdChange]) -> Table:

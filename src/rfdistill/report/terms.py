@@ -43,6 +43,17 @@ _SCORES = (
     ),
     Term("accuracy", "The share of samples that the classifier assigns to the class that they were generated for."),
     Term(
+        "condition fit",
+        "The distance from the centre of a condition's samples to its real example, over that to another example. "
+        "Lower is better, and 1 means that the condition is ignored.",
+    ),
+    Term(
+        "variety",
+        "The spread of the samples for one condition, over the real example's distance from their centre. At 1 they "
+        "vary as real examples do, and at 0 they have collapsed.",
+    ),
+    Term("joint FD", "FD in the principal components of sample and condition together. Lower is better."),
+    Term(
         "floor",
         "The score of as many other real images against the same reference images. FD is biased upwards at any finite "
         "sample size, so read it against its floor and not against 0.",

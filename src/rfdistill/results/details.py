@@ -152,11 +152,14 @@ class Confirmation(GainTest):
 
     Where the samples are too few for FD, `distance` has the paired distance to the teacher's many-step samples, over
     `paths` of them. If the candidate is `accepted` then, only that it is nearer to them has been confirmed.
+    For a model with conditions, `conditions` has their scores, and `losses` names those that refuse the candidate.
     """
 
     with_noise: GainTest | None = None
     distance: FdChange | None = None
     paths: int | None = None
+    conditions: dict[str, FdChange] | None = None
+    losses: list[str] | None = None
 
 
 class CopyingScores(StoredRecord):

@@ -5,12 +5,16 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import StoredRecord
 
 SIGNIFICANT_STDERRS = 2.0  # a change of more standard errors than this is beyond noise
+VALUES, SLICED = "values", "sliced"  # the judges of samples that are no images. The second's `fd` is no FD
 STATISTICS = "statistics"  # stands for the split where samples are scored against a file of statistics
 
 # Rows that agree in these were measured the same way and may be compared.
 REFERENCE_COLUMNS = ("features", "samples", "features_digest", "against", "reference")
 SAMPLING_COLUMNS = ("nfe", "sampler", "shift", "guidance", "start")
 SETTING_COLUMNS = (*REFERENCE_COLUMNS, *SAMPLING_COLUMNS)
+
+
+_CONDITION_COLUMNS = tuple(name + end for name in ("fit", "variety", "joint_fd") for end in ("", "_stderr"))
 
 
 def is_beyond_noise(change: float, stderr: float) -> bool:
@@ -38,7 +42,9 @@ class Scores(StoredRecord):
 
     @property
     def fd_name(self) -> str:
-        """The name to show for this FD: "FID", "Feature-FD" or "FD (<features>)"."""
+        """The name to show for this FD: "FID", "Feature-FD", "FD (<features>)", or that of what stands in for one."""
+        if self.features == SLICED:
+            return "sliced W₂²"
         if self.is_fid:
             return "FID"
         return "Feature-FD" if self.features == "classifier" else f"FD ({self.features})"
@@ -77,7 +83,8 @@ class SampleRow(Scores):
 class Row(SampleRow):
     """The scores and test risk of one method under one sampling, in one extractor's features.
 
-    `fd_change` is its FD minus that of `teacher`, and `fd_vs_best` its FD minus that of `best_sampler`.
+    `fd_change` is its FD minus that of `teacher`, and `fd_vs_best` its FD minus that of `best_sampler`. A model
+    with conditions has their `fit`, `variety` and `joint_fd`, which do not depend on the features.
     """
 
     kid: float
@@ -102,6 +109,12 @@ class Row(SampleRow):
     guidance: float = 1.0
     start: float = 0.0
     solver: LinearSolver | None = None
+    fit: float | None = None
+    fit_stderr: float | None = None
+    variety: float | None = None
+    variety_stderr: float | None = None
+    joint_fd: float | None = None
+    joint_fd_stderr: float | None = None
 
     @property
     def change_stderr(self) -> float:
@@ -120,4 +133,7 @@ class Row(SampleRow):
 
     def to_columns(self) -> dict[str, object]:
         """Return every field that fits a cell of a table, by name, with `method` first."""
-        return {"method": self.method, **self.model_dump(exclude={"solver"})}
+        return {
+            "method": self.method,
+            **self.model_dump(exclude={"solver", *(() if self.fit is not None else _CONDITION_COLUMNS)}),
+        }

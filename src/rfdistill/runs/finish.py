@@ -40,7 +40,7 @@ def score_and_report(
     With `export`, also write `model/`. `after_scoring` may add to the results before they are written.
     """
     settings, inputs = run.settings, run.inputs
-    labels = run.streams.sample_request("test", settings.eval.samples, inputs.samplings[0]).labels
+    labels = run.streams.sample_request("test", settings.eval.samples, inputs.samplings[0]).class_labels
     reference_set = ReferenceSet(
         inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.evaluator, run.directory
     )
@@ -74,7 +74,9 @@ def score_and_report(
             weights, model_card = outcome.exported_method.weights, card.render_model_card(results)
             export_model(out / "model", weights, scorer.loaded_networks, info, model_card, inputs.vae)
         previews = {name: images.numpy() for name, images in scorer.load_previews(headline_rows).items()}
-        run_page.write_run_page(out, results, previews, _read_class_examples(inputs.splits))
+        given = scorer.select_real_examples(len(previews["real"])).read_conditions().tensors
+        conditions = {name: tensor.numpy() for name, tensor in given.items()}
+        run_page.write_run_page(out, results, previews, _read_class_examples(inputs.splits), conditions)
         write_results(out, results)
         dashboard.log_results(run.tracker, results, out)
         terminal.print_results(results, out)
@@ -84,6 +86,8 @@ def score_and_report(
 
 def _read_class_examples(splits: Splits) -> dict[str, np.ndarray]:
     """Return up to four training images for each of the first classes, by class name, for the report."""
+    if not splits.train.holds_images:
+        return {}
     if not splits.classes:
         return {"no classes": splits.train[:4].read()[0].numpy()}
     labels = splits.train.labels[splits.train.rows]  # type: ignore[index]

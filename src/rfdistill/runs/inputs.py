@@ -16,18 +16,23 @@ from rfdistill.evaluation.classifier import load_or_train_classifier
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
 from rfdistill.evaluation.feature_maps import FeatureMaps
+from rfdistill.evaluation.joint_features import MAX_EXAMPLES, JointFeatures, fit_joint_components
 from rfdistill.evaluation.noisy import noisy_name, with_noise
+from rfdistill.evaluation.value_judges import build_value_extractor, load_user_extractor
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.call import mark_conditions
 from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.network import Network
 from rfdistill.models.teacher import LoadedModel, StoredTeacher, build_untrained_teacher, resolve_teacher
 from rfdistill.results.files import RUN_MANIFEST
+from rfdistill.results.rows import SLICED, VALUES
 from rfdistill.runs.reference_set import reference_warning
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
-from rfdistill.settings.experiment import EvalSettings, ExperimentSettings
+from rfdistill.settings.experiment import EvalSettings, ExperimentSettings, names_code
 from rfdistill.settings.improve import TEACHER_FEATURES
+from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import read_versioned, weights_digest
 
@@ -83,6 +88,8 @@ class RunInputs:
 
 def _default_feature_names(splits: Splits) -> list[str]:
     """Return the two default feature extractors, the preferred one first. The classifier needs labelled data."""
+    if not splits.train.holds_images:
+        return [VALUES, SLICED]
     return ["classifier", DEFAULT_PRETRAINED_FEATURES] if splits.classes else [DEFAULT_PRETRAINED_FEATURES, "dinov2"]
 
 
@@ -102,7 +109,9 @@ def load_inputs(
     """
     dtype = choose_dtype(settings.trainer.precision, device)
     log_device(device, dtype)
-    teacher_settings = settings.teacher
+    teacher_settings = replace(
+        settings.teacher, call=mark_conditions(settings.teacher.call, settings.data.conditions or ())
+    )
     if model is None:
         path = Path(teacher_settings.path).expanduser() if teacher_settings.path else None
         model = LoadedModel.load(path, teacher_settings, device)
@@ -119,6 +128,13 @@ def load_inputs(
     else:
         teacher = build_untrained_teacher(model, settings, splits)
     has_null = teacher.has_null_class
+    if teacher.conditioning:
+        require(
+            has_null or (samplings[0].guidance == 1 and not teacher_settings.label_dropout),
+            "Guidance needs what the teacher is given for no condition: set teacher.null_condition to zeros, none or a "
+            "file with one row.",
+        )
+        require(not settings.eval.start, "The Gaussian start would ignore data.conditions: leave eval.start unset.")
     require(
         has_null or samplings[0].guidance == 1,
         "eval.guidance needs a teacher with a label that means no class: name it in teacher.null_class, or train one "
@@ -131,9 +147,7 @@ def load_inputs(
 
     features = resolve_feature_names(settings, splits)
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
-    pretrained = {
-        name: extractors.load_pretrained_extractor(name, options) for name in features if name != "classifier"
-    }
+    pretrained = load_extractors(features, splits, options)
     space = model.space_for(teacher)
     return RunInputs(
         splits=splits,
@@ -180,12 +194,19 @@ def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[
 
     An extractor that steers `improve` comes first.
     """
-    default_count = 2 if settings.improve else 1
+    are_images = splits.train.holds_images
+    default_count = 2 if settings.improve or not are_images else 1
     features = settings.eval.features or _default_feature_names(splits)[:default_count]
     if settings.improve and (steering := settings.improve.steering_features) and steering != TEACHER_FEATURES:
         features = [steering, *features]
-    for name in features:
-        extractors.check_extractor_name(name)
+    for name in (name for name in features if not names_code(name)):
+        if name not in (VALUES, SLICED):
+            extractors.check_extractor_name(name)
+        require(
+            are_images != (name in (VALUES, SLICED)),
+            f"The features {name} cannot judge {'images' if are_images else 'samples that are no images'}: "
+            "leave eval.features unset, or name a function of yours, as in file.py:features.",
+        )
     require(
         splits.classes or "classifier" not in features,
         "The classifier features need labels, and the images have none: "
@@ -194,18 +215,48 @@ def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[
     return list(dict.fromkeys(features))
 
 
+def load_extractors(
+    names: list[str], splits: Splits, options: extractors.ExtractorOptions
+) -> dict[str, FeatureExtractor]:
+    """Return the feature extractors `names`, but for the classifier, which has to be trained."""
+
+    def load(name: str) -> FeatureExtractor:
+        if name in (VALUES, SLICED):
+            return build_value_extractor(name, splits.train, options.device)
+        if names_code(name):
+            return load_user_extractor(name, splits.train, options.device)
+        return extractors.load_pretrained_extractor(name, options)
+
+    return {name: load(name) for name in names if name != "classifier"}
+
+
 def build_evaluator(inputs: RunInputs, settings: EvalSettings, device: torch.device) -> Evaluator:
     """Build the evaluator for a run, which samples in the teacher's space (pixels or latents).
 
-    It has each of the run's feature extractors with noise too.
+    It has each of the run's feature extractors with noise too, and the joint features if there are conditions.
     """
-    needs_classifier = inputs.teacher.is_conditional or "classifier" in inputs.features
+    needs_classifier = (
+        inputs.teacher.is_conditional or bool(inputs.teacher.conditioning) or "classifier" in inputs.features
+    )
     evaluator = build_pixel_evaluator(
         inputs.splits, inputs.pretrained, needs_classifier, settings, inputs.cache, device
     )
     noisy = {noisy_name(name): with_noise(extractor) for name, extractor in evaluator.extractors.items()}
     shape = inputs.encoded_splits.train.shape
-    return replace(evaluator, shape=shape, space=inputs.space, extractors=evaluator.extractors | noisy)
+    joint = _load_joint_features(inputs, device) if inputs.teacher.conditioning else None
+    return replace(evaluator, shape=shape, space=inputs.space, extractors=evaluator.extractors | noisy, joint=joint)
+
+
+def _load_joint_features(inputs: RunInputs, device: torch.device) -> JointFeatures:
+    """Return the features of samples with their conditions, fitted to training examples once and cached."""
+    examples = inputs.encoded_splits.train[:MAX_EXAMPLES]
+
+    def build(folder: Path) -> None:
+        atomic.write_tensors(folder / "components.pt", fit_joint_components(examples))
+
+    key = {"examples": examples.digest, "pixels": inputs.teacher.describe_convention()["pixels"]}
+    entry = ranks.run_on_rank_zero(lambda: inputs.cache.get_or_build("joint", key, build))
+    return JointFeatures(inputs.space, torch.load(entry / "components.pt", device, weights_only=True))
 
 
 def build_pixel_evaluator(
@@ -221,12 +272,12 @@ def build_pixel_evaluator(
     If `needs_classifier` and the data has labels, load or train the classifier too.
     """
     extractors_by_name, classifier = dict(pretrained), None
-    if splits.classes and needs_classifier:
+    if splits.classes and needs_classifier and splits.train.holds_images:
         classifier = load_or_train_classifier(
             splits.train, len(splits.classes), settings.classifier_steps, cache, device
         )
         extractors_by_name["classifier"] = FeatureExtractor(
-            "classifier", weights_digest(classifier.state_dict()), classifier.features, device
+            "classifier", weights_digest(classifier.state_dict()), classifier.features, device, is_small=True
         )
     return Evaluator(
         splits.train.shape, PixelRange(), extractors_by_name, classifier, cache, settings.batch_size, device

@@ -47,6 +47,12 @@ class Run:
     device: torch.device
     typed_keys: tuple[str, ...] = ()  # the settings that the user typed
 
+    @property
+    def is_start_searched(self) -> bool:
+        """Whether `improve` chooses the Gaussian start. It would ignore any conditions, so those go without."""
+        settings = self.settings
+        return settings.improve is not None and settings.eval.start is None and not self.inputs.teacher.conditioning
+
     @cached_property
     def streams(self) -> DataStreams:
         """The run's seeded source of training batches, evaluation passes and sampling noise."""
@@ -58,9 +64,8 @@ class Run:
         trainer = self.settings.trainer
         extensions = TrainerExtensions(self.settings.callbacks or {}, trainer.profiler, self.directory.path)
         stage_trainer = StageTrainer(trainer, self.device, self.tracker, extensions)
-        is_start_searched = self.settings.improve is not None and self.settings.eval.start is None
         template = self.inputs.teacher
-        if is_start_searched or self.settings.eval.start:
+        if self.is_start_searched or self.settings.eval.start:
             template = template.with_start(load_or_fit_start(self.inputs, self.directory, self.device))
         return NetworkStore(template, self.directory, stage_trainer, self.inputs.dtype)
 

@@ -24,6 +24,10 @@ _OPERATIONAL_KEYS = (
     "data.max_pixels",
     "data.max_bytes",
     "data.labels",
+    "data.samples",
+    "data.conditions",
+    "data.kind",
+    "teacher.null_condition",
     "teacher.path",
     "teacher.check",
     "teacher.network",
@@ -95,6 +99,8 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
     """Build the `protocol` block of a run's results.json, which records how its scores were measured."""
     teacher = inputs.teacher
     reference = "test images" if settings.eval.against == "test" else "the training images, validation ones included"
+    rounding = ", with samples rounded to 8 bits" if inputs.splits.train.holds_images else ""
+    given = "the conditions of test examples" if teacher.conditioning else "labels"
     return RunProtocol(
         **common_protocol_fields(settings, inputs.splits, inputs.dtype, device),
         teacher=TeacherProtocol(
@@ -102,12 +108,14 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
             parameters=sum(weight.numel() for weight in teacher.parameters()),
             conditional=teacher.is_conditional,
             network=type(teacher.module).__name__,
+            conditions={name: list(shape) for name, shape in teacher.conditioning.shapes.items()}
+            if teacher.conditioning
+            else None,
             revision=inputs.revision,
             call_function=teacher.call_function,
             **teacher.describe_convention(),
         ),
-        sampler=f"{inputs.samplings[0].sampler_label} on t = i/K, with samples rounded to 8 bits; "
-        "all methods share their noise and labels",
+        sampler=f"{inputs.samplings[0].sampler_label} on t = i/K{rounding}; all methods share their noise and {given}",
         ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",
         selection=f"every choice is made on validation images; scores use other noise, and {reference}",
         seeds={"run": settings.seed, "split": settings.data.split_seed},

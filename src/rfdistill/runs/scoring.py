@@ -7,9 +7,12 @@ from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from rfdistill.data.images import ImageSet
+from rfdistill.evaluation.condition_scores import MAX_EXAMPLES, score_conditioning
 from rfdistill.evaluation.evaluator import PREVIEW_IMAGES, SampleFeatures
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import CachedField, WeightedSum
@@ -90,6 +93,7 @@ class Scorer:
         for requested in sorted(samplings, key=lambda sampling: sampling.nfe):
             resolved = {method.name: method.resolve_sampling(requested, **freedoms) for method in self.methods}
             scores = {method.name: self.score_method(method, resolved[method.name]) for method in self.methods}
+            conditions = {method.name: self._score_conditions(method, resolved[method.name]) for method in self.methods}
             for features in self.reference_set.features:
                 by_method = {name: by_features[features] for name, by_features in scores.items()}
                 for method in self.methods:
@@ -102,6 +106,7 @@ class Scorer:
                         network_calls=by_method[method.name].network_calls or sampling.nfe * len(method.weights),
                         risk=risks[method.name],
                         **_build_score_columns(method.name, by_method),
+                        **conditions[method.name],
                         fd_floor=floors[features],
                         **self.reference_set.row_fields(features),
                     )
@@ -114,7 +119,30 @@ class Scorer:
             method.name: self.load_samples(method.name, rows[method.name].sampling)[:PREVIEW_IMAGES]
             for method in self.methods
         }
-        return previews | {"real": self.reference_set.floor_images(len(previews["teacher"])).read()[0]}
+        return previews | {"real": self.select_real_examples(len(previews["teacher"])).read()[0]}
+
+    def select_real_examples(self, count: int) -> ImageSet:
+        """Return real examples to show beside the first `count` samples: those of their conditions, if any."""
+        test = self.reference_set.splits.test
+        return test[np.arange(count) % len(test)] if test.conditions else self.reference_set.floor_images(count)
+
+    def _score_conditions(self, method: Method, sampling: Sampling) -> dict[str, Any]:
+        """Return the columns that say how `method` follows the conditions of test examples, or none without those."""
+        evaluator, count = self.reference_set.evaluator, min(self.reference_set.samples, MAX_EXAMPLES)
+        if evaluator.joint is None:
+            return {}
+
+        def score() -> dict[str, float]:
+            precision = FLOAT32 if sampling.adaptive else self.networks.choose_precision(2 * count * sampling.calls)
+            networks = {name: network.with_precision(precision) for name, network in self.loaded_networks.items()}
+            request = self.streams.sample_request("test conditions", count, sampling)
+            scores = score_conditioning(evaluator, WeightedSum(method.weights, networks), request)
+            scores.pop("accuracy", None)  # a row has that of all its samples
+            columns = {name: estimate.value for name, estimate in scores.items()}
+            return columns | {f"{name}_stderr": estimate.stderr for name, estimate in scores.items()}
+
+        stage = f"conditions/{json_digest([method.weights, _sampling_key(sampling), count])}"
+        return self.networks.directory.run_stage(stage, dict[str, float], score)
 
     def load_samples(self, name: str, sampling: Sampling) -> Tensor:
         """Load the uint8 samples that were saved when the method `name` was scored under `sampling`."""
@@ -167,7 +195,7 @@ class Scorer:
 
             def compute_metrics() -> StoredScore:
                 """Compute the samples' FD with each image's influence on it, and their KID, precision and recall."""
-                estimate = reference.estimate_fd(samples.features[name], request.labels)
+                estimate = reference.estimate_fd(samples.features[name], request.class_labels)
                 return StoredScore(
                     fd=estimate.value,
                     **reference.compute_kid_precision_recall(

@@ -26,7 +26,7 @@ def load_or_fit_start(inputs: RunInputs, directory: RunDirectory, device: torch.
 
         def fit() -> None:
             """Fit one Gaussian for each class that the teacher is told, and store them."""
-            points, labels = images.read_points()
+            points, labels = images.read_points()[0], images.read()[1]
             by_class = (labels, len(inputs.splits.classes or ())) if inputs.teacher.is_conditional else ()
             atomic.write_tensors(path, GaussianStart.fit(points, *by_class).to_tensors())
 

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from rfdistill.data.batches import EvaluationPass, TrainingStream
-from rfdistill.data.images import ImageSet, Splits
+from rfdistill.data.images import ImageSet, Splits, StoredConditions
 from rfdistill.evaluation.evaluator import SampleRequest
+from rfdistill.flow import keys
 from rfdistill.flow.sampling import Sampling
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.settings.experiment import ExperimentSettings
@@ -72,6 +74,19 @@ class DataStreams:
         return EvaluationPass.from_point_count(points, images, key, self.evaluation_batch_size, self.device, grid)
 
     def sample_request(self, name: str, count: int, sampling: Sampling) -> SampleRequest:
-        """Return a request for `count` samples, with labels in the training proportions and noise unique to `name`."""
+        """Return a request for `count` samples, with labels in the training proportions and noise unique to `name`.
+
+        Conditions are held out where samples are scored: a `name` that starts with "test" takes those of test
+        examples, and "search" and "confirm" those of one half each of the validation examples.
+        """
+        key, splits = (self.seed, name, "samples"), self.splits
+        if splits.train.conditions:
+            half = len(splits.validation) // 2
+            held_out = {"test": splits.test, "search": splits.validation[:half], "confirm": splits.validation[half:]}
+            pool = held_out.get(name.split()[0])
+            if pool is None:
+                pool = splits.train[torch.randperm(len(splits.train), generator=keys.make_generator(key)).numpy()]
+            examples = pool[np.arange(count) % len(pool)]
+            return SampleRequest(key, count, sampling, StoredConditions(examples), examples)
         labels = self.splits.train.make_label_sequence(count) if self.conditional else None
-        return SampleRequest((self.seed, name, "samples"), count, sampling, labels)
+        return SampleRequest(key, count, sampling, labels)

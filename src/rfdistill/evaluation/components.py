@@ -23,7 +23,7 @@ def fit_components(groups: list[Tensor], max_count: int, whitening: float = 0.0)
     values, vectors = torch.linalg.eigh(gram_matrix(standardized if is_wide else standardized.T).double())
     numerical_rank = int((values > 1e-5 * values[-1]).sum())
     count = max(1, min(max_count, numerical_rank))
-    values, vectors = values[-count:], vectors[:, -count:]
+    values, vectors = values[-count:].clamp(min=1e-30), vectors[:, -count:]  # constant features have no variance at all
     if is_wide:
         vectors = standardized.T.double() @ vectors / values.sqrt()
     variances = values ** (1 - whitening)
