@@ -1,5 +1,6 @@
 """`rfdistill.improve`: the `improve` command as a Python function, for a network that is already in memory."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,11 +16,11 @@ from rfdistill.commands import improve as command
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
 from rfdistill.correction.continuation import raise_budget
-from rfdistill.data.in_memory import write_images
+from rfdistill.data.in_memory import write_examples
 from rfdistill.errors import UserError, require
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.sampling import Sampling
-from rfdistill.models.call import CallFunction
+from rfdistill.models.call import CallFunction, mark_conditions
 from rfdistill.models.copying import copy_module
 from rfdistill.models.exported import FlowModel, load_model, read_start
 from rfdistill.models.formats import folders, in_memory
@@ -77,19 +78,22 @@ class Improvement:
     start: GaussianStart | None = None
     model: FlowModel | None = None
 
-    def sample(self, n: int, labels: Sequence[int] | None = None, seed: int = 0) -> Tensor:
+    def sample(
+        self, n: int, labels: Sequence[int] | None = None, seed: int = 0, conditions: Mapping[str, Any] | None = None
+    ) -> Tensor:
         """Generate `n` images with the sampling that the network was made for.
 
         Args:
             n: How many images, at least 1.
             labels: Class indices, repeated to length `n`. By default, every class in turn.
             seed: Seeds the noise.
+            conditions: For a network that takes them, a tensor for each, whose rows are repeated to length `n`.
 
         Returns:
-            uint8 images `[n, C, H, W]`, on the CPU.
+            uint8 images `[n, C, H, W]`, or floats if the network makes no images, on the CPU.
 
         Raises:
-            UserError: If the labels do not fit the model, or this result holds no `model`.
+            UserError: If the labels or conditions do not fit the model, or this result holds no `model`.
 
         Example:
             >>> import rfdistill
@@ -99,7 +103,7 @@ class Improvement:
         """
         if self.model is None:
             raise UserError("This result holds no model to sample: use one that rfdistill.improve returned.")
-        return self.model.sample(n, labels=labels, seed=seed)
+        return self.model.sample(n, labels=labels, seed=seed, conditions=conditions)
 
 
 def improve(
@@ -137,10 +141,11 @@ def improve(
     they are worked out from its error on a few real batches.
 
     Args:
-        network: The trained model: a diffusers network, or a module that takes noisy images, times and perhaps
-            labels. It is left as it is.
-        images: Real images like those that it was trained on: a Dataset of images or (image, label), a tensor or
-            array, or the path of a folder or archive. They are split into training, validation and test images.
+        network: The trained model: a diffusers network, or a module that takes noisy samples, times and perhaps
+            labels or conditions. It is left as it is.
+        images: Real images like those that it was trained on: a tensor or array, the path of a folder or archive,
+            or a Dataset of samples, (sample, label), (sample, {"argument": tensor}) or dictionaries. Samples need not
+            be images. They are split into training, validation and test images.
         labels: A class for each image, if `images` has none. With a path for `images`, the path of a table.
         nfe: The number of sampler steps to make the network for. An Euler step without guidance is one network call.
         out: A run directory to keep, with the report. The same call then continues an interrupted run, and with a
@@ -162,8 +167,8 @@ def improve(
         samples: How many images to generate for each final score.
         seed: The seed of the noise and the batches. By default, 0.
         call: The arguments of `network.forward` in order, as ["t", "x", "y", "guidance:1.0"]. Or a function
-            `(module, x, t, condition)` that returns the network's output: `condition` is the labels or None, and `t`
-            the time as `convention` and `time_scale` define it.
+            `(module, x, t, condition)` that returns the network's output: `condition` is the labels, a dictionary of
+            conditions or None, and `t` the time as `convention` and `time_scale` define it.
         convention: "noise_to_data" if the network's time 0 is noise, or "data_to_noise" if it is data.
         time_scale: What a time in [0, 1] is multiplied by before the network sees it, such as 1 or 1000.
         prediction: What the network returns: "velocity", "data", "noise" or "negative_velocity".
@@ -215,7 +220,7 @@ def improve(
         "sampler": sampler,
         "shift": shift,
         "guidance": guidance,
-        "samples": samples,
+        "eval.samples": samples,
         "seed": seed,
         "convention": convention,
         "time_scale": time_scale,
@@ -230,7 +235,7 @@ def improve(
     with TemporaryDirectory() as scratch, console.temporary_logging(), torch.random.fork_rng(devices=[]):
         folder = Path(scratch, "run") if out is None else Path(out).expanduser()
         fixed: dict[str, Any] = {"eval.nfe": nfe, "out": str(folder), "teacher.path": "memory"}
-        data_settings = _prepare_data(images, labels, pixels, Path(scratch))
+        data_settings = _prepare_data(network, images, labels, settings, Path(scratch))
         values = compose_config("improve", ["data=folder", "logger=csv"], fixed, settings | data_settings)
         values["teacher"]["path"] = None  # it was set so that the settings for training a teacher are refused
         call, values["teacher"]["call"] = call or values["teacher"]["call"], None
@@ -241,7 +246,9 @@ def improve(
             (experiment.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more."
         )
         device = _choose_device(network, experiment.trainer.accelerator)
-        teacher = in_memory.copy_as_network(network, call).to_device(device)
+        teacher = in_memory.copy_as_network(network, mark_conditions(call, experiment.data.conditions or ())).to_device(
+            device
+        )
         model = LoadedModel(teacher, {}, LoadedModel.load(None, experiment.teacher, device).vae)
         typed_keys = (*flatten_config(settings), *(f"eval.{key}" for key in settings if key in values["eval"]))
         job = Job("improve", values, folder, typed_keys=typed_keys)
@@ -278,11 +285,15 @@ def _find_improved_weights(folder: Path) -> Path | None:
     return None if name == "teacher" else directory.network_path(name)
 
 
-def _prepare_data(images: Any, labels: Any, pixels: Any, scratch: Path) -> dict[str, str]:
+def _prepare_data(
+    network: nn.Module, images: Any, labels: Any, settings: Mapping[str, Any], scratch: Path
+) -> dict[str, Any]:
     """Return the `data` settings that point to the images, after writing them to `scratch` if they are in memory."""
     if not isinstance(images, str | PathLike):
-        write_images(images, labels, scratch / "images", pixels)
-        return {"data.root": str(scratch / "images")}
+        arguments = list(inspect.signature(network.forward).parameters)[2:]
+        hints = {**settings, **settings.get("data", {})}
+        written = write_examples(images, labels, scratch / "images", arguments, hints)
+        return {f"data.{key}": value for key, value in written.items()}
     if labels is None:
         return {"data.root": str(images)}
     require(isinstance(labels, str | PathLike), "With a path for images, labels is a path too.")

@@ -20,7 +20,7 @@ from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.job import Job
 from rfdistill.settings.commands import DashboardSettings, LinearSettings, ReportSettings, SampleSettings, ScoreSettings
-from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.settings.experiment import ExperimentSettings, names_code
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
     if not upgraded:  # the command that began an old run has to go on working, unused settings and all
         refuse_unused_settings(command, typed_keys, job.config)
     if settings_class is ExperimentSettings:
-        for code in _list_named_code(job.config["teacher"]).values():
+        for _, code in _list_named_code(job.config):
             mark_trusted(code)
     module = import_module(f"rfdistill.commands.{command}")
     if command == "linear":  # each study has settings of its own
@@ -103,11 +103,11 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
     overrides = flatten_config(changes)
-    for key, code in _list_named_code(config.teacher).items():
+    for key, code in _list_named_code(config):
         require(
             overrides.get(key) or is_trusted(code),
             f"{folder} was made from the code {code}, which you have not named on this machine: if you trust it, "
-            f"add {key}={code}",
+            f"add {key}={f'[{code}]' if key == 'eval.features' else code}",
         )
     for key, value in overrides.items():
         require(
@@ -118,6 +118,8 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
     return Job(command, resolve_config(config), folder)
 
 
-def _list_named_code(teacher: Mapping[str, Any]) -> dict[str, str]:
-    """Return the teacher's settings that name code to import, by their dotted keys."""
-    return {f"teacher.{key}": code for key in ("network", "call") if isinstance(code := teacher.get(key), str)}
+def _list_named_code(config: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Return the dotted key and the value of each setting that names code to import."""
+    teacher, features = config["teacher"], config["eval"].get("features") or ()
+    named = [(f"teacher.{key}", code) for key in ("network", "call") if isinstance(code := teacher.get(key), str)]
+    return named + [("eval.features", name) for name in features if names_code(name)]

@@ -14,6 +14,7 @@ from rfdistill.correction.curve import score_teacher_curve
 from rfdistill.correction.early import load_early_checkpoint
 from rfdistill.correction.matched_features import add_matched_features, find_independent_judges
 from rfdistill.correction.sampler_search import SamplerSearch, search_samplers
+from rfdistill.data.space import makes_images
 from rfdistill.errors import require
 from rfdistill.evaluation.copying import measure_copying
 from rfdistill.evaluation.noisy import noisy_name
@@ -176,7 +177,9 @@ def correct_teacher(run: Run, context: SearchContext, corrections: list[str], pr
         left_out=context.left_out,
         rejected=[candidate.name for candidate, result in confirmer.tested if not result.accepted],
     )
-    noisy = [noisy_name(judge) for judge in context.judges] if details.accepted else []
+    noisy = (
+        [noisy_name(judge) for judge in context.judges] if details.accepted and makes_images(run.inputs.space) else []
+    )
     return Outcome(
         methods=methods,
         exported="improved",

@@ -1,12 +1,17 @@
-"""The `sample` command: generate images from an exported model, as PNG files or one array."""
+"""The `sample` command: generate from an exported model, as PNG files or one array."""
 
 import logging
 import sys
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 from tqdm import tqdm
 
+from rfdistill.data.paired.requested import read_conditions
+from rfdistill.data.space import makes_images
 from rfdistill.errors import require
 from rfdistill.models.exported import FlowModel, find_model_folder, load_model
 from rfdistill.report.pictures import encode_png, make_grid
@@ -15,8 +20,8 @@ from rfdistill.runtime import hardware
 from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.settings.commands import SampleSettings
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, file_digest, json_digest, read_versioned
-from rfdistill.storage.samples import NpzWriter, PngWriter
+from rfdistill.storage.formats import FORMAT_VERSION, file_digest, json_digest, read_versioned, weights_digest
+from rfdistill.storage.samples import NpyWriter, NpzWriter, PngWriter
 
 log = logging.getLogger(__name__)
 
@@ -28,23 +33,28 @@ def main(job: Job, settings: SampleSettings) -> None:
     device = "cuda" if should_use_cuda(settings.accelerator, "accelerator") else "cpu"
     model = load_model(settings.model, device, settings.precision, settings.network, settings.args, settings.call)
     model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance, settings.start)
+    conditions = _read_requested_conditions(settings, model)
+    if conditions and "n" not in job.typed_keys:
+        settings = replace(settings, n=len(next(iter(conditions.values()))))
     labels = model.labels(settings.n, settings.labels)
     hardware.tune_process(model.device)
     hardware.log_device(model.device, hardware.choose_dtype(settings.precision, model.device))
 
-    out_is_file = job.out.suffix == ".npz"  # then its folder may hold anything
-    folder, file = (job.out.parent, job.out) if out_is_file else (job.out, job.out / "samples.npz")
-    writer: NpzWriter | PngWriter
-    if out_is_file or settings.format == "npz":
-        writer = NpzWriter(file, settings.n, model.shape, labels)
-    else:
-        writer = PngWriter(folder, encode_png)
-    progress = folder / f".{file.stem}.progress.json"
-    identity = _digest_request(settings, model)
+    writer = _choose_writer(job, settings, model, labels)
+    out_is_file = writer.path == job.out and not isinstance(writer, PngWriter)  # then its folder may hold anything
+    folder, stem = (job.out.parent, job.out.stem) if out_is_file else (job.out, "samples")
+    progress = folder / f".{stem}.progress.json"
+    identity = _digest_request(settings, model, conditions)
     done = _start_or_resume(progress, identity, writer)
 
     batches = model.stream(
-        settings.n, nfe=None, labels=settings.labels, seed=settings.seed, batch_size=settings.batch_size, start=done
+        settings.n,
+        nfe=None,
+        labels=settings.labels,
+        seed=settings.seed,
+        batch_size=settings.batch_size,
+        start=done,
+        conditions=conditions,
     )
     with tqdm(desc="sampling", initial=done, total=settings.n, leave=False, disable=not sys.stderr.isatty()) as bar:
         for batch in batches:
@@ -55,16 +65,52 @@ def main(job: Job, settings: SampleSettings) -> None:
             bar.update(len(batch))
             if bar.disable and tenths_before < 10 * done // settings.n < 10:  # without a bar, a line for each tenth
                 log.info("  %d of %d images", done, settings.n)
-    if settings.grid and not out_is_file:
+    if settings.grid and not out_is_file and isinstance(writer, NpzWriter | PngWriter):
         images = np.stack(writer.read_first(min(settings.n, _GRID_IMAGES)))
         atomic.write_bytes(folder / "grid.png", encode_png(make_grid(images, _GRID_COLUMNS)))
     writer.finish()
     progress.unlink()
     writer.clean_up()
-    log.info("Wrote %d images at %s to %s", settings.n, model.sampling, writer.path)
+    log.info(
+        "Wrote %d %s at %s to %s",
+        settings.n,
+        "images" if makes_images(model.space) else "samples",
+        model.sampling,
+        writer.path,
+    )
 
 
-def _digest_request(settings: SampleSettings, model: FlowModel) -> str:
+def _read_requested_conditions(settings: SampleSettings, model: FlowModel) -> Mapping[str, Tensor] | None:
+    """Return the conditions in the file that the settings name, checked against the model, or None if it takes none."""
+    if model.conditioning is None:
+        require(settings.conditions is None, "This model takes no conditions: leave conditions unset.")
+        return None
+    shapes = model.conditioning.shapes
+    require(
+        settings.conditions, f"This model needs {', '.join(shapes)}: add conditions=FILE, with an array of each name."
+    )
+    path = Path(str(settings.conditions)).expanduser()
+    return model.conditioning.check(read_conditions(path, shapes), str(path)).tensors
+
+
+def _choose_writer(
+    job: Job, settings: SampleSettings, model: FlowModel, labels: Tensor | None
+) -> NpyWriter | PngWriter:
+    """Return the writer for what the model makes, and for the format that the settings or `out`'s suffix ask for."""
+    out = job.out
+    if not makes_images(model.space):
+        require(
+            out.suffix != ".npz" and not {"format", "grid"} & set(job.typed_keys),
+            "This model makes no images, so it writes samples.npy: unset format and grid, and set out to a folder or a "
+            ".npy file.",
+        )
+        return NpyWriter(out if out.suffix == ".npy" else out / "samples.npy", settings.n, model.shape)
+    if out.suffix == ".npz" or settings.format == "npz":
+        return NpzWriter(out if out.suffix == ".npz" else out / "samples.npz", settings.n, model.shape, labels)
+    return PngWriter(out, encode_png)
+
+
+def _digest_request(settings: SampleSettings, model: FlowModel, conditions: Mapping[str, Tensor] | None) -> str:
     """Return a hash of all that decides the images: the model's files and the sampling settings."""
     files = sorted(path for path in find_model_folder(settings.model).rglob("*") if path.is_file())
     options = [
@@ -74,11 +120,12 @@ def _digest_request(settings: SampleSettings, model: FlowModel) -> str:
         settings.format,
         settings.precision,
         model.sampling.digest_fields(),
+        *([weights_digest(conditions)] if conditions else []),
     ]
     return json_digest([options, [file_digest(path) for path in files]])
 
 
-def _start_or_resume(progress: Path, identity: str, writer: NpzWriter | PngWriter) -> int:
+def _start_or_resume(progress: Path, identity: str, writer: NpyWriter | PngWriter) -> int:
     """Return how many images an interrupted command has written, or create the `progress` file and return 0.
 
     Raise `UserError` if the output holds finished samples, or unfinished ones of another `identity`.

@@ -21,7 +21,7 @@ from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, SamplePr
 from rfdistill.results.rows import STATISTICS, Floor, SampleRow
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs import directory, protocol
-from rfdistill.runs.inputs import build_pixel_evaluator, resolve_feature_names
+from rfdistill.runs.inputs import build_pixel_evaluator, load_extractors, resolve_feature_names
 from rfdistill.runs.job import Job
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runtime import hardware
@@ -67,12 +67,11 @@ def _score_against_images(job: Job, settings: ScoreSettings, options: extractors
     """Write the samples' FD, KID, precision and recall against the real images of `settings.data`, and the floors."""
     cache, device = Cache(Path(settings.cache)), options.device
     splits = load_splits(settings.data, cache)
+    require(splits.train.holds_images, "score reads images, and the data holds none: use evaluate on a run.")
     channels, *size = splits.train.shape
     samples, notes = _read_samples(settings, replace(settings.data, channels=channels, image_size=size))
     features = resolve_feature_names(settings, splits)
-    pretrained = {
-        name: extractors.load_pretrained_extractor(name, options) for name in features if name != "classifier"
-    }
+    pretrained = load_extractors(features, splits, options)
 
     eval_settings = {
         key: value for key, value in asdict(settings.eval).items() if key in ("against", "reference", "kid_subsets")

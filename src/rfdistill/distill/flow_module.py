@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
+from rfdistill.data.in_memory import unpack_item
 from rfdistill.errors import UserError, require
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition, as_condition
 from rfdistill.flow.fields import VelocityField, WeightedSum, mix_weights
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.formats.in_memory import as_network
@@ -26,8 +28,12 @@ class FlowModule(TrainingModule):
     - With one, v = `scale`·teacher, and the network is fitted to the mixed target (1 − ξ)·u + ξ·v (Eq. 9). The default
       ξ = 1 is pure distillation (Eq. 8), whose student is v_pd = `student_scale`·`field`.
 
-    A batch is float images in [−1, 1], or (images, labels). The loss is logged as `train/loss`. To choose the best
+    A batch is float samples of any shape, such as images in [−1, 1], or (samples, labels), or (samples, {"argument":
+    tensor}), whose conditions reach the network by keyword. The loss is logged as `train/loss`. To choose the best
     mixture of teacher and student, give the trainer an `XiSearch`.
+
+    A checkpoint holds the weights and the other arguments, but no code: load it with
+    `FlowModule.load_from_checkpoint(path, network=…)`, and `teacher=…` if it had one.
 
     Args:
         network: The module to train, in place. `network(x, t, labels)` or `network(x, t)` returns the velocity
@@ -98,6 +104,12 @@ class FlowModule(TrainingModule):
             teacher = as_network(teacher).clone().freeze()
         recipe = TrainingRecipe(steps=steps, lr=lr, warmup=warmup, decay=decay, ema=ema, optimizer=optimizer)
         super().__init__(as_network(network), recipe, key, from_scratch=from_scratch)
+        # The resolved seed, so that a loaded module goes on with the same noise.
+        self.save_hyperparameters(
+            {"scale": scale, "xi": xi, "student_scale": student_scale, "seed": seed, "afresh": from_scratch}
+            | recipe.as_kwargs()
+        )
+        self._lacks_teacher = False
         # In a dict, so that torch does not register the teacher as a submodule.
         self._teachers: dict[str, VelocityField] = {} if teacher is None else {"teacher": teacher}
         self.scale, self.xi = scale, xi
@@ -137,8 +149,8 @@ class FlowModule(TrainingModule):
         """Return the flow matching loss of a batch (the paper's Eq. 2), or with a teacher that of Eq. 9's targets.
 
         Args:
-            batch: Float images `[B, ...]` in [−1, 1], or (images, labels), for which noise and times are drawn. An
-                `Interpolant`, which holds them already, is used as it is.
+            batch: Float samples `[B, ...]`, alone or with their labels or conditions, for which noise and times are
+                drawn. An `Interpolant`, which holds them already, is used as it is.
 
         Returns:
             The mean squared error per element, as a scalar. Under a trainer it is also logged as `train/loss`.
@@ -146,6 +158,7 @@ class FlowModule(TrainingModule):
         Raises:
             UserError: If the images are not a floating-point tensor.
         """
+        require(not self._lacks_teacher, "This checkpoint is of a student: to train on, load it with teacher=….")
         if not isinstance(batch, Interpolant):
             images, labels = unpack_batch(batch)
             t = torch.rand(len(images), device=images.device)
@@ -162,6 +175,16 @@ class FlowModule(TrainingModule):
             self.log("train/loss", loss, batch_size=len(output))
         return loss
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the step count to Lightning's checkpoint, and whether there was a teacher."""
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["has_teacher"] = bool(self._teachers)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore the step count, and note if the teacher that it was trained with is missing."""
+        super().on_load_checkpoint(checkpoint)
+        self._lacks_teacher = checkpoint.get("has_teacher", False) and not self._teachers
+
     def validation_step(self, batch: Any, index: int) -> None:
         """Do nothing: `XiSearch` does the work, but Lightning runs no validation loop without this hook."""
 
@@ -174,12 +197,12 @@ class FlowModule(TrainingModule):
         return self
 
 
-def unpack_batch(batch: Any) -> tuple[Tensor, Tensor | None]:
-    """Return the images of a data loader's batch, and its labels or None. Raise `UserError` for non-float images."""
-    if isinstance(batch, list | tuple):
-        images, labels = batch[0], batch[1] if len(batch) > 1 else None
-    else:
-        images, labels = batch, None
+def unpack_batch(batch: Any) -> tuple[Tensor, Condition]:
+    """Return the samples of a data loader's batch, and its labels, its conditions or None.
+
+    Raise `UserError` if the samples are no floats.
+    """
+    images, labels = unpack_item(batch)
     if not (isinstance(images, Tensor) and images.is_floating_point()):
         raise UserError("A batch must be float images in [−1, 1], or (images, labels): convert with x / 127.5 - 1.")
-    return images, labels
+    return images, as_condition(labels)

@@ -11,6 +11,7 @@ from torch.utils.data import DistributedSampler
 from rfdistill.distill.flow_module import FlowModule, unpack_batch
 from rfdistill.errors import UserError, require
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Condition
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.path import Interpolant
 from rfdistill.mixing.moments import RiskCurve, RiskMoments
@@ -146,7 +147,7 @@ class XiSearch(Callback):
         values |= {"risk_teacher": curve.R, "risk_pd": curve.at(1)}
         pl_module.log_dict({f"val/{name}": value for name, value in values.items()}, sync_dist=True)
 
-    def _interpolate(self, trainer: Trainer, images: Tensor, labels: Tensor | None) -> Interpolant:
+    def _interpolate(self, trainer: Trainer, images: Tensor, labels: Condition) -> Interpolant:
         """Return `draws` points between noise and each of the validation `images`, at stratified times (Eq. 1).
 
         Noise and times are keyed by an image's index in the data set, so that any number of ranks sees the same points.

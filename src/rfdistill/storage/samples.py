@@ -1,4 +1,4 @@
-"""The writers of the `sample` command. They take uint8 images `[N, C, H, W]` a batch at a time, and can resume."""
+"""The writers of the `sample` command. They take uint8 images or floats a batch at a time, and can resume."""
 
 import os
 import shutil
@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO, ClassVar
 
 import numpy as np
 from numpy.lib import format as npy
@@ -53,45 +54,85 @@ class PngWriter:
 
 
 @dataclass(frozen=True)
-class NpzWriter:
-    """Writes `count` samples of `shape` into one `.npz` file, in the layout that ADM's evaluator reads.
+class NpyWriter:
+    """Writes `count` samples of `shape` that are no images into one `.npy` file of float32.
 
-    `arr_0` is uint8 `[N, H, W, 3]`, for gray images too, and `arr_1` has the labels, if there are any. Until `finish`,
-    the pixels collect in a hidden buffer file, so that memory stays small and an interrupted command can resume.
+    Until `finish`, they collect in a hidden buffer file, so that memory stays small and an interrupted command can
+    resume.
     """
 
     path: Path
     count: int
     shape: tuple[int, ...]
-    labels: Tensor | None
+    dtype: ClassVar[str] = "<f4"
 
     @property
     def has_samples(self) -> bool:
-        """Return whether the finished `.npz` file already exists."""
+        """Return whether the finished file already exists."""
         return self.path.exists()
 
     @property
     def _buffer_path(self) -> Path:
-        """Return the path of the hidden file that collects the raw pixels until `finish`."""
+        """Return the path of the hidden file that collects the raw values until `finish`."""
         return self.path.with_name(f".{self.path.stem}.rows")
+
+    @property
+    def _stored_shape(self) -> tuple[int, ...]:
+        """Return the shape in which one sample is stored."""
+        return self.shape
+
+    @property
+    def _row_bytes(self) -> int:
+        return int(np.prod(self._stored_shape)) * np.dtype(self.dtype).itemsize
+
+    def count_written(self, claimed: int) -> int:
+        """Return how many whole samples the buffer file holds, at most `claimed`, which is where to resume."""
+        size = self._buffer_path.stat().st_size if self._buffer_path.exists() else 0
+        return min(claimed, size // self._row_bytes)
+
+    def add(self, start: int, samples: np.ndarray) -> None:
+        """Write a batch into the buffer file as samples number `start` and up, and flush it to disk."""
+        with self._buffer_path.open("ab") as file:
+            file.truncate(start * self._row_bytes)  # drops a batch that was written but never counted
+            file.write(samples.astype(self.dtype).tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+
+    def finish(self) -> None:
+        """Write the `.npy` file atomically, from the buffer file."""
+        with atomic.open_file(self.path) as output:
+            self._write_array(output)
+
+    def _write_array(self, output: IO[bytes]) -> None:
+        """Write the buffer file's samples to `output`, as a NumPy array."""
+        header = {"descr": self.dtype, "fortran_order": False, "shape": (self.count, *self._stored_shape)}
+        npy.write_array_header_1_0(output, header)
+        with self._buffer_path.open("rb") as rows:
+            shutil.copyfileobj(rows, output)
+
+    def clean_up(self) -> None:
+        """Delete the buffer file, once `finish` has written the samples."""
+        self._buffer_path.unlink()
+
+
+@dataclass(frozen=True)
+class NpzWriter(NpyWriter):
+    """Writes `count` images of `shape` into one `.npz` file, in the layout that ADM's evaluator reads.
+
+    `arr_0` is uint8 `[N, H, W, 3]`, for gray images too, and `arr_1` has the labels, if there are any.
+    """
+
+    labels: Tensor | None
+    dtype: ClassVar[str] = "|u1"
 
     @property
     def _stored_shape(self) -> tuple[int, ...]:
         """Return the shape `(H, W, 3)` in which one image is stored."""
         return *self.shape[1:], 3
 
-    def count_written(self, claimed: int) -> int:
-        """Return how many whole images the buffer file holds, at most `claimed`, which is where to resume."""
-        size = self._buffer_path.stat().st_size if self._buffer_path.exists() else 0
-        return min(claimed, size // int(np.prod(self._stored_shape)))
-
-    def add(self, start: int, images: np.ndarray) -> None:
-        """Write a batch into the buffer file as images number `start` and up, and flush it to disk."""
-        with self._buffer_path.open("ab") as file:
-            file.truncate(start * int(np.prod(self._stored_shape)))  # drops a batch that was written but never counted
-            file.write(np.broadcast_to(images.transpose(0, 2, 3, 1), (len(images), *self._stored_shape)).tobytes())
-            file.flush()
-            os.fsync(file.fileno())
+    def add(self, start: int, samples: np.ndarray) -> None:
+        """Write a batch of images into the buffer file, as numbers `start` and up."""
+        super().add(start, np.broadcast_to(samples.transpose(0, 2, 3, 1), (len(samples), *self._stored_shape)))
 
     def read_first(self, count: int) -> list[np.ndarray]:
         """Read back the first `count` images from the buffer file, each `[3, H, W]`."""
@@ -101,14 +142,8 @@ class NpzWriter:
     def finish(self) -> None:
         """Write the `.npz` file atomically, from the buffer file and the labels."""
         with atomic.open_file(self.path) as output, zipfile.ZipFile(output, "w") as archive:
-            with archive.open("arr_0.npy", "w", force_zip64=True) as array, self._buffer_path.open("rb") as pixels:
-                header = {"descr": "|u1", "fortran_order": False, "shape": (self.count, *self._stored_shape)}
-                npy.write_array_header_1_0(array, header)
-                shutil.copyfileobj(pixels, array)
+            with archive.open("arr_0.npy", "w", force_zip64=True) as array:
+                self._write_array(array)
             if self.labels is not None:
                 with archive.open("arr_1.npy", "w") as array:
                     npy.write_array(array, self.labels.numpy())
-
-    def clean_up(self) -> None:
-        """Delete the buffer file, once `finish` has written the `.npz` file."""
-        self._buffer_path.unlink()
