@@ -20,7 +20,7 @@ _MIN_ERROR = 1e-4  # as a share of the variance: nothing is gained below it
 
 @dataclass(frozen=True, eq=False)
 class Consistency:
-    """A linear map from a sample to the values `columns` of its conditions, each over its deviation `scale`.
+    """A linear map from a sample to the values `columns` of its conditions, each over its `scale`.
 
     `error` is the mean squared error that it makes on real examples.
     """
@@ -43,12 +43,13 @@ def fit_consistency(examples: ImageSet) -> dict[str, Tensor]:
     batches = [examples[start : start + 64] for start in range(0, len(examples), 64)]
     points = torch.cat([_flatten_points(batch.read_points()[0]) for batch in batches]).double()
     targets = torch.cat([shrink_conditions(batch.read_conditions()) for batch in batches]).double()
-    scale, cut = targets.std(0), 3 * len(points) // 4
-    targets = targets / scale.clamp(min=1e-12)
+    variances, cut = targets.var(0), 3 * len(points) // 4
+    scale = (variances + variances.median() + 1e-12).sqrt()  # a value that hardly varies must not count the most
+    targets = targets / scale
     ridge = _RIDGE * cut * points.var(0).mean() * torch.eye(points.shape[1])
     weights = torch.linalg.solve(points[:cut].T @ points[:cut] + ridge, points[:cut].T @ targets[:cut])
     errors = (points[cut:] @ weights - targets[cut:]).square().mean(0)
-    (columns,) = torch.where((errors < _MAX_UNEXPLAINED) & (scale > 1e-6))
+    (columns,) = torch.where(errors < _MAX_UNEXPLAINED * variances / scale**2)
     if not len(columns):
         return {}
     fitted = {"weights": weights[:, columns], "scale": scale[columns], "error": errors[columns].mean() + _MIN_ERROR}

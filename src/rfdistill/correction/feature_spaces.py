@@ -16,7 +16,7 @@ from rfdistill.evaluation.joint_features import JointFeatures
 from rfdistill.flow.conditions import Condition, Conditions
 from rfdistill.storage.formats import json_digest
 
-# Against all spaces together. With these, the examples' models kept their fit on validation data.
+# Against all spaces together. With these, the models in examples/ keep to their conditions.
 _READOUT_WEIGHT, _CONSISTENCY_WEIGHT = 1.2, 0.15
 
 
@@ -44,8 +44,8 @@ class FeatureSpaces:
         loss = x.new_zeros(())
         if self.readout:
             loss = loss + _READOUT_WEIGHT * self.readout.compute_loss(*self.pair_for_readout(x, spaces, conditions))
-        if self.consistency:
-            loss = loss + _CONSISTENCY_WEIGHT * self.consistency.compute_loss(x, conditions)
+        if self.consistency and self.joint:
+            loss = loss + _CONSISTENCY_WEIGHT * self.consistency.compute_loss(self.joint.space.clamp(x), conditions)
         return sum(self.weights) * loss
 
     def pair_for_readout(self, x: Tensor, spaces: list[Tensor], conditions: Conditions) -> tuple[Tensor, Tensor]:
