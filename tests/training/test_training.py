@@ -115,16 +115,16 @@ def test_a_damaged_checkpoint_is_set_aside_and_training_resumes_from_the_previou
 
 def test_a_read_error_is_retried_and_never_taken_for_a_damaged_checkpoint(stream, tmp_path, monkeypatch):
     TRAINER.fit("teacher", make_flow_module(build_tiny_unet()), stream, tmp_path / "a.ckpt")
-    before, read_bytes, faults = read_all_files(tmp_path), Path.read_bytes, [2]
+    before, open_file, faults = read_all_files(tmp_path), Path.open, [2]
 
-    def flaky_read_bytes(path):
+    def flaky_open(path, *arguments, **options):
         faults[0] -= 1
         if faults[0] >= 0:
             raise OSError(errno.ESTALE, "Stale file handle")
-        return read_bytes(path)
+        return open_file(path, *arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "read_bytes", flaky_read_bytes)
+        patch.setattr(Path, "open", flaky_open)
         patch.setattr(formats, "_RETRY_PAUSES", (0, 0))
         checkpoints.resume_from_checkpoint(module := make_flow_module(build_tiny_unet()), tmp_path / "a.ckpt")
         faults[0] = 9

@@ -3,13 +3,13 @@
 Temporary names are fixed, so a killed writer's leftovers are replaced and never pile up.
 """
 
-import io
 import itertools
 import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -61,11 +61,32 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_tensors(path: Path, value: Any, previous: Path | None = None) -> None:
-    """Write a value atomically with `torch.save`. With `previous`, the file it replaces is kept under that name."""
-    # Through memory, because torch turns a full disk into an error that names no cause.
-    buffer = io.BytesIO()
-    torch.save(value, buffer)
-    write_bytes(path, buffer.getbuffer(), previous)
+    """Stream a value atomically with `torch.save`. With `previous`, the file it replaces is kept under that name."""
+    with open_file(path, previous) as file:
+        stream = _ErrorKeepingStream(file)
+        torch.save(value, stream)  # type: ignore[arg-type]
+        if stream.error:
+            raise stream.error
+
+
+@dataclass
+class _ErrorKeepingStream:
+    """Writes to `file` and keeps the first `OSError`, which torch would turn into an error that names no cause."""
+
+    file: IO[bytes]
+    error: OSError | None = None
+
+    def write(self, content: memoryview) -> int:
+        """Write `content`, unless an earlier write has failed, and return its length."""
+        if self.error is None:
+            try:
+                self.file.write(content)
+            except OSError as error:
+                self.error = error
+        return len(content)
+
+    def flush(self) -> None:
+        """Do nothing: the file is flushed before it is renamed."""
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Saving a training stage's checkpoint on a timer and on a signal, and resuming from it or from the one before."""
 
-import io
 import logging
 import pickle
 import time
@@ -15,7 +14,7 @@ from rfdistill.compat.v1_checkpoints import upgrade_checkpoint
 from rfdistill.errors import require, summarize_error
 from rfdistill.runtime import ranks, signals
 from rfdistill.storage import atomic
-from rfdistill.storage.formats import FORMAT_VERSION, check_version, with_retries
+from rfdistill.storage.formats import FORMAT_VERSION, check_version, file_digest, with_retries
 from rfdistill.training.module import TrainingModule
 from rfdistill.training.steps import StepCallback
 
@@ -52,27 +51,32 @@ def resume_from_checkpoint(module: TrainingModule, path: Path) -> None:
     With neither, do nothing. Training is a function of its random key, so an older checkpoint costs only time.
     """
     for file in (path, previous_path(path)):
-        if (snapshot := ranks.run_on_rank_zero(partial(_read_checkpoint, file))) is not None:
-            module.restore(upgrade_checkpoint(snapshot))
+        if ranks.run_on_rank_zero(partial(_check_checkpoint, file)):
+            module.restore(upgrade_checkpoint(with_retries(partial(_map_checkpoint, file))))
             log.info("Continuing from step %d of %s", module.step, file)
             return
 
 
-def _read_checkpoint(path: Path) -> dict[str, Any] | None:
-    """Load a checkpoint, or return None if it is missing or damaged. A damaged file is renamed and kept."""
-    # Read the bytes first, so that a disk error is not mistaken for a damaged file.
+def _map_checkpoint(path: Path) -> dict[str, Any]:
+    """Return a checkpoint whose tensors are mapped from the file, so that resuming holds no second copy of them."""
+    return torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+
+
+def _check_checkpoint(path: Path) -> bool:
+    """Say whether there is a whole checkpoint at `path`. A damaged file is renamed and kept."""
+    # Read it through first, so that a disk error is not mistaken for a damaged file.
     try:
-        content = with_retries(path.read_bytes)
+        with_retries(partial(file_digest, path))
     except FileNotFoundError:
-        return None
+        return False
     try:
-        snapshot = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+        snapshot = _map_checkpoint(path)
     except (RuntimeError, EOFError, OSError, ValueError, LookupError, pickle.UnpicklingError) as error:
         kept_at = atomic.move_aside(path)
         log.warning("%s is damaged (%s), and is kept as %s.", path, summarize_error(error), kept_at.name)
-        return None
+        return False
     check_version(snapshot, path)
-    return snapshot
+    return True
 
 
 class CheckpointCallback(StepCallback):

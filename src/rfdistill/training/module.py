@@ -61,6 +61,7 @@ class TrainingModule(LightningModule, ABC):
             _load_optimizer_state(self._optimizer, self._restored["optimizer"])
         if scaler := self._restored.get("scaler"):
             self.trainer.precision_plugin.load_state_dict(scaler)
+        self._restored = {}  # which releases the checkpoint's file
         return self._optimizer
 
     def training_step(self, batch: Any, index: int) -> Tensor:
@@ -118,3 +119,5 @@ def _load_optimizer_state(optimizer: torch.optim.Optimizer, state: dict[str, Any
             # A fused optimiser needs its state in the weights' memory layout, which depends on the device.
             if name != "step" and isinstance(value, Tensor):
                 weight_state[name] = torch.empty_like(weight).copy_(value)
+            elif isinstance(value, Tensor):
+                weight_state[name] = value.clone()  # it may be mapped from a file
