@@ -25,6 +25,8 @@ from rfdistill.runtime.hardware import full_precision
 
 _TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
 _MAX_CHANNELS = 1024  # roughly, from layers spread over the network's depth
+_MIN_LAYERS = 4  # a network with too many channels for that many gives every n-th channel of `_WIDE_LAYERS`
+_WIDE_LAYERS = 8
 _THUMBNAIL_SIZE = 8
 _MAX_COMPONENTS = 256
 # FD weighs a direction by its variance, so that texture hardly counts; whitened fully, noise counts most.
@@ -35,16 +37,23 @@ _WHITENING = 0.5
 class LayerStatistics:
     """Maps images to a vector of statistics of the activations in some `layers` of the frozen `network`.
 
-    They are each channel's mean, standard deviation and roughness, and the image's thumbnail and roughness.
+    They are each channel's mean, standard deviation and roughness, and the image's thumbnail and roughness. Of a
+    layer with more than `max_channels`, evenly spaced ones are taken.
     """
 
     network: Network
     space: Space
     layers: list[str]
+    max_channels: int | None = None
 
     @classmethod
-    def from_teacher(cls, teacher: Network, space: Space, shape: tuple[int, ...]) -> "LayerStatistics":
-        """Choose convolutions and linear layers that see the image, evenly spread over the `teacher`'s depth."""
+    def from_teacher(
+        cls, teacher: Network, space: Space, shape: tuple[int, ...], spread: bool = True
+    ) -> "LayerStatistics":
+        """Choose convolutions and linear layers that see the image, evenly spread over the `teacher`'s depth.
+
+        Without `spread`, a wide network gives only its first layers, as runs of format version 3 need it.
+        """
         network = teacher.in_float32()
         all_layers = [
             name
@@ -57,7 +66,16 @@ class LayerStatistics:
         # Only outputs that depend on the image have a gradient. The others hold the time or the label.
         widths = {name: output.shape[1] for name, output in outputs.items() if output.requires_grad}
         stride = math.ceil(sum(widths.values()) / _MAX_CHANNELS)
-        return cls(with_input_gradients(network, shape), space, list(widths)[:: max(1, stride)])
+        names, network = list(widths), with_input_gradients(network, shape)
+        if not spread or len(names[:: max(1, stride)]) >= min(_MIN_LAYERS, len(names)):
+            return cls(network, space, names[:: max(1, stride)])
+        spaced = dict.fromkeys(names[(2 * part + 1) * len(names) // (2 * _WIDE_LAYERS)] for part in range(_WIDE_LAYERS))
+        return cls(network, space, list(spaced), _MAX_CHANNELS // len(spaced))
+
+    def describe_layers(self) -> str:
+        """Name the layers for the terminal: all of a few, or else their number, the first and the last."""
+        names = self.layers
+        return ", ".join(names) if len(names) <= _WIDE_LAYERS else f"{len(names)} layers, {names[0]} to {names[-1]}"
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return all statistics of the images `x`, as `[B, D]`."""
@@ -89,12 +107,16 @@ class LayerStatistics:
             """Keep a layer's output, channels first, if it has one row for each image. This is a forward hook."""
             if len(output) == len(x):
                 channels_first = output if is_convolution else output.reshape(len(x), -1, output.shape[-1]).mT
+                channels_first = channels_first[
+                    :, :: math.ceil(channels_first.shape[1] / (self.max_channels or math.inf)) or 1
+                ]
                 outputs[name] = channels_first.float().clone()  # a copy, since some networks go on in place
 
         # One condition for every image, or the features would give the conditions away.
         labels = self.network.make_stand_in(x)
         labels = drop_condition(labels) if self.network.has_null_class else labels
-        with ExitStack() as hooks, full_precision():
+        # A block that its owner has compiled would skip the hooks.
+        with ExitStack() as hooks, full_precision(), torch.compiler.set_stance("force_eager"):
             for name in self.layers:
                 layer = self.network.module.get_submodule(name)
                 is_convolution = cast(Tensor, layer.weight).ndim > 2

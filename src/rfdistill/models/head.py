@@ -57,6 +57,7 @@ class LinearHead:
 
 
 @torch.no_grad()
+@torch.compiler.set_stance("force_eager")  # a block that its owner has compiled would skip the hooks
 def find_head(network: Network, shape: tuple[int, ...]) -> LinearHead | None:
     """Find the last linear layer or convolution of `network`, by running it on an input of `shape`.
 
