@@ -47,6 +47,7 @@ class ImageSet:
     mirrored: np.ndarray | None = None
     conditions: Mapping[str, np.ndarray] = field(default_factory=dict)
     condition_rows: np.ndarray | None = None
+    latents: np.ndarray | None = None  # that the user has encoded, with a row for each row of `pixels`
 
     @classmethod
     def from_arrays(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "ImageSet":
@@ -114,6 +115,8 @@ class ImageSet:
             hasher.update(batch.numpy().tobytes())
         if self.labels is not None:
             hasher.update(self.labels[self.rows].astype("<i8").tobytes())
+        if self.latents is not None:
+            hasher.update(ImageSet(self.latents, None, self.rows).digest.encode())
         for name, array in sorted(self.conditions.items()):
             hasher.update(f"{name}{ImageSet(array, None, self._rows_of_conditions).digest}".encode())
         return hasher.hexdigest()[:16]

@@ -31,6 +31,7 @@ class DataSettings:
     samples: str | None = None
     conditions: Any = None
     kind: str | None = None
+    latents: str | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -56,10 +57,10 @@ class DataSettings:
             "as in data.conditions={low_res:small}.",
         )
         require(
-            not (self.flips and self.conditions),
-            "data.flips would mirror the samples and not their conditions: set data.flips=false.",
+            not (self.flips and (self.conditions or self.latents)),
+            "data.flips would mirror the samples and not their conditions or latents: set data.flips=false.",
         )
-        for key in ("labels", "label_column", "bits", "range", "samples", "conditions", "kind"):
+        for key in ("labels", "label_column", "bits", "range", "samples", "conditions", "kind", "latents"):
             require(
                 self.name == "folder" or getattr(self, key) is None,
                 f"data.{key} has no effect on data={self.name}: add data=folder to use your own images.",
@@ -68,7 +69,7 @@ class DataSettings:
     @property
     def names_arrays(self) -> bool:
         """Whether the settings say which part of the data is what, so that it need not be images and labels."""
-        return bool(self.samples or self.conditions or self.kind)
+        return bool(self.samples or self.conditions or self.kind or self.latents)
 
 
 def check_depth(key_prefix: str, bits: int | None, value_range: list[float] | None) -> None:

@@ -22,6 +22,7 @@ from rfdistill.runtime import ranks
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
 
+_LATENTS = "data_latents"
 _SPLIT_COLUMNS = ("split", "set", "subset")
 
 _Found = tuple[Column, dict[str, Column], LabelAssignment]  # the samples, the conditions, and the classes and splits
@@ -31,11 +32,16 @@ def read_paired_splits(settings: DataSettings, cache: Cache) -> Splits:
     """Read the samples at `settings.root` with their conditions and any labels, and divide them into splits."""
     if settings.root is None:
         raise UserError("data=folder needs its data: set data.root=PATH.")
-    root, names = Path(settings.root).expanduser(), (settings.conditions or {}).values() or [settings.samples]
+    root = Path(settings.root).expanduser()
+    if settings.latents:  # they are paired with the images just as a condition is
+        settings = replace(settings, conditions={**(settings.conditions or {}), _LATENTS: settings.latents})
+    names = (settings.conditions or {}).values() or [settings.samples]
     read = _read_folders if any(name and folders.is_folder_name(root, name) for name in names) else _read_arrays
     samples, conditions, assignment = ranks.run_on_rank_zero(partial(read, root, settings, cache))
     opened = {argument: column.open() for argument, column in conditions.items()}
-    examples = replace(ImageSet.from_arrays(samples.open(), labels=None), conditions=opened)
+    examples = replace(
+        ImageSet.from_arrays(samples.open(), labels=None), conditions=opened, latents=opened.pop(_LATENTS, None)
+    )
     hashes = [
         ":".join(hashlib.sha256(row.tobytes()).hexdigest()[:32] for row in rows)
         for rows in zip(examples.pixels, *opened.values(), strict=True)

@@ -15,12 +15,13 @@ from rfdistill.flow import keys
 from rfdistill.flow.conditions import Condition
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.convention import NO_LABELS, Convention, format_override
-from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, make_space
+from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower
 
 log = logging.getLogger(__name__)
 
 _MARGIN = 0.02  # of the risk
 _TIMES = 0.0, 0.5  # a label matters while the image is mostly noise
+_MEAN_IMAGES = 4096  # from which the means of many classes are estimated
 _MANY_CLASSES, _MATRIX_IMAGES = 32, 2400
 
 
@@ -194,9 +195,7 @@ def _risk_matrix(meter: RiskMeter, train: ImageSet, convention: Convention, clas
 
 def _risk_matrix_at_noise(meter: RiskMeter, train: ImageSet, convention: Convention, classes: int) -> Tensor:
     """Return the cost `[class, label]` at t = 0, where one call for each label serves all classes."""
-    space, per_class = make_space(convention, meter.vae), 32
-    chosen = train.match_labels(torch.arange(classes).repeat_interleave(per_class))
-    means = torch.stack([space.encode(pixels).mean(0) for pixels in chosen.iter_batches(per_class)])
+    means = meter.measure_class_means(train, convention, classes, per_class=min(32, max(2, _MEAN_IMAGES // classes)))
     x0 = keys.draw_noise(("labels",), range(1), means.shape[1:]).expand_as(means)
     batch = Interpolant(x0, torch.zeros(classes), x0, torch.from_numpy(np.arange(classes)))
     return torch.cdist(means.flatten(1), (x0 + meter.predict_velocity(convention, batch)).flatten(1)).square()

@@ -111,6 +111,17 @@ class RiskMeter:
             self._points[key] = make_space(convention, self.vae).encode(self.images.read()[0])
         return self._points[key]
 
+    def measure_class_means(self, train: ImageSet, convention: Convention, classes: int, per_class: int) -> Tensor:
+        """Return the mean point of `per_class` images of each class in `train`. They are encoded only once."""
+        key = convention.pixels, convention.latent_scale, "class means"
+        if key not in self._points:
+            space, chosen = (
+                make_space(convention, self.vae),
+                train.match_labels(torch.arange(classes).repeat_interleave(per_class)),
+            )
+            self._points[key] = torch.stack([space.encode(pixels).mean(0) for pixels in chosen.iter_batches(per_class)])
+        return self._points[key]
+
     def make_batch(self, convention: Convention, t: Tensor, labels: Condition) -> Interpolant:
         """Return interpolants of the first `len(t)` images at the times `t`, with fixed noise."""
         x1 = self.encode_images(convention)[: len(t)]

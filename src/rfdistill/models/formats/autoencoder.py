@@ -1,12 +1,12 @@
 """A diffusers `AutoencoderKL` as the space in which a latent model's flow runs."""
 
-import logging
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from diffusers import AutoencoderKL
 from torch import Tensor
@@ -17,14 +17,10 @@ from rfdistill.errors import require
 from rfdistill.flow import keys
 from rfdistill.models.formats import hub, pipelines
 from rfdistill.models.formats.diffusers_folder import DiffusersAdapter, load_strictly, read_config
-from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import full_precision
-from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import weights_digest
 
-log = logging.getLogger(__name__)
-
-_BATCH_SIZE = 32
+_MAX_IMAGES, _MAX_PIXELS = 32, 2**18  # in one call of the VAE, whose activations are as large as the images
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,18 +73,26 @@ class Autoencoder:
         An image's noise is seeded by its index, counted from `first_index`, so it does not depend on the batching.
         """
         with full_precision():
-            batches = (self.pixels.encode(batch.to(self.model.device)) for batch in pixels.split(_BATCH_SIZE))
+            batches = (
+                self.pixels.encode(batch.to(self.model.device))
+                for batch in pixels.split(_choose_batch_size(pixels.shape[2:]))
+            )
             posteriors = [self.model.encode(batch).latent_dist for batch in batches]
         mean = torch.cat([posterior.mean.cpu() for posterior in posteriors])
         std = torch.cat([posterior.std.cpu() for posterior in posteriors])
         z = mean + std * keys.draw_noise(("latents",), range(first_index, first_index + len(mean)), mean.shape[1:])
+        return self.rescale(z)
+
+    def rescale(self, z: Tensor) -> Tensor:
+        """Convert the latents that the VAE's encoder gives to the flow's scaled ones."""
         latent_mean, latent_std = self._get_latent_normalization(z)
         return (z - latent_mean) / latent_std * self.scale
 
     def decode(self, x: Tensor) -> Tensor:
         """Decode scaled latents to images in about [−1, 1]. The weights are frozen, so only `x` takes gradients."""
+        size = _choose_batch_size(self.image_shape_for(list(x.shape[2:]))[1] or ())
         with full_precision():
-            images = [self.model.decode(z).sample for z in self.unscale(x).split(_BATCH_SIZE)]
+            images = [self.model.decode(z).sample for z in self.unscale(x).split(size)]
         return self.pixels.decode(torch.cat(images))
 
     def unscale(self, x: Tensor) -> Tensor:
@@ -108,33 +112,14 @@ class Autoencoder:
         """Return a view of stored latents that reads them as float tensors, ready for the network."""
         return replace(stored, convert=Tensor.float)
 
-    def encode_to_cache(self, images: ImageSet, flips: bool, cache: Cache) -> ImageSet:
-        """Return the latents of `images`, which are encoded on first use and then read from the cache.
-
-        With `flips` the mirrored images are encoded too, since a mirrored image's latents are not its mirrored latents.
-        """
-
-        def write_latents(folder: Path) -> None:
-            """Encode all images, and their mirror images if `flips`, into `latents.npy` `[views, N, C, H, W]`."""
-            log.info("Encoding %d images", len(images))
-            num_views = 2 if flips else 1
-            shape = (num_views, len(images), *self.encode(images[:1].read()[0]).shape[1:])
-            latents = np.lib.format.open_memmap(folder / "latents.npy", "w+", np.float32, shape)
-            for start, pixels in zip(range(0, len(images), _BATCH_SIZE), images.iter_batches(_BATCH_SIZE), strict=True):
-                views = [pixels, pixels.flip(-1)] if flips else [pixels]
-                for index, view in enumerate(views):
-                    latents[index, start : start + _BATCH_SIZE] = self.encode(view, start).numpy()
-            latents.flush()
-
-        key = {"images": images.digest, "vae": [self.digest, self.scale, self.pixels.to_record()], "flips": flips}
-        entry = ranks.run_on_rank_zero(lambda: cache.get_or_build("latents", key, write_latents))
-        latents = np.load(entry / "latents.npy", mmap_mode="r")
-        encoded = self.as_points(images.with_pixels(latents[0]))
-        return replace(encoded, mirrored=latents[1] if flips else None)
-
     def _get_latent_normalization(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """Return the mean and standard deviation that the VAE's config gives for standardizing its latents."""
         config = self.model.config
         if config.latents_mean is None or config.latents_std is None:
             return config.shift_factor or 0.0, 1.0
         return like.new_tensor(config.latents_mean).view(-1, 1, 1), like.new_tensor(config.latents_std).view(-1, 1, 1)
+
+
+def _choose_batch_size(sides: Sequence[int]) -> int:
+    """Return how many images with these `sides` go through the VAE at once."""
+    return min(_MAX_IMAGES, max(1, _MAX_PIXELS // math.prod(sides)))
