@@ -32,6 +32,7 @@ data:
   label_column: null # the column of that table that holds the labels; unset, detected
   samples: null # the array, column or subfolder that the model generates, where there are several
   conditions: null # the array, column or folder for each argument of the network, as {low_res:small}
+  latents: null # the array or folder of latents that you have encoded, paired with the images; unset, they are encoded
   kind: null # images, or values of any shape, which the network sees as they are; unset, told by type and shape
   bits: null # how many bits of each pixel value are used, as 12 in a 16-bit file
   range: null # instead of bits, the pixel values of [black,white]
@@ -75,6 +76,7 @@ teacher:
 student: # the methods sd_student and finetune are trained with these settings too
   scale: ${scale} # the factor on the student's output: see docs/method.md
   init: teacher # start from the teacher's weights, or from scratch
+  lora: null # the rank of an adapter to train in place of the weights; it needs peft, and about ten times the lr
   interpolants: fixed # replay the teacher's (image, noise, time) triples, or draw fresh ones
   optimizer: adam
   steps: 400

@@ -1,13 +1,14 @@
 # improve trains corrections, and keeps them if they lower the Fréchet distance (FD) between samples and real images.
 # The FD is measured by judges: the feature extractors in eval.features, which nothing is trained on.
 # Unset, the budget is 103,000 forward passes and 18,000 a network call. Where the whole command would then take over
-# half an hour, it is reduced, with the control, the curve and the sizes of the scoring that you have not typed.
+# half an hour, it is reduced, with the sizes of the scoring that you have not typed.
 budget: null # forward passes of one image, as 175000, or a time, as 20min; raise it to continue a finished run
 # directions steps away from weaker models. solver fits the sampler's coefficients, and paths the weights, to where
 # many of the teacher's steps go. spans distills the mean velocity across each step. matching lowers the FD itself.
 corrections: null # which of directions, spans, solver, paths and matching to run; unset, those that suit the steps
-control: true # also train the teacher on for the same compute, as a comparison
-curve: null # other numbers of network calls to score the teacher at, for the figure; unset, one; [] for none
+control: false # also train the teacher on for the same compute, as a comparison
+curve: [] # other numbers of network calls to score the teacher at, for the figure; null for twice or half as many
+lora: null # the rank of an adapter to train in place of the weights, for less memory; it needs peft
 batch_size: 32
 # What matching trains on: a list of timm/<name>, dinov2 and own, the teacher's hidden layers. Unset, it is
 # timm/resnet50.a1_in1k for colour pictures, that and own for grey ones, and else own.

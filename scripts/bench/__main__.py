@@ -8,7 +8,7 @@ import torch
 from rfdistill.runtime import console, hardware
 from scripts.bench.harness import Harness
 
-NAMES = ("training", "sampling", "xi", "ridge", "scoring", "startup", "commands", "teacher", "cfm", "image")
+NAMES = ("training", "sampling", "xi", "ridge", "scoring", "memory", "startup", "commands", "teacher", "cfm", "image")
 
 
 def main() -> None:

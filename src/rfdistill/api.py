@@ -24,6 +24,7 @@ from rfdistill.models.call import CallFunction, mark_conditions
 from rfdistill.models.copying import copy_module
 from rfdistill.models.exported import FlowModel, load_model, read_start
 from rfdistill.models.formats import folders, in_memory
+from rfdistill.models.lora import merge_adapter
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import read_results
@@ -153,9 +154,8 @@ def improve(
         budget: The compute to spend: forward passes of one image, as 175_000, or a time, as "20min". By default,
             103,000 passes and 18,000 more for each network call of a sample. The final scoring is extra.
         control: Whether to also train the original on for the same compute, as a comparison. It takes as long again.
-            By default, True.
-        curve: Other numbers of network calls to score the original at, for the report's figure. By default one;
-            `[]` for none.
+            By default, False.
+        curve: Other numbers of network calls to score the original at, for the report's figure. By default none.
         corrections: Which of "directions" (step away from weaker models), "solver" (fit the sampler's coefficients),
             "paths" (land on the many-step paths), "spans" (distill the mean velocity across each step) and "matching"
             (lower the FD through the sampler) to run. By default, those that suit `nfe`.
@@ -175,7 +175,7 @@ def improve(
         pixels: The network's values for black and white, as [-1, 1] or [0, 1], or {"mean": [...], "std": [...]}.
         null_class: The label that means no class, or "none" if the network is then called without labels.
         **settings: Any other setting that `rfdistill improve --help` lists, without its section, as
-            `accelerator="cpu"`, or by section, as `eval={"features": ["dinov2"]}`, which sets the judges.
+            `accelerator="cpu"` or `lora=16`, or by section, as `eval={"features": ["dinov2"]}`, which sets the judges.
 
     Returns:
         An `Improvement`, with the new network, the sampler to use it with, and the scores.
@@ -198,8 +198,6 @@ def improve(
         ...     digits.target[:600],
         ...     nfe=1,
         ...     budget=3000,
-        ...     control=False,
-        ...     curve=[],
         ...     samples=32,
         ...     eval={"features": ["classifier"], "classifier_steps": 20},
         ... )  # doctest: +ELLIPSIS
@@ -259,7 +257,7 @@ def improve(
         results, improved = read_results(folder), copy_module(network)
         assert results.improve is not None
         if weights := _find_improved_weights(folder):
-            improved.load_state_dict(folders.restore_network(weights, teacher).module.state_dict())
+            improved.load_state_dict(merge_adapter(folders.restore_network(weights, teacher)).module.state_dict())
         return Improvement(
             network=improved,
             accepted=results.improve.accepted,

@@ -88,8 +88,8 @@ def test_improve_refuses_a_student_that_ignores_its_condition_or_has_collapsed(f
     def correct(*arguments):
         """Distil as usual, and then give the student its flaw, which the search's distance has not seen."""
         candidate = paths.correct(*arguments)
-        candidate.network.module.flaw = flaw
-        return candidate
+        (network := candidate.network).module.flaw = flaw
+        return replace(candidate, source=network)
 
     monkeypatch.setitem(plan.CORRECTIONS, "paths", replace(paths, correct=correct))
     network, (samples, conditions) = FlawedFlow(), draw_points(12_000)

@@ -120,7 +120,9 @@ def finished_probe(build_once, finished_run):
 @pytest.fixture(scope="session")
 def finished_improve(build_once, finished_run):
     """Return an `improve` of the small digits teacher, with its control and curve. It is for slow tests."""
-    overrides = with_teacher_from(finished_run, *SMALL_IMPROVE, "eval.samples=300")
+    overrides = with_teacher_from(
+        finished_run, *SMALL_IMPROVE, "eval.samples=300", "improve.control=true", "improve.curve=null"
+    )
     return _run_once(build_once, "improve", *overrides)
 
 

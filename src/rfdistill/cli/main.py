@@ -67,6 +67,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         _exit_with_error(error.message, 2, error.listing)
     except OSError as error:
         _exit_with_error(f"{error}: check the path, its permissions and the free space, then run the same command.", 1)
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError":  # by name, since help must not wait for torch
+            raise
+        fix = "lower batch_size" if command == "sample" else "lower eval.batch_size or raise trainer.accumulate"
+        _exit_with_error(f"The GPU ran out of memory: {fix}, and run the same command to continue.", 1)
     except signals.Interrupted as stop:
         command_line = shlex.join(["rfdistill", command, *arguments])
         print(f"Stopped by {signal.Signals(stop.number).name}. To continue: {command_line}", file=sys.stderr)

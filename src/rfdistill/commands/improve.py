@@ -14,11 +14,13 @@ from rfdistill.correction.curve import score_teacher_curve
 from rfdistill.correction.early import load_early_checkpoint
 from rfdistill.correction.matched_features import add_matched_features, find_independent_judges
 from rfdistill.correction.sampler_search import SamplerSearch, search_samplers
+from rfdistill.correction.trial_step import compute_hungriest_loss
 from rfdistill.data.space import makes_images
 from rfdistill.errors import require
 from rfdistill.evaluation.copying import measure_copying
 from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models import lora
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails, FdChange, ImproveDetails
 from rfdistill.results.files import Results
@@ -29,6 +31,7 @@ from rfdistill.runs.finish import finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
+from rfdistill.runs.memory import Loss, compute_plain_loss, fit_to_device
 from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.scoring import Scorer
 from rfdistill.runs.teacher import EARLY_SNAPSHOT, load_or_train_teacher
@@ -69,9 +72,12 @@ def prepare_inputs(out: Path, settings: ExperimentSettings, inputs: RunInputs) -
             available,
             needed,
         )
-    if "matching" not in (settings.improve.corrections or ["matching"]):
-        return inputs
-    return add_matched_features(settings.improve, inputs, out)
+    if "matching" in (settings.improve.corrections or ["matching"]):
+        inputs = add_matched_features(settings.improve, inputs, out)
+    losses: dict[str, Loss] = {"improve.batch_size": partial(compute_hungriest_loss, inputs)}
+    if settings.improve.control or not inputs.is_teacher_loaded:
+        losses["trainer.batch_size"] = partial(compute_plain_loss, inputs.point_shape)
+    return fit_to_device(settings, inputs, settings.improve.lora, losses)
 
 
 def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
@@ -87,7 +93,13 @@ def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
     if passes := improve_settings.passes_or_seconds[0]:
         budget = Budget.from_passes(improve_settings, requested.calls, passes)
         plan.check_budget(improve_settings, budget, requested, corrections)
-    check_trainable(inputs.teacher, inputs.point_shape, through_input="matching" in corrections)
+    if improve_settings.lora:
+        lora.check_adaptable(inputs.teacher, "improve.lora")
+    check_trainable(
+        lora.add_adapter(inputs.teacher, improve_settings.lora),
+        inputs.point_shape,
+        through_input="matching" in corrections,
+    )
     if (early := load_early_checkpoint(settings, inputs)) is not None:
         require(
             early.is_conditional == inputs.teacher.is_conditional,
@@ -143,8 +155,11 @@ def correct_teacher(run: Run, context: SearchContext, corrections: list[str], pr
     improved = single_network_method("improved", "teacher", sampling=baseline)
     if confirmer.winner:
         winner = confirmer.winner[0]
-        name = "teacher" if winner.network is teacher.network else f"improved{suffix}"
-        run.networks.load_or_create(name, winner.network.round_as_exported)
+        name = "teacher" if winner.source is teacher.source else f"improved{suffix}"
+        # An adapter is stored as it is, so that the export can hold it too.
+        run.networks.load_or_create(
+            name, lambda: winner.network if context.settings.lora else winner.network.round_as_exported()
+        )
         improved = single_network_method("improved", name, sampling=winner.sampling)
     methods = [
         single_network_method("teacher", sampling=requested if requested.solver else None),

@@ -5,12 +5,14 @@ from functools import partial
 from rfdistill.distill.methods import METHODS, build_methods
 from rfdistill.distill.student import StudentFactory
 from rfdistill.distill.validation import estimate_xi, log_xi, monitor_xi
+from rfdistill.models import lora
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails
 from rfdistill.runs.finish import finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
+from rfdistill.runs.memory import compute_plain_loss, fit_to_device
 from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.teacher import load_or_train_teacher
 from rfdistill.settings.checks import check_one_of
@@ -24,9 +26,13 @@ def main(job: Job, settings: ExperimentSettings) -> None:
     launch_run(job, settings, _distill_and_report, _check_inputs)
 
 
-def _check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> None:
-    """Raise `UserError` if no student can be trained from the teacher."""
-    check_trainable(inputs.teacher, inputs.point_shape)
+def _check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> RunInputs:
+    """Raise `UserError` if no student can be trained from the teacher. Return the inputs with what fits the device."""
+    if settings.student.lora:
+        lora.check_adaptable(inputs.teacher, "student.lora")
+    check_trainable(lora.add_adapter(inputs.teacher, settings.student.lora), inputs.point_shape)
+    step = partial(compute_plain_loss, inputs.point_shape)
+    return fit_to_device(settings, inputs, settings.student.lora, {"trainer.batch_size": step})
 
 
 def _distill_and_report(run: Run) -> None:
@@ -51,14 +57,14 @@ def _self_distill(run: Run) -> Outcome:
     precision = partial(networks.choose_precision, settings.student.steps * stream.batch_size)
     short_pass = streams.evaluation_pass("validation", max(2, mixing.points // 8), mixing.grid)
     monitoring = monitor_xi("student", short_pass, mixing, run.tracker)
-    student = networks.load_or_train("student", lambda: students.build_distilled(1.0, precision()), stream, monitoring)
+    networks.load_or_train("student", lambda: students.build_distilled(1.0, precision()), stream, monitoring)
 
     # Step 4: ξ̂, on validation data.
     full_pass = streams.evaluation_pass("validation", mixing.points, mixing.grid)
     details = run.directory.run_stage(
         "mixing",
         CommandDetails,
-        lambda: estimate_xi(students.pair_with_teacher(student), full_pass, mixing, networks.trainer),
+        lambda: estimate_xi(students.pair_with_teacher(networks.load("student")), full_pass, mixing, networks.trainer),
     )
     assert details.mixing is not None and details.rescale is not None
     log_xi(details.mixing)

@@ -65,6 +65,7 @@ def upgrade_job(job: Job, command: str) -> UpgradedJob | None:
         return None
     if is_old_improve:
         old_values["eval.start"] = identity.get("eval.start", 0.0)  # it was never searched
+        old_values |= {key: identity.get(key) for key in ("improve.control", "improve.curve")}  # both were on
     typed_keys = (*job.typed_keys, "eval") if command == "evaluate" else job.typed_keys
     _restore_values(job, stored_values, old_values, typed_keys)
     if is_v1:

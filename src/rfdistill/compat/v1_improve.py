@@ -41,7 +41,7 @@ class V1SearchContext(V3SearchContext):
 
     def score_teacher(self, sampling: Sampling, score: Estimate | None) -> Candidate:
         """Score the teacher in a trial of its own, since the stored trials were compared with that one."""
-        return self.score_candidate("teacher", self.teacher.with_precision(self.precision), sampling)
+        return self.score_candidate("teacher", self.refer_to("teacher"), sampling)
 
     def scale_adam_lr(self, lr: float, network: Network) -> float:
         """Return the learning rate `lr`, divided by √(width / 16) for a network that is wider than 16 channels."""

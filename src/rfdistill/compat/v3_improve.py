@@ -47,6 +47,10 @@ class V3SearchContext(SearchContext):
     def confirms_with_noise(self) -> bool:
         return False
 
+    @property
+    def spreads_own_layers(self) -> bool:
+        return False
+
     def align_with_pipeline(self, requested: Sampling) -> Sampling:
         """Return `requested`: its steps kept their even grid."""
         return requested

@@ -13,6 +13,7 @@ from rfdistill.evaluation.condition_scores import score_conditioning
 from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.evaluation.uncertainty import Estimate, mean_relative_change
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.lora import merge_adapter
 from rfdistill.models.network import Network
 from rfdistill.results.details import Confirmation, FdChange
 from rfdistill.results.rows import SIGNIFICANT_STDERRS
@@ -61,7 +62,7 @@ class Confirmer:
         finalists = candidates[::-1][:_MAX_FINALISTS]
         self._chances += len(finalists)
         for candidate in finalists:
-            network = candidate.network.round_as_exported()  # half precision could round the gain away
+            network = merge_adapter(candidate.network).round_as_exported()  # half precision could round the gain away
             result = self._confirm(candidate.name, network, candidate.sampling, count_required_stderrs(self._chances))
             if result.accepted and self.context.condition_samples:
                 result = self._check_conditions(candidate.name, result, network, candidate.sampling)
@@ -69,7 +70,7 @@ class Confirmer:
             if result.accepted:
                 return
 
-    @cached_property
+    @property
     def _teacher(self) -> Network:
         return self.context.teacher.with_precision(self.context.precision)
 

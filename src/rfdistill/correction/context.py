@@ -1,6 +1,7 @@
 """The state that all corrections share, through which they train, score candidates and account for their cost."""
 
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -26,12 +27,13 @@ from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.evaluation.uncertainty import Estimate, geometric_mean_estimate
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.lora import add_adapter
 from rfdistill.models.network import Network
 from rfdistill.models.stock_schedulers import align_with_ddim
 from rfdistill.results.details import JUDGES, PATH_DISTANCE, SearchTrial, StageCost
 from rfdistill.results.selection import group_rows
 from rfdistill.runs.lifecycle import Run
-from rfdistill.runs.network_store import NetworkStore
+from rfdistill.runs.network_store import NetworkStore, StoredNetwork
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
@@ -53,12 +55,20 @@ _SENSITIVITY_BATCH_SIZE = 32
 
 @dataclass(frozen=True)
 class Candidate:
-    """A network with the sampling that it is meant for, and its score in the search."""
+    """A network with the sampling that it is meant for, and its score in the search.
+
+    Its `source` is the network itself only if the run has not stored it, so that finished stages leave the device.
+    """
 
     name: str
-    network: Network
+    source: Network | StoredNetwork
     sampling: Sampling
     score: Estimate
+
+    @property
+    def network(self) -> Network:
+        """The network, on the run's device."""
+        return self.source.load() if isinstance(self.source, StoredNetwork) else self.source
 
 
 @dataclass
@@ -74,7 +84,6 @@ class SearchContext:
 
     settings: ImproveSettings
     budget: Budget
-    teacher: Network
     features: str
     judges: list[str]
     matched: Mapping[str, FeatureMaps | None]
@@ -103,7 +112,6 @@ class SearchContext:
         return cls(
             settings=settings,
             budget=budget,
-            teacher=run.networks.load("teacher"),
             features=features,
             judges=[name for name in scored if name != features] or scored,
             matched=run.inputs.matched or {TEACHER_FEATURES: None},
@@ -123,13 +131,35 @@ class SearchContext:
         return PATH_DISTANCE if LEARN_FROM_PATHS.issuperset(budget.corrections or ()) else JUDGES
 
     @property
+    def device(self) -> torch.device:
+        return self.networks.trainer.device
+
+    @property
+    def teacher(self) -> Network:
+        """The stored teacher, in float32. It stays on the device only while the caller holds it."""
+        return self.networks.load("teacher")
+
+    def refer_to(self, name: str) -> StoredNetwork:
+        """Return what stands for the stored network `name`, at the precision of every stage."""
+        return StoredNetwork(self.networks, name, self.precision)
+
+    def make_trainable(self, network: Network) -> Network:
+        """Return what a correction copies and trains for `network`: that itself, or with `improve.lora` an adapter."""
+        return add_adapter(network, self.settings.lora, (self.streams.seed,))
+
+    @property
+    def spreads_own_layers(self) -> bool:
+        """Whether the teacher's own features take layers from its whole depth, however wide they are."""
+        return True
+
+    @property
     def steering(self) -> list[str]:
         """The feature extractors whose mean FD steers the search. There are none if the paired distance does."""
         return {JUDGES: self.judges, PATH_DISTANCE: []}.get(self.features, [self.features])
 
     def score_teacher(self, sampling: Sampling, score: Estimate | None) -> Candidate:
         """Return the teacher as the first candidate, with the `score` that the search for samplers gave it, if any."""
-        teacher = self.teacher.with_precision(self.precision)
+        teacher = self.refer_to("teacher")
         if score is None:
             return self.score_candidate("teacher", teacher, sampling)
         self.log_trial("teacher", score)
@@ -152,7 +182,7 @@ class SearchContext:
                 name=name,
                 count=self.budget.paths if name == "search" else self.budget.confirm_paths,
                 many_steps=many_steps,
-                teacher=self.teacher.with_precision(self.precision),
+                teacher=self.refer_to("teacher"),
                 streams=self.streams,
                 evaluator=self.evaluator,
                 directory=self.networks.directory,
@@ -265,9 +295,15 @@ class SearchContext:
         batch_size = min(_SENSITIVITY_BATCH_SIZE, max(4, self.budget.passes // 1000))  # about 1% of a small budget
         stream = self.streams.training_stream("rate", batch_size=batch_size)
 
+        # The probe runs on one rank and in float32, so where a batch does not fit, it takes half a micro-batch.
+        settings, world_size = self.networks.trainer.settings, ranks.get_world_size()
+        micro_batch = self.settings.batch_size // (settings.accumulate * world_size)
+        parts = 1 if settings.accumulate * world_size == 1 else math.ceil(batch_size / max(1, micro_batch // 2))
+
         def measure_mean_sensitivity() -> float:
-            batches = (stream.batch(step).to(self.teacher.device) for step in range(_SENSITIVITY_BATCHES))
-            return fmean(measure_lr_sensitivity(self.teacher, optimizer, batch, first_time) for batch in batches)
+            batches = (stream.batch(step).to(self.device) for step in range(_SENSITIVITY_BATCHES))
+            network = self.make_trainable(self.teacher)
+            return fmean(measure_lr_sensitivity(network, optimizer, batch, first_time, parts) for batch in batches)
 
         stage = f"sensitivity/{optimizer}-from-{first_time:g}" if first_time else f"sensitivity/{optimizer}"
         return self.networks.directory.run_stage(stage, float, lambda: ranks.run_on_rank_zero(measure_mean_sensitivity))
@@ -275,7 +311,10 @@ class SearchContext:
     @cached_property
     def teacher_features(self) -> TeacherFeatures:
         """The feature extractor made of the teacher's hidden layers, fitted once on training images and stored."""
-        statistics = LayerStatistics.from_teacher(self.teacher, self.evaluator.space, self.evaluator.shape)
+        statistics = LayerStatistics.from_teacher(
+            self.teacher, self.evaluator.space, self.evaluator.shape, self.spreads_own_layers
+        )
+        log.info("The own features are from %s.", statistics.describe_layers())
         images = self.streams.splits.train[: self.budget.real_images]
         fit = partial(fit_principal_components, statistics, self.iter_points(images))
         components = self.track_cost(
@@ -288,7 +327,7 @@ class SearchContext:
         path = self.networks.directory.stage_path(stage, "pt")
         if not self.networks.directory.has_file(path):
             ranks.run_on_rank_zero(lambda: atomic.write_tensors(path, fit()))
-        return cast(T, torch.load(path, self.teacher.device, weights_only=True))
+        return cast(T, torch.load(path, self.device, weights_only=True))
 
     @cached_property
     def _own_reference(self) -> ReferenceFeatures:
@@ -299,13 +338,13 @@ class SearchContext:
             features = self.track_cost(
                 "own features", len(images), lambda _: [extractor(x).cpu() for x in self.iter_points(images)]
             )
-        return ReferenceFeatures(torch.cat(features), self.teacher.device)
+        return ReferenceFeatures(torch.cat(features), self.device)
 
     def iter_points(self, images: ImageSet) -> Iterator[torch.Tensor]:
         """Yield `images` in batches, in the space that the teacher works in and on its device."""
         batch_size = self.evaluator.batch_size
         for start in range(0, len(images), batch_size):
-            yield images[start : start + batch_size].read_points()[0].to(self.teacher.device)
+            yield images[start : start + batch_size].read_points()[0].to(self.device)
 
     def _load_reference(self, name: str, split: slice) -> ReferenceFeatures:
         """Return a `split` of the validation images in the features `name`. The teacher's own use the search split."""
@@ -368,9 +407,10 @@ class SearchContext:
         self.trials.append(SearchTrial(search=name, xi=xi, fd=score.value))
         self.networks.trainer.tracker.log("search", len(self.trials), {"xi": xi, "fd": score.value})
 
-    def score_candidate(self, name: str, network: Network, sampling: Sampling) -> Candidate:
-        """Score `network` under `sampling` in a trial, and return them together as a candidate."""
-        return Candidate(name, network, sampling, self.run_trial(name, network, sampling))
+    def score_candidate(self, name: str, source: Network | StoredNetwork, sampling: Sampling) -> Candidate:
+        """Score a network under `sampling` in a trial, and return them together as a candidate."""
+        network = source.load() if isinstance(source, StoredNetwork) else source
+        return Candidate(name, source, sampling, self.run_trial(name, network, sampling))
 
 
 def next_record_name(stage: str, counts: Counter[str]) -> str:

@@ -11,7 +11,7 @@ def train_control(context: SearchContext, name: str) -> None:
     recipe = context.plan_control(stream.batch_size)
 
     def build_module() -> FlowModule:
-        network = context.teacher.with_precision(context.precision).clone()
+        network = context.make_trainable(context.refer_to("teacher").load()).clone()
         return FlowModule(network, seed=stream.key, afresh=False, **recipe.as_kwargs())
 
     context.train(name, build_module, stream, recipe.steps * TRAINING_PASSES * stream.batch_size)

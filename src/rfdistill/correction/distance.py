@@ -16,6 +16,7 @@ from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.runs.directory import RunDirectory
+from rfdistill.runs.network_store import StoredNetwork
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
@@ -34,7 +35,7 @@ class PathMeter:
     name: str
     count: int
     many_steps: Sampling
-    teacher: VelocityField
+    teacher: StoredNetwork
     streams: DataStreams
     evaluator: Evaluator
     directory: RunDirectory
@@ -69,7 +70,7 @@ class PathMeter:
         def sample_if_missing(record_name: str) -> Path:
             """Sample the teacher and save the samples, unless the run has them already."""
             if not self.directory.has_file(path):
-                samples = self._sample(self.teacher, sampling)
+                samples = self._sample(self.teacher.load(), sampling)
                 ranks.run_on_rank_zero(lambda: atomic.write_tensors(path, samples))
             return path
 

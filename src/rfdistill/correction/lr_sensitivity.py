@@ -14,19 +14,24 @@ _PROBE_LR = 1e-5
 
 
 @full_precision()  # TF32's rounding would be as large as the change that is measured
-def measure_lr_sensitivity(network: Network, optimizer: str, batch: Interpolant, first_time: float = 0.0) -> float:
+def measure_lr_sensitivity(
+    network: Network, optimizer: str, batch: Interpolant, first_time: float = 0.0, parts: int = 1
+) -> float:
     """Return the relative change of the velocity in a first `optimizer` step, per unit of learning rate.
 
     A copy of `network` takes one small step on `batch`, with its times squeezed to those from `first_time` on. The
-    change is relative to the norm of the true velocities, and the result is at least 1.
+    change is relative to the norm of the true velocities, and the result is at least 1. The batch runs in `parts`.
     """
     delay = first_time * (1 - batch.t)
     batch = replace(batch, x=batch.x + broadcast_like(delay, batch.x) * batch.u, t=batch.t + delay)
     probe = network.in_float32().clone().unfreeze(from_scratch=False).eval()
     probe_optimizer = OPTIMIZERS[optimizer](probe, _PROBE_LR, None, False)  # default momentum, not fused
-    before = probe(batch.x, batch.t, batch.labels)
-    mse_loss(before, batch.u).backward()
+    micro_batches, before = batch.split(min(parts, len(batch.x))), []
+    for part in micro_batches:
+        output = probe(part.x, part.t, part.labels)
+        (mse_loss(output, part.u) * (len(part.x) / len(batch.x))).backward()
+        before.append(output.detach())
     probe_optimizer.step()
     with torch.no_grad():
-        change = probe(batch.x, batch.t, batch.labels) - before
+        change = torch.cat([probe(part.x, part.t, part.labels) for part in micro_batches]) - torch.cat(before)
         return max(float(change.norm() / batch.u.norm()) / _PROBE_LR, 1.0)

@@ -188,8 +188,10 @@ def match_features(
     plan = MatchingPlan.from_passes(context, name, sampling, available)
 
     def build_module() -> MatchingModule:
-        moments = plan.measure_moments(context, start.network)
-        return MatchingModule(start.network, plan.spaces, moments, sampling, plan.recipe, plan.stream.key)
+        moments = plan.measure_moments(context, network := start.network)
+        return MatchingModule(
+            context.make_trainable(network), plan.spaces, moments, sampling, plan.recipe, plan.stream.key
+        )
 
     stream = NoiseStream(plan.stream)
     return train_and_select(context, name, build_module, stream, plan.passes, sampling, plan.recipe.steps, CHECKPOINTS)

@@ -19,6 +19,7 @@ from rfdistill.correction.curve import list_curve_calls
 from rfdistill.correction.place_features import extract_places
 from rfdistill.evaluation.condition_scores import MAX_EXAMPLES
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.lora import add_adapter
 from rfdistill.runs.lifecycle import Run
 from rfdistill.runs.reference_set import select_reference_images
 from rfdistill.runtime import ranks
@@ -28,7 +29,6 @@ log = logging.getLogger(__name__)
 
 TIME_LIMIT = 1800.0  # seconds: defaults that would take longer are reduced
 _AIM = 0.85  # the share of the limit to reduce them to, since loading and measuring the teacher have taken time too
-_SMALLEST_SHARE_WITH_EXTRAS = 0.25  # of the default budget: below it, the control and the curve give way
 _MIN_SIZES = {"eval.samples": 100, "eval.reference": 500, "mixing.points": 64}
 _MIN_VALIDATION_IMAGES = 400
 _BUDGET_FACTOR_FOR_VALUES = 10  # on the default: a sample of few values teaches little, and costs little
@@ -63,10 +63,7 @@ class Workload:
         # The directions' cost is set by their recipes, which no budget changes.
         if improve.budget is not None or "directions" in self.corrections or self.expect_seconds(budget) <= TIME_LIMIT:
             return budget
-        reduced = self._reduce_to_fit(budget, extras={})
-        if reduced.passes < _SMALLEST_SHARE_WITH_EXTRAS * budget.passes:
-            reduced = self._reduce_to_fit(budget, extras={"improve.control": False, "improve.curve": []})
-        return reduced
+        return self._reduce_to_fit(budget)
 
     def expect_seconds(self, budget: Budget) -> float:
         """Return how long the corrections, the control, the scoring and the curve should take under `budget`."""
@@ -99,23 +96,23 @@ class Workload:
             budget = plan_budget(self.settings.improve, self.requested.calls, passes, times)
         return budget.model_copy(update={"corrections": names, **fields})
 
-    def _reduce_to_fit(self, default: Budget, extras: Mapping[str, Any]) -> Budget:
-        """Return the largest share of the `default` budget and sizes that fits the time, with the `extras` applied.
+    def _reduce_to_fit(self, default: Budget) -> Budget:
+        """Return the largest share of the `default` budget and sizes that fits the time.
 
         Scoring that the user asked for may fill that time alone, so the corrections always get a third of it.
         """
         improve, share = self.settings.improve, 1.0
         assert improve is not None
         while True:
-            budget = self._scale(default, share, extras)
-            smaller = self._scale(default, share := 0.95 * share, extras)
+            budget = self._scale(default, share)
+            smaller = self._scale(default, share := 0.95 * share)
             fits = self.expect_seconds(budget) <= _AIM * TIME_LIMIT or smaller.seconds < TIME_LIMIT / 3
             if fits or smaller.passes < plan.minimum_passes(
                 improve, smaller, self.requested, smaller.corrections or []
             ):
                 return budget
 
-    def _scale(self, default: Budget, share: float, extras: Mapping[str, Any]) -> Budget:
+    def _scale(self, default: Budget, share: float) -> Budget:
         """Return `share` of the `default` budget, with the sizes of the scoring reduced as far, but to a floor."""
         evaluation = self.settings.eval
         sizes = {
@@ -124,7 +121,7 @@ class Workload:
             "mixing.points": self.settings.mixing.points,
         }
         scaled = {key: max(_round_off(share * size), _MIN_SIZES[key]) for key, size in sizes.items()}
-        reduced = {key: size for key, size in scaled.items() if size < sizes[key]} | dict(extras)
+        reduced = {key: size for key, size in scaled.items() if size < sizes[key]}
         # A typed group, as eval=published, counts for all its keys.
         typed = tuple(f"{key}." for key in self.typed_keys)
         validation_images = max(_round_off(share * self.validation_images), _MIN_VALIDATION_IMAGES)
@@ -157,7 +154,7 @@ def load_or_measure_budget(run: Run, names: list[str]) -> Budget:
         teacher = run.networks.load("teacher").with_precision(run.networks.choose_precision(0))
         stream = run.streams.training_stream("pace", batch_size=settings.batch_size)
         batch = stream.batch(0).split(run.settings.trainer.accumulate)[0].to(run.device)
-        times = measure_image_times(teacher, batch, run.evaluator, run.inputs.features)
+        times = measure_image_times(add_adapter(teacher, settings.lora), batch, run.evaluator, run.inputs.features)
         features = [partial(extract_places, maps, run.evaluator.space) for maps in run.inputs.matched.values() if maps]
         feature_seconds = measure_feature_time(features, batch.x)
         workload = Workload(

@@ -5,6 +5,7 @@ After SFD (Zhou et al., arXiv 2409.19681). The result is a model for one grid an
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from rfdistill.flow.conditions import Condition
 from rfdistill.flow.fields import GuidedField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
+from rfdistill.runs.network_store import StoredNetwork
 from rfdistill.runtime import ranks
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.module import TrainingModule
@@ -112,38 +114,27 @@ def distill_paths(context: SearchContext, start: Candidate, requested: Sampling,
     paths, sampling = TeacherPaths(start.network, start.sampling, context.path_start), start.sampling
     count = passes // (paths.calls + TRAINING_PASSES * sampling.calls)
     if count < 2 * _WANTED_STEPS * MIN_BATCH_SIZE:
-        return context.score_candidate("paths", _train(context, "paths", start.network, paths, count), sampling)
-
+        return context.score_candidate("paths", _train(context, "paths", start, paths, count), sampling)
     factors = _RATE_FACTORS[:1] if makes_images(context.evaluator.space) else _RATE_FACTORS
-    trials = {
-        factor: _train(
-            context,
-            "paths" if factor == 1 else f"paths_x{factor}",
-            start.network,
-            paths,
-            count // (2 * len(factors)),
-            factor,
-        )
-        for factor in factors
-    }
-    meter = context.load_path_meter(sampling)
-    before, *distances = (
-        meter.measure("pace paths", field, sampling).value for field in (start.network, *trials.values())
-    )
-    after, factor = min(zip(distances, factors, strict=True))
-    network = trials[factor]
-    if after >= _WORTHWHILE_RATIO * before:
-        return context.score_candidate("paths", network, sampling)
-    halfway = context.score_candidate("paths_halfway", network, sampling)
-    measuring = (1 + len(factors)) * meter.count * sampling.calls + context.count_trial_passes(sampling)
+    first_count, names = count // (2 * len(factors)), ["paths", *(f"paths_x{factor}" for factor in factors[1:])]
+    trials = [
+        _train(context, name, start, paths, first_count, factor) for name, factor in zip(names, factors, strict=True)
+    ]
+    measure = partial(context.load_path_meter(sampling).measure, "pace paths", sampling=sampling)
+    before, distances = measure(paths.teacher).value, [measure(trial.load()).value for trial in trials]
+    best = distances.index(min(distances))
+    if distances[best] >= _WORTHWHILE_RATIO * before:
+        return context.score_candidate("paths", trials[best], sampling)
+    halfway = context.score_candidate("paths_halfway", trials[best], sampling)
+    measuring = (1 + len(factors)) * context.budget.paths * sampling.calls + context.count_trial_passes(sampling)
     count -= math.ceil(2 * measuring * count / passes)
-    end = context.score_candidate("paths", _train(context, "paths_again", network, paths, count // 2, factor), sampling)
-    return replace(select_checkpoint([halfway, end]), name="paths")
+    end = _train(context, "paths_again", halfway, paths, count // 2, factors[best])
+    return replace(select_checkpoint([halfway, context.score_candidate("paths", end, sampling)]), name="paths")
 
 
 def _train(
-    context: SearchContext, name: str, start: Network, paths: TeacherPaths, count: int, factor: int = 1
-) -> Network:
+    context: SearchContext, name: str, start: Candidate, paths: TeacherPaths, count: int, factor: int = 1
+) -> StoredNetwork:
     """Train a copy of `start` on `count` new paths, each seen once and at `factor` times the rate, and store it."""
     sampling = paths.student
     # The calls of all steps keep their activations at once.
@@ -151,8 +142,13 @@ def _train(
     steps = max(1, count // batch_size)
     request = context.streams.sample_request(name, steps * batch_size, sampling)
     parts = ranks.get_world_size() * context.networks.trainer.settings.accumulate
-    stream = PathStream(paths, request, context.evaluator.shape, batch_size, parts, start.device)
+    stream = PathStream(paths, request, context.evaluator.shape, batch_size, parts, context.device)
     lr = factor * _FIRST_STEP_CHANGE / context.lr_sensitivity("adam", first_time=sampling.times[0])
     recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9)
     passes = request.count * (paths.calls + TRAINING_PASSES * sampling.calls)
-    return context.train(name, lambda: PathModule(start, sampling, recipe, request.key), stream, passes)
+
+    def build_module() -> PathModule:
+        return PathModule(context.make_trainable(start.network), sampling, recipe, request.key)
+
+    context.train(name, build_module, stream, passes)
+    return context.refer_to(name)

@@ -48,8 +48,5 @@ def train_and_select(
     context.train(name, build_module, stream, passes, snapshots)
     # A user's callback may have ended the training before a snapshot.
     stored = [other for other in (*snapshots.values(), name) if context.networks.has_network(other)]
-    candidates = [
-        context.score_candidate(other, context.networks.load(other).with_precision(context.precision), sampling)
-        for other in stored
-    ]
+    candidates = [context.score_candidate(other, context.refer_to(other), sampling) for other in stored]
     return replace(select_checkpoint(candidates), name=name)

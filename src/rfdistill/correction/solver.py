@@ -64,4 +64,4 @@ def fit_solver(context: SearchContext, start: Candidate, requested: Sampling, pa
         return context.networks.directory.run_stage(record_name, LinearSolver, lambda: ranks.run_on_rank_zero(fit))
 
     solver = context.track_cost("fit solver", count * passes_per_path, load_or_fit)
-    return context.score_candidate("solver", network, replace(grid, sampler="fitted", solver=solver))
+    return context.score_candidate("solver", start.source, replace(grid, sampler="fitted", solver=solver))

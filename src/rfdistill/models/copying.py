@@ -10,17 +10,20 @@ from torch.overrides import TorchFunctionMode
 Module = TypeVar("Module", bound=nn.Module)
 
 
-def copy_module(module: Module) -> Module:
-    """Return a deep copy of `module`. Attributes that cannot be copied, such as a lock or an open file, are shared."""
+def copy_module(module: Module, shared: Sequence[Tensor] = ()) -> Module:
+    """Return a deep copy of `module`, but for the `shared` weights and what cannot be copied, such as a lock."""
+    kept: dict[int, Any] = {id(weight): weight for weight in shared}
     with _DetachComputedTensors():
         try:
-            return copy.deepcopy(module)
+            return copy.deepcopy(module, dict(kept))
         except Exception:
             attributes = (
                 value for layer in module.modules() for key, value in vars(layer).items() if key != "_modules"
             )
             layers = {id(layer): layer for layer in module.modules()}
-            return copy.deepcopy(module, {id(value): value for value in attributes if not _can_copy(value, layers)})
+            return copy.deepcopy(
+                module, kept | {id(value): value for value in attributes if not _can_copy(value, layers)}
+            )
 
 
 def _can_copy(value: Any, shared: dict[int, Any]) -> bool:

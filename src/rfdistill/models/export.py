@@ -10,6 +10,7 @@ from torch import nn
 
 from rfdistill.flow.fields import FieldWeights
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models import lora
 from rfdistill.models.exported import START_FILE
 from rfdistill.models.formats import folders, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
@@ -50,7 +51,10 @@ def export_model(
 
     A single network whose weight is 1, or a constant that folds into its last layer, is written in the format that it
     came in, so that it can replace the original. Otherwise each network gets a subfolder, and the manifest the weights.
+    A LoRA adapter is merged into its network, and also written beside it, into `adapter/`.
     """
+    adapted = {name: networks[name] for name in weights if networks[name].lora_rank}
+    networks = {name: lora.merge_adapter(networks[name]) for name in weights}
     name, weight_by_time = next(iter(weights.items()))
     network = networks[name]
     single = None
@@ -67,6 +71,8 @@ def export_model(
             for name in weights:
                 record = networks[name].adapter.export_component(networks[name].module, temporary / name)
                 folders.write_manifest(temporary / name, networks[name], record)
+        for name, with_adapter in adapted.items():
+            lora.save_adapter(with_adapter, (temporary if single is not None else temporary / name) / "adapter")
         if network.start and info.sampling.start:
             atomic.write_bytes(temporary / START_FILE, save(network.start.to_tensors()))
         if not info.sampling.adaptive:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
+from torch.utils.checkpoint import checkpoint
 
 from rfdistill.errors import UserError
 from rfdistill.flow import keys
@@ -54,6 +55,8 @@ class Network(nn.Module):
         self.module, self.adapter, self.convention, self.precision = module, adapter, convention, precision
         self.start: GaussianStart | None = None
         self.conditioning: Conditioning | None = None  # of a network that takes tensors, and not class labels
+        self.lora_rank: int | None = None
+        self._base_names: set[str] = set()  # of the weights that a module with an adapter shares, and does not train
         # Some weights, such as a table of positions, are not meant to be trained.
         self._untrained_names = {name for name, weight in module.named_parameters() if not weight.requires_grad}
 
@@ -67,8 +70,11 @@ class Network(nn.Module):
         arguments = self.adapter, self.module, self.convention.to_input(x, t), self.convention.to_timestep(t), given
         if self.precision is None:
             return _call(*arguments).float()
+        call = _compiled_call() if self.precision.compile else _call
+        if self.precision.recompute and torch.is_grad_enabled():
+            call = partial(checkpoint, call, use_reentrant=False)
         with self.precision.autocast(x.device):
-            return (_compiled_call() if self.precision.compile else _call)(*arguments).float()
+            return call(*arguments).float()
 
     def to_model_condition(self, labels: Condition, x: Tensor) -> ModelCondition:
         """Return what the module is given for `labels`: its own labels, its arguments by name, or None."""
@@ -141,6 +147,7 @@ class Network(nn.Module):
 
     def round_as_exported(self) -> "Network":
         """Return the network with its weights rounded to the dtypes that an export will store them in."""
+        assert not self.lora_rank, "merge the adapter first"
         return self.with_module(self.adapter.round_as_exported(self.module))
 
     def with_convention_of(self, other: "Network") -> "Network":
@@ -203,8 +210,15 @@ class Network(nn.Module):
         return self._derive(self.module, convention, self.precision)
 
     def clone(self) -> "Network":
-        """Return a copy with weights of its own."""
-        return self._derive(copy_module(self.module), self.convention, self.precision)
+        """Return a copy with weights of its own. With an adapter, those are the adapter's alone."""
+        base = [weight for name, weight in self.module.named_parameters() if name in self._base_names]
+        return self._derive(copy_module(self.module, shared=base), self.convention, self.precision)
+
+    def with_lora(self, module: nn.Module, rank: int | None, base_names: set[str]) -> "Network":
+        """Return a frozen network around `module`, with an adapter of `rank` on the weights `base_names`, or none."""
+        network = self.with_module(module)
+        network.lora_rank, network._base_names = rank, base_names
+        return network.freeze()
 
     def with_module(self, module: nn.Module) -> "Network":
         """Return a network that wraps another `module` of the same kind, with this adapter and convention."""
@@ -220,6 +234,7 @@ class Network(nn.Module):
         """Return a network with this one's adapter and mode, and the given module, convention and precision."""
         other = Network(module, self.adapter, convention, precision)
         other._untrained_names, other.training = self._untrained_names, self.training
+        other.lora_rank, other._base_names = self.lora_rank, self._base_names
         other.start, other.conditioning = self.start, self.conditioning
         return other
 
@@ -242,7 +257,7 @@ class Network(nn.Module):
         would learn the teacher's answer for one label as that for none.
         """
         for name, weight in self.module.named_parameters():
-            weight.requires_grad_(name not in self._untrained_names)
+            weight.requires_grad_(name not in self._untrained_names and name not in self._base_names)
         for layer in self.modules():
             layer.training = from_scratch or isinstance(layer, nn.modules.dropout._DropoutNd)
         # A CPU's float32 backward pass is up to a quarter faster in this layout, unless the images are tiny.
@@ -264,7 +279,8 @@ class Network(nn.Module):
     @torch.no_grad()
     def update_ema(self, other: "Network", decay: float) -> None:
         """Move this network's weights and buffers one step of an exponential moving average towards `other`'s."""
-        get_ema_multi_avg_fn(decay)(list(self.parameters()), list(other.parameters()), None)
+        pairs = [pair for pair in zip(self.parameters(), other.parameters(), strict=True) if pair[0] is not pair[1]]
+        get_ema_multi_avg_fn(decay)([average for average, _ in pairs], [current for _, current in pairs], None)
         for average, current in zip(self.buffers(), other.buffers(), strict=True):
             average.copy_(
                 torch.where(average == current, average, average.lerp(current, 1 - decay))

@@ -72,7 +72,9 @@ def score_and_report(
                 outcome.tuned,
             )
             weights, model_card = outcome.exported_method.weights, card.render_model_card(results)
-            export_model(out / "model", weights, scorer.loaded_networks, info, model_card, inputs.vae)
+            export_model(
+                out / "model", weights, scorer.load_networks(outcome.exported_method), info, model_card, inputs.vae
+            )
         previews = {name: images.numpy() for name, images in scorer.load_previews(headline_rows).items()}
         given = scorer.select_real_examples(len(previews["real"])).read_conditions().tensors
         conditions = {name: tensor.numpy() for name, tensor in given.items()}

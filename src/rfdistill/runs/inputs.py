@@ -23,6 +23,7 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models.call import mark_conditions
 from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
+from rfdistill.models.formats.latents import adopt_latents, load_latents
 from rfdistill.models.network import Network
 from rfdistill.models.teacher import LoadedModel, StoredTeacher, build_untrained_teacher, resolve_teacher
 from rfdistill.results.files import RUN_MANIFEST
@@ -66,6 +67,8 @@ class RunInputs:
     has_scheduler: bool = False  # whether the teacher came in a diffusers pipeline
     matched: dict[str, FeatureMaps | None] = field(default_factory=dict)
     added_judge: str | None = None
+    accumulate: int | None = None  # what a command has found to fit the device, in place of `trainer.accumulate`
+    recompute: bool = False  # whether that also takes repeating each network call in the backward pass
 
     @property
     def vae(self) -> Autoencoder | None:
@@ -83,7 +86,9 @@ class RunInputs:
         vae, train = self.vae, self.splits.train
         if vae is None:
             return self.splits.map(self.space.as_points)
-        return self.splits.map(lambda images: vae.encode_to_cache(images, self.flips and images is train, self.cache))
+        if train.latents is not None:
+            return self.splits.map(adopt_latents(vae, train))
+        return self.splits.map(lambda images: load_latents(vae, images, self.flips and images is train, self.cache))
 
 
 def _default_feature_names(splits: Splits) -> list[str]:
@@ -121,6 +126,9 @@ def load_inputs(
     splits = load_splits(model.resolve_data_settings(settings.data), cache, data_source)
     if warning := reference_warning(splits, settings.eval):
         log.warning("%s", warning)
+    require(
+        model.vae or not settings.data.latents, "data.latents has no effect without an autoencoder: add teacher.vae."
+    )
     is_teacher_loaded = model.network is not None
     if is_teacher_loaded:
         stored = ranks.run_on_rank_zero(lambda: _find_stored_teacher(out, splits)) if out else None

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -64,10 +64,12 @@ class Run:
         trainer = self.settings.trainer
         extensions = TrainerExtensions(self.settings.callbacks or {}, trainer.profiler, self.directory.path)
         stage_trainer = StageTrainer(trainer, self.device, self.tracker, extensions)
-        template = self.inputs.teacher
+        template = self.inputs.teacher.to_device(
+            torch.device("cpu")
+        )  # stages load the stored teacher when they need it
         if self.is_start_searched or self.settings.eval.start:
             template = template.with_start(load_or_fit_start(self.inputs, self.directory, self.device))
-        return NetworkStore(template, self.directory, stage_trainer, self.inputs.dtype)
+        return NetworkStore(template, self.directory, stage_trainer, self.inputs.dtype, self.inputs.recompute)
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -119,6 +121,9 @@ def execute_run(
     inputs = load_inputs(settings, device, model, data_source=job.data_source, out=job.out)
     if check:
         inputs = check(settings, inputs) or inputs
+    settings = replace(
+        settings, trainer=replace(settings.trainer, accumulate=inputs.accumulate or settings.trainer.accumulate)
+    )
     with directory.open_run_directory(job, protocol.run_identity(job.command, settings, inputs), extend) as folder:
         if folder.is_finished:
             log.info("%s holds this run, finished, and is left as it is. Set another out to repeat it.", job.out)

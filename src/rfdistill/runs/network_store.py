@@ -1,9 +1,13 @@
 """A run's networks by name: each is created once, and read from the run directory from then on."""
 
+import gc
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
+from weakref import WeakValueDictionary
 
 import torch
+from torch import nn
 
 from rfdistill.models.formats import folders
 from rfdistill.models.network import Network
@@ -21,17 +25,22 @@ from rfdistill.training.steps import BatchStream
 class NetworkStore:
     """Trains, saves and loads a run's networks by name, so that a resumed run trains none of them twice.
 
-    All have the file format and the convention of `template`, the teacher.
+    All have the file format and the convention of `template`, the teacher. A network stays in memory only while
+    something holds it, and all that do share one copy.
     """
 
     template: Network
     directory: RunDirectory
     trainer: StageTrainer
     dtype: torch.dtype
+    recompute: bool = False
+    _loaded: WeakValueDictionary[str, nn.Module] = field(default_factory=WeakValueDictionary)
 
     def choose_precision(self, images: int) -> PrecisionConfig:
         """Return the run's dtype, and whether compiling pays, for a network that will process `images` images."""
-        return PrecisionConfig(self.dtype, choose_compile(self.trainer.settings.compile, self.trainer.device, images))
+        return PrecisionConfig(
+            self.dtype, choose_compile(self.trainer.settings.compile, self.trainer.device, images), self.recompute
+        )
 
     def has_network(self, name: str) -> bool:
         """Return whether the finished network `name` is saved in the run directory."""
@@ -39,7 +48,14 @@ class NetworkStore:
 
     def load(self, name: str) -> Network:
         """Load the saved network `name` onto the run's device."""
-        return folders.restore_network(self.directory.network_path(name), self.template).to_device(self.trainer.device)
+        if (module := self._loaded.get(name)) is not None:
+            return self.template.with_module(module).freeze()
+        network = folders.restore_network(
+            self.directory.network_path(name), self.template, lambda: self.load("teacher")
+        )
+        if not network.lora_rank:  # an adapter is small, and the teacher under it is shared
+            self._loaded[name] = network.module
+        return network.to_device(self.trainer.device)
 
     def load_or_create(self, name: str, create: Callable[[], Network]) -> Network:
         """Load the network `name`, first saving the result of `create()` if it is missing.
@@ -48,8 +64,8 @@ class NetworkStore:
         """
         signals.raise_if_interrupted()
         if not self.has_network(name):
-            network = create()
-            ranks.run_on_rank_zero(lambda: folders.save_network(network, self.directory.network_path(name)))
+            ranks.run_on_rank_zero(partial(folders.save_network, create(), self.directory.network_path(name)))
+            gc.collect()  # a Lightning trainer and its module hold each other, with the optimiser's state
         ranks.run_on_rank_zero(lambda: checkpoints.delete_checkpoint(self.directory.checkpoint_path(name)))
         # Read back, so that a run which goes straight on and one which resumes hold the same thing.
         return self.load(name)
@@ -73,3 +89,16 @@ class NetworkStore:
             return self.trainer.fit(name, module, stream, checkpoint, [SnapshotCallback(module, paths)], validation)
 
         return self.load_or_create(name, train)
+
+
+@dataclass(frozen=True)
+class StoredNetwork:
+    """Stands for the network `name` of a `store`, at some `precision`, without holding its weights."""
+
+    store: NetworkStore
+    name: str
+    precision: PrecisionConfig
+
+    def load(self) -> Network:
+        """Load the network onto the run's device."""
+        return self.store.load(self.name).with_precision(self.precision)

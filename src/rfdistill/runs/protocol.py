@@ -27,6 +27,7 @@ _OPERATIONAL_KEYS = (
     "data.samples",
     "data.conditions",
     "data.kind",
+    "data.latents",
     "teacher.null_condition",
     "teacher.path",
     "teacher.check",

@@ -26,7 +26,7 @@ from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
-from rfdistill.runtime.hardware import FLOAT32
+from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import json_digest
 
@@ -73,11 +73,9 @@ class Scorer:
     streams: DataStreams
     further_features: Mapping[str, list[str]] = field(default_factory=dict)
 
-    @cached_property
-    def loaded_networks(self) -> dict[str, Network]:
-        """Every network that some method uses, by name, loaded from the run directory."""
-        names = {name for method in self.methods for name in method.weights}
-        return {name: self.networks.load(name) for name in sorted(names)}
+    def load_networks(self, method: Method, precision: PrecisionConfig = FLOAT32) -> dict[str, Network]:
+        """Load the networks that `method` uses, by name. No others need be on the device meanwhile."""
+        return {name: self.networks.load(name).with_precision(precision) for name in method.weights}
 
     def score_rows(self, samplings: list[Sampling], scale: float, risk_points: int) -> list[Row]:
         """Score every method under each of `samplings`, and return a row for each of those and each feature extractor.
@@ -134,7 +132,7 @@ class Scorer:
 
         def score() -> dict[str, float]:
             precision = FLOAT32 if sampling.adaptive else self.networks.choose_precision(2 * count * sampling.calls)
-            networks = {name: network.with_precision(precision) for name, network in self.loaded_networks.items()}
+            networks = self.load_networks(method, precision)
             request = self.streams.sample_request("test conditions", count, sampling)
             scores = score_conditioning(evaluator, WeightedSum(method.weights, networks), request)
             scores.pop("accuracy", None)  # a row has that of all its samples
@@ -151,9 +149,21 @@ class Scorer:
 
     def _measure_test_risks(self, points: int) -> dict[str, float]:
         """Return each method's risk on about `points` test interpolants. Each network runs once a batch."""
-        shared = {name: CachedField(network) for name, network in self.loaded_networks.items()}
-        fields = {method.name: WeightedSum(method.weights, shared) for method in self.methods}
-        return measure_risks(fields, self.streams.evaluation_pass("test", points))
+        risks: dict[str, float] = {}
+
+        def measure_with_networks_of(widest: Method) -> dict[str, float]:
+            """Measure every method that is left and needs no other networks than `widest` does."""
+            shared = {name: CachedField(network) for name, network in self.load_networks(widest).items()}
+            methods = [
+                other for other in self.methods if other.name not in risks and other.weights.keys() <= shared.keys()
+            ]
+            fields = {other.name: WeightedSum(other.weights, shared) for other in methods}
+            return measure_risks(fields, self.streams.evaluation_pass("test", points))
+
+        for method in sorted(self.methods, key=lambda method: -len(method.weights)):
+            if method.name not in risks:
+                risks |= measure_with_networks_of(method)
+        return risks
 
     def _preview_path(self, method: Method, sampling: Sampling) -> Path:
         """Return the file that holds the first samples of `method` under `sampling`."""
@@ -182,7 +192,7 @@ class Scorer:
         def generate() -> SampleFeatures:
             """Sample the method once, save its first images, and return the features that still lack a score."""
             log.info("Sampling %s: %d images at %s", method.name, request.count, sampling)
-            networks = {name: network.with_precision(precision) for name, network in self.loaded_networks.items()}
+            networks = self.load_networks(method, precision)
             mixture = WeightedSum(method.weights, networks)
             samples = reference_set.evaluator.sample_and_extract(mixture, request, missing)
             if not directory.has_file(preview := self._preview_path(method, sampling)):

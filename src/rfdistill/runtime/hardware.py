@@ -25,10 +25,14 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 @dataclass(frozen=True)
 class PrecisionConfig:
-    """The dtype that a network is autocast to, and whether it is compiled. The default is eager float32."""
+    """The dtype that a network is autocast to, and whether it is compiled. The default is eager float32.
+
+    With `recompute`, a call keeps nothing for the backward pass and is repeated there, which changes no number.
+    """
 
     dtype: torch.dtype = torch.float32
     compile: bool = False
+    recompute: bool = False
 
     @property
     def dtype_name(self) -> str:

@@ -26,10 +26,16 @@ class StudentSettings(TrainingRecipe):
     scale: float
     init: str
     interpolants: str
+    lora: int | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         self.validate("student")
+        check_at_least("student.lora", self.lora, 1)
+        require(
+            not (self.lora and self.init == "scratch"),
+            "student.lora adapts the teacher's weights, and student.init=scratch has none: leave one of them out.",
+        )
         check_one_of("student.init", self.init, ("teacher", "scratch"))
         check_one_of("student.interpolants", self.interpolants, ("fixed", "fresh"))
 

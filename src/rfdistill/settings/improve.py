@@ -36,6 +36,7 @@ class ImproveSettings:
     budget: Any = None
     corrections: list[str] | None = None
     curve: list[int] | None = None
+    lora: int | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -53,6 +54,15 @@ class ImproveSettings:
         )
         for key in ("search_samples", "confirm_samples", "own_samples"):
             check_at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)
+        check_at_least("improve.lora", self.lora, 1)
+        require(
+            not (self.lora and (self.directions or self.early or "directions" in (self.corrections or ()))),
+            "The directions mix whole networks, and improve.lora trains an adapter: leave one of them out.",
+        )
+        require(
+            not (self.lora and self.corrections == ["solver"]),
+            "improve.lora has no effect on solver, which changes no weight: unset it.",
+        )
         check_at_least("improve.search_trials", self.search_trials, 1)
         check_at_least("improve.batch_size", self.batch_size, 2)
         check_at_least("improve.curve", min(self.curve or [1]), 1)

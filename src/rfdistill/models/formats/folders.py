@@ -1,11 +1,12 @@
 """Networks on disk: whatever a user points to, and the folders that rfdistill writes, each with a JSON manifest."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import require
+from rfdistill.models import lora
 from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention
 from rfdistill.models.formats.checkpoint import read_checkpoint
@@ -20,9 +21,12 @@ MANIFEST = "rfdistill.json"
 
 
 def save_network(network: Network, folder: Path) -> None:
-    """Write `network` and its manifest to `folder`, atomically and without rounding its weights."""
+    """Write `network` and its manifest to `folder`, atomically and without rounding. Of LoRA, only the adapter."""
     with atomic.create_folder(folder) as temporary:
-        network.adapter.save(network.module, temporary)
+        if network.lora_rank:
+            lora.save_adapter(network, temporary)
+        else:
+            network.adapter.save(network.module, temporary)
         write_manifest(temporary, network, network.adapter.manifest_fields())
 
 
@@ -35,8 +39,13 @@ def write_manifest(folder: Path, network: Network, fields: Mapping[str, Any]) ->
     atomic.write_json(folder / MANIFEST, manifest)
 
 
-def restore_network(folder: Path, template: Network) -> Network:
-    """Load what `save_network` wrote, as a frozen network with the architecture and convention of `template`."""
+def restore_network(folder: Path, template: Network, load_base: Callable[[], Network] | None = None) -> Network:
+    """Load what `save_network` wrote, as a frozen network with the architecture and convention of `template`.
+
+    An adapter goes on the weights of `load_base()`, or else on those of `template`.
+    """
+    if (folder / lora.WEIGHTS).is_file():
+        return lora.load_adapter(load_base() if load_base else template, folder)
     return template.with_module(template.adapter.load(folder)).freeze()
 
 

@@ -1,0 +1,211 @@
+"""Counts the peak device memory of each stage for a DiT-XL/2 on 256 × 256 images, on fake tensors that take none."""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+from unittest.mock import patch
+
+import timm
+import torch
+from diffusers import AutoencoderKL, DiTTransformer2DModel
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from rfdistill.correction.feature_spaces import FeatureSpaces
+from rfdistill.correction.matching import MatchingModule
+from rfdistill.correction.moments import RunningMoments
+from rfdistill.correction.paths import PathBatch, PathModule
+from rfdistill.correction.place_features import PlaceFeatures
+from rfdistill.correction.trial_step import compute_hungriest_loss
+from rfdistill.data.space import PixelRange
+from rfdistill.distill.flow_module import FlowModule
+from rfdistill.evaluation.feature_maps import FeatureMaps
+from rfdistill.flow.fields import WeightedSum
+from rfdistill.flow.path import Interpolant
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models.convention import Convention
+from rfdistill.models.formats.autoencoder import Autoencoder
+from rfdistill.models.formats.diffusers_folder import DiffusersAdapter
+from rfdistill.models.lora import add_adapter, merge_adapter
+from rfdistill.models.network import Network
+from rfdistill.runs.memory import HEADROOM, compute_plain_loss, find_fit
+from rfdistill.runtime.hardware import PrecisionConfig
+from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.training.module import TrainingModule
+from rfdistill.training.optimizers import OPTIMIZERS
+from scripts.bench.harness import Harness
+
+GB, BATCH_SIZE, EVAL_BATCH_SIZE, RANK = 10**9, 32, 100, 16
+SHAPE, SAMPLING, RECIPE = (4, 32, 32), Sampling(4), TrainingRecipe(2, 1e-4, 0, 0.0, 0.9)
+
+
+class MemoryCounter(TorchDispatchMode):
+    """Adds up the bytes of all live tensors that were made under it. Its peak may be 0.5% too low, for speed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._sizes: dict[StorageWeakRef, int] = {}
+        self._total = self._peak = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, Tensor)):
+            if (reference := StorageWeakRef(storage)) not in self._sizes:
+                self._sizes[reference] = storage.nbytes()
+                self._total += storage.nbytes()
+        if self._total > 1.005 * self._peak:
+            self._recount()
+        return result
+
+    def _recount(self) -> None:
+        """Forget the tensors that have been freed, and note a new peak."""
+        self._sizes = {reference: size for reference, size in self._sizes.items() if not reference.expired()}
+        self._total = sum(self._sizes.values())
+        self._peak = max(self._peak, self._total)
+
+    def measure(self, work: Callable[[], object]) -> int:
+        """Return the most bytes that are live during `work`."""
+        gc.collect()
+        self._peak = 0
+        self._recount()
+        work()
+        return self._peak
+
+
+@contextmanager
+def count_on_fake_tensors() -> Iterator[MemoryCounter]:
+    """Yield a counter, under which all new tensors are fake."""
+
+    def copy(tensor: Tensor, memo: dict[int, Any]) -> Tensor:
+        """Copy a fake tensor without its mode, which torch's own deep copy takes along and then crashes on."""
+        values = tensor.detach().clone()
+        return nn.Parameter(values, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else values
+
+    with (
+        patch.object(FakeTensor, "__deepcopy__", copy),
+        FakeTensorMode(allow_non_fake_inputs=True),
+        MemoryCounter() as counter,
+    ):
+        yield counter
+
+
+def build_dit(**config: Any) -> Network:
+    """Return a frozen DiT that runs in bfloat16, as on a GPU. By default it is DiT-XL/2."""
+    model = DiTTransformer2DModel(**config)
+    return Network(model, DiffusersAdapter.from_model(model), Convention(), PrecisionConfig(torch.bfloat16)).freeze()
+
+
+def train(module: TrainingModule, optimizer_name: str, batch: Any) -> None:
+    """Take a step, and then the next as far as its second micro-batch, when every kind of state is there."""
+    optimizer = OPTIMIZERS[optimizer_name](module.network, RECIPE.lr, None, True)
+    module.loss(batch).backward()
+    optimizer.step()
+    module.field.update_ema(module.network, RECIPE.ema)
+    module.loss(batch).backward()
+
+
+def make_batch(count: int, shape: tuple[int, ...] = SHAPE) -> Interpolant:
+    points = torch.zeros(count, *shape)
+    return Interpolant(points, torch.zeros(count), points, torch.zeros(count, dtype=torch.long))
+
+
+def _build_features() -> tuple[Autoencoder, FeatureMaps]:
+    """Return networks of the sizes of Stable Diffusion's autoencoder, and of matching's ResNet-50."""
+    blocks = {"down_block_types": ["DownEncoderBlock2D"] * 4, "up_block_types": ["UpDecoderBlock2D"] * 4}
+    vae = AutoencoderKL(**blocks, block_out_channels=[128, 256, 512, 512], layers_per_block=2)
+    resnet = timm.create_model("resnet50", features_only=True, out_indices=(1, 2, 3)).requires_grad_(False).eval()
+    maps = FeatureMaps("", torch.autocast("cpu", torch.bfloat16)(resnet), 224, *torch.ones(2, 3, 1, 1), torch.bfloat16)
+    return Autoencoder(vae.requires_grad_(False).eval(), 0.18215, PixelRange()), maps
+
+
+def _count_command(command: str, rank: int | None, gigabytes: int, counter: MemoryCounter) -> None:
+    """Choose the accumulation as `command` does on a device of that size, and print each of its stages' peak."""
+    teacher, (vae, maps) = build_dit(out_channels=8), _build_features()
+    inputs: Any = SimpleNamespace(point_shape=SHAPE, samplings=[SAMPLING], matched={"": maps}, space=vae)
+    loss = partial(compute_hungriest_loss, inputs) if command == "improve" else partial(compute_plain_loss, SHAPE)
+
+    def run_within_capacity(network: Network, count: int) -> Tensor:
+        """Take the trial step, and run out of memory where the device would. Return a loss that needs none."""
+        if counter.measure(lambda: loss(network, count).backward()) > gigabytes * GB:
+            raise torch.OutOfMemoryError
+        return torch.zeros((), requires_grad=True)
+
+    found = find_fit(
+        add_adapter(teacher, rank), [(run_within_capacity, BATCH_SIZE)], 1, round(HEADROOM * gigabytes * GB)
+    )
+    accumulate, recompute = found or (BATCH_SIZE, True)
+    start = add_adapter(teacher, rank).with_precision(replace(teacher.precision, recompute=recompute))
+    batch = make_batch(BATCH_SIZE // accumulate)
+
+    def distill() -> None:
+        train(FlowModule(start.clone(), teacher), "adam", batch)
+
+    def follow_paths() -> None:
+        SAMPLING.run(teacher, *(getattr(make_batch(BATCH_SIZE), name) for name in ("x", "labels")))
+        x, _, _, labels = vars(make_batch(-(-BATCH_SIZE // SAMPLING.nfe // accumulate))).values()
+        paths = PathBatch(x, torch.stack([x] * SAMPLING.nfe, 1), torch.ones(len(x)), labels)
+        train(PathModule(start, replace(SAMPLING, solver=SOLVER), RECIPE, ()), "adam", paths)
+
+    def match() -> None:
+        variances = torch.ones(128).double()
+        parts = [
+            {"centre": torch.ones(n), "projection": torch.ones(n, 128), "variances": variances}
+            for n in (256, 512, 1024)
+        ]
+        moments = [RunningMoments(torch.ones(9, 128), variances, 1) for _ in parts]
+        train(
+            MatchingModule(start, FeatureSpaces([PlaceFeatures(maps, vae, parts)]), moments, SAMPLING, RECIPE, ()),
+            "muon",
+            batch,
+        )
+
+    @torch.no_grad()
+    def score() -> None:
+        other, samples = merge_adapter(start.clone()), make_batch(EVAL_BATCH_SIZE)
+        vae.decode(
+            Sampling(1).run(
+                WeightedSum({"a": [1.0], "b": [1.0]}, {"a": teacher, "b": other}), samples.x, samples.labels
+            )
+        )
+
+    stages = {"paths": follow_paths, "matching": match} if command == "improve" else {"student": distill}
+    peaks = ", ".join(
+        f"{name} {counter.measure(work) / GB:.1f}" for name, work in (stages | {"scoring": score}).items()
+    )
+    fit = f"accumulate {accumulate}{', recomputed' * recompute}" if found else "does not fit"
+    print(f"{command}{f' with LoRA of rank {rank}' * bool(rank)} on {gigabytes} GB, {fit}: {peaks} GB", flush=True)
+
+
+def check_count() -> tuple[int, int]:
+    """Return the peak bytes of a small DiT's training step: counted on fake tensors, and as the allocator saw them."""
+
+    def step() -> None:
+        network = build_dit(num_attention_heads=2, attention_head_dim=32, num_layers=2, num_embeds_ada_norm=10)
+        train(FlowModule(network.clone(), network), "adam", make_batch(8))
+
+    with count_on_fake_tensors() as counter:
+        counted = counter.measure(step)
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+        step()
+    events = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+    changes = torch.tensor([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())])
+    return counted, int(changes.cumsum(0).max())
+
+
+SOLVER = SAMPLING.to_linear_solver(Convention().sampling_rules)
+
+
+def run(harness: Harness) -> None:
+    """Print how well the count agrees with real allocations, and then each command's peaks."""
+    counted, allocated = check_count()
+    print(f"A small DiT's step: {counted / 1e6:.1f} MB counted, {allocated / 1e6:.1f} MB allocated", flush=True)
+    for command, rank, gigabytes in (("improve", None, 24), ("improve", RANK, 10), ("run", None, 24)):
+        with count_on_fake_tensors() as counter:
+            _count_command(command, rank, gigabytes, counter)
