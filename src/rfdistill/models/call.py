@@ -122,11 +122,10 @@ class CallSpec:
     def _run(self, module: nn.Module, x: Tensor, t: Tensor, labels: ModelCondition) -> Any:
         """Call `module`, and return its whole output."""
         positional: list[Any] = []
-        keywords: dict[str, Any] = {}
-        if isinstance(labels, Mapping):
-            keywords = {name: labels[name] for name in self.list_unplaced(labels)}
+        conditions = labels if isinstance(labels, Mapping) else {}
+        keywords: dict[str, Any] = {name: conditions[name] for name in self.list_unplaced(conditions)}
         for name, value in self._iter_passed():
-            if isinstance(labels, Mapping) and value == "y":
+            if conditions and value == "y":
                 continue  # there are no class labels beside conditions
             argument = self._build_argument(value, x, t, labels)
             if "." in name:

@@ -7,9 +7,12 @@ import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from support.builders import DIGIT_LABELS, DIGIT_POINTS, make_data_settings, make_teacher_settings
 from support.habits import Habits
+from support.user_networks import ExtraDictMlp
 
 from rfdistill.data.sources import load_splits
 from rfdistill.errors import UserError
+from rfdistill.models.call import CallSpec
+from rfdistill.models.detect.candidates import list_candidates
 from rfdistill.models.teacher import LoadedModel, resolve_teacher
 from rfdistill.models.trainability import check_trainable
 from rfdistill.storage.cache import Cache
@@ -93,3 +96,8 @@ def test_the_printed_function_runs_as_it_is(read, trunks, tmp_path):
         read(habits)
     (tmp_path / "call.py").write_text(raised.value.listing)
     assert_read_rightly(read(habits, call=f"{tmp_path}/call.py:call"), habits, trunks)
+
+
+def test_the_key_under_which_a_dictionary_takes_the_labels_is_found():
+    candidates = list_candidates(ExtraDictMlp(labels=11), (1, 8, 8), 10, CallSpec())
+    assert "[x,t,extra.label:y]" in [str(candidate.spec) for candidate in candidates if candidate.uses_labels]
