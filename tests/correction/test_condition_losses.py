@@ -28,7 +28,10 @@ def test_consistency_holds_only_what_a_real_example_decides():
     real, same_mean, other_mean = (
         consistency.compute_loss(x + row, examples.read_conditions()).item() for row in changes
     )
-    assert same_mean == pytest.approx(real, abs=0.01) and other_mean > real + 3
+    # The mean is off by 0.05. Its scale counts its own variance and the median one, and real examples have 1e-4.
+    variances = np.column_stack([POINTS + NOISE, POINTS[:, :2].mean(1)]).var(0, ddof=1)
+    expected = np.log(1 + 0.05**2 / (variances[6] + np.median(variances)) / 1e-4)
+    assert same_mean == pytest.approx(real, abs=0.01) and other_mean - real == pytest.approx(expected, abs=0.01)
 
 
 def test_the_readout_is_a_ridge_regression_that_prefers_plainer_conditions():
