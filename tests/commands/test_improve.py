@@ -9,6 +9,7 @@ from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
 from support import user_networks
 from support.builders import DIGIT_IMAGES, DIGIT_LABELS, NETWORKS_FILE, build_seeded, call_xty
 from support.commands import (
+    FULL_IMPROVE,
     SMALL_DIRECTIONS,
     SMALL_IMPROVE,
     SMALL_TRAIN,
@@ -148,7 +149,7 @@ def test_a_finished_run_goes_on_with_a_larger_budget_and_keeps_its_gain(
     finished_improve, finished_run, tmp_path, capsys, monkeypatch
 ):
     out = shutil.copytree(finished_improve.directory, tmp_path / "run")
-    command = ["improve", *with_teacher_from(finished_run, *SMALL_IMPROVE, "eval.samples=300"), f"out={out}"]
+    command = ["improve", *with_teacher_from(finished_run, *FULL_IMPROVE), f"out={out}"]
     first, files = read_results_json(out)["improve"], read_all_files(out)
     for too_small in (20000, 24100):
         assert "raise it to" in capture_error(capsys, *command, f"improve.budget={too_small}")

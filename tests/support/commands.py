@@ -39,6 +39,8 @@ SMALL_IMPROVE = [
     "improve.budget=24000",
     "improve.batch_size=16",
 ]
+# For the shared, finished `improve`.
+FULL_IMPROVE = [*SMALL_IMPROVE, "eval.samples=300", "improve.control=true", "improve.curve=null"]
 SMALL_DIRECTIONS = [
     "improve.own_samples=64",
     "improve.search_samples=100",

@@ -4,6 +4,7 @@
 What is costly is built once for all xdist workers. Tests only read it, and take a copy to change it.
 """
 
+import gc
 import io
 import os
 import shutil
@@ -16,7 +17,7 @@ import torch
 from filelock import FileLock
 from hypothesis import settings
 from support import habits
-from support.commands import ROOT, SMALL_IMPROVE, SMALL_RUN, SMALL_TRAIN, run_cli, with_teacher_from
+from support.commands import FULL_IMPROVE, ROOT, SMALL_RUN, SMALL_TRAIN, run_cli, with_teacher_from
 
 # The examples in this file train, so they are slow and need a teacher that has learnt something.
 SLOW_DOCTESTS = ROOT / "src/rfdistill/api.py"
@@ -31,6 +32,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.resolve() == SLOW_DOCTESTS:
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector away from what the tests have imported, as a command does."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -120,10 +126,7 @@ def finished_probe(build_once, finished_run):
 @pytest.fixture(scope="session")
 def finished_improve(build_once, finished_run):
     """Return an `improve` of the small digits teacher, with its control and curve. It is for slow tests."""
-    overrides = with_teacher_from(
-        finished_run, *SMALL_IMPROVE, "eval.samples=300", "improve.control=true", "improve.curve=null"
-    )
-    return _run_once(build_once, "improve", *overrides)
+    return _run_once(build_once, "improve", *with_teacher_from(finished_run, *FULL_IMPROVE))
 
 
 @pytest.fixture(scope="session")

@@ -3,11 +3,14 @@
 A command's module is imported only after the checks, so that a mistyped setting does not wait for torch.
 """
 
+import gc
 import logging
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -75,7 +78,7 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
     if settings_class is ExperimentSettings:
         for _, code in _list_named_code(job.config):
             mark_trusted(code)
-    module = import_module(f"rfdistill.commands.{command}")
+    module = _import_command(command)
     if command == "linear":  # each study has settings of its own
         study_class = module.get_study_class(settings.study.get("name"))
         module.main(job, settings, to_settings(study_class, settings.study))
@@ -83,6 +86,22 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
         upgraded.main(job, settings)
     else:
         module.main(job, settings)
+
+
+def _import_command(command: str) -> ModuleType:
+    """Import the module of `command`, and keep the garbage collector away from all that this loads.
+
+    torch and diffusers make half a million lasting objects, which it would search again and again, and at exit.
+    """
+    name = f"rfdistill.commands.{command}"
+    if name in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
