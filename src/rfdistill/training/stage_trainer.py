@@ -113,7 +113,10 @@ class StageTrainer:
 
     def build_trainer(self, network: Network, **options: Any) -> Trainer:
         """Build a quiet Lightning `Trainer` for `network` on the running ranks. `options` are further arguments."""
-        ddp = DDPStrategy(broadcast_buffers=False, find_unused_parameters=network.may_skip_weights)
+        # Without the bucket view, DDP would hold a second copy of the gradients.
+        ddp = DDPStrategy(
+            broadcast_buffers=False, find_unused_parameters=network.may_skip_weights, gradient_as_bucket_view=True
+        )
         plugins: list[Any] = [_RunningRanksEnvironment()]
         if network.precision and network.precision.dtype == torch.float16:
             # The network does its own autocast. Lightning adds the gradient scaler that float16 needs.
