@@ -33,6 +33,11 @@ def test_a_slow_network_fills_most_of_the_time_limit_and_no_more(pass_seconds):
     assert ("matching" in budget.corrections) == (pass_seconds < 0.1)
 
 
+def test_the_scoring_gives_way_before_the_model_does():
+    budget = build_workload(0.012).plan()
+    assert budget.reduced["eval.reference"] / 10_000 < 0.9 * budget.passes / 139_000
+
+
 def test_what_the_user_set_is_never_reduced():
     assert build_workload(0.4, "improve.budget=139000").plan().reduced is None
     budget = build_workload(0.17, "eval.samples=5000", "improve.control=true").plan()

@@ -113,18 +113,21 @@ class Workload:
                 return budget
 
     def _scale(self, default: Budget, share: float) -> Budget:
-        """Return `share` of the `default` budget, with the sizes of the scoring reduced as far, but to a floor."""
-        evaluation = self.settings.eval
+        """Return `share` of the `default` budget, with the sizes of the scoring reduced by its square, to a floor.
+
+        Scoring gives way first: `evaluate` can add to it later, and the model is what the user keeps.
+        """
+        evaluation, scoring_share = self.settings.eval, share**2
         sizes = {
             "eval.samples": evaluation.samples,
             "eval.reference": min(evaluation.reference or self.reference_images, self.reference_images),
             "mixing.points": self.settings.mixing.points,
         }
-        scaled = {key: max(_round_off(share * size), _MIN_SIZES[key]) for key, size in sizes.items()}
+        scaled = {key: max(_round_off(scoring_share * size), _MIN_SIZES[key]) for key, size in sizes.items()}
         reduced = {key: size for key, size in scaled.items() if size < sizes[key]}
         # A typed group, as eval=published, counts for all its keys.
         typed = tuple(f"{key}." for key in self.typed_keys)
-        validation_images = max(_round_off(share * self.validation_images), _MIN_VALIDATION_IMAGES)
+        validation_images = max(_round_off(scoring_share * self.validation_images), _MIN_VALIDATION_IMAGES)
         return self._build_budget(
             min(_round_off(share * default.passes), default.passes),
             reduced={key: value for key, value in reduced.items() if not f"{key}.".startswith(typed)},
