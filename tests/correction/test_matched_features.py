@@ -15,7 +15,7 @@ from rfdistill.correction.place_features import PlaceFeatures, fit_place_compone
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError
 from rfdistill.evaluation.feature_maps import load_feature_maps
-from rfdistill.runs.inputs import load_inputs
+from rfdistill.runs.inputs import load_inputs, resolve_feature_names
 from rfdistill.runtime.hardware import FLOAT32
 from rfdistill.settings.experiment import ExperimentSettings
 
@@ -41,6 +41,19 @@ def load_digits_inputs(*overrides):
     values = compose_config("improve", ["out=x", "eval.features=classifier", *overrides], {}, {})
     settings = to_settings(ExperimentSettings, values)
     return settings.improve, load_inputs(settings, CPU)
+
+
+@pytest.mark.parametrize(
+    ("command", "begun_with", "expected"),
+    [
+        ("improve", [], ["classifier", "timm/resnet18.a1_in1k@64"]),
+        ("improve", ["timm/resnet18.a1_in1k"], ["classifier", "timm/resnet18.a1_in1k"]),
+        ("run", [], ["classifier"]),
+    ],
+)
+def test_the_default_judges_enlarge_small_images_little_unless_the_run_began_otherwise(command, begun_with, expected):
+    settings = to_settings(ExperimentSettings, compose_config(command, ["out=x"], {}, {}))
+    assert resolve_feature_names(settings, load_digits_inputs()[1].splits, begun_with) == expected
 
 
 def test_the_own_features_stand_in_for_tiny_images_and_for_missing_weights(tmp_path, monkeypatch, caplog):

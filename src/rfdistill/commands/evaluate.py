@@ -8,7 +8,8 @@ import torch
 from rfdistill.correction.pacing import apply_reductions
 from rfdistill.errors import require
 from rfdistill.models.teacher import LoadedModel
-from rfdistill.results.files import RUN_MANIFEST, read_results
+from rfdistill.results.files import read_results
+from rfdistill.runs.directory import read_identity
 from rfdistill.runs.finish import score_and_report
 from rfdistill.runs.inputs import load_inputs
 from rfdistill.runs.job import Job
@@ -16,7 +17,6 @@ from rfdistill.runs.lifecycle import reopen_run
 from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runtime.launch import launch
 from rfdistill.settings.experiment import ExperimentSettings
-from rfdistill.storage.formats import read_versioned
 
 
 def main(job: Job, settings: ExperimentSettings) -> None:
@@ -38,8 +38,8 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
     model = LoadedModel.load(job.out / "teacher", teacher, device)
     manifest = {**(model.manifest or {}), "shape": results.protocol.data.shape}
     model = replace(model, manifest=manifest, shift=results.headline.shift)
-    inputs = load_inputs(settings, device, model, checked=True, data_source=job.data_source)
-    identity = read_versioned(job.out / RUN_MANIFEST)["identity"]
+    inputs = load_inputs(settings, device, model, checked=True, data_source=job.data_source, out=job.out)
+    identity = read_identity(job.out)
     require(
         inputs.splits.to_record()["digest"] == identity["data (content)"],
         f"The data is no longer what {job.out} was made from: set data.root to the original images.",

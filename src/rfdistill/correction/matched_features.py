@@ -9,14 +9,13 @@ from pathlib import Path
 from rfdistill.errors import UserError, require
 from rfdistill.evaluation import extractors
 from rfdistill.evaluation.feature_maps import load_feature_maps, with_default_side
-from rfdistill.results.files import RUN_MANIFEST
+from rfdistill.runs.directory import read_identity
 from rfdistill.runs.inputs import DEFAULT_PRETRAINED_FEATURES, RunInputs
 from rfdistill.runs.protocol import MATCHED_FEATURES
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.settings.experiment import names_code
 from rfdistill.settings.improve import TEACHER_FEATURES, ImproveSettings
-from rfdistill.storage.formats import read_versioned
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +47,7 @@ def add_matched_features(settings: ImproveSettings, inputs: RunInputs, out: Path
     add = cache(lambda *names: _add_features(names, settings, inputs))
 
     def choose() -> list[str]:
-        if chosen := settings.matched_features or _read_earlier_choice(out):
+        if chosen := settings.matched_features or list(read_identity(out).get(MATCHED_FEATURES, ())):
             return chosen
         channels, *sides = inputs.splits.train.shape
         if not inputs.splits.train.holds_images or channels not in _DEFAULT_FEATURES or min(sides) < _MIN_PICTURE_SIDE:
@@ -65,12 +64,6 @@ def add_matched_features(settings: ImproveSettings, inputs: RunInputs, out: Path
     if result.added_judge:
         log.info("%s joins the judges, since the verdict needs one that is unlike those.", result.added_judge)
     return result
-
-
-def _read_earlier_choice(out: Path) -> list[str]:
-    """Return the features with which the run in `out` began, or none if it has not."""
-    path = out / RUN_MANIFEST
-    return list(read_versioned(path)["identity"].get(MATCHED_FEATURES, ())) if path.is_file() else []
 
 
 def _add_features(names: Sequence[str], settings: ImproveSettings, inputs: RunInputs) -> RunInputs:

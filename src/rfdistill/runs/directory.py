@@ -75,6 +75,12 @@ class RunDirectory:
         return self.path / "stages" / f"{name}.{suffix}"
 
 
+def read_identity(out: Path) -> dict[str, Any]:
+    """Return the identity with which the run in `out` began. It is empty if no run has."""
+    path = out / RUN_MANIFEST
+    return read_versioned(path)["identity"] if path.is_file() else {}
+
+
 @contextmanager
 def open_run_directory(
     job: Job, identity: Mapping[str, Any], extend: Extension | None = None

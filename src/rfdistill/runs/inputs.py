@@ -1,9 +1,11 @@
 """Loading and checking all that a run reads, so that bad input stops it before anything is trained."""
 
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -15,7 +17,7 @@ from rfdistill.evaluation import extractors
 from rfdistill.evaluation.classifier import load_or_train_classifier
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
-from rfdistill.evaluation.feature_maps import FeatureMaps
+from rfdistill.evaluation.feature_maps import FeatureMaps, with_default_side
 from rfdistill.evaluation.joint_features import MAX_EXAMPLES, JointFeatures, fit_joint_components
 from rfdistill.evaluation.noisy import noisy_name, with_noise
 from rfdistill.evaluation.value_judges import build_value_extractor, load_user_extractor
@@ -26,8 +28,8 @@ from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.latents import adopt_latents, load_latents
 from rfdistill.models.network import Network
 from rfdistill.models.teacher import LoadedModel, StoredTeacher, build_untrained_teacher, resolve_teacher
-from rfdistill.results.files import RUN_MANIFEST
 from rfdistill.results.rows import SLICED, VALUES
+from rfdistill.runs.directory import read_identity
 from rfdistill.runs.reference_set import reference_warning
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
@@ -35,11 +37,12 @@ from rfdistill.settings.experiment import EvalSettings, ExperimentSettings, name
 from rfdistill.settings.improve import TEACHER_FEATURES
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
-from rfdistill.storage.formats import read_versioned, weights_digest
+from rfdistill.storage.formats import weights_digest
 
 log = logging.getLogger(__name__)
 
 DEFAULT_PRETRAINED_FEATURES = "timm/resnet18.a1_in1k"
+JUDGE_WEIGHTS = "eval.features (weights)"  # the key of a run's identity that names its pretrained judges
 
 
 @dataclass(frozen=True)
@@ -91,11 +94,21 @@ class RunInputs:
         return self.splits.map(lambda images: load_latents(vae, images, self.flips and images is train, self.cache))
 
 
-def _default_feature_names(splits: Splits) -> list[str]:
-    """Return the two default feature extractors, the preferred one first. The classifier needs labelled data."""
+def _default_feature_names(splits: Splits, is_improve: bool, begun_with: Collection[str]) -> list[str]:
+    """Return the default feature extractors, the preferred one first. The classifier needs labelled data.
+
+    `improve` takes two. It judges tens of thousands of images, so small ones are not enlarged to a network's full side,
+    unless the run has `begun_with` that.
+    """
     if not splits.train.holds_images:
         return [VALUES, SLICED]
-    return ["classifier", DEFAULT_PRETRAINED_FEATURES] if splits.classes else [DEFAULT_PRETRAINED_FEATURES, "dinov2"]
+    pretrained = [DEFAULT_PRETRAINED_FEATURES, "dinov2"]
+    if is_improve:
+        pretrained = [
+            name if name in begun_with else with_default_side(name, splits.train.shape) for name in pretrained
+        ]
+    names = ["classifier", *pretrained] if splits.classes else pretrained
+    return names[: 2 if is_improve else 1]
 
 
 def load_inputs(
@@ -110,7 +123,7 @@ def load_inputs(
 
     `model` takes the place of `teacher.path`. `checked` says that the teacher has passed its checks against the data
     already, as a finished run's has. If an earlier start has stored this teacher in the run directory `out`, it is
-    not measured again.
+    not measured again, and the run keeps its judges.
     """
     dtype = choose_dtype(settings.trainer.precision, device)
     log_device(device, dtype)
@@ -130,8 +143,11 @@ def load_inputs(
         model.vae or not settings.data.latents, "data.latents has no effect without an autoencoder: add teacher.vae."
     )
     is_teacher_loaded = model.network is not None
+    identity = ranks.run_on_rank_zero(lambda: read_identity(out)) if out else {}
     if is_teacher_loaded:
-        stored = ranks.run_on_rank_zero(lambda: _find_stored_teacher(out, splits)) if out else None
+        stored = None
+        if out and not checked:
+            stored = ranks.run_on_rank_zero(lambda: _find_stored_teacher(out, identity, splits))
         teacher = resolve_teacher(model, teacher_settings, splits, checked, stored)
     else:
         teacher = build_untrained_teacher(model, settings, splits)
@@ -153,7 +169,7 @@ def load_inputs(
         "teacher.label_dropout needs a label for no class: set teacher.null_class.",
     )
 
-    features = resolve_feature_names(settings, splits)
+    features = resolve_feature_names(settings, splits, identity.get(JUDGE_WEIGHTS, ()))
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
     pretrained = load_extractors(features, splits, options)
     space = model.space_for(teacher)
@@ -173,12 +189,9 @@ def load_inputs(
     )
 
 
-def _find_stored_teacher(out: Path, splits: Splits) -> StoredTeacher | None:
-    """Return what the run in `out` has stored of its teacher, if it has begun, on these same images."""
-    if not ((out / RUN_MANIFEST).is_file() and (out / "teacher").is_dir()):
-        return None
-    identity = read_versioned(out / RUN_MANIFEST)["identity"]
-    if identity.get("data (content)") != splits.to_record()["digest"]:
+def _find_stored_teacher(out: Path, identity: dict[str, Any], splits: Splits) -> StoredTeacher | None:
+    """Return what the run in `out`, with this `identity`, has stored of its teacher, if it has these same images."""
+    if not (out / "teacher").is_dir() or identity.get("data (content)") != splits.to_record()["digest"]:
         return None
     return StoredTeacher(folders.read_manifest(out / "teacher"), identity.get("teacher.path (content)"))
 
@@ -197,14 +210,13 @@ def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> l
     return [Sampling(nfe, sampler, shift, settings.guidance, start) for sampler in samplers for nfe in steps]
 
 
-def resolve_feature_names(settings: ExperimentSettings, splits: Splits) -> list[str]:
+def resolve_feature_names(settings: ExperimentSettings, splits: Splits, begun_with: Collection[str] = ()) -> list[str]:
     """Return the checked names of the feature extractors to score with: those in the settings, or the defaults.
 
-    An extractor that steers `improve` comes first.
+    An extractor that steers `improve` comes first. `begun_with` names those of an earlier start of the same run.
     """
     are_images = splits.train.holds_images
-    default_count = 2 if settings.improve or not are_images else 1
-    features = settings.eval.features or _default_feature_names(splits)[:default_count]
+    features = settings.eval.features or _default_feature_names(splits, bool(settings.improve), begun_with)
     if settings.improve and (steering := settings.improve.steering_features) and steering != TEACHER_FEATURES:
         features = [steering, *features]
     for name in (name for name in features if not names_code(name)):

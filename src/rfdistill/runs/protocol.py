@@ -8,7 +8,7 @@ import torch
 from rfdistill.data.images import Splits
 from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, RunProtocol, TeacherProtocol
 from rfdistill.results.selection import flatten_config
-from rfdistill.runs.inputs import RunInputs
+from rfdistill.runs.inputs import JUDGE_WEIGHTS, RunInputs
 from rfdistill.runs.reference_set import select_reference_images
 from rfdistill.runtime import hardware, ranks
 from rfdistill.settings.experiment import ExperimentSettings
@@ -73,7 +73,7 @@ def run_identity(command: str, settings: ExperimentSettings, inputs: RunInputs) 
         "data (content)": inputs.splits.to_record()["digest"],
         "teacher.path (content)": inputs.teacher.digest if inputs.is_teacher_loaded else None,
         "teacher.vae (content)": inputs.vae and inputs.vae.digest,
-        "eval.features (weights)": {name: extractor.digest for name, extractor in named.items()},
+        JUDGE_WEIGHTS: {name: extractor.digest for name, extractor in named.items()},
     }
 
 
