@@ -1,4 +1,4 @@
-"""Train a diffusers DiT on Fashion-MNIST at 32 × 32, or on the latents of a small autoencoder. Writes a folder `dit`."""
+"""Train a diffusers DiT on Fashion-MNIST at 32 × 32, or on a small autoencoder's latents. Writes a folder `dit`."""
 
 import sys
 

@@ -1,9 +1,10 @@
 """Counts the peak device memory of each stage for a DiT-XL/2 on 256 × 256 images, on fake tensors that take none."""
 
 import gc
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -53,8 +54,11 @@ class MemoryCounter(TorchDispatchMode):
         super().__init__()
         self._sizes: dict[StorageWeakRef, int] = {}
         self._total = self._peak = 0
+        self._capacity = math.inf
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.ops.aten._local_scalar_dense.default and args[0].constant is None:
+            return 1  # a fake tensor has no value, and no size depends on the optimiser's count of steps
         result = func(*args, **(kwargs or {}))
         for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, Tensor)):
             if (reference := StorageWeakRef(storage)) not in self._sizes:
@@ -62,6 +66,9 @@ class MemoryCounter(TorchDispatchMode):
                 self._total += storage.nbytes()
         if self._total > 1.005 * self._peak:
             self._recount()
+            if self._peak > self._capacity:
+                self._capacity = math.inf
+                raise torch.OutOfMemoryError
         return result
 
     def _recount(self) -> None:
@@ -70,12 +77,14 @@ class MemoryCounter(TorchDispatchMode):
         self._total = sum(self._sizes.values())
         self._peak = max(self._peak, self._total)
 
-    def measure(self, work: Callable[[], object]) -> int:
-        """Return the most bytes that are live during `work`."""
+    def measure(self, work: Callable[[], object], capacity: float = math.inf) -> int:
+        """Return the most bytes that are live during `work`. Beyond `capacity`, run out of memory as a device does."""
         gc.collect()
         self._peak = 0
         self._recount()
+        self._capacity = capacity
         work()
+        self._capacity = math.inf
         return self._peak
 
 
@@ -90,6 +99,7 @@ def count_on_fake_tensors() -> Iterator[MemoryCounter]:
 
     with (
         patch.object(FakeTensor, "__deepcopy__", copy),
+        patch.object(nn.Module, "to", lambda module, *_, **__: module),  # torch cannot move fake weights, and none need
         FakeTensorMode(allow_non_fake_inputs=True),
         MemoryCounter() as counter,
     ):
@@ -125,16 +135,24 @@ def _build_features() -> tuple[Autoencoder, FeatureMaps]:
     return Autoencoder(vae.requires_grad_(False).eval(), 0.18215, PixelRange()), maps
 
 
-def _count_command(command: str, rank: int | None, gigabytes: int, counter: MemoryCounter) -> None:
-    """Choose the accumulation as `command` does on a device of that size, and print each of its stages' peak."""
-    teacher, (vae, maps) = build_dit(out_channels=8), _build_features()
+@dataclass(frozen=True)
+class MemoryCount:
+    """The accumulation that a command chooses, whether it recomputes, and each of its stages' peak in bytes."""
+
+    accumulate: int
+    recompute: bool
+    peaks: dict[str, int]
+
+
+def count_command(command: str, rank: int | None, gigabytes: int, counter: MemoryCounter, **config: Any) -> MemoryCount:
+    """Choose the accumulation as `command` does on a device of that size, and count the stages of a DiT of `config`."""
+    teacher, (vae, maps) = build_dit(out_channels=8, **config), _build_features()
     inputs: Any = SimpleNamespace(point_shape=SHAPE, samplings=[SAMPLING], matched={"": maps}, space=vae)
     loss = partial(compute_hungriest_loss, inputs) if command == "improve" else partial(compute_plain_loss, SHAPE)
 
     def run_within_capacity(network: Network, count: int) -> Tensor:
         """Take the trial step, and run out of memory where the device would. Return a loss that needs none."""
-        if counter.measure(lambda: loss(network, count).backward()) > gigabytes * GB:
-            raise torch.OutOfMemoryError
+        counter.measure(lambda: loss(network, count).backward(), gigabytes * GB)
         return torch.zeros((), requires_grad=True)
 
     found = find_fit(
@@ -176,11 +194,8 @@ def _count_command(command: str, rank: int | None, gigabytes: int, counter: Memo
         )
 
     stages = {"paths": follow_paths, "matching": match} if command == "improve" else {"student": distill}
-    peaks = ", ".join(
-        f"{name} {counter.measure(work) / GB:.1f}" for name, work in (stages | {"scoring": score}).items()
-    )
-    fit = f"accumulate {accumulate}{', recomputed' * recompute}" if found else "does not fit"
-    print(f"{command}{f' with LoRA of rank {rank}' * bool(rank)} on {gigabytes} GB, {fit}: {peaks} GB", flush=True)
+    peaks = {name: counter.measure(work) for name, work in (stages | {"scoring": score}).items()}
+    return MemoryCount(accumulate, recompute, peaks)
 
 
 def check_count() -> tuple[int, int]:
@@ -208,4 +223,8 @@ def run(harness: Harness) -> None:
     print(f"A small DiT's step: {counted / 1e6:.1f} MB counted, {allocated / 1e6:.1f} MB allocated", flush=True)
     for command, rank, gigabytes in (("improve", None, 24), ("improve", RANK, 10), ("run", None, 24)):
         with count_on_fake_tensors() as counter:
-            _count_command(command, rank, gigabytes, counter)
+            count = count_command(command, rank, gigabytes, counter)
+        name = f"{command} with LoRA of rank {rank}" if rank else command
+        fit = f"accumulate {count.accumulate}, {'recomputed' if count.recompute else 'not recomputed'}"
+        peaks = ", ".join(f"{stage} {size / GB:.1f}" for stage, size in count.peaks.items())
+        print(f"{name} on {gigabytes} GB, {fit}: {peaks} GB", flush=True)

@@ -1,8 +1,8 @@
 """What a large network needs: few copies of its weights, a batch that fits, and files that are streamed."""
 
 import gc
-import runpy
 from functools import partial
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -138,11 +138,24 @@ def test_finished_stages_leave_no_copy_of_the_weights(
     assert bool(list(tmp_path.glob("model/**/adapter/adapter_config.json"))) == (training == 1)
 
 
-@pytest.mark.slow
-def test_the_benchmark_counts_what_is_really_allocated(monkeypatch):
+@pytest.fixture
+def benchmark_module(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
-    counted, allocated = runpy.run_path(ROOT / "scripts/bench/memory.py")["check_count"]()
+    return import_module("scripts.bench.memory")
+
+
+@pytest.mark.slow
+def test_the_benchmark_counts_what_is_really_allocated(benchmark_module):
+    counted, allocated = benchmark_module.check_count()
     assert counted == pytest.approx(allocated, rel=0.1)
+
+
+@pytest.mark.slow
+def test_every_stage_fits_at_the_accumulation_that_the_trial_step_chose(benchmark_module):
+    with benchmark_module.count_on_fake_tensors() as counter:
+        count = benchmark_module.count_command("improve", 16, 10, counter, num_layers=1)
+    assert count.accumulate > 1 and count.peaks.keys() == {"paths", "matching", "scoring"}
+    assert 5e9 < max(count.peaks.values()) < 10e9
 
 
 @pytest.fixture
