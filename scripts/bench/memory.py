@@ -158,7 +158,9 @@ def count_command(command: str, rank: int | None, gigabytes: int, counter: Memor
     found = find_fit(
         add_adapter(teacher, rank), [(run_within_capacity, BATCH_SIZE)], 1, round(HEADROOM * gigabytes * GB)
     )
-    accumulate, recompute = found or (BATCH_SIZE, True)
+    if found is None:
+        raise SystemExit(f"{command} does not fit {gigabytes} GB.")
+    accumulate, recompute = found
     start = add_adapter(teacher, rank).with_precision(replace(teacher.precision, recompute=recompute))
     batch = make_batch(BATCH_SIZE // accumulate)
 

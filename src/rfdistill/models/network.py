@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
-from torch.utils.checkpoint import checkpoint
 
 from rfdistill.errors import UserError
 from rfdistill.flow import keys
@@ -19,6 +18,7 @@ from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.conditioning import Conditioning, ModelCondition
 from rfdistill.models.convention import Convention
 from rfdistill.models.copying import copy_module
+from rfdistill.models.recompute import call_recomputed
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.storage.formats import json_digest, weights_digest
 
@@ -71,8 +71,8 @@ class Network(nn.Module):
         if self.precision is None:
             return _call(*arguments).float()
         call = _compiled_call() if self.precision.compile else _call
-        if self.precision.recompute and torch.is_grad_enabled():
-            call = partial(checkpoint, call, use_reentrant=False)
+        if self.precision.recompute and torch.is_grad_enabled() and any(w.requires_grad for w in self.parameters()):
+            call = partial(call_recomputed, call)
         with self.precision.autocast(x.device):
             return call(*arguments).float()
 
