@@ -83,7 +83,8 @@ def test_recomputing_and_splitting_the_probe_change_no_number():
     teacher, gradients = build_tiny_unet(), []
     for recompute in (False, True):
         network = teacher.with_precision(PrecisionConfig(recompute=recompute)).clone().unfreeze(from_scratch=False)
-        network(BATCH.x, BATCH.t, BATCH.labels).square().mean().backward()
+        first = network(BATCH.x, BATCH.t, BATCH.labels)
+        network(first, BATCH.t, BATCH.labels).square().mean().backward()
         gradients.append(torch.cat([weight.grad.flatten() for weight in network.parameters()]))
     assert gradients[0].equal(gradients[1])
     measure = partial(measure_lr_sensitivity, teacher, "adam", BATCH)

@@ -58,6 +58,7 @@ def _self_distill(run: Run) -> Outcome:
     short_pass = streams.evaluation_pass("validation", max(2, mixing.points // 8), mixing.grid)
     monitoring = monitor_xi("student", short_pass, mixing, run.tracker)
     networks.load_or_train("student", lambda: students.build_distilled(1.0, precision()), stream, monitoring)
+    del monitoring  # its callback holds the student's module
 
     # Step 4: ξ̂, on validation data.
     full_pass = streams.evaluation_pass("validation", mixing.points, mixing.grid)

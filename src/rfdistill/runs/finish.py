@@ -12,6 +12,7 @@ from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS
 from rfdistill.results.selection import merge_rows
 from rfdistill.runs import protocol
 from rfdistill.runs.lifecycle import Run
+from rfdistill.runs.network_store import free_finished_stages
 from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runs.scoring import Scorer
@@ -29,6 +30,7 @@ def finish_run(run: Run, run_stages: Callable[[], Outcome], after_scoring: Resul
     `run_stages` is skipped if an earlier start of this run finished it.
     """
     outcome = run.directory.run_stage(OUTCOME_STAGE, Outcome, run_stages)
+    free_finished_stages()
     score_and_report(run, outcome, _build_empty_results(run, outcome), export=True, after_scoring=after_scoring)
 
 

@@ -21,6 +21,11 @@ from rfdistill.training.stage_trainer import StageTrainer, Validation
 from rfdistill.training.steps import BatchStream
 
 
+def free_finished_stages() -> None:
+    """Free the weights that only cycles still hold: a Lightning trainer and its module, for one, hold each other."""
+    gc.collect()
+
+
 @dataclass(frozen=True)
 class NetworkStore:
     """Trains, saves and loads a run's networks by name, so that a resumed run trains none of them twice.
@@ -64,8 +69,9 @@ class NetworkStore:
         """
         signals.raise_if_interrupted()
         if not self.has_network(name):
+            free_finished_stages()
             ranks.run_on_rank_zero(partial(folders.save_network, create(), self.directory.network_path(name)))
-            gc.collect()  # a Lightning trainer and its module hold each other, with the optimiser's state
+            free_finished_stages()
         ranks.run_on_rank_zero(lambda: checkpoints.delete_checkpoint(self.directory.checkpoint_path(name)))
         # Read back, so that a run which goes straight on and one which resumes hold the same thing.
         return self.load(name)
