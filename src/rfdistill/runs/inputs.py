@@ -193,7 +193,7 @@ def _find_stored_teacher(out: Path, identity: dict[str, Any], splits: Splits) ->
     """Return what the run in `out`, with this `identity`, has stored of its teacher, if it has these same images."""
     if not (out / "teacher").is_dir() or identity.get("data (content)") != splits.to_record()["digest"]:
         return None
-    return StoredTeacher(folders.read_manifest(out / "teacher"), identity.get("teacher.path (content)"))
+    return StoredTeacher(folders.read_manifest(out / "teacher"), identity.get("teacher.path (content)", ""))
 
 
 def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sampling]:
