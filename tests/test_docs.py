@@ -17,7 +17,9 @@ from support.commands import ROOT, RUN_SIZES, SMALL_IMPROVE, SMALL_TRAIN, run_cl
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TABLES = ROOT / "scripts/tables"
 # These need a GPU, a cluster, a download or an account, so they are only composed.
-COMPOSED_ONLY = re.compile(r"google/|experiment=|family=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar")
+COMPOSED_ONLY = re.compile(
+    r"google/|fashion_mnist|experiment=|family=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar"
+)
 TINY_RUN_SIZES = [*RUN_SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
 TINY_SIZES = {
     "run": TINY_RUN_SIZES,
