@@ -21,7 +21,7 @@ from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, SamplePr
 from rfdistill.results.rows import STATISTICS, Floor, SampleRow
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs import directory, protocol
-from rfdistill.runs.inputs import build_pixel_evaluator, load_extractors, resolve_feature_names
+from rfdistill.runs.inputs import JUDGE_WEIGHTS, build_pixel_evaluator, load_extractors, resolve_feature_names
 from rfdistill.runs.job import Job
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runtime import hardware
@@ -141,7 +141,7 @@ def _score_against_statistics(
 
     identity = {
         "eval.features": [name],
-        "eval.features (weights)": {name: extractor.digest},
+        JUDGE_WEIGHTS: {name: extractor.digest},
         "data (content)": statistics.digest,
         "samples (content)": samples.digest,
     }
