@@ -178,7 +178,7 @@ def correct_teacher(run: Run, context: SearchContext, corrections: list[str], pr
         xi=context.xi,
         confirmation=reported[1] if reported else None,
         trials=context.trials,
-        costs=context.sum_costs_by_stage(),
+        costs=context.costs.sum_by_stage(),
         budget=context.budget.passes,
         corrections=corrections,
         judges=context.judges,

@@ -8,7 +8,8 @@ from pathlib import Path
 from rfdistill.commands import improve
 from rfdistill.compat.v3_improve import V3SearchContext, run_all_corrections, search_samplers_by_fd
 from rfdistill.correction.budget import TRAINING_PASSES, Budget
-from rfdistill.correction.context import Candidate, next_record_name
+from rfdistill.correction.context import Candidate
+from rfdistill.correction.costs import next_record_name
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
@@ -52,7 +53,7 @@ class V1SearchContext(V3SearchContext):
 
         The recipe must not change, since the control may be half trained.
         """
-        passes = sum(cost.passes for cost in self.costs if cost.stage != "search sampler")
+        passes = sum(cost.passes for cost in self.costs.entries if cost.stage != "search sampler")
         steps, fold = max(1, round(passes / (TRAINING_PASSES * batch_size))), self.settings.fold
         return replace(fold, steps=steps, lr=self.scale_adam_lr(fold.lr, self.teacher), optimizer="adam")
 

@@ -2,19 +2,17 @@
 
 import logging
 import math
-import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from statistics import fmean
 from typing import Self, TypeVar, cast
 
 import torch
 
-from rfdistill.correction.budget import TRAINING_PASSES, Budget, format_duration
+from rfdistill.correction.budget import TRAINING_PASSES, Budget
+from rfdistill.correction.costs import CostLog
 from rfdistill.correction.distance import PathMeter
-from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
+from rfdistill.correction.lr_sensitivity import SensitivityMeter
 from rfdistill.correction.stored_estimates import StoredEstimates
 from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures, fit_principal_components
 from rfdistill.correction.teacher_paths import PATH_START, build_many_step_sampling
@@ -30,8 +28,7 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models.lora import add_adapter
 from rfdistill.models.network import Network
 from rfdistill.models.stock_schedulers import align_with_ddim
-from rfdistill.results.details import JUDGES, PATH_DISTANCE, SearchTrial, StageCost
-from rfdistill.results.selection import group_rows
+from rfdistill.results.details import JUDGES, PATH_DISTANCE, SearchTrial
 from rfdistill.runs.lifecycle import Run
 from rfdistill.runs.network_store import NetworkStore, StoredNetwork
 from rfdistill.runs.streams import DataStreams
@@ -49,7 +46,6 @@ T = TypeVar("T")
 
 _SMALL_NETWORK_SENSITIVITY = 200.0  # up to this sensitivity, the directions' learning rates hold as they are
 _CONTROL_FIRST_STEP_CHANGE = 0.056  # sets the control's learning rate: the velocity's relative change in a first step
-_SENSITIVITY_BATCHES = 3
 _SENSITIVITY_BATCH_SIZE = 32
 
 
@@ -93,13 +89,12 @@ class SearchContext:
     validation_images: ImageSet  # as pixels
     requested: Sampling
     is_start_free: bool
+    costs: CostLog
     path_start: float = PATH_START  # the latest Gaussian start of the teacher's paths
-    costs: list[StageCost] = field(default_factory=list)
     trials: list[SearchTrial] = field(default_factory=list)
     xi: dict[str, float] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     readout: dict[str, torch.Tensor] | None = None  # of matching, once it is fitted
-    _record_counts: Counter[str] = field(default_factory=Counter)
     _path_meters: dict[tuple[str, Sampling], PathMeter] = field(default_factory=dict)
 
     @classmethod
@@ -123,6 +118,7 @@ class SearchContext:
             validation_images=run.inputs.splits.validation[: budget.validation_images],
             requested=run.inputs.samplings[0],
             is_start_free=run.is_start_searched,
+            costs=CostLog(run.directory),
         )
 
     @staticmethod
@@ -192,12 +188,12 @@ class SearchContext:
 
     def scale_adam_lr(self, lr: float, network: Network) -> float:
         """Return `lr`, which suits small networks, lowered if an Adam step moves the teacher's output further."""
-        return lr * min(1.0, _SMALL_NETWORK_SENSITIVITY / self.lr_sensitivity("adam"))
+        return lr * min(1.0, _SMALL_NETWORK_SENSITIVITY / self.sensitivity.measure("adam"))
 
     def plan_control(self, batch_size: int) -> TrainingRecipe:
         """Return the control's recipe: fine-tune the teacher with Muon, for as many passes as have been spent."""
-        steps = max(1, round(self.spent_passes / (TRAINING_PASSES * batch_size)))
-        lr = _CONTROL_FIRST_STEP_CHANGE / self.lr_sensitivity("muon")
+        steps = max(1, round(self.costs.spent_passes / (TRAINING_PASSES * batch_size)))
+        lr = _CONTROL_FIRST_STEP_CHANGE / self.sensitivity.measure("muon")
         return TrainingRecipe(steps, lr, warmup=20, decay=1.0, ema=0.99, optimizer="muon")
 
     @property
@@ -221,11 +217,6 @@ class SearchContext:
         return self.networks.choose_precision(self.budget.passes)
 
     @property
-    def spent_passes(self) -> int:
-        """The forward passes that all stages have cost so far."""
-        return sum(cost.passes for cost in self.costs)
-
-    @property
     def search_split(self) -> slice:
         """The slice of the validation images that steers the search: the first half."""
         return slice(len(self.validation_images) // 2)
@@ -235,38 +226,13 @@ class SearchContext:
         """The slice of the validation images that the search never sees, held back to confirm its result."""
         return slice(self.search_split.stop, None)
 
-    def sum_costs_by_stage(self) -> list[StageCost]:
-        """Return the total passes and seconds of each stage, in the order in which the stages first ran."""
-        return [
-            StageCost(stage=stage, passes=sum(c.passes for c in costs), seconds=sum(c.seconds for c in costs))
-            for (stage,), costs in group_rows(self.costs, "stage").items()
-        ]
-
     def track_cost(self, stage: str, passes: int, work: Callable[[str], T]) -> T:
-        """Run `work`, add its `passes` and duration to the costs of `stage`, and return its result.
-
-        `work` gets a unique name under which to store that result. After a restart, a finished stage keeps the cost
-        that was first recorded for it.
-        """
-        record_name = next_record_name(stage, self._record_counts)
-        started, spent_before = time.monotonic(), self.spent_passes
-        result = work(record_name)
-        cost = StageCost(stage=stage, passes=passes, seconds=time.monotonic() - started)
-        self.costs.append(self.networks.directory.run_stage(f"bills/{record_name}", StageCost, lambda: cost))
+        """Run `work` as `CostLog.track` does, and print how much of the budget is spent."""
+        spent_before = self.costs.spent_passes
+        result = self.costs.track(stage, passes, work)
         if not stage.startswith("curve"):
-            self._log_progress(spent_before)
+            self.costs.log_progress(self.budget, spent_before)
         return result
-
-    def _log_progress(self, spent_before: int) -> None:
-        """Print how much of the budget is spent, if another tenth has been reached since `spent_before` passes."""
-        total = self.budget.passes
-        if spent_before < total and 10 * spent_before // total < 10 * self.spent_passes // total:
-            log.info(
-                "%.0f%% of the budget is spent, in %s of about %s.",
-                100 * (self.spent_passes / total),
-                format_duration(sum(cost.seconds for cost in self.costs)),
-                format_duration(self.budget.seconds),
-            )
 
     def train(
         self,
@@ -287,26 +253,19 @@ class SearchContext:
         )
         return network.with_precision(self.precision)
 
-    def lr_sensitivity(self, optimizer: str, first_time: float = 0.0) -> float:
-        """Return the relative change of the teacher's velocity in a first `optimizer` step, per unit of learning rate.
-
-        It is measured once, at times from `first_time` on, and stored with the run.
-        """
+    @property
+    def sensitivity(self) -> SensitivityMeter:
+        """The meter of how far an optimiser step moves the teacher's velocity, from which learning rates are set."""
         batch_size = min(_SENSITIVITY_BATCH_SIZE, max(4, self.budget.passes // 1000))  # about 1% of a small budget
-        stream = self.streams.training_stream("rate", batch_size=batch_size)
-
         # The probe runs on one rank and in float32, so where a batch does not fit, it takes half a micro-batch.
-        settings, world_size = self.networks.trainer.settings, ranks.get_world_size()
-        micro_batch = self.settings.batch_size // (settings.accumulate * world_size)
-        parts = 1 if settings.accumulate * world_size == 1 else math.ceil(batch_size / max(1, micro_batch // 2))
-
-        def measure_mean_sensitivity() -> float:
-            batches = (stream.batch(step).to(self.device) for step in range(_SENSITIVITY_BATCHES))
-            network = self.make_trainable(self.teacher)
-            return fmean(measure_lr_sensitivity(network, optimizer, batch, first_time, parts) for batch in batches)
-
-        stage = f"sensitivity/{optimizer}-from-{first_time:g}" if first_time else f"sensitivity/{optimizer}"
-        return self.networks.directory.run_stage(stage, float, lambda: ranks.run_on_rank_zero(measure_mean_sensitivity))
+        micro_batches = self.networks.trainer.settings.accumulate * ranks.get_world_size()
+        half_micro_batch = max(1, self.settings.batch_size // micro_batches // 2)
+        return SensitivityMeter(
+            load_network=lambda: self.make_trainable(self.teacher),
+            stream=self.streams.training_stream("rate", batch_size=batch_size),
+            parts=1 if micro_batches == 1 else math.ceil(batch_size / half_micro_batch),
+            directory=self.networks.directory,
+        )
 
     @cached_property
     def teacher_features(self) -> TeacherFeatures:
@@ -411,9 +370,3 @@ class SearchContext:
         """Score a network under `sampling` in a trial, and return them together as a candidate."""
         network = source.load() if isinstance(source, StoredNetwork) else source
         return Candidate(name, source, sampling, self.run_trial(name, network, sampling))
-
-
-def next_record_name(stage: str, counts: Counter[str]) -> str:
-    """Count one more run of `stage` in `counts`, and return the name of its record, such as "search_short/3"."""
-    counts[stage] += 1
-    return f"{stage.replace(' ', '_')}/{counts[stage]}"

@@ -1,16 +1,46 @@
 """Measuring how far an optimiser step moves a network's velocity, to set learning rates for any architecture."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from statistics import fmean
 
 import torch
 from torch.nn.functional import mse_loss
 
+from rfdistill.data.batches import TrainingStream
 from rfdistill.flow.path import Interpolant, broadcast_like
 from rfdistill.models.network import Network
+from rfdistill.runs.directory import RunDirectory
+from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import full_precision
 from rfdistill.training.optimizers import OPTIMIZERS
 
 _PROBE_LR = 1e-5
+_BATCHES = 3
+
+
+@dataclass(frozen=True)
+class SensitivityMeter:
+    """Measures a network's sensitivity to the learning rate on batches of `stream`, once for each run `directory`.
+
+    The network is loaded only if there is something to measure. Each batch runs in `parts`.
+    """
+
+    load_network: Callable[[], Network]
+    stream: TrainingStream
+    parts: int
+    directory: RunDirectory
+
+    def measure(self, optimizer: str, first_time: float = 0.0) -> float:
+        """Return the mean of `measure_lr_sensitivity` over a few batches, at times from `first_time` on."""
+
+        def measure_mean() -> float:
+            network = self.load_network()
+            batches = (self.stream.batch(step).to(network.device) for step in range(_BATCHES))
+            return fmean(measure_lr_sensitivity(network, optimizer, batch, first_time, self.parts) for batch in batches)
+
+        stage = f"sensitivity/{optimizer}-from-{first_time:g}" if first_time else f"sensitivity/{optimizer}"
+        return self.directory.run_stage(stage, float, lambda: ranks.run_on_rank_zero(measure_mean))
 
 
 @full_precision()  # TF32's rounding would be as large as the change that is measured

@@ -157,7 +157,7 @@ class MatchingPlan:
         changes = (_FIRST_STEP_CHANGE, spaces.pretrained), (_FIRST_STEP_CHANGE_IN_OWN_FEATURES, spaces.own)
         change = geometric_mean(value for value, is_used in changes if is_used)
         recipe = TrainingRecipe(
-            steps, change / context.lr_sensitivity("muon"), warmup=5, decay=1.0, ema=0.9, optimizer="muon"
+            steps, change / context.sensitivity.measure("muon"), warmup=5, decay=1.0, ema=0.9, optimizer="muon"
         )
         return cls(spaces, stream, initial, recipe, initial_passes + steps * passes_per_step)
 
@@ -182,9 +182,9 @@ def match_features(
 
     It is trained for the sampling of `start`, so `requested` is not used.
     """
-    sampling, limit = start.sampling, context.spent_passes + passes
+    sampling, limit = start.sampling, context.costs.spent_passes + passes
     load_feature_spaces(context)  # fitting the teacher's own features takes some of the passes
-    available = limit - context.spent_passes - (CHECKPOINTS - 1) * context.count_trial_passes(sampling)
+    available = limit - context.costs.spent_passes - (CHECKPOINTS - 1) * context.count_trial_passes(sampling)
     plan = MatchingPlan.from_passes(context, name, sampling, available)
 
     def build_module() -> MatchingModule:

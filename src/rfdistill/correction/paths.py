@@ -143,7 +143,7 @@ def _train(
     request = context.streams.sample_request(name, steps * batch_size, sampling)
     parts = ranks.get_world_size() * context.networks.trainer.settings.accumulate
     stream = PathStream(paths, request, context.evaluator.shape, batch_size, parts, context.device)
-    lr = factor * _FIRST_STEP_CHANGE / context.lr_sensitivity("adam", first_time=sampling.times[0])
+    lr = factor * _FIRST_STEP_CHANGE / context.sensitivity.measure("adam", first_time=sampling.times[0])
     recipe = TrainingRecipe(steps, lr, warmup=5, decay=1.0, ema=0.9)
     passes = request.count * (paths.calls + TRAINING_PASSES * sampling.calls)
 

@@ -113,7 +113,7 @@ def allot_passes(context: SearchContext, requested: Sampling, remaining: list[st
     """Return the forward passes that the first of the `remaining` corrections may spend. The last gets all the rest."""
     reserved = reserved_passes(context.budget, requested, len(remaining), context.confirms_by_distance)
     reserved += 4 * context.condition_samples * requested.calls
-    available = max(0, context.budget.passes - context.spent_passes - reserved)
+    available = max(0, context.budget.passes - context.costs.spent_passes - reserved)
     is_main = remaining[0] == "paths" and not makes_images(context.evaluator.space)
     share = _PATHS_SHARE_FOR_VALUES if is_main else CORRECTIONS[remaining[0]].share
     return round(available * (share if len(remaining) > 1 else 1))

@@ -82,7 +82,7 @@ def distill_spans(
     stream = replace(stream, label_dropout=0.0)
     passes_per_step = stream.batch_size * (TRAINING_PASSES + 2 * _count_substeps(grid)) * grid.calls // grid.nfe
     steps = max(1, (passes - (checkpoints - 1) * context.count_trial_passes(grid)) // passes_per_step)
-    lr = _FIRST_STEP_CHANGE / context.lr_sensitivity("muon")
+    lr = _FIRST_STEP_CHANGE / context.sensitivity.measure("muon")
     recipe = TrainingRecipe(steps, lr, warmup=10, decay=1.0, ema=0.9, optimizer="muon")
     build_module = partial(SpanModule, context.make_trainable(start.network), grid, recipe, stream.key)
     return train_and_select(context, "spans", build_module, stream, steps * passes_per_step, grid, steps, checkpoints)
