@@ -48,4 +48,4 @@ def test_an_adapter_trains_alone_and_comes_back_merged_and_for_peft(tmp_path):
 
 def test_a_network_without_layers_to_adapt_is_refused():
     with pytest.raises(UserError, match="has none"):
-        lora.check_adaptable(as_network(torch.nn.Bilinear(2, 2, 2)), "improve.lora")
+        lora.add_requested_adapter(as_network(torch.nn.Bilinear(2, 2, 2)), 4, "improve.lora")

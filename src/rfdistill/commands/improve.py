@@ -20,7 +20,7 @@ from rfdistill.errors import require
 from rfdistill.evaluation.copying import measure_copying
 from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.flow.sampling import Sampling
-from rfdistill.models import lora
+from rfdistill.models.lora import add_requested_adapter
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails, FdChange, ImproveDetails
 from rfdistill.results.files import Results
@@ -93,13 +93,8 @@ def check_settings(settings: ExperimentSettings, inputs: RunInputs) -> None:
     if passes := improve_settings.passes_or_seconds[0]:
         budget = Budget.from_passes(improve_settings, requested.calls, passes)
         plan.check_budget(improve_settings, budget, requested, corrections)
-    if improve_settings.lora:
-        lora.check_adaptable(inputs.teacher, "improve.lora")
-    check_trainable(
-        lora.add_adapter(inputs.teacher, improve_settings.lora),
-        inputs.point_shape,
-        through_input="matching" in corrections,
-    )
+    trained = add_requested_adapter(inputs.teacher, improve_settings.lora, "improve.lora")
+    check_trainable(trained, inputs.point_shape, through_input="matching" in corrections)
     if (early := load_early_checkpoint(settings, inputs)) is not None:
         require(
             early.is_conditional == inputs.teacher.is_conditional,

@@ -5,7 +5,7 @@ from functools import partial
 from rfdistill.distill.methods import METHODS, build_methods
 from rfdistill.distill.student import StudentFactory
 from rfdistill.distill.validation import estimate_xi, log_xi, monitor_xi
-from rfdistill.models import lora
+from rfdistill.models.lora import add_requested_adapter
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails
 from rfdistill.runs.finish import finish_run
@@ -28,9 +28,7 @@ def main(job: Job, settings: ExperimentSettings) -> None:
 
 def _check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> RunInputs:
     """Raise `UserError` if no student can be trained from the teacher. Return the inputs with what fits the device."""
-    if settings.student.lora:
-        lora.check_adaptable(inputs.teacher, "student.lora")
-    check_trainable(lora.add_adapter(inputs.teacher, settings.student.lora), inputs.point_shape)
+    check_trainable(add_requested_adapter(inputs.teacher, settings.student.lora, "student.lora"), inputs.point_shape)
     step = partial(compute_plain_loss, inputs.point_shape)
     return fit_to_device(settings, inputs, settings.student.lora, {"trainer.batch_size": step})
 

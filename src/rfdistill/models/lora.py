@@ -34,13 +34,19 @@ class _Kept:
         return self
 
 
-def check_adaptable(network: Network, key: str) -> None:
-    """Raise `UserError`, naming the setting `key`, unless peft is there and `network` has layers that it can adapt."""
+def add_requested_adapter(network: Network, rank: int | None, key: str) -> Network:
+    """Return `network` with an adapter of the `rank` that the setting `key` asks for, if any.
+
+    Raises `UserError` unless peft is there and `network` has layers that it can adapt.
+    """
+    if rank is None:
+        return network
     require(find_spec("peft"), f"{key} needs the package peft: install it with pip install peft.")
     require(
         _list_targets(network.module),
         f"{key} adapts torch's Linear, Conv1d and Conv2d, and {type(network.module).__name__} has none: unset it.",
     )
+    return add_adapter(network, rank)
 
 
 def add_adapter(network: Network, rank: int | None, key: keys.Key = ()) -> Network:
