@@ -89,9 +89,11 @@ class MatchingModule(TrainingModule):
         sampling: Sampling,
         recipe: TrainingRecipe,
         key: keys.Key,
+        hidden_lr_factor: float = 1.0,
     ) -> None:
         """Set up training of a copy of `start`, whose samples have these `moments` in the feature `spaces`."""
         super().__init__(start.clone(), recipe, key)
+        self.hidden_lr_factor = hidden_lr_factor
         self._spaces, self._sampling, self._moments = spaces, sampling, moments
         self.moments = nn.ModuleList(moments)  # so that checkpoints hold them
 
@@ -186,11 +188,12 @@ def match_features(
     load_feature_spaces(context)  # fitting the teacher's own features takes some of the passes
     available = limit - context.costs.spent_passes - (CHECKPOINTS - 1) * context.count_trial_passes(sampling)
     plan = MatchingPlan.from_passes(context, name, sampling, available)
+    factor = context.sensitivity.measure_hidden_lr_factor()
 
     def build_module() -> MatchingModule:
         moments = plan.measure_moments(context, network := start.network)
         return MatchingModule(
-            context.make_trainable(network), plan.spaces, moments, sampling, plan.recipe, plan.stream.key
+            context.make_trainable(network), plan.spaces, moments, sampling, plan.recipe, plan.stream.key, factor
         )
 
     stream = NoiseStream(plan.stream)

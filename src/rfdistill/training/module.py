@@ -11,7 +11,7 @@ from torch import Tensor
 from rfdistill.flow import keys
 from rfdistill.models.network import Network
 from rfdistill.settings.recipe import TrainingRecipe
-from rfdistill.training.optimizers import OPTIMIZERS
+from rfdistill.training.optimizers import OPTIMIZERS, set_learning_rate
 
 
 def learning_rate(recipe: TrainingRecipe, step: int) -> float:
@@ -35,6 +35,7 @@ class TrainingModule(LightningModule, ABC):
     """
 
     momentum: float | None = None  # None keeps the optimiser's default
+    hidden_lr_factor = 1.0  # on the rate of the weights that Muon orthogonalises
 
     def __init__(self, network: Network, recipe: TrainingRecipe, key: keys.Key, from_scratch: bool = False) -> None:
         super().__init__()
@@ -78,8 +79,8 @@ class TrainingModule(LightningModule, ABC):
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
         """Take one optimiser step at the scheduled learning rate, then update the EMA and the step count."""
-        for group in optimizer.param_groups:
-            group["lr"] = learning_rate(self.recipe, self.step)
+        lr = learning_rate(self.recipe, self.step)
+        set_learning_rate(optimizer, lr, hidden_lr=self.hidden_lr_factor * lr)
         super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
         self.field.update_ema(self.network, ema_decay(self.recipe, self.step))
         self.step += 1

@@ -48,6 +48,12 @@ def _build_muon(module: nn.Module, lr: float, momentum: float | None, fused: boo
     return Muon(groups, lr, momentum=momentum or 0.9, nesterov=True, betas=(momentum or 0.9, 0.95))
 
 
+def set_learning_rate(optimizer: torch.optim.Optimizer, lr: float, hidden_lr: float) -> None:
+    """Set the rate of Muon's hidden weights to `hidden_lr`, and that of all other weights to `lr`."""
+    for group in optimizer.param_groups:
+        group["lr"] = lr if group.get("use_fallback", True) else hidden_lr
+
+
 OPTIMIZERS: dict[str, Callable[[nn.Module, float, float | None, bool], torch.optim.Optimizer]] = {
     "adam": _build_adam,
     "muon": _build_muon,
