@@ -3,7 +3,7 @@
 import pickle
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from rfdistill.storage.formats import file_digest, weights_digest
 DINOV2 = "facebook/dinov2-small"
 INCEPTION_DIMENSIONS = 2048
 _FID_WEIGHTS_SHA256 = "6726825d"  # the prefix that torch-fidelity's file is named for
+_SMALL_SIDE = 64  # up to this, a whole batch's activations fit a CPU's cache
 
 _HubModel = tuple[nn.Module, nn.Module, Callable[[Tensor], Tensor]]  # the model, its preprocessing, its forward pass
 
@@ -71,7 +72,8 @@ def load_pretrained_extractor(name: str, options: ExtractorOptions) -> FeatureEx
         return _load_inception(options)
     model, _, side = name.partition("@")
     load = _load_dinov2 if model == "dinov2" else partial(_load_timm, model.removeprefix("timm/"))
-    return _build_hub_extractor(name, partial(load, int(side) if side else None), options)
+    extractor = _build_hub_extractor(name, partial(load, int(side) if side else None), options)
+    return replace(extractor, is_small=bool(side) and int(side) <= _SMALL_SIDE)
 
 
 def _build_hub_extractor(name: str, load: Callable[[], _HubModel], options: ExtractorOptions) -> FeatureExtractor:
