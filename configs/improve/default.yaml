@@ -1,6 +1,6 @@
 # improve trains corrections, and keeps them if they lower the Fréchet distance (FD) between samples and real images.
 # The FD is measured by judges: the feature extractors in eval.features, which nothing is trained on.
-# Unset, the budget is 103,000 forward passes and 18,000 a network call. Where the whole command would then take over
+# Unset, the budget is 175,000 forward passes at 4 network calls, and grows with them. Where the command would take over
 # half an hour, it is reduced, with the sizes of the scoring that you have not typed.
 budget: null # forward passes of one image, as 175000, or a time, as 20min; raise it to continue a finished run
 # directions steps away from weaker models. solver fits the sampler's coefficients, and paths the weights, to where

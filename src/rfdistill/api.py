@@ -152,7 +152,7 @@ def improve(
         out: A run directory to keep, with the report. The same call then continues an interrupted run, and with a
             larger `budget` a finished one. By default, nothing is kept.
         budget: The compute to spend: forward passes of one image, as 175_000, or a time, as "20min". By default,
-            103,000 passes and 18,000 more for each network call of a sample. The final scoring is extra.
+            175,000 passes for 4 network calls a sample, and more for more. The final scoring is extra.
         control: Whether to also train the original on for the same compute, as a comparison. It takes as long again.
             By default, False.
         curve: Other numbers of network calls to score the original at, for the report's figure. By default none.

@@ -5,6 +5,7 @@ import pytest
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
 from rfdistill.correction import plan
+from rfdistill.correction.budget import default_passes
 from rfdistill.correction.pacing import TIME_LIMIT, Workload
 from rfdistill.flow.sampling import Sampling
 from rfdistill.settings.experiment import ExperimentSettings
@@ -43,3 +44,7 @@ def test_what_the_user_set_is_never_reduced():
     budget = build_workload(0.17, "eval.samples=5000", "improve.control=true").plan()
     assert not {"eval.samples", "improve.control"} & budget.reduced.keys() and budget.seconds >= TIME_LIMIT / 3
     assert not any(key.startswith("eval.") for key in build_workload(0.17, "eval=published").plan().reduced)
+
+
+def test_the_default_budget_grows_more_slowly_after_four_calls():
+    assert [default_passes(calls) for calls in (1, 4, 16, 32, 100)] == [121_000, 175_000, 259_000, 371_000, 371_000]

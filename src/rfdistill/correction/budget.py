@@ -88,7 +88,8 @@ def count_ranking_passes(calls: int) -> int:
 
 def default_passes(calls: int) -> int:
     """Return the default budget, in forward passes, for a sampler that makes `calls` network calls."""
-    return 103_000 + 18_000 * min(calls, 32)
+    # A sampler with more calls has less to correct, so the calls after the fourth add less.
+    return 103_000 + 18_000 * min(calls, 4) + 7_000 * max(0, min(calls, 32) - 4)
 
 
 def plan_budget(settings: ImproveSettings, calls: int, passes: int, image_times: tuple[float, float]) -> Budget:
