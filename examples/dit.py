@@ -30,14 +30,14 @@ def train_autoencoder(images):
     """Return an autoencoder from 32 × 32 pixels to 4 × 8 × 8 latents, scaled to unit variance."""
     blocks = {"down_block_types": ["DownEncoderBlock2D"] * 3, "up_block_types": ["UpDecoderBlock2D"] * 3}
     vae = AutoencoderKL(
-        1, 1, **blocks, block_out_channels=[8, 16, 32], norm_num_groups=4, mid_block_add_attention=False
+        1, 1, **blocks, block_out_channels=[16, 32, 32], norm_num_groups=4, mid_block_add_attention=False
     )
 
     def compute_loss(rows):
         posterior = vae.encode(images[rows]).latent_dist
         return F.l1_loss(vae.decode(posterior.sample()).sample.float(), images[rows]) + 1e-5 * posterior.kl().mean()
 
-    train(vae, compute_loss, 600, 4e-3).requires_grad_(False)
+    train(vae, compute_loss, 2000, 3e-3).requires_grad_(False)
     vae.register_to_config(scaling_factor=round(1 / vae.encode(images[:500]).latent_dist.mean.std().item(), 4))
     return vae
 
