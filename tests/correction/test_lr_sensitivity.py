@@ -6,7 +6,7 @@ from lightning import Trainer
 from support import user_networks
 from support.builders import DIGIT_POINTS, build_seeded
 
-from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
+from rfdistill.correction.lr_sensitivity import SensitivityMeter, measure_lr_sensitivity
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.formats.in_memory import as_network
@@ -41,6 +41,17 @@ def test_the_hidden_weights_sensitivity_leaves_the_biases_out():
     # Adam's first step moves each element by its rate, and timm's Nesterov momentum by 1 to 2 times that.
     by_bias = 1000 / BATCH.u.square().mean().sqrt()
     assert 0.9 * by_bias < measure_lr_sensitivity(loud, "muon", BATCH) < 2.1 * by_bias
+
+
+@pytest.mark.parametrize(
+    ("whole", "hidden", "factor"), [(65, 21, 1.0), (117, 16, 1.0), (282, 25, 8.28)], ids=["unet", "captions", "dit"]
+)
+def test_only_hidden_weights_that_make_little_of_a_step_get_a_higher_rate(whole, hidden, factor):
+    class MeasuredMeter(SensitivityMeter):
+        def measure(self, optimizer, first_time=0.0, only_hidden=False):
+            return hidden if only_hidden else whole
+
+    assert MeasuredMeter(None, None, 1, None).measure_hidden_lr_factor() == pytest.approx(factor)
 
 
 def test_the_factor_lengthens_the_steps_of_the_hidden_weights_alone():

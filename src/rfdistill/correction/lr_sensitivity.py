@@ -18,6 +18,7 @@ from rfdistill.training.optimizers import OPTIMIZERS, set_learning_rate
 _PROBE_LR = 1e-5
 _BATCHES = 3
 _USUAL_RATIO = 3.0  # of a whole step's change to the hidden weights' part, in the U-Nets that set matching's rate
+_STARVED_RATIO = 9.0  # between a DiT's 11 and the 7 of a caption model, which loses its fit at a higher rate
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class SensitivityMeter:
         A transformer's patch embedding and biases can move its output so far that their rate is too low for the rest.
         The hidden weights never get a higher rate than they would if they were trained alone.
         """
-        return max(1.0, self.measure("muon") / self.measure("muon", only_hidden=True) - _USUAL_RATIO)
+        ratio = self.measure("muon") / self.measure("muon", only_hidden=True)
+        return ratio - _USUAL_RATIO if ratio > _STARVED_RATIO else 1.0
 
 
 @full_precision()  # TF32's rounding would be as large as the change that is measured
