@@ -32,6 +32,7 @@ data:
   label_column: null # the column of that table that holds the labels; unset, detected
   samples: null # the array, column or subfolder that the model generates, where there are several
   conditions: null # the array, column or folder for each argument of the network, as {low_res:small}
+  groups: null # the array or column whose equal values share a split, as an episode or a patient; unset, detected
   latents: null # the array or folder of latents that you have encoded, paired with the images; unset, they are encoded
   kind: null # images, or values of any shape, which the network sees as they are; unset, told by type and shape
   bits: null # how many bits of each pixel value are used, as 12 in a 16-bit file
@@ -57,6 +58,7 @@ teacher:
   latent_scale: null # what the autoencoder's latents are multiplied by
   vae: null # for a latent model, an AutoencoderKL, as a folder or a hub name; unset, the pipeline's
   min_gap: null # the least divisor, t or 1 − t, that turns predicted data or noise into a velocity; unset, 0.05
+  clip: null # sampling clips the predicted sample to ± this; unset, as the model's scheduler does
   # How the model's owner applies classifier-free guidance. Unset, to all channels at all times.
   guidance_channels: null # guide only this many leading channels
   guidance_interval: null # guide only at the times [from,to], counted from noise at 0 to data at 1

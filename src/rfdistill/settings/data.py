@@ -32,6 +32,7 @@ class DataSettings:
     conditions: Any = None
     kind: str | None = None
     latents: str | None = None
+    groups: str | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""

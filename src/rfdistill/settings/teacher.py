@@ -69,6 +69,7 @@ class TeacherSettings(TrainingRecipe):
     schedule: str | None = None
     timesteps: int | None = None
     null_condition: str | None = None
+    clip: float | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
