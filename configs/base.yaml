@@ -63,6 +63,7 @@ teacher:
   guidance_channels: null # guide only this many leading channels
   guidance_interval: null # guide only at the times [from,to], counted from noise at 0 to data at 1
   guidance_per_step: null # true: a step's first time decides that for all its calls
+  nfe: null # for improve, the steps that you sample it with today; unset, its pipeline's, or as many as matter
   extra_classes: 0 # how many of the model's last labels have no images
   check: true # measure a loaded model's risk first, to find or verify its call and the keys from convention on
   label_dropout: null # how often training uses the null class; unset, 0.1 if a loaded teacher has one

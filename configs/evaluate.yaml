@@ -21,6 +21,7 @@ eval:
   start: null
   samples: null
   features: null
+  metric: null
   against: null
   reference: null
   kid_subsets: null

@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from rfdistill.cli.trusted_code import is_trusted, mark_trusted
 from rfdistill.compat.upgrade import upgrade_job
 from rfdistill.config.convert import resolve_config, to_settings
-from rfdistill.config.unused import enable_directions, refuse_unused_settings
+from rfdistill.config.unused import refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.job import Job
@@ -49,6 +49,7 @@ _EVALUATE_KEYS = (
     "eval.guidance",
     "eval.samples",
     "eval.features",
+    "eval.metric",
     "eval.against",
     "eval.reference",
     "eval.kid_subsets",
@@ -68,10 +69,8 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
     job = Job(command, values, out / job_name, sweep=sweep, typed_keys=tuple(typed_keys))
     if command == "evaluate":
         job = replace(_load_job_to_evaluate(values), typed_keys=job.typed_keys)
-    if command == "improve":
-        enable_directions(values, typed_keys)
     upgraded = upgrade_job(job, command) if settings_class is ExperimentSettings else None
-    job = upgraded.job if upgraded else job
+    job = upgraded or job
     settings: Any = to_settings(settings_class, job.config)
     if not upgraded:  # the command that began an old run has to go on working, unused settings and all
         refuse_unused_settings(command, typed_keys, job.config)
@@ -82,8 +81,6 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
     if command == "linear":  # each study has settings of its own
         study_class = module.get_study_class(settings.study.get("name"))
         module.main(job, settings, to_settings(study_class, settings.study))
-    elif upgraded and upgraded.main:
-        upgraded.main(job, settings)
     else:
         module.main(job, settings)
 
@@ -141,4 +138,5 @@ def _list_named_code(config: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Return the dotted key and the value of each setting that names code to import."""
     teacher, features = config["teacher"], config["eval"].get("features") or ()
     named = [(f"teacher.{key}", code) for key in ("network", "call") if isinstance(code := teacher.get(key), str)]
+    named += [("eval.metric", metric)] if (metric := config["eval"].get("metric")) else []
     return named + [("eval.features", name) for name in features if names_code(name)]

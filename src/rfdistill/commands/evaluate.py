@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from rfdistill.correction.pacing import apply_reductions
+from rfdistill.improvement.budget import apply_reductions
 from rfdistill.errors import require
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.results.files import read_results

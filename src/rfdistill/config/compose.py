@@ -10,7 +10,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
 
 from rfdistill.config.convert import as_user_errors, resolve_config
-from rfdistill.config.unused import enable_directions, refuse_unused_settings
+from rfdistill.config.unused import refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
 
@@ -61,7 +61,6 @@ def compose_config(
                 value = list(value)
             OmegaConf.update(config, key, value, force_add=True)
     values = resolve_config(config)
-    enable_directions(values, list(overrides))
     refuse_unused_settings(command, list(overrides), values)
     return values
 

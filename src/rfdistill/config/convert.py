@@ -93,7 +93,7 @@ def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict
     if NETWORK_CLASS in values:
         values["network"] = values.pop(NETWORK_CLASS)
     _apply_family(values, typed_keys)
-    for section_values in (values.get("teacher") or values, values.get("data") or {}):
+    for section_values in (values.get("teacher") or values, values.get("data") or {}, values.get("eval") or {}):
         _make_files_absolute(section_values)
     for key in (*_LIST_KEYS, *PATH_KEYS):
         section, _, name = key.rpartition(".")
@@ -135,9 +135,9 @@ def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
 
 def _make_files_absolute(section: dict[str, Any]) -> None:
     """Make absolute, in place, the settings that name an existing file but could also be a module or hub name."""
-    for key in ("network", "call", "args", "vae", "schedule", "labels", "classes", "null_condition"):
+    for key in ("network", "call", "args", "vae", "schedule", "labels", "classes", "null_condition", "metric"):
         if isinstance(value := section.get(key), str):
-            is_code = key in ("network", "call")
+            is_code = key in ("network", "call", "metric")
             file, colon, name = value.rpartition(":") if is_code else (value, "", "")
             if (
                 file not in ("", "none", "folders", "zeros")

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rfdistill.errors import UserError
-from rfdistill.settings.improve import DIRECTIONS
 from rfdistill.settings.teacher import TRAINING_KEYS
 
 Rule = tuple[tuple[str, ...], str]  # keys that have no effect, nor has any key under them, and the reason
@@ -28,16 +27,6 @@ def refuse_unused_settings(command: str, typed_keys: Sequence[str], values: dict
                 raise UserError(f"{key} has no effect {reason}.")
 
 
-def enable_directions(values: dict[str, Any], typed_keys: Sequence[str]) -> None:
-    """Turn on `improve`'s directions in `values` if the user typed a setting that only they use.
-
-    That setting would otherwise have no effect. Directions that the user has listed stay as they are.
-    """
-    prefixes = tuple(f"improve.{key}" for key in ("short", "self_sample", "fold", "search_trials", "own_samples"))
-    if isinstance(values.get("improve"), dict) and any(key.startswith(prefixes) for key in typed_keys):
-        values["improve"]["directions"] = values["improve"].get("directions") or list(DIRECTIONS)
-
-
 def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
     """Yield each group of keys that has no effect on `command` with the config `values`, and the reason to print."""
     if values.get("logger", {}).get("name", "wandb") != "wandb":
@@ -48,7 +37,7 @@ def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
     if command == "score":
         unused = ("teacher", "student", "mixing", "network", "family", "scale", "seed", "callbacks", "data.flips")
         sampling = tuple(
-            f"eval.{key}" for key in ("nfe", "sampler", "shift", "start", "guidance", "samples", "methods")
+            f"eval.{key}" for key in ("nfe", "sampler", "shift", "start", "guidance", "samples", "methods", "metric")
         )
         yield (*unused, *sampling, *_TRAINER_KEYS), "in score, which trains and samples nothing: leave it out"
     elif command != "run":
@@ -67,8 +56,9 @@ def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
         yield ("data.max_pixels", "data.max_bytes"), "on a built-in data set: it needs data=folder"
     if values["data"]["name"] in ("fashion_mnist", "cifar10"):
         yield ("data.split_seed",), "on a data set with official splits: it needs data=digits or data=folder"
-    for name in set(DIRECTIONS) - set((values.get("improve") or {}).get("directions") or DIRECTIONS):
-        yield (f"improve.{name}",), f"without that direction: add {name} to improve.directions"
-    features = [*(evaluation["features"] or ()), (values.get("improve") or {}).get("features")]
-    if "inception" not in features:
+    if command != "improve":
+        yield ("teacher.nfe", "eval.metric_margin"), f"in {command}, which has no verdict: it needs rfdistill improve"
+    elif values["improve"]["corrections"]:
+        yield ("improve.stages",), "beside improve.corrections, which names the stages: leave one of them out"
+    if "inception" not in (evaluation["features"] or ()):
         yield ("eval.inception_weights",), "without Inception features: it needs eval.features=[inception]"

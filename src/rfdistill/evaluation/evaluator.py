@@ -16,7 +16,6 @@ from rfdistill.data.space import Space, to_samples
 from rfdistill.errors import require
 from rfdistill.evaluation.classifier import Classifier
 from rfdistill.evaluation.extractors import FeatureExtractor
-from rfdistill.evaluation.joint_features import JointFeatures
 from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.evaluation.sliced import SlicedReference
 from rfdistill.flow import keys
@@ -38,7 +37,8 @@ class SampleRequest:
     """Says which samples to generate: the `key` of their noise, their count, the sampler and their labels.
 
     Fields that are compared get the same request, so that they share noise and labels. Where `labels` are conditions,
-    `examples` are the real ones that they belong to, as the network sees them.
+    `examples` are the real ones that they belong to, as the network sees them. Samples with a `source`, which
+    identifies their field and their labels, are drawn once and kept in the cache.
     """
 
     key: keys.Key
@@ -46,6 +46,13 @@ class SampleRequest:
     sampling: Sampling
     labels: ConditionSource | None
     examples: ImageSet | None = None
+    source: str | None = None
+
+    @property
+    def cache_key(self) -> dict[str, object]:
+        """All that decides each rank's samples, if they have a `source`."""
+        sizes = {"count": self.count, "ranks": ranks.get_world_size()}
+        return {"source": self.source, "key": self.key, "sampling": self.sampling.to_record(), **sizes}
 
     @property
     def class_labels(self) -> Tensor | None:
@@ -64,7 +71,8 @@ class SampleRequest:
 class SampleFeatures:
     """What is kept of a field's samples: their features by extractor, and the first few as uint8 images.
 
-    `accuracy` and `confidence` are the classifier's, on the requested labels. `calls` is the network calls per sample.
+    `accuracy` and `confidence` are the classifier's, on the requested labels. `calls` is the network calls per sample,
+    which is 0 for samples from the cache.
     """
 
     features: dict[str, Tensor]
@@ -89,11 +97,28 @@ class Evaluator:
     batch_size: int
     device: torch.device
     preview_size: int = PREVIEW_IMAGES  # how many of a field's samples are kept as images
-    joint: JointFeatures | None = None  # for a model with conditions
+    energy_features: Callable[[Tensor], Tensor] | None = None  # for a model with conditions
     _references: dict[tuple[str, str], ReferenceFeatures] = field(default_factory=dict, init=False)
 
     def iter_samples(self, velocity: VelocityField, request: SampleRequest) -> Iterable[Tensor]:
-        """Generate this rank's share of the requested samples, and yield them in batches, not yet decoded."""
+        """Yield this rank's share of the requested samples in batches, not yet decoded."""
+        if request.source is None:
+            return self._generate(velocity, request)
+        rank = ranks.get_rank()
+
+        def build(folder: Path) -> None:
+            """Draw the samples into the new cache entry `folder`, a file for each batch."""
+            for stale in folder.glob(f"{rank}-*.pt"):  # an interrupted start may have had another batch size
+                stale.unlink()
+            for index, x in enumerate(self._generate(velocity, request)):
+                atomic.write_tensors(folder / f"{rank}-{index:08}.pt", x.cpu())
+            ranks.all_gather(None)  # every rank has written its part
+
+        entry = self.cache.get_or_build("samples", request.cache_key, build)
+        return (torch.load(path, self.device, weights_only=True) for path in sorted(entry.glob(f"{rank}-*.pt")))
+
+    def _generate(self, velocity: VelocityField, request: SampleRequest) -> Iterable[Tensor]:
+        """Generate this rank's share of the requested samples, in batches."""
         indices = ranks.shard_range(range(request.count))
         batches = sample_batches(
             velocity, request.key, indices, self.shape, request.sampling, request.labels, self.batch_size, self.device
@@ -159,7 +184,7 @@ class Evaluator:
 
         def build(folder: Path) -> None:
             """Extract the images' features, and save them in the new cache entry `folder`."""
-            log.info("Extracting %s features of %d real images", name, len(images))
+            log.info("Extracting %s features of %d real examples", name, len(images))
             features = torch.cat([extractor(pixels) for pixels in images.iter_batches(self.batch_size)])
             atomic.write_tensors(folder / "features.pt", features)
 

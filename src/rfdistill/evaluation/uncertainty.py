@@ -3,12 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import geometric_mean
 
+import numpy as np
 import torch
+from scipy.special import ndtr, stdtrit
 from torch import Tensor
 
 from rfdistill.results.rows import SIGNIFICANT_STDERRS
+
+EstimateRecord = tuple[float, list[float], list[float]]
+
+_NO_BOUND = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,32 @@ class Estimate:
         """Return the paired difference of two estimates that share their noise and reference images."""
         return Estimate(self.value - other.value, self.samples - other.samples, self.reference - other.reference)
 
+    def __neg__(self) -> "Estimate":
+        return Estimate(-self.value, -self.samples, -self.reference)
+
+    def pool_reference(self, groups: np.ndarray | None) -> "Estimate":
+        """Return the estimate with one influence for each of the reference's `groups`, since only those are independent.
+
+        Few groups say little of their own spread, so the influences are widened as Student's t is.
+        """
+        if groups is None:
+            return self
+        index = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
+        sums = torch.bincount(index, (self.reference - self.reference.mean()).double())
+        if len(sums) < 2:  # nothing can be told from one group, however large a change is
+            return Estimate(self.value, self.samples, _NO_BOUND * self.reference)
+        widening = stdtrit(len(sums) - 1, ndtr(SIGNIFICANT_STDERRS)) / SIGNIFICANT_STDERRS
+        return Estimate(self.value, self.samples, sums * (widening * len(sums) / len(index)))
+
+    def to_record(self) -> "EstimateRecord":
+        """Return the estimate as a run stores it."""
+        return self.value, self.samples.tolist(), self.reference.tolist()
+
+    @classmethod
+    def from_record(cls, record: "EstimateRecord") -> "Estimate":
+        """Return the estimate that `to_record` stored."""
+        return cls(record[0], *(torch.tensor(part, dtype=torch.float64) for part in record[1:]))
+
     @property
     def noise_stderr(self) -> float:
         """The standard error from the sampling noise alone."""
@@ -42,29 +73,12 @@ class Estimate:
         """The total standard error, from the sampling noise and the choice of reference images."""
         return math.hypot(self.noise_stderr, self.reference_stderr)
 
-    @property
-    def is_significantly_negative(self) -> bool:
-        return self.value < -SIGNIFICANT_STDERRS * self.stderr
-
-    @property
-    def is_significantly_positive(self) -> bool:
-        return self.value > SIGNIFICANT_STDERRS * self.stderr
-
 
 def mean_relative_change(changes: Sequence[Estimate], baselines: Sequence[float]) -> Estimate:
     """Return the mean of `changes[i] / baselines[i]` as an estimate, taking the baselines as exact."""
     weights = [1 / (max(baseline, 1e-12) * len(baselines)) for baseline in baselines]
     parts = [(w * c.value, w * c.samples, w * c.reference) for w, c in zip(weights, changes, strict=True)]
     return Estimate(*(sum(part[1:], part[0]) for part in zip(*parts, strict=True)))
-
-
-def geometric_mean_estimate(estimates: Sequence[Estimate]) -> Estimate:
-    """Return the geometric mean of positive `estimates` that share their noise and reference images."""
-    if len(estimates) == 1:
-        return estimates[0]
-    values = [max(estimate.value, 1e-12) for estimate in estimates]
-    mean, relative = geometric_mean(values), mean_relative_change(estimates, values)
-    return Estimate(mean, mean * relative.samples, mean * relative.reference)
 
 
 def center_by_label(influence: Tensor, labels: Tensor | None) -> Tensor:

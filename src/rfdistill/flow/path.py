@@ -34,6 +34,16 @@ class Interpolant:
         u = x1 - x0
         return cls(x0 + broadcast_like(t, u) * u, t, u, labels)
 
+    @property
+    def noise(self) -> Tensor:
+        """The noise x₀ that the points were made from."""
+        return self.x - broadcast_like(self.t, self.x) * self.u
+
+    @property
+    def real(self) -> Tensor:
+        """The data x₁ that the points were made from."""
+        return self.noise + self.u
+
     def split(self, count: int) -> list["Interpolant"]:
         """Split the batch into `count` consecutive parts of nearly equal size."""
         labels = [None] * count if self.labels is None else self.labels.tensor_split(count)

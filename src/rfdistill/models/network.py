@@ -1,8 +1,10 @@
 """A network: a velocity field with weights, which hides its owner's conventions from the rest of the project."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -32,6 +34,26 @@ def _call(adapter: ModelAdapter, module: nn.Module, x: Tensor, time: Tensor, lab
 def _compiled_call() -> Callable[..., Tensor]:
     """Return the compiled `_call`. There is one for all networks, so those of one architecture share its graphs."""
     return torch.compile(_call)
+
+
+@dataclass(eq=False)
+class PassCounter:
+    """Counts this rank's forward passes of one sample through any network. A backward pass counts as two."""
+
+    passes: int = 0
+
+
+_COUNTERS: list[PassCounter] = []
+
+
+@contextmanager
+def count_passes() -> Iterator[PassCounter]:
+    """Yield a counter of the passes that are made in the block."""
+    _COUNTERS.append(counter := PassCounter())
+    try:
+        yield counter
+    finally:
+        _COUNTERS.remove(counter)
 
 
 class Network(nn.Module):
@@ -66,6 +88,9 @@ class Network(nn.Module):
 
     def raw_output(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
         """Return what the module itself predicts at (x, t), before that is converted to a velocity."""
+        for counter in _COUNTERS:
+            has_backward = torch.is_grad_enabled() and any(v.requires_grad for v in chain([x], self.parameters()))
+            counter.passes += len(x) * (3 if has_backward else 1)
         given = self.to_model_condition(labels, x)
         arguments = self.adapter, self.module, self.convention.to_input(x, t), self.convention.to_timestep(t), given
         if self.precision is None:

@@ -12,8 +12,8 @@ from rfdistill.tracking.tracker import Tracker
 _PLOTTED_METHODS = ("teacher", "pd", "sd", "finetune", "rescaled")
 
 
-def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
-    """Send a finished run's curves, scores and table to the tracker, with the samples and model in `folder`."""
+def log_results(tracker: Tracker, results: Results, picture: Path, model: Path) -> None:
+    """Send a finished run's curves, scores and table to the tracker, with a `picture` of samples and the `model`."""
     if mixing := results.mixing:
         for point in mixing.curve:
             tracker.log("over_xi", point.xi, {"risk": point.risk})
@@ -29,14 +29,16 @@ def log_results(tracker: Tracker, results: Results, folder: Path) -> None:
     for (nfe,), rows in sorted(rows_by_nfe.items()):
         tracker.log("over_nfe", nfe, {f"fd_{row.method}": row.fd for row in rows})
     for method, row in results.headline_rows().items():
-        scores = ("risk", "fd", "kid", "precision", "recall", "accuracy")
+        scores = ("risk", "fd", "kid", "precision", "recall", "accuracy", "energy", "metric")
         tracker.log_summary(
             {"fd/floor": row.fd_floor, **{f"{name}/{method}": get_column(row, name) for name in scores}}
         )
     tracker.log_summary({"verdict": describe_results(results), **{f"headline/{k}": v for k, v in results.headline}})
+    if results.improve:
+        tracker.log_summary({"outcome": results.improve.outcome, "accepted": results.improve.accepted})
     tracker.log_table("results", [row.to_columns() for row in results.rows])
-    tracker.log_image("samples", folder / "figures" / "samples.png")
-    tracker.log_model(folder / "model")
+    tracker.log_image("samples", picture)
+    tracker.log_model(model)
 
 
 def build_workspace(entity: str, project: str) -> Any:

@@ -1,11 +1,12 @@
 """The blocks of results.json that are specific to a command: `mixing` (run), `probe` and `improve`."""
 
-from typing import Any
+from typing import Any, Literal
 
+from rfdistill.results.methods import ORIGINAL
 from rfdistill.results.record import StoredRecord
+from rfdistill.results.rows import METRIC, SIGNIFICANT_STDERRS
 
-PATH_DISTANCE = "paths"  # stands for the features of a search that the paired distance steers
-JUDGES = "judges"  # stands for the features of a search that the judges' mean FD steers
+JUDGES = "judges"  # stands for the judges' FDs together
 JUDGE_NOISE = 0.05  # the deviation, for pixels in [−1, 1], of the noise through which a gain must still show
 HELD_OUT_COPY_SHARE = 0.05  # the `CopyingScores.share` that held-out images have, by construction
 
@@ -86,14 +87,13 @@ class ProbeDetails(ProbeFit):
 
 
 class SearchTrial(StoredRecord):
-    """One candidate that `improve` scored: the `search` that it was part of, its ξ if it has one, and its FD.
-
-    Where the search's features are `PATH_DISTANCE`, `fd` holds that distance.
-    """
+    """One model that `improve` scored in its search, by name. `fd` is the geometric mean over the judges."""
 
     search: str
     xi: float | None
     fd: float
+    energy: float | None = None
+    metric: float | None = None
 
 
 class StageCost(StoredRecord):
@@ -102,6 +102,11 @@ class StageCost(StoredRecord):
     stage: str
     passes: int
     seconds: float
+
+    @property
+    def is_budgeted(self) -> bool:
+        """Whether the budget pays for it. What the user's metric and their own sampler cost is theirs to set."""
+        return self.stage not in (METRIC, ORIGINAL)
 
 
 class SamplerTrial(StoredRecord):
@@ -119,11 +124,52 @@ class SamplerTrial(StoredRecord):
 
 
 class FdChange(StoredRecord):
-    """A judge's FD or the paired distance, `before` and `after` a correction, and the change's standard error."""
+    """A score `before` and `after` a change of model, and the standard error of the difference. Lower is better."""
 
     before: float
     after: float
     stderr: float
+
+    @property
+    def loss(self) -> float:
+        """How much worse the score has become."""
+        return self.after - self.before
+
+
+class Change(FdChange):
+    """A score's change, with the `margin` within which a loss or a gain does not matter."""
+
+    margin: float
+
+    @property
+    def is_worse(self) -> bool:
+        """Whether the loss is beyond both the noise and the margin."""
+        return self.loss > max(SIGNIFICANT_STDERRS * self.stderr, self.margin)
+
+    @property
+    def is_better(self) -> bool:
+        """Whether the gain is beyond both the noise and the margin."""
+        return -self.loss > max(SIGNIFICANT_STDERRS * self.stderr, self.margin)
+
+    @property
+    def is_as_good(self) -> bool:
+        """Whether any loss is within the margin, even at the far end of the noise."""
+        return self.loss + SIGNIFICANT_STDERRS * self.stderr <= self.margin
+
+
+OutcomeName = Literal["better", "as_good", "worse", "unknown"]
+
+
+class Contrast(StoredRecord):
+    """The `outcome` of one model against another, and the `changes` by score that it rests on.
+
+    `JUDGES` has the mean relative change of their FDs, and the user's metric is negated, so that lower is better.
+    `decisive` names the score that settled the outcome, or that was too noisy to.
+    """
+
+    outcome: OutcomeName
+    decisive: str
+    changes: dict[str, Change]
 
 
 class GainTest(StoredRecord):
@@ -150,16 +196,11 @@ class GainTest(StoredRecord):
 class Confirmation(GainTest):
     """A candidate's test, with the same one `with_noise` on all images. To be `accepted`, it must pass both.
 
-    Where the samples are too few for FD, `distance` has the paired distance to the teacher's many-step samples, over
-    `paths` of them. If the candidate is `accepted` then, only that it is nearer to them has been confirmed.
-    For a model with conditions, `conditions` has their scores, and `losses` names those that refuse the candidate.
+    `further` has the energy score and the user's metric, where there are any.
     """
 
     with_noise: GainTest | None = None
-    distance: FdChange | None = None
-    paths: int | None = None
-    conditions: dict[str, FdChange] | None = None
-    losses: list[str] | None = None
+    further: dict[str, Change] | None = None
 
 
 class CopyingScores(StoredRecord):
@@ -197,6 +238,11 @@ class CurveRow(StoredRecord):
 class ImproveDetails(StoredRecord):
     """The `improve` block of results.json: what was searched, what it cost, and whether the result was accepted.
 
+    `outcome` is the export against `original` on test data, and `contrasts` compares `improved`, `best_sampler` and
+    `old_loop` with `original`, and under `training` the first with the second.
+    `seconds` is the measured time of a sample, by method. Runs before format version 5 have none of these.
+    `is_test_seen` says that the teacher was probably trained on the test examples.
+
     `features` names what steered the search. The `judges` chose the teacher's best sampler and confirmed the result.
     `candidate` names the correction that the `confirmation` is of, or is None if none beat the teacher.
     `sampler_fixed` says that the user set the sampler. `ranking` has the samplers that the paired distance ranked, and
@@ -230,6 +276,10 @@ class ImproveDetails(StoredRecord):
     left_out: list[str] | None = None
     rejected: list[str] | None = None
     with_noise: dict[str, FdChange] | None = None
+    outcome: OutcomeName | None = None
+    contrasts: dict[str, Contrast] | None = None
+    seconds: dict[str, float] | None = None
+    is_test_seen: bool = False
 
 
 class CommandDetails(StoredRecord):

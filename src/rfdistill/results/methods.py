@@ -7,6 +7,11 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import StoredRecord
 
 BEST_SAMPLER = "best_sampler"  # the method that is the teacher with the best sampler that `improve` found
+IMPROVED = "improved"  # what `improve` exports
+TRAINING = "training"  # stands for the comparison of those two
+ORIGINAL = "original"  # the user's weights, sampled as they sample them today
+OLD_LOOP = "old_loop"  # the new weights under that same sampler
+OWNERS_SAMPLER_METHODS = (ORIGINAL, OLD_LOOP)  # they keep their own steps, whatever the others are scored at
 
 
 class Method(StoredRecord):
@@ -23,6 +28,8 @@ class Method(StoredRecord):
         That is the method's chosen sampler, if the user left the sampler free, or fixed this one, or the method is
         `best_sampler`. Whole steps of it must take exactly those calls. Otherwise it is `requested`.
         """
+        if self.sampling and self.name in OWNERS_SAMPLER_METHODS:
+            return self.sampling
         if self.sampling is None or requested.adaptive:
             return requested
         is_ours = is_sampler_free or self.name == BEST_SAMPLER

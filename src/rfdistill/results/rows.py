@@ -6,15 +6,14 @@ from rfdistill.results.record import StoredRecord
 
 SIGNIFICANT_STDERRS = 2.0  # a change of more standard errors than this is beyond noise
 VALUES, SLICED = "values", "sliced"  # the judges of samples that are no images. The second's `fd` is no FD
+ENERGY, METRIC = "energy", "metric"  # the scores beside FD: that of the conditions, and the user's own
 STATISTICS = "statistics"  # stands for the split where samples are scored against a file of statistics
 
 # Rows that agree in these were measured the same way and may be compared.
 REFERENCE_COLUMNS = ("features", "samples", "features_digest", "against", "reference")
 SAMPLING_COLUMNS = ("nfe", "sampler", "shift", "guidance", "start")
 SETTING_COLUMNS = (*REFERENCE_COLUMNS, *SAMPLING_COLUMNS)
-
-
-_CONDITION_COLUMNS = tuple(name + end for name in ("fit", "variety", "joint_fd") for end in ("", "_stderr"))
+_OPTIONAL_SCORES = (ENERGY, "fit", "variety", METRIC)
 
 
 def is_beyond_noise(change: float, stderr: float) -> bool:
@@ -83,8 +82,9 @@ class SampleRow(Scores):
 class Row(SampleRow):
     """The scores and test risk of one method under one sampling, in one extractor's features.
 
-    `fd_change` is its FD minus that of `teacher`, and `fd_vs_best` its FD minus that of `best_sampler`. A model
-    with conditions has their `fit`, `variety` and `joint_fd`, which do not depend on the features.
+    `fd_change` is its FD minus that of `teacher`, and `fd_vs_best` its FD minus that of `best_sampler`. A model with
+    labels has an `energy` score in these features. For other conditions, that score and its clues `fit` and `variety`
+    do not depend on the features, and nor does the user's `metric`.
     """
 
     kid: float
@@ -113,8 +113,10 @@ class Row(SampleRow):
     fit_stderr: float | None = None
     variety: float | None = None
     variety_stderr: float | None = None
-    joint_fd: float | None = None
-    joint_fd_stderr: float | None = None
+    energy: float | None = None
+    energy_stderr: float | None = None
+    metric: float | None = None
+    metric_stderr: float | None = None
 
     @property
     def change_stderr(self) -> float:
@@ -133,7 +135,5 @@ class Row(SampleRow):
 
     def to_columns(self) -> dict[str, object]:
         """Return every field that fits a cell of a table, by name, with `method` first."""
-        return {
-            "method": self.method,
-            **self.model_dump(exclude={"solver", *(() if self.fit is not None else _CONDITION_COLUMNS)}),
-        }
+        absent = [name + end for name in _OPTIONAL_SCORES if getattr(self, name) is None for end in ("", "_stderr")]
+        return {"method": self.method, **self.model_dump(exclude={"solver", *absent})}

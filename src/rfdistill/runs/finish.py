@@ -1,12 +1,15 @@
 """The last steps of every run: scoring its methods, exporting the model, writing the report and logging."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from rfdistill.data.images import Splits
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.export import ExportInfo, export_model
 from rfdistill.report import card, dashboard, run_page, terminal
+from rfdistill.report.samples import render_samples
 from rfdistill.results.files import Headline, Results, write_results
 from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS
 from rfdistill.results.selection import merge_rows
@@ -17,6 +20,7 @@ from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runs.scoring import Scorer
 from rfdistill.runtime import ranks
+from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION
 
 _MAX_CLASSES_SHOWN = 40
@@ -42,13 +46,14 @@ def score_and_report(
     With `export`, also write `model/`. `after_scoring` may add to the results before they are written.
     """
     settings, inputs = run.settings, run.inputs
-    labels = run.streams.sample_request("test", settings.eval.samples, inputs.samplings[0]).class_labels
+    samplings = _list_samplings(run, outcome)
+    labels = run.streams.sample_request("test", settings.eval.samples, samplings[0]).class_labels
     reference_set = ReferenceSet(
         inputs.splits, settings.eval, inputs.features, settings.eval.samples, labels, run.evaluator, run.directory
     )
     further_features = outcome.further_features if after_scoring else {}
-    scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams, further_features)
-    rows = scorer.score_rows(inputs.samplings, scale=settings.scale, risk_points=settings.mixing.points)
+    scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams, further_features, inputs.metric)
+    rows = scorer.score_rows(samplings, scale=settings.scale, risk_points=settings.mixing.points)
     user_set_sizes = "eval.samples" in run.typed_keys or "eval.reference" in run.typed_keys
     cautions = tuple(dict.fromkeys([*existing.protocol.cautions, *reference_set.size_warnings()]))
     updates = {
@@ -82,10 +87,20 @@ def score_and_report(
         conditions = {name: tensor.numpy() for name, tensor in given.items()}
         run_page.write_run_page(out, results, previews, _read_class_examples(inputs.splits), conditions)
         write_results(out, results)
-        dashboard.log_results(run.tracker, results, out)
+        picture = out / "figures" / "samples.png"
+        if settings.logger.name == "wandb" and not settings.logger.real_images:
+            samples = {name: rows for name, rows in previews.items() if name != "real"}
+            atomic.write_bytes(picture := picture.with_stem("samples_only"), render_samples(samples, {})["png"])
+        dashboard.log_results(run.tracker, results, picture, out / "model")
         terminal.print_results(results, out)
 
     ranks.run_on_rank_zero(write_outputs)
+
+
+def _list_samplings(run: Run, outcome: Outcome) -> list[Sampling]:
+    """Return the samplings to score, the headline's first. For `eval.nfe=auto`, they have the steps that were found."""
+    samplings = run.inputs.samplings
+    return [replace(s, nfe=outcome.nfe or s.nfe) for s in samplings] if run.settings.eval.is_nfe_auto else samplings
 
 
 def _read_class_examples(splits: Splits) -> dict[str, np.ndarray]:
@@ -109,7 +124,7 @@ def _build_empty_results(run: Run, outcome: Outcome) -> Results:
         command=run.command,
         exported=outcome.exported,
         headline=Headline(
-            **run.inputs.samplings[0].to_record(),
+            **_list_samplings(run, outcome)[0].to_record(),
             against=settings.eval.against,
             samples=settings.eval.samples,
             features=run.inputs.features[0],

@@ -15,11 +15,12 @@ from rfdistill.data.space import PixelRange, Space
 from rfdistill.errors import require
 from rfdistill.evaluation import extractors
 from rfdistill.evaluation.classifier import load_or_train_classifier
+from rfdistill.evaluation.energy import build_energy_features
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
-from rfdistill.evaluation.feature_maps import FeatureMaps, with_default_side
-from rfdistill.evaluation.joint_features import MAX_EXAMPLES, JointFeatures, fit_joint_components
+from rfdistill.evaluation.feature_maps import with_default_side
 from rfdistill.evaluation.noisy import noisy_name, with_noise
+from rfdistill.evaluation.user_metric import Metric
 from rfdistill.evaluation.value_judges import build_value_extractor, load_user_extractor
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.call import mark_conditions
@@ -33,9 +34,8 @@ from rfdistill.runs.directory import read_identity
 from rfdistill.runs.reference_set import reference_warning
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
+from rfdistill.runtime.imports import import_object
 from rfdistill.settings.experiment import EvalSettings, ExperimentSettings, names_code
-from rfdistill.settings.improve import TEACHER_FEATURES
-from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import weights_digest
 
@@ -52,7 +52,7 @@ class RunInputs:
     `teacher` is the user's model if `is_teacher_loaded`, else the network that training will start from. Every method
     is scored under each of `samplings` and `features`; the first of each make the headline setting.
 
-    `matched` has the features that `improve`'s matching trains on, with None for the teacher's own. `added_judge` is
+    `matched` has the digests of the features that `improve` trains on, by name, where they have any. `added_judge` is
     the one of `features`, if any, that no setting names, and that is there to be independent of those.
     """
 
@@ -67,8 +67,9 @@ class RunInputs:
     cache: Cache
     dtype: torch.dtype
     revision: str | None = None  # of a teacher from the Hugging Face Hub
-    has_scheduler: bool = False  # whether the teacher came in a diffusers pipeline
-    matched: dict[str, FeatureMaps | None] = field(default_factory=dict)
+    scheduler: dict[str, Any] = field(default_factory=dict)  # its config, if the teacher came in a diffusers pipeline
+    metric: Metric | None = None
+    matched: dict[str, str | None] = field(default_factory=dict)
     added_judge: str | None = None
     accumulate: int | None = None  # what a command has found to fit the device, in place of `trainer.accumulate`
     recompute: bool = False  # whether that also takes repeating each network call in the backward pass
@@ -185,7 +186,8 @@ def load_inputs(
         cache=cache,
         dtype=dtype,
         revision=model.revision,
-        has_scheduler=bool(model.scheduler),
+        scheduler=model.scheduler,
+        metric=import_object(settings.eval.metric, "eval.metric") if settings.eval.metric else None,
     )
 
 
@@ -204,7 +206,7 @@ def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> l
     shift = settings.shift or scheduler_shift or 1.0
     if settings.shift is None and shift != 1:
         log.info("Sampling with eval.shift=%g, as the model's scheduler does.", shift)
-    steps = sorted(set(settings.nfe), reverse=True)
+    steps = [1] if settings.is_nfe_auto else sorted(set(settings.nfe), reverse=True)
     samplers = dict.fromkeys(settings.sampler or ["euler"])
     start = settings.start or 0.0
     return [Sampling(nfe, sampler, shift, settings.guidance, start) for sampler in samplers for nfe in steps]
@@ -213,12 +215,10 @@ def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> l
 def resolve_feature_names(settings: ExperimentSettings, splits: Splits, begun_with: Collection[str] = ()) -> list[str]:
     """Return the checked names of the feature extractors to score with: those in the settings, or the defaults.
 
-    An extractor that steers `improve` comes first. `begun_with` names those of an earlier start of the same run.
+    `begun_with` names those of an earlier start of the same run.
     """
     are_images = splits.train.holds_images
     features = settings.eval.features or _default_feature_names(splits, bool(settings.improve), begun_with)
-    if settings.improve and (steering := settings.improve.steering_features) and steering != TEACHER_FEATURES:
-        features = [steering, *features]
     for name in (name for name in features if not names_code(name)):
         if name not in (VALUES, SLICED):
             extractors.check_extractor_name(name)
@@ -253,7 +253,7 @@ def load_extractors(
 def build_evaluator(inputs: RunInputs, settings: EvalSettings, device: torch.device) -> Evaluator:
     """Build the evaluator for a run, which samples in the teacher's space (pixels or latents).
 
-    It has each of the run's feature extractors with noise too, and the joint features if there are conditions.
+    It has each of the run's feature extractors with noise too, and those of the energy score if there are conditions.
     """
     needs_classifier = (
         inputs.teacher.is_conditional or bool(inputs.teacher.conditioning) or "classifier" in inputs.features
@@ -262,21 +262,9 @@ def build_evaluator(inputs: RunInputs, settings: EvalSettings, device: torch.dev
         inputs.splits, inputs.pretrained, needs_classifier, settings, inputs.cache, device
     )
     noisy = {noisy_name(name): with_noise(extractor) for name, extractor in evaluator.extractors.items()}
-    shape = inputs.encoded_splits.train.shape
-    joint = _load_joint_features(inputs, device) if inputs.teacher.conditioning else None
-    return replace(evaluator, shape=shape, space=inputs.space, extractors=evaluator.extractors | noisy, joint=joint)
-
-
-def _load_joint_features(inputs: RunInputs, device: torch.device) -> JointFeatures:
-    """Return the features of samples with their conditions, fitted to training examples once and cached."""
-    examples = inputs.encoded_splits.train[:MAX_EXAMPLES]
-
-    def build(folder: Path) -> None:
-        atomic.write_tensors(folder / "components.pt", fit_joint_components(examples))
-
-    key = {"examples": examples.digest, "pixels": inputs.teacher.describe_convention()["pixels"]}
-    entry = ranks.run_on_rank_zero(lambda: inputs.cache.get_or_build("joint", key, build))
-    return JointFeatures(inputs.space, torch.load(entry / "components.pt", device, weights_only=True))
+    by_name, train = evaluator.extractors | noisy, inputs.encoded_splits.train
+    energy = build_energy_features(train, inputs.space, device) if inputs.teacher.conditioning else None
+    return replace(evaluator, shape=train.shape, space=inputs.space, extractors=by_name, energy_features=energy)
 
 
 def build_pixel_evaluator(

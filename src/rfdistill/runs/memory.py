@@ -1,7 +1,7 @@
 """Trying a run's hungriest training steps before any training, to choose the gradient accumulation that fits."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
 from operator import attrgetter
@@ -32,7 +32,7 @@ def compute_plain_loss(shape: tuple[int, ...], network: Network, count: int) -> 
 
 
 def fit_to_device(
-    settings: ExperimentSettings, inputs: RunInputs, lora_rank: int | None, losses: Mapping[str, Loss]
+    settings: ExperimentSettings, inputs: RunInputs, lora_rank: int | None, losses: Sequence[tuple[str, Loss]]
 ) -> RunInputs:
     """Return `inputs` with the accumulation at which each of `losses` fits a GPU, at the batch size that its key sets.
 
@@ -42,7 +42,7 @@ def fit_to_device(
     if device.type != "cuda":
         return inputs
     network = add_adapter(inputs.teacher, lora_rank).with_precision(PrecisionConfig(inputs.dtype))
-    steps = [(loss, attrgetter(key)(settings) // ranks.get_world_size()) for key, loss in losses.items()]
+    steps = [(loss, attrgetter(key)(settings) // ranks.get_world_size()) for key, loss in losses]
     headroom = round(HEADROOM * torch.cuda.get_device_properties(device).total_memory)
     found = find_fit(network, steps, first, headroom)
     if found is None:

@@ -12,6 +12,7 @@ class Outcome(StoredRecord):
 
     `tuned` says that the exported method was optimised for one particular sampling. `details` become fields of
     results.json. `further_features` names, by method, extractors whose scores the command reports outside the rows.
+    `nfe` is the number of steps that `eval.nfe=auto` stands for.
     """
 
     methods: list[Method]
@@ -19,6 +20,7 @@ class Outcome(StoredRecord):
     details: CommandDetails = CommandDetails()
     tuned: bool = False
     further_features: dict[str, list[str]] = {}  # noqa: RUF012
+    nfe: int | None = None
 
     @property
     def exported_method(self) -> Method:

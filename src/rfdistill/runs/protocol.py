@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from rfdistill.data.images import Splits
+from rfdistill.evaluation.user_metric import identify_metric
 from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, RunProtocol, TeacherProtocol
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.inputs import JUDGE_WEIGHTS, RunInputs
@@ -47,6 +48,7 @@ _OPERATIONAL_KEYS = (
     "trainer.timeout_seconds",
     "mixing.checks",
     "eval.batch_size",
+    "eval.metric",
     "eval.inception_weights",
 )
 MATCHED_FEATURES = "improve.features (weights)"  # the key of the identity that names what matching trains on
@@ -67,7 +69,8 @@ def run_identity(command: str, settings: ExperimentSettings, inputs: RunInputs) 
     }
     named = {name: extractor for name, extractor in inputs.pretrained.items() if name != inputs.added_judge}
     if inputs.matched:
-        values[MATCHED_FEATURES] = {name: maps and maps.digest for name, maps in inputs.matched.items()}
+        values[MATCHED_FEATURES] = inputs.matched
+    values["eval.metric (source)"] = inputs.metric and identify_metric(inputs.metric)
     return {
         **values,
         "data (content)": inputs.splits.to_record()["digest"],

@@ -44,13 +44,13 @@ class ReferenceSet:
     directory: RunDirectory
 
     @cached_property
-    def _images(self) -> ImageSet:
+    def images(self) -> ImageSet:
         """The real images that samples are scored against."""
         return select_reference_images(self.splits, self.settings)
 
     def load_features(self, name: str) -> ReferenceFeatures:
         """Return the reference images' features under the extractor `name`, from the cache if they are there."""
-        return self.evaluator.load_reference(name, self._images)
+        return self.evaluator.load_reference(name, self.images)
 
     def row_fields(self, name: str) -> dict[str, Any]:
         """Return the columns of a results row that say how it was scored: extractor `name`, sizes and split."""
@@ -70,7 +70,7 @@ class ReferenceSet:
     def _identifying_fields(self, name: str) -> dict[str, Any]:
         """Return the number of reference images, the digest of the extractor `name`, and whether its FD is the FID."""
         extractor = self.evaluator.extractors[name]
-        return {"reference": len(self._images), "features_digest": extractor.digest, "is_fid": extractor.is_fid}
+        return {"reference": len(self.images), "features_digest": extractor.digest, "is_fid": extractor.is_fid}
 
     def floor_images(self, count: int) -> ImageSet:
         """Return up to `count` real images from outside the reference set, to be scored as if they were samples.

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,17 @@ import torch
 from torch import Tensor
 
 from rfdistill.data.images import ImageSet
-from rfdistill.evaluation.condition_scores import MAX_EXAMPLES, score_conditioning
-from rfdistill.evaluation.evaluator import PREVIEW_IMAGES, SampleFeatures
-from rfdistill.evaluation.uncertainty import Estimate
-from rfdistill.flow.fields import CachedField, WeightedSum
+from rfdistill.evaluation.energy import MAX_CONDITIONS, TEST_DRAWS, estimate_scores, score_conditions
+from rfdistill.evaluation.evaluator import PREVIEW_IMAGES, SampleFeatures, SampleRequest
+from rfdistill.evaluation.uncertainty import Estimate, EstimateRecord
+from rfdistill.evaluation.user_metric import Metric, identify_metric, run_metric
+from rfdistill.flow.fields import CachedField, CallCounter, WeightedSum
 from rfdistill.flow.sampling import Sampling
 from rfdistill.mixing.moments import measure_risks
 from rfdistill.models.network import Network
-from rfdistill.results.methods import BEST_SAMPLER, Method
+from rfdistill.results.methods import BEST_SAMPLER, ORIGINAL, Method
 from rfdistill.results.record import StoredRecord
-from rfdistill.results.rows import Row
+from rfdistill.results.rows import ENERGY, METRIC, Row
 from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runs.streams import DataStreams
@@ -51,6 +52,7 @@ class StoredScore(StoredRecord):
     influence: list[float]
     reference_influence: list[float] | None = None
     network_calls: int | None = None
+    energy: EstimateRecord | None = None  # by class
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -72,6 +74,7 @@ class Scorer:
     networks: NetworkStore
     streams: DataStreams
     further_features: Mapping[str, list[str]] = field(default_factory=dict)
+    metric: Metric | None = None
 
     def load_networks(self, method: Method, precision: PrecisionConfig = FLOAT32) -> dict[str, Network]:
         """Load the networks that `method` uses, by name. No others need be on the device meanwhile."""
@@ -91,11 +94,13 @@ class Scorer:
         for requested in sorted(samplings, key=lambda sampling: sampling.nfe):
             resolved = {method.name: method.resolve_sampling(requested, **freedoms) for method in self.methods}
             scores = {method.name: self.score_method(method, resolved[method.name]) for method in self.methods}
-            conditions = {method.name: self._score_conditions(method, resolved[method.name]) for method in self.methods}
+            further = {method.name: self._score_further(method, resolved[method.name]) for method in self.methods}
             for features in self.reference_set.features:
                 by_method = {name: by_features[features] for name, by_features in scores.items()}
                 for method in self.methods:
-                    sampling = resolved[method.name]
+                    sampling, others = resolved[method.name], further[method.name]
+                    if energy := by_method[method.name].energy:
+                        others = others | {ENERGY: Estimate.from_record(energy)}
                     row = Row(
                         method=method.name,
                         scale=scale,
@@ -104,7 +109,8 @@ class Scorer:
                         network_calls=by_method[method.name].network_calls or sampling.nfe * len(method.weights),
                         risk=risks[method.name],
                         **_build_score_columns(method.name, by_method),
-                        **conditions[method.name],
+                        **{name: estimate.value for name, estimate in others.items()},
+                        **{f"{name}_stderr": estimate.stderr for name, estimate in others.items()},
                         fd_floor=floors[features],
                         **self.reference_set.row_fields(features),
                     )
@@ -124,23 +130,53 @@ class Scorer:
         test = self.reference_set.splits.test
         return test[np.arange(count) % len(test)] if test.conditions else self.reference_set.floor_images(count)
 
-    def _score_conditions(self, method: Method, sampling: Sampling) -> dict[str, Any]:
-        """Return the columns that say how `method` follows the conditions of test examples, or none without those."""
-        evaluator, count = self.reference_set.evaluator, min(self.reference_set.samples, MAX_EXAMPLES)
-        if evaluator.joint is None:
-            return {}
+    def collect_scores(self, method: Method, sampling: Sampling) -> dict[str, Estimate]:
+        """Return each extractor's FD, any energy score, and minus any metric, so that lower is better for all."""
+        by_features, further = self.score_method(method, sampling), self._score_further(method, sampling)
+        scores = {name: score.estimate for name, score in by_features.items()}
+        if by_class := by_features[self.reference_set.features[0]].energy:
+            scores[ENERGY] = Estimate.from_record(by_class)
+        return scores | {name: -s if name == METRIC else s for name, s in further.items() if name in (ENERGY, METRIC)}
 
-        def score() -> dict[str, float]:
-            precision = FLOAT32 if sampling.adaptive else self.networks.choose_precision(2 * count * sampling.calls)
-            networks = self.load_networks(method, precision)
-            request = self.streams.sample_request("test conditions", count, sampling)
-            scores = score_conditioning(evaluator, WeightedSum(method.weights, networks), request)
-            scores.pop("accuracy", None)  # a row has that of all its samples
-            columns = {name: estimate.value for name, estimate in scores.items()}
-            return columns | {f"{name}_stderr": estimate.stderr for name, estimate in scores.items()}
+    def _score_further(self, method: Method, sampling: Sampling) -> dict[str, Estimate]:
+        """Return the scores that need no feature extractor: those of the test examples' conditions, and the user's."""
+        evaluator, directory = self.reference_set.evaluator, self.networks.directory
+        count = min(self.reference_set.samples // 2, len(self.streams.splits.test), MAX_CONDITIONS)
+        key, records = [method.weights, _sampling_key(sampling)], {}
 
-        stage = f"conditions/{json_digest([method.weights, _sampling_key(sampling), count])}"
-        return self.networks.directory.run_stage(stage, dict[str, float], score)
+        def score_own_conditions() -> dict[str, EstimateRecord]:
+            request = self._request(method, "test conditions", count, sampling)
+            scores = score_conditions(evaluator, self._load_field(method, request), request, TEST_DRAWS)
+            return {name: estimate.to_record() for name, estimate in scores.items()}
+
+        def run_own_metric() -> EstimateRecord:
+            assert self.metric is not None
+            log.info("Running eval.metric on %s", method.name)
+            mixture = WeightedSum(method.weights, self.load_networks(method))
+            run = partial(run_metric, self.metric, mixture, sampling, (self.streams.seed, "test"), evaluator.device)
+            return ranks.run_on_rank_zero(lambda: run().to_record())
+
+        if evaluator.energy_features:
+            stage = f"energy/{json_digest([*key, count])}"
+            records = directory.run_stage(stage, dict[str, EstimateRecord], score_own_conditions)
+        if self.metric:
+            stage = f"metric/{json_digest([*key, identify_metric(self.metric)])}"
+            records[METRIC] = directory.run_stage(stage, EstimateRecord, run_own_metric)
+        return {name: Estimate.from_record(record) for name, record in records.items()}
+
+    def _request(self, method: Method, name: str, count: int, sampling: Sampling) -> SampleRequest:
+        """Return the request for `count` samples of `method` from the noise `name`."""
+        request = self.streams.sample_request(name, count, sampling)
+        return request_original(request, self.networks, self.streams) if method.name == ORIGINAL else request
+
+    def _choose_precision(self, request: SampleRequest) -> PrecisionConfig:
+        """Return the precision to sample at. An adaptive sampler would mistake rounding for integration error."""
+        sampling = request.sampling
+        return FLOAT32 if sampling.adaptive else self.networks.choose_precision(request.count * sampling.calls)
+
+    def _load_field(self, method: Method, request: SampleRequest) -> WeightedSum:
+        """Load the field of `method`, at the precision that suits `request`."""
+        return WeightedSum(method.weights, self.load_networks(method, self._choose_precision(request)))
 
     def load_samples(self, name: str, sampling: Sampling) -> Tensor:
         """Load the uint8 samples that were saved when the method `name` was scored under `sampling`."""
@@ -182,19 +218,18 @@ class Scorer:
             for name in (*reference_set.features, *self.further_features.get(method.name, ()))
         }
         missing = [name for name, stage in stages.items() if not directory.has_file(directory.stage_path(stage))]
-        request = self.streams.sample_request("test", reference_set.samples, sampling)
-        if sampling.adaptive or not missing:  # an adaptive sampler would mistake rounding for integration error
-            precision = FLOAT32
-        else:
-            precision = self.networks.choose_precision(request.count * sampling.calls)
 
         @cache
         def generate() -> SampleFeatures:
             """Sample the method once, save its first images, and return the features that still lack a score."""
-            log.info("Sampling %s: %d images at %s", method.name, request.count, sampling)
-            networks = self.load_networks(method, precision)
-            mixture = WeightedSum(method.weights, networks)
-            samples = reference_set.evaluator.sample_and_extract(mixture, request, missing)
+            request = self._request(method, "test", reference_set.samples, sampling)
+            log.info("Sampling %s: %d samples at %s", method.name, request.count, sampling)
+            mixture, evaluator = self._load_field(method, request), reference_set.evaluator
+            samples = evaluator.sample_and_extract(mixture, request, missing)
+            if not samples.calls:  # they came from the cache
+                counter, one = CallCounter(mixture), self.streams.sample_request("test", 1, sampling)
+                list(evaluator.iter_samples(counter, one))
+                samples = replace(samples, calls=sum(ranks.all_gather(counter.total_calls)))
             if not directory.has_file(preview := self._preview_path(method, sampling)):
                 ranks.run_on_rank_zero(lambda: atomic.write_tensors(preview, samples.preview))
             return samples
@@ -202,10 +237,13 @@ class Scorer:
         def score(name: str) -> StoredScore:
             """Score the method's samples under the extractor `name`. All ranks sample, and rank 0 scores."""
             samples, reference = generate(), reference_set.load_features(name)
+            request = self.streams.sample_request("test", reference_set.samples, sampling)
+            estimate, energy = estimate_scores(
+                reference_set.evaluator, name, samples.features[name], request.class_labels, reference_set.images
+            )
 
             def compute_metrics() -> StoredScore:
-                """Compute the samples' FD with each image's influence on it, and their KID, precision and recall."""
-                estimate = reference.estimate_fd(samples.features[name], request.class_labels)
+                """Return those scores with the samples' KID, precision and recall."""
                 return StoredScore(
                     fd=estimate.value,
                     **reference.compute_kid_precision_recall(
@@ -213,7 +251,8 @@ class Scorer:
                     ),
                     accuracy=samples.accuracy,
                     confidence=samples.confidence,
-                    dtype=precision.dtype_name,
+                    dtype=self._choose_precision(request).dtype_name,
+                    energy=energy and energy.to_record(),
                     network_calls=samples.calls,
                     influence=estimate.samples.tolist(),
                     reference_influence=estimate.reference.tolist(),
@@ -222,6 +261,15 @@ class Scorer:
             return ranks.run_on_rank_zero(compute_metrics)
 
         return {name: directory.run_stage(stage, StoredScore, partial(score, name)) for name, stage in stages.items()}
+
+
+def request_original(request: SampleRequest, networks: NetworkStore, streams: DataStreams) -> SampleRequest:
+    """Return `request` for the teacher's samples, marked so that they are drawn once for all runs that share a cache."""
+    given = request.examples.digest if request.examples else request.class_labels
+    given = given.tolist() if isinstance(given, Tensor) else given
+    teacher = networks.load("teacher")
+    answer = teacher.describe_answer(streams.splits.train.shape)
+    return replace(request, source=json_digest([teacher.digest, answer, given, str(networks.dtype)]))
 
 
 def _sampling_key(sampling: Sampling) -> object:
@@ -252,7 +300,7 @@ def _build_score_columns(method: str, scores: dict[str, StoredScore]) -> dict[st
     fd_vs_best, fd_vs_best_stderr = compare(scores.get(BEST_SAMPLER))
     paired_influence = score.estimate.samples - scores["teacher"].estimate.samples
     return {
-        **score.model_dump(exclude={"influence", "reference_influence", "network_calls"}),
+        **score.model_dump(exclude={"influence", "reference_influence", "network_calls", "energy"}),
         "fd_stderr": score.estimate.noise_stderr,
         "fd_change": fd_change,
         "fd_change_stderr": Estimate(0.0, paired_influence, paired_influence).noise_stderr,

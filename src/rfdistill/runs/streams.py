@@ -1,6 +1,6 @@
 """All that a run draws at random, as a function of its seed and a name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -48,6 +48,10 @@ class DataStreams:
             device=device,
             drops_whole_batches=teacher.has_null_class and not teacher.has_null_label,
         )
+
+    def with_validation(self, count: int | None) -> "DataStreams":
+        """Return streams that use only the first `count` validation examples."""
+        return replace(self, splits=replace(self.splits, validation=self.splits.validation[:count]))
 
     def training_stream(
         self, name: str, images: ImageSet | None = None, batch_size: int | None = None, period: int | None = None

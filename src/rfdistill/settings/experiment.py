@@ -91,10 +91,10 @@ class TrainerSettings:
 class EvalSettings:
     """The `eval` section of the config: how samples are generated, and what they are scored with and against.
 
-    `nfe` counts sampler steps, each of which may take several network calls.
+    `nfe` counts sampler steps, each of which may take several network calls. For `improve` it may be "auto".
     """
 
-    nfe: list[int]
+    nfe: list[Any]
     samples: int
     features: list[str] | None
     methods: list[str] | None
@@ -108,6 +108,13 @@ class EvalSettings:
     guidance: float = 1.0
     against: str = "test"
     start: float | None = 0.0
+    metric: str | None = None
+    metric_margin: float | None = None
+
+    @property
+    def is_nfe_auto(self) -> bool:
+        """Whether `improve` is to find the fewest steps that are as good as the original."""
+        return self.nfe == ["auto"]
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -118,7 +125,12 @@ class EvalSettings:
         check_at_least("eval.guidance", self.guidance, 0)
         require(self.nfe, "eval.nfe is empty: give at least one number of steps, as in eval.nfe=[16].")
         require(self.features != [], "eval.features is empty: give one, as in eval.features=[classifier].")
-        check_at_least("eval.nfe", min(self.nfe), 1)
+        if not self.is_nfe_auto:
+            is_whole = all(isinstance(n, int | float) and not isinstance(n, bool) and n % 1 == 0 for n in self.nfe)
+            require(is_whole, f"eval.nfe={self.nfe} is no number of steps: give whole numbers, or auto for improve.")
+            self.nfe = [int(steps) for steps in self.nfe]
+            check_at_least("eval.nfe", min(self.nfe), 1)
+        check_at_least("eval.metric_margin", self.metric_margin, 0)
         check_at_least("eval.samples", self.samples, MIN_IMAGES)
         check_at_least("eval.reference", self.reference, MIN_IMAGES)
         for key in ("batch_size", "kid_subsets", "classifier_steps"):
@@ -136,6 +148,7 @@ class LoggerSettings:
     offline: bool = False
     log_model: bool = False
     timeout: float = 30.0
+    real_images: bool = False
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -188,3 +201,4 @@ class ExperimentSettings:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
         check_positive("scale", self.scale)
         check_positive("student.scale", self.student.scale)
+        require(self.improve or not self.eval.is_nfe_auto, "eval.nfe=auto is for improve: give a number of steps.")

@@ -70,6 +70,7 @@ class TeacherSettings(TrainingRecipe):
     timesteps: int | None = None
     null_condition: str | None = None
     clip: float | None = None
+    nfe: int | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -80,6 +81,7 @@ class TeacherSettings(TrainingRecipe):
         for key in ("time_scale", "min_gap", "latent_scale"):
             if getattr(self, key) is not None:
                 check_positive(f"teacher.{key}", getattr(self, key))
+        check_at_least("teacher.nfe", self.nfe, 1)
         check_at_least("teacher.timesteps", self.timesteps, 2)
         check_at_least("teacher.guidance_channels", self.guidance_channels, 1)
         interval = self.guidance_interval

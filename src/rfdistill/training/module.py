@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from rfdistill.flow import keys
 from rfdistill.models.network import Network
@@ -47,6 +47,11 @@ class TrainingModule(LightningModule, ABC):
         self._optimizer: torch.optim.Optimizer | None = None
         self._restored: dict[str, Any] = {}
 
+    @property
+    def trained(self) -> nn.Module:
+        """The module whose parameters the optimiser moves."""
+        return self.network
+
     @abstractmethod
     def loss(self, batch: Any) -> Tensor:
         """Return the scalar training loss of one batch."""
@@ -57,7 +62,7 @@ class TrainingModule(LightningModule, ABC):
             self.recipe = replace(self.recipe, steps=int(steps))
         # Lightning cannot clip for a fused optimiser under a gradient scaler.
         fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
-        self._optimizer = OPTIMIZERS[self.recipe.optimizer](self.network, self.recipe.lr, self.momentum, fused)
+        self._optimizer = OPTIMIZERS[self.recipe.optimizer](self.trained, self.recipe.lr, self.momentum, fused)
         if self._restored:
             _load_optimizer_state(self._optimizer, self._restored["optimizer"])
         if scaler := self._restored.get("scaler"):

@@ -1,0 +1,126 @@
+"""The sampler that a model's owner runs today, and how long samplers take."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from rfdistill.flow.fields import VelocityField
+from rfdistill.flow.sampling import Sampling
+from rfdistill.improvement.budget import Speed
+from rfdistill.models.network import Network
+from rfdistill.models.stock_schedulers import build_owner_sampling
+from rfdistill.runs.lifecycle import Run
+from rfdistill.runtime import ranks
+
+log = logging.getLogger(__name__)
+
+_PIPELINE_STEPS = 50  # diffusers' pipelines take as many by default, or more
+_STEPS = (8, 16, 32, 64)
+_SMALL_CHANGE = 0.05  # of the samples' spread, when the steps are doubled
+_NOISES = 8
+_ENOUGH_SECONDS = 0.5  # for a timing
+
+
+def find_original_sampling(run: Run) -> Sampling:
+    """Return how the owner samples the teacher: in `teacher.nfe` steps, or their pipeline's, or as many as matter."""
+    requested, scheduler, teacher = run.inputs.samplings[0], run.inputs.scheduler, _load_teacher(run)
+
+    def with_steps(steps: int) -> Sampling:
+        stock = build_owner_sampling(teacher, scheduler, steps, requested.guidance)
+        return stock if stock.solver and requested.sampler == "euler" else replace(requested, nfe=steps, start=0.0)
+
+    def sample(steps: int) -> Tensor:
+        return _draw(run, teacher, with_steps(steps), _NOISES).flatten(1)
+
+    def count_enough_steps() -> int:
+        coarse = sample(_STEPS[0])
+        for steps in _STEPS[:-1]:
+            fine = sample(2 * steps)
+            if (fine - coarse).square().mean(1).median() < _SMALL_CHANGE**2 * fine.var(0).mean():
+                return steps
+            coarse = fine
+        return _STEPS[-1]
+
+    if steps := run.settings.teacher.nfe:
+        reason = "as teacher.nfe says"
+    elif scheduler:
+        steps, reason = _PIPELINE_STEPS, "as its pipeline does. Set teacher.nfe if you take another number"
+    else:
+        steps = ranks.run_on_rank_zero(count_enough_steps)
+        reason = "since more change little. Set teacher.nfe to the steps that you take"
+    log.info("The original is your model with %s, %s.", original := with_steps(steps), reason)
+    return original
+
+
+def measure_speed(run: Run) -> Speed:
+    """Time one call of the teacher, and the judges, for all ranks working at once."""
+    teacher, evaluator, world_size = _load_teacher(run), run.evaluator, ranks.get_world_size()
+
+    def measure() -> Speed:
+        sampling = Sampling(2)
+        count, seconds = _time_growing_batch(run, lambda count: _draw(run, teacher, sampling, count))
+        points = _draw(run, teacher, sampling, count)
+
+        def judge(count: int) -> None:
+            pixels = evaluator.to_pixels(points[torch.arange(count) % len(points)])
+            for name in run.inputs.features:
+                evaluator.extractors[name](pixels)
+
+        return Speed(call=seconds / (sampling.calls * world_size), judges=_time_growing_batch(run, judge)[1] / world_size)
+
+    return ranks.run_on_rank_zero(measure)
+
+
+def time_samplings(run: Run, samplings: dict[str, Sampling]) -> dict[str, float]:
+    """Return the seconds of a sample under each of `samplings`, at a batch that suits the first.
+
+    Every network of a run has the teacher's architecture, so that stands for all.
+    """
+    field = _load_teacher(run)
+
+    def measure() -> dict[str, float]:
+        first, *others = samplings.values()
+        count, seconds = _time_growing_batch(run, lambda count: _draw(run, field, first, count))
+        times = [_time(partial(_draw, run, field, sampling, count)) / count for sampling in others]
+        return dict(zip(samplings, [seconds, *times], strict=True))
+
+    return ranks.run_on_rank_zero(measure)
+
+
+def _load_teacher(run: Run) -> Network:
+    """Load the teacher at the run's precision, uncompiled, and build the evaluator while all ranks take part."""
+    assert run.evaluator
+    return run.networks.load("teacher").with_precision(run.networks.choose_precision(0))
+
+
+def _draw(run: Run, field: VelocityField, sampling: Sampling, count: int) -> Tensor:
+    """Return `count` samples of `field`, always from the same noise, once the device has finished them."""
+    samples = torch.cat(list(run.evaluator.iter_samples(field, run.streams.sample_request("trial", count, sampling))))
+    samples.flatten()[0].item()
+    return samples
+
+
+def _time_growing_batch(run: Run, work: Callable[[int], object]) -> tuple[int, float]:
+    """Return the batch size at which `work(size)` was timed, and its seconds for one row.
+
+    That is `eval.batch_size`, or a smaller one that already takes long enough.
+    """
+    count = min(4, largest := run.settings.eval.batch_size)
+    while (seconds := _time(partial(work, count))) < _ENOUGH_SECONDS and count < largest:
+        count = min(4 * count, largest)
+    return count, seconds / count
+
+
+def _time(work: Callable[[], object]) -> float:
+    """Return the least seconds of a few runs of `work`, or of a single one if it is slow."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 2 * _ENOUGH_SECONDS:
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)

@@ -1,0 +1,84 @@
+"""Comparing `improve`'s export with the original on test data, and the further scores of its report."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from rfdistill.evaluation.copying import measure_copying
+from rfdistill.evaluation.noisy import noisy_name
+from rfdistill.flow.sampling import Sampling
+from rfdistill.improvement.comparison import measure_variances
+from rfdistill.improvement.decisions import Rules
+from rfdistill.improvement.original import time_samplings
+from rfdistill.results.details import CurveRow, FdChange
+from rfdistill.results.files import Results
+from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, OLD_LOOP, ORIGINAL, TRAINING, single_network_method
+from rfdistill.runs.lifecycle import Run
+from rfdistill.runs.scoring import Scorer
+from rfdistill.runtime import ranks
+
+
+def add_verdict(run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: Scorer, results: Results) -> Results:
+    """Add the outcome to `results`, with the measured times, the FDs with noise, any copying, and the curve.
+
+    `find_sampler` returns the teacher's best sampling for the calls of another.
+    """
+    details, splits, rows, real = results.improve, run.inputs.splits, results.headline_rows(), scorer.reference_set
+    assert details is not None and details.judges is not None
+    scores = {method.name: scorer.collect_scores(method, rows[method.name].sampling) for method in scorer.methods}
+    rules = Rules(
+        variances=measure_variances(run.evaluator, details.judges, real.images),
+        examples=min(real.samples, len(real.images)),
+        floors={floor.features: floor.fd for floor in real.floors},
+        metric_margin=run.settings.eval.metric_margin,
+    )
+    compared = (name for name in (IMPROVED, BEST_SAMPLER, OLD_LOOP) if name in scores)
+    contrasts = {name: rules.contrast(scores[name], scores[ORIGINAL]) for name in compared}
+    contrasts[TRAINING] = rules.contrast(scores[IMPROVED], scores[BEST_SAMPLER])
+    with_noise = {
+        judge: FdChange(before=before.value, after=after.value, stderr=(after - before).stderr)
+        for judge in details.judges
+        if (after := scores[IMPROVED].get(noisy_name(judge))) and (before := scores[BEST_SAMPLER][noisy_name(judge)])
+    }
+
+    def measure_copies() -> object:
+        samples = {name: scorer.load_samples(name, rows[name].sampling) for name in (ORIGINAL, IMPROVED)}
+        return measure_copying(samples, splits.train, splits.test, run.device)
+
+    updates = {
+        "outcome": contrasts[IMPROVED].outcome,
+        "contrasts": contrasts,
+        "seconds": time_samplings(run, {name: rows[name].sampling for name in (ORIGINAL, IMPROVED)}),
+        "with_noise": with_noise or None,
+        "copying": ranks.run_on_rank_zero(measure_copies),
+        "curve": _score_curve(run, find_sampler, scorer, rows["teacher"].sampling, rows[IMPROVED].sampling),
+    }
+    return results.model_copy(update={"improve": details.model_copy(update=updates)})
+
+
+def _score_curve(
+    run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: Scorer, requested: Sampling, exported: Sampling
+) -> list[CurveRow]:
+    """Return the teacher's test FD at other numbers of calls, with Euler steps and with its best sampler there.
+
+    Those numbers are budgets, and a row holds the calls that were counted, which can be fewer.
+    """
+    assert run.settings.improve is not None
+    improved = scorer.score_method(next(method for method in scorer.methods if method.name == IMPROVED), exported)
+    one_step, rows = replace(requested, nfe=1, sampler="euler", solver=None), []
+    for calls in run.settings.improve.list_curve_calls(requested.calls):
+        euler = replace(one_step, nfe=max(1, calls // one_step.calls))
+        rows += [
+            CurveRow(
+                method=name,
+                features=features,
+                network_calls=score.network_calls or sampling.calls,
+                fd=score.fd,
+                stderr=score.estimate.stderr,
+                vs_improved_stderr=(score.estimate - improved[features].estimate).stderr,
+                recall=score.recall,
+                **sampling.to_record(),
+            )
+            for name, sampling in (("teacher", euler), (BEST_SAMPLER, find_sampler(euler)))
+            for features, score in scorer.score_method(single_network_method(name, "teacher"), sampling).items()
+        ]
+    return rows
