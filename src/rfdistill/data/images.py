@@ -16,6 +16,7 @@ from rfdistill.flow.conditions import Condition, Conditions
 from rfdistill.settings.data import MIN_IMAGES
 
 _SPLIT_FIELDS = ("train", "validation", "test", "labelled_test")
+MIN_GROUPS = 2  # in a set that is scored: the spread between them gives its standard errors
 Shape = tuple[int, int, int]  # channels, height, width
 
 
@@ -37,7 +38,7 @@ class ImageSet:
     `convert` maps stored values to the points that a network sees. For a latent model, `pixels` holds latents, and
     `mirrored` holds the latents of the mirrored images. For samples that are no images, it holds floats of any shape.
     `conditions` has further arrays, by the argument that takes them, with a row for each row of `pixels`:
-    the same row, or else the one that `condition_rows` gives.
+    the same row, or else the one that `condition_rows` gives. `group_ids` numbers the rows that belong together.
     """
 
     pixels: np.ndarray
@@ -48,6 +49,7 @@ class ImageSet:
     conditions: Mapping[str, np.ndarray] = field(default_factory=dict)
     condition_rows: np.ndarray | None = None
     latents: np.ndarray | None = None  # that the user has encoded, with a row for each row of `pixels`
+    group_ids: np.ndarray | None = None  # one for each row of `pixels`
 
     @classmethod
     def from_arrays(cls, pixels: np.ndarray, labels: np.ndarray | None) -> "ImageSet":
@@ -72,6 +74,21 @@ class ImageSet:
         return self.pixels.dtype == np.uint8
 
     @property
+    def groups(self) -> np.ndarray | None:
+        """The number `[N]` of each example's group, such as its episode, or None if the examples are independent."""
+        return None if self.group_ids is None else self.group_ids[self.rows]
+
+    def halves(self) -> tuple["ImageSet", "ImageSet"]:
+        """Return two sets of about half of the examples each, in their order, which have no group in common."""
+        if (groups := self.groups) is None:
+            return self[: len(self) // 2], self[len(self) // 2 :]
+        ids, sizes = np.unique(groups, return_counts=True)
+        fewest = min(MIN_GROUPS, len(ids) // 2)
+        count = np.clip(np.abs(sizes.cumsum() - len(self) / 2).argmin() + 1, fewest, len(ids) - fewest)
+        is_first = np.isin(groups, ids[:count])
+        return self[is_first], self[~is_first]
+
+    @property
     def _rows_of_conditions(self) -> np.ndarray:
         """The row of each example in the arrays of `conditions`."""
         return self.rows if self.condition_rows is None else self.condition_rows[self.rows]
@@ -79,7 +96,9 @@ class ImageSet:
     def with_pixels(self, pixels: np.ndarray) -> "ImageSet":
         """Return examples with the labels and conditions of these, and with `pixels`, which has a row for each."""
         images = ImageSet.from_arrays(pixels, None if self.labels is None else self.labels[self.rows])
-        return replace(images, conditions=self.conditions, condition_rows=self._rows_of_conditions)
+        return replace(
+            images, conditions=self.conditions, condition_rows=self._rows_of_conditions, group_ids=self.groups
+        )
 
     def read(self) -> tuple[Tensor, Tensor | None]:
         """Return all images as they are stored, `[N, C, H, W]`, and their labels `[N]` if they have any."""
@@ -164,6 +183,7 @@ class Splits:
     Each split is in random order, so its first n images are a fair sample of it. `rule` says how the images were
     divided, and `source` and `depth` say what was read. If the test images lack labels, the test risk is measured on
     `labelled_test`, which is held out of training. So is the validation split, unless the data `came_with_validation`.
+    `is_test_given` says that the test split came with the data. If we cut it, a loaded teacher has probably seen it.
     """
 
     train: ImageSet
@@ -176,6 +196,7 @@ class Splits:
     depth: str = "8 bits"
     labelled_test: ImageSet | None = None
     came_with_validation: bool = False
+    is_test_given: bool = False
 
     def __post_init__(self) -> None:
         """Raise `UserError` if a split has too few images to be scored."""

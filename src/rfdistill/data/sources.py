@@ -75,7 +75,7 @@ def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits
     # The files come shuffled. Their tail is what published models most often left out of training.
     train, validation = hold_out(official_train, settings.validation or 5000)
     rule = "the official test set; validation is the end of the official training set"
-    return Splits(train, validation, test, list(parts[0].classes), rule, source=f"{name} in {root}")
+    return Splits(train, validation, test, list(parts[0].classes), rule, source=f"{name} in {root}", is_test_given=True)
 
 
 def _load_own_data(settings: DataSettings, cache: Cache) -> Splits:

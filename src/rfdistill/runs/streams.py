@@ -81,8 +81,8 @@ class DataStreams:
         """
         key, splits = (self.seed, name, "samples"), self.splits
         if splits.train.conditions:
-            half = len(splits.validation) // 2
-            held_out = {"test": splits.test, "search": splits.validation[:half], "confirm": splits.validation[half:]}
+            search, confirm = splits.validation.halves()
+            held_out = {"test": splits.test, "search": search, "confirm": confirm}
             pool = held_out.get(name.split()[0])
             if pool is None:
                 pool = splits.train[torch.randperm(len(splits.train), generator=keys.make_generator(key)).numpy()]

@@ -69,7 +69,7 @@ def split_images(
         "data.validation has no effect, since the data has a validation split of its own: unset it.",
     )
 
-    total = len(train)
+    total, is_test_given = len(train), len(test) > 0
     came_with_validation = len(validation) > 0
     held_out_size = default_split_size(total, fraction=0.15, limit=5000)
     labelled_test = None
@@ -97,6 +97,7 @@ def split_images(
         source=source,
         labelled_test=labelled_test,
         came_with_validation=came_with_validation,
+        is_test_given=is_test_given,
     )
 
 
