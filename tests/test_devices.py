@@ -6,14 +6,14 @@ from support import user_networks
 from support.builders import build_seeded, build_tiny_unet
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from rfdistill.correction.feature_spaces import FeatureSpaces
-from rfdistill.correction.matching import MatchingModule
-from rfdistill.correction.moments import RunningMoments
-from rfdistill.correction.paths import PathModule, PathStream
-from rfdistill.correction.place_features import PlaceFeatures
-from rfdistill.correction.spans import SpanModule
-from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures
-from rfdistill.correction.teacher_paths import TeacherPaths
+from types import SimpleNamespace
+from rfdistill.stages import Matching, Model, Paths, Finetune
+from rfdistill.stages.stage import StageModule
+from rfdistill.stages.moments import RunningMoments
+from rfdistill.stages.given_features import GivenFeatures
+from rfdistill.stages.teacher_features import LayerStatistics
+from rfdistill.flow.conditions import Conditions
+from rfdistill.evaluation.energy import compute_energy_scores
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
 from rfdistill.evaluation.evaluator import SampleRequest
@@ -101,27 +101,21 @@ def test_teacher_and_student_steps_stay_on_the_gpu(teacher):
 
 
 @needs_driverless_fake_cuda
-def test_span_and_matching_steps_stay_on_the_gpu(teacher):
-    assert_step_stays_on_gpu(SpanModule(teacher, Sampling(2, guidance=2.0), RECIPE, (0,)))
-    statistics = LayerStatistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8))
-    width = statistics(make_gpu_batch().x).shape[1]
-    own_features = TeacherFeatures(
-        statistics,
-        *(torch.empty(shape, device=GPU) for shape in ((width,), (width, 3))),
-        torch.empty(3, device=GPU).double(),
-    )
-    maps = FeatureMaps("", lambda x: [x], 8, *torch.ones(2, 3, 1, 1, device=GPU), torch.float32)
-    components = {
-        "centre": maps.mean.flatten(),
-        "projection": torch.empty(3, 3, device=GPU),
-        "variances": own_features.variances,
-    }
-    spaces = FeatureSpaces([PlaceFeatures(maps, PixelRange(), [components])], own_features)
+def test_finetuning_and_matching_steps_stay_on_the_gpu(teacher):
+    assert_step_stays_on_gpu(StageModule(Finetune(), Model(teacher, GUIDED), RECIPE, (0,)))
+    maps, stage = FeatureMaps("", lambda x: [x], 8, *torch.ones(2, 3, 1, 1, device=GPU), torch.float32), Matching()
+    stage._extractors = [
+        GivenFeatures(maps, PixelRange()),
+        LayerStatistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8)),
+    ]
+    widths = [extract(make_gpu_batch().x)[0].shape[1] for extract in stage._extractors]
+    stage._components = [{"centre": torch.empty(n, device=GPU), "projection": torch.empty(n, 3, device=GPU)} for n in widths]
     # The exact gradient picks eigenvalues by their size, which fake tensors do not have.
-    moments = [RunningMoments(torch.empty(9, 3, device=GPU), variances, 1) for variances in spaces.variances]
-    assert_step_stays_on_gpu(MatchingModule(teacher, spaces, moments, GUIDED, RECIPE, (0,)))
-    for space in moments:
-        space.update()
+    stage._moments = [RunningMoments(torch.empty(9, 3, device=GPU), torch.empty(3, device=GPU).double(), 1) for _ in widths]
+    stage._weights, stage._initial_energy = [1.0, 1.0], 1.0
+    assert_step_stays_on_gpu(StageModule(stage, Model(teacher, GUIDED), RECIPE, (0,)))
+    stage.end_step()
+    assert compute_energy_scores(torch.empty(4, 2, 3, device=GPU), torch.empty(4, 3, device=GPU)).device == GPU
 
 
 @needs_driverless_fake_cuda
@@ -129,10 +123,9 @@ def test_a_step_along_paths_stays_on_the_gpu(teacher):
     shapes = (10, 64), (10, 2, 64), (10, 2), (10,)
     teacher = teacher.with_start(GaussianStart(*(torch.ones(shape, device=GPU) for shape in shapes)))
     table = LinearSolver((0.3, 1.0), ((1.0,), (1.0, 0.7)))
-    paths = TeacherPaths(teacher, Sampling(1, "fitted", guidance=2.0, start=0.3, solver=table))
-    request = SampleRequest((0,), 4, paths.student, torch.zeros(4, dtype=torch.long))
-    batch = PathStream(paths, request, (1, 8, 8), batch_size=2, parts=1, device=GPU).batch(1)
-    assert_step_stays_on_gpu(PathModule(teacher, paths.student, RECIPE, (0,)), batch)
+    model, stage = Model(teacher, Sampling(1, "fitted", guidance=2.0, start=0.3, solver=table)), Paths()
+    stage.prepare(model, SimpleNamespace(start=model, path_start=0.2))
+    assert_step_stays_on_gpu(StageModule(stage, model, RECIPE, (0,)))
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])

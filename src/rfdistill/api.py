@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -15,11 +15,13 @@ from torch import Tensor, nn
 from rfdistill.commands import improve as command
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
-from rfdistill.correction.continuation import raise_budget
 from rfdistill.data.in_memory import write_examples
 from rfdistill.errors import UserError, require
+from rfdistill.evaluation.user_metric import Metric
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.sampling import Sampling
+from rfdistill.improvement.continuation import raise_budget
+from rfdistill.improvement.inputs import build_stages, prepare_inputs
 from rfdistill.models.call import CallFunction, mark_conditions
 from rfdistill.models.copying import copy_module
 from rfdistill.models.exported import FlowModel, load_model, read_start
@@ -30,12 +32,14 @@ from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import read_results
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.directory import RunDirectory
+from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import execute_run
 from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runtime import console
 from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.stages import Stage
 
 
 @dataclass(frozen=True)
@@ -45,17 +49,19 @@ class Improvement:
     Attributes:
         network: A new module of the class that came in, called in the same way. Unless `accepted`, it has the
             weights that came in.
-        accepted: Whether a correction beat the original's best sampler beyond noise, on held-out images.
+        accepted: Whether training beat the best sampler for your weights at the same calls, on validation data.
         rows: The scores on test images, as in results.json: one dictionary for each method, sampler and feature
-            extractor. `fd` is the Fréchet distance, for which lower is better. `method` is `teacher` (the original),
-            `best_sampler` (the original under its best sampler), `improved`, or `finetune` (the control).
+            extractor. `fd` is the Fréchet distance, for which lower is better. `method` is `original` (your
+            weights and sampler), `teacher` and `best_sampler` (your weights at the new calls), `improved`, `old_loop`
+            (the new weights under your sampler), or `finetune` (the control).
         sampling: How to sample `network`, as `sample` does: `nfe` steps of `sampler`, with `shift`, `guidance`, `start`
             and any fitted `solver`. Its `times` are the steps' ends, from noise at 0 to data at 1. The scores hold for
             this sampling only.
-        verdict: What was gained, in a few sentences.
+        verdict: The outcome in words, then what training added, then any advice, each on a line.
         start: If `sampling.start` is above 0, `start(noise, sampling.start, labels)` gives the points that the first
             step takes, on the CPU.
         model: The network with its sampling, as `load_model` returns it.
+        outcome: The result against `original`: "better", "as_good", "worse", or "unknown" if the samples cannot tell.
 
     Example:
         `improve` returns one. This one is made by hand, to show how to read it.
@@ -78,6 +84,7 @@ class Improvement:
     verdict: str
     start: GaussianStart | None = None
     model: FlowModel | None = None
+    outcome: str | None = None
 
     def sample(
         self, n: int, labels: Sequence[int] | None = None, seed: int = 0, conditions: Mapping[str, Any] | None = None
@@ -111,10 +118,12 @@ def improve(
     network: nn.Module,
     images: Any,
     labels: Any = None,
-    nfe: int = 4,
+    nfe: int | str = 4,
     out: str | PathLike[str] | None = None,
     *,
     budget: int | str | None = None,
+    metric: Metric | str | None = None,
+    stages: Sequence[Stage] | None = None,
     control: bool | None = None,
     curve: Sequence[int] | None = None,
     corrections: Sequence[str] | None = None,
@@ -133,10 +142,10 @@ def improve(
 ) -> Improvement:
     """Fine-tune a copy of a flow matching network, so that it gives better samples in `nfe` steps.
 
-    This is the `rfdistill improve` command, in one process. It finds the network's best sampler, trains corrections,
-    and keeps them only if they lower the Fréchet distance (FD) on held-out images beyond noise. The FD is measured by
-    judges: feature extractors that nothing is trained on. This procedure is ours, not the paper's. It prints its
-    progress, the scores and the verdict.
+    This is the `rfdistill improve` command, in one process. It finds the network's best sampler, trains stages, and
+    keeps them only if the samples get better beyond noise on validation data. Then it says whether the result is as
+    good as the network under the sampler that you run today, whose steps `teacher={"nfe": 20}` gives. This procedure
+    is ours, not the paper's. It prints its progress, the verdict and the scores.
 
     A keyword that is None takes the command's default. Those from `call` to `null_class` describe the network: unset,
     they are worked out from its error on a few real batches.
@@ -149,16 +158,19 @@ def improve(
             be images. They are split into training, validation and test images.
         labels: A class for each image, if `images` has none. With a path for `images`, the path of a table.
         nfe: The number of sampler steps to make the network for. An Euler step without guidance is one network call.
+            "auto" finds the fewest that are as good as the original.
         out: A run directory to keep, with the report. The same call then continues an interrupted run, and with a
             larger `budget` a finished one. By default, nothing is kept.
         budget: The compute to spend: forward passes of one image, as 175_000, or a time, as "20min". By default,
-            175,000 passes for 4 network calls a sample, and more for more. The final scoring is extra.
+            it trains while validation improves, for at most half an hour. The final scoring is extra.
+        metric: Your own score, which then decides: a function `(sample, seed)` that returns a number for each of its
+            trials, higher for better. `sample(noise, conditions)` gives the samples of the model under test.
+        stages: What to train, in order, as `[Paths(), Mine()]`: see `rfdistill.stages`.
         control: Whether to also train the original on for the same compute, as a comparison. It takes as long again.
             By default, False.
         curve: Other numbers of network calls to score the original at, for the report's figure. By default none.
-        corrections: Which of "directions" (step away from weaker models), "solver" (fit the sampler's coefficients),
-            "paths" (land on the many-step paths), "spans" (distill the mean velocity across each step) and "matching"
-            (lower the FD through the sampler) to run. By default, those that suit `nfe`.
+        corrections: The short way to name our stages: any of "directions" (step away from weaker models), "solver" (fit
+            the sampler's coefficients), "paths" (land on the many-step paths) and "matching" (lower the FD itself).
         sampler: "euler", "heun", "midpoint" or "multistep", if you cannot change yours. By default, one is chosen or
             fitted, with a Gaussian start.
         shift: The shift of the time grid, as in diffusers: above 1, steps crowd towards the noise.
@@ -201,17 +213,18 @@ def improve(
         ...     samples=32,
         ...     eval={"features": ["classifier"], "classifier_steps": 20},
         ... )  # doctest: +ELLIPSIS
-        <BLANKLINE>
-        ...
+        Against the original: ...
         Report: ...report.html
         >>> type(result.network).__name__, result.sampling.nfe
         ('UNet2DModel', 1)
-        >>> sorted({row["method"] for row in result.rows})
-        ['best_sampler', 'improved', 'teacher']
+        >>> {row["method"] for row in result.rows} >= {"original", "best_sampler", "improved"}
+        True
     """
     require(isinstance(network, nn.Module), f"network is a {type(network).__name__}: give the nn.Module itself.")
     keywords = {
         "budget": budget,
+        "eval.metric": metric if isinstance(metric, str) else None,
+        "stages": None if stages is None else [_describe_stage(stage) for stage in stages],
         "control": control,
         "curve": curve,
         "corrections": corrections,
@@ -250,9 +263,15 @@ def improve(
         model = LoadedModel(teacher, {}, LoadedModel.load(None, experiment.teacher, device).vae)
         typed_keys = (*flatten_config(settings), *(f"eval.{key}" for key in settings if key in values["eval"]))
         job = Job("improve", values, folder, typed_keys=typed_keys)
+        assert experiment.improve is not None
+        chosen = build_stages(experiment.improve) if stages is None else list(stages)
+
+        def prepare(settings: ExperimentSettings, inputs: RunInputs) -> RunInputs:
+            return prepare_inputs(chosen, settings, replace(inputs, metric=metric) if callable(metric) else inputs)
+
         with torch.enable_grad():
-            prepare = partial(command.prepare_inputs, folder)
-            execute_run(job, experiment, command.improve_and_report, prepare, device, model, raise_budget)
+            recipe = partial(command.improve_and_report, chosen)
+            execute_run(job, experiment, recipe, prepare, device, model, raise_budget)
 
         results, improved = read_results(folder), copy_module(network)
         assert results.improve is not None
@@ -264,6 +283,7 @@ def improve(
             rows=results.to_json_dict()["rows"],
             sampling=results.headline_rows()["improved"].sampling,
             verdict=describe_results(results),
+            outcome=results.improve.outcome,
             start=read_start(folder / "model"),
             model=load_model(
                 folder,
@@ -272,6 +292,14 @@ def improve(
                 call=call if teacher.call_function else None,
             ),
         )
+
+
+def _describe_stage(stage: Stage) -> dict[str, Any]:
+    """Return the class and the plain attributes of `stage`, by which a restart knows it again."""
+    plain = {
+        k: v for k, v in getattr(stage, "__dict__", {}).items() if isinstance(v, str | int | float) and k != "training"
+    }
+    return {"_target_": type(stage).__qualname__, **plain}
 
 
 def _find_improved_weights(folder: Path) -> Path | None:

@@ -1,6 +1,7 @@
-"""Every name that a release has had still works."""
+"""Every name that a release has had still works, or has its upgrade step in the changelog."""
 
 import inspect
+import re
 from functools import reduce
 from importlib import import_module
 from typing import get_args, get_origin
@@ -27,7 +28,9 @@ def test_commands_keep_their_keys(command, capsys):
     run_cli(command, "--cfg", "job")
     shared = RELEASED["shared keys"].split() if command in ("run", "train", "improve", "probe", "score") else []
     config = flatten_config(yaml.safe_load(capsys.readouterr().out))
-    assert {*shared, *RELEASED["commands"][command].split()} <= config.keys()
+    missing = {*shared, *RELEASED["commands"][command].split()} - config.keys()
+    upgrade_steps = re.findall(r"`([\w.]+)`", (ROOT / "CHANGELOG.md").read_text())
+    assert [key for key in missing if not f"{key}.".startswith(tuple(f"{name}." for name in upgrade_steps if "." in name))] == []
 
 
 def test_released_presets_still_exist():

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import torch
 import yaml
-from support.commands import ROOT, capture_error, read_results_json, rows_by_method, run_cli
+from support.commands import ROOT, capture_error, read_all_files, read_results_json, rows_by_method, run_cli
 
 from rfdistill import load_model
 from rfdistill.compat.upgrade import upgrade_job
@@ -50,9 +50,15 @@ def stored_improve(tmp_path, monkeypatch):
     return shutil.copytree(ROOT / "tests/stored/v1-improve", tmp_path / "stored")
 
 
+def read_upgraded_overrides(folder):
+    """Return the overrides that made a stored `improve`, without the keys that the changelog says to leave out."""
+    removed = tuple(f"improve.{key}" for key in ("short", "self_sample", "fold", "search_trials", "own_samples"))
+    return [word for word in (folder / "overrides.txt").read_text().split() if not word.startswith(removed)]
+
+
 def test_a_finished_improve_is_shown_scored_again_and_sampled(stored_improve, capsys):
     out, before = stored_improve / "finished", read_results_json(stored_improve / "finished")
-    run_cli("improve", *(stored_improve / "overrides.txt").read_text().split(), f"out={out}")
+    run_cli("improve", *read_upgraded_overrides(stored_improve), f"out={out}")
     assert "lowered Feature-FD from 1.33 to 1.21" in capsys.readouterr().out
     run_cli("evaluate", f"run={out}", "eval.nfe=3", "logger=csv")
     after = read_results_json(out)
@@ -60,31 +66,25 @@ def test_a_finished_improve_is_shown_scored_again_and_sampled(stored_improve, ca
     assert load_model(out).sample(2).shape == (2, 1, 8, 8)
 
 
-def test_an_interrupted_improve_keeps_its_trials_and_ends_as_it_would_have(stored_improve, capsys):
-    out = stored_improve / "interrupted"
-    run_cli("improve", *(stored_improve / "overrides.txt").read_text().split(), f"out={out}")
-    stderr = capsys.readouterr().err
-    assert "Continuing from step 10" in stderr and "Training the folded" not in stderr
-    resumed, straight = (read_results_json(stored_improve / name)["improve"] for name in ("interrupted", "finished"))
-    stored_trials = [[trial["search"], trial["xi"], trial["fd"]] for trial in straight["trials"]][1:8]
-    assert all(trial in [[t["search"], t["xi"], t["fd"]] for t in resumed["trials"]] for trial in stored_trials)
-    assert resumed["xi"] == straight["xi"] and resumed["candidate"] == straight["candidate"]
-    fds = [rows_by_method(stored_improve / name)["improved"]["fd"] for name in ("interrupted", "finished")]
-    assert fds[0] == pytest.approx(fds[1], rel=0.01)
-
-
-def test_an_improve_of_version_3_ends_with_the_search_and_corrections_that_it_began_with(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("version", ["v1", "v3"])
+def test_an_interrupted_improve_keeps_its_files_and_goes_on_with_todays_recipe(version, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    stored = shutil.copytree(ROOT / "tests/stored/v3-improve", tmp_path / "stored")
-    run_cli("improve", *(stored / "overrides.txt").read_text().split(), f"out={stored}/interrupted")
-    assert "Continuing from step 2" in capsys.readouterr().err
-    resumed, straight = (read_results_json(stored / name)["improve"] for name in ("interrupted", "finished"))
-    assert resumed["corrections"] == ["spans", "matching"] and resumed["accepted"] == straight["accepted"]
-    assert [cost["passes"] for cost in resumed["costs"]] == [cost["passes"] for cost in straight["costs"]]
-    assert [trial["fd"] for trial in resumed["samplers"]] == [trial["fd"] for trial in straight["samplers"]]
-    assert resumed["trials"][-1]["fd"] == pytest.approx(straight["trials"][-1]["fd"], rel=0.01)
-    run_cli("evaluate", f"run={stored}/finished", "eval.nfe=3", "logger=csv")
-    assert rows_by_method(stored / "finished", nfe=3)["best_sampler"]["start"] == 0
+    stored = shutil.copytree(ROOT / f"tests/stored/{version}-improve", tmp_path / "stored")
+    out, budget = stored / "interrupted", ["improve.budget=3000", "improve.control=false", "improve.curve=[]"]
+    kept = {name: read_all_files(out / name) for name in ("teacher", "checkpoints", "stages")}
+    run_cli("improve", *read_upgraded_overrides(stored), *budget, "teacher.nfe=4", f"out={out}")
+    assert all(files.items() <= read_all_files(out / name).items() for name, files in kept.items())
+    assert "Training the teacher" not in capsys.readouterr().err
+    assert read_results_json(out)["improve"]["corrections"][-2:] == ["paths", "matching"]
+    resumed, straight = (rows_by_method(stored / name) for name in ("interrupted", "finished"))
+    assert resumed["teacher"]["fd"] == pytest.approx(straight["teacher"]["fd"], rel=0.01) and "original" in resumed
+
+
+def test_an_improve_of_version_3_is_scored_again_with_the_sampler_that_it_found(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored = shutil.copytree(ROOT / "tests/stored/v3-improve/finished", tmp_path / "stored")
+    run_cli("evaluate", f"run={stored}", "eval.nfe=3", "logger=csv")
+    assert rows_by_method(stored, nfe=3)["best_sampler"]["start"] == 0
 
 
 @pytest.mark.parametrize("stored_runs", VERSIONS[:2], indirect=True, ids=["v1", "v2"])
@@ -123,7 +123,7 @@ def test_an_old_run_loses_its_presets_guidance_and_never_names_code(tmp_path, id
     (tmp_path / "run.json").write_text(json.dumps({"format_version": 2, "identity": identity}))
     code = {"network": "mine.py:Net", "args": {"width": 2}, "call": None}
     job = Job("run", {"teacher": json.loads(json.dumps(code)) | {"min_gap": None, "guidance_channels": 3}}, tmp_path)
-    teacher = upgrade_job(job, "run").job.config["teacher"]
+    teacher = upgrade_job(job, "run").config["teacher"]
     assert {key: teacher[key] for key in code} == code
     assert (teacher["guidance_channels"], teacher["min_gap"]) == (None, min_gap)
 

@@ -10,8 +10,7 @@ from support.builders import build_tiny_unet
 from support.commands import ROOT, read_results_json, run_cli
 
 from rfdistill import load_model
-from rfdistill.correction.matching import sample_with_sparse_backprop
-from rfdistill.correction.spans import SpanModule, mean_velocity
+from rfdistill.stages import Model
 from rfdistill.flow import keys
 from rfdistill.flow.fields import CachedField, CallCounter, GuidedField, SamplingRules, WeightedSum, get_rules
 from rfdistill.flow.path import Interpolant
@@ -111,7 +110,7 @@ def test_guidance_keeps_to_its_channels_and_times_and_makes_no_other_calls(rules
     counter = CallCounter(WeightedSum({"toy": [1.0]}, {"toy": field}))
     torch.testing.assert_close(sampling.run(counter, NOISE, LABELS), expected)
     assert counter.total_calls == calls * len(NOISE)
-    torch.testing.assert_close(sample_with_sparse_backprop(field, NOISE, LABELS, sampling, (0,)), expected)
+    torch.testing.assert_close(Model(field, sampling).sample(NOISE, LABELS), expected)
 
 
 def test_an_adaptive_solver_guides_by_the_time_of_each_call():
@@ -136,7 +135,7 @@ def test_sparse_backprop_weighs_only_the_calls_that_are_made():
 
     exact = gradient(integrate_by_hand(field, 3, lambda step, node: node >= 2, 3, ends_with_euler=True)[0])
     # Five calls make four segments, of which one has two calls to draw from.
-    drawn = {gradient(sample_with_sparse_backprop(field, NOISE, LABELS, sampling, (seed,))) for seed in range(12)}
+    drawn = {gradient(Model(field, sampling, (seed,)).sample(NOISE, LABELS)) for seed in range(12)}
     assert len(drawn) == 2 and sum(drawn) / 2 == pytest.approx(exact)
 
 
@@ -145,32 +144,6 @@ def test_wrappers_pass_the_rules_on():
     mixture = WeightedSum({"a": [1.5], "b": [-0.5]}, {"a": ToyField(rules), "b": ToyField(rules)})
     assert get_rules(CallCounter(GuidedField(CachedField(mixture), 2.0))) == rules
     assert get_rules(CallCounter(lambda x, t, labels: x)) == SamplingRules()
-
-
-@pytest.mark.parametrize("per_step", [False, True])
-def test_a_span_guides_each_row_by_its_own_times(per_step):
-    field, t = ToyField(SamplingRules(False, 3, (0.3, 0.7), per_step)), torch.arange(5).double() / 5
-    result = mean_velocity(field, NOISE, t, torch.full_like(t, 0.2), LABELS, 1, SCALE)
-    push = (SCALE - 1) * torch.tensor([1, 1, 1, 0])
-
-    def velocity(x, t, guided_rows):
-        v = field(x, t, LABELS)
-        return v + torch.tensor(guided_rows)[:, None] * push * (v - field(x, t, None))
-
-    at_starts, at_middles = [0, 0, 1, 1, 0], [0, 1, 1, 1, 0]
-    expected = velocity(NOISE + 0.1 * velocity(NOISE, t, at_starts), t + 0.1, at_starts if per_step else at_middles)
-    torch.testing.assert_close(result, expected)
-
-
-def test_spans_make_no_null_call_outside_the_interval():
-    convention = Convention(null_class=10, guidance_interval=(0.75, 1.0))
-    network, labels_seen = build_tiny_unet(classes=11).with_convention(convention), set()
-    network.module.class_embedding.register_forward_pre_hook(lambda _, inputs: labels_seen.update(inputs[0].tolist()))
-    module = SpanModule(network, Sampling(8, guidance=SCALE), TrainingRecipe(1, 1e-3, 0, 0.0, 0.0), (0,))
-    x, labels = keys.draw_noise((0,), range(2), (1, 8, 8)), torch.tensor([1, 2])
-    for times, expected in (([0.1, 0.6], {1, 2}), ([0.1, 0.8], {1, 2, 10})):
-        module.loss(Interpolant.from_endpoints(x, -x, torch.tensor(times), labels))
-        assert labels_seen == expected
 
 
 def test_the_guidance_fields_round_trip_and_leave_other_digests_alone():

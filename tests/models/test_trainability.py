@@ -7,7 +7,7 @@ import torch
 from support.habits import Recompute
 from torch import nn
 
-from rfdistill.correction.teacher_features import LayerStatistics
+from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError
 from rfdistill.models.copying import copy_module

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import pytest
 from support.commands import ROOT, read_results_json, run_cli
 
-from rfdistill.correction import curve
+from rfdistill.improvement import verdict
 from rfdistill.flow.sampling import Sampling
-from rfdistill.report import page, run_page
+from rfdistill.report import improve_page, page
 from rfdistill.report.card import render_model_card
 from rfdistill.report.tables import build_score_tables
 from rfdistill.report.verdict import describe_results
@@ -55,15 +55,13 @@ def test_a_sampler_that_makes_fewer_calls_stays_in_its_table(record):
         ["best_sampler", "2 Heun steps", "3"],
         ["improved", "4 Euler steps", "4"],
     ]
-    assert (
-        "At 4 network calls, the improved network has 0.50 of the FD of the teacher's best sampler "
-        "(2 Heun steps, at 3 calls)."
-    ) in describe_results(results)
+    summary = improve_page.build_summary_table(results)
+    assert [cells[:3] for cells in summary.cells[:3]] == [cells[:3] for cells in first.cells[:3]]
 
 
 def test_the_chart_shows_the_calls_that_were_made(record):
     results = Results.model_validate(record)
-    (panel,) = run_page._build_judges_figure(results, results.improve).panels
+    (panel,) = improve_page.build_calls_figure(results, results.improve).panels
     assert {line.name: dict(zip(line.x, line.y, strict=True)) for line in panel.series} == {
         "teacher": {4: 10, 8: 7},
         "best_sampler": {3: 8, 7: 6, 15: 5},
@@ -92,11 +90,9 @@ def test_the_teachers_curve_holds_counted_calls():
         calls = 7 if sampling.sampler == "heun" else None  # a score that was stored without its count has None
         return {"pixels": SimpleNamespace(fd=1.0, recall=1.0, estimate=Estimate(stderr=0.1), network_calls=calls)}
 
-    context = SimpleNamespace(requested=Sampling(4), settings=SimpleNamespace(curve=[8]))
+    run = SimpleNamespace(settings=SimpleNamespace(improve=SimpleNamespace(list_curve_calls=lambda calls: [8])))
     scorer = SimpleNamespace(methods=[single_network_method("improved")], score_method=score_method)
-    rows = curve.score_teacher_curve(
-        context, scorer, ["pixels"], Sampling(4), lambda *_: SimpleNamespace(best=Sampling(4, "heun"))
-    )
+    rows = verdict._score_curve(run, lambda _: Sampling(4, "heun"), scorer, Sampling(4), Sampling(4))
     assert [(row.method, row.network_calls) for row in rows] == [("teacher", 8), ("best_sampler", 7)]
 
 

@@ -20,8 +20,8 @@ from support.commands import (
 )
 
 from rfdistill.commands import sample
-from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
-from rfdistill.correction.teacher_features import LayerStatistics
+from rfdistill.stages.sensitivity import measure_lr_sensitivity
+from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.data.images import ImageSet
 from rfdistill.data.sources import load_splits
 from rfdistill.data.space import PixelRange
@@ -49,7 +49,7 @@ def test_the_own_features_of_a_wide_transformer_come_from_its_whole_depth():
     dit = DiTTransformer2DModel(8, 64, in_channels=1, num_layers=4, sample_size=8, num_embeds_ada_norm=10)
     statistics = LayerStatistics.from_teacher(copy_as_network(dit, None), PixelRange(), (1, 8, 8))
     assert {name.split(".")[1] for name in statistics.layers if name.startswith("transformer")} == set("0123")
-    assert statistics(BATCH.x).shape[1] < 3 * 1024
+    assert statistics(BATCH.x)[0].shape[1] < 3 * 1024
 
 
 def test_hooks_see_into_a_block_that_its_owner_compiled():

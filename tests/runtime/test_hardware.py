@@ -5,7 +5,7 @@ import torch
 from support.builders import build_tiny_unet
 from torch import backends
 
-from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
+from rfdistill.stages.sensitivity import measure_lr_sensitivity
 from rfdistill.flow.path import Interpolant
 from rfdistill.runtime.hardware import full_precision
 

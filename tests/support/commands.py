@@ -30,25 +30,18 @@ SMALL_TRAIN = [*_COMMON_SIZES, "logger=csv"]
 RUN_SIZES = [*_COMMON_SIZES, "student.steps=60", "student.warmup=5", "mixing.checks=2"]
 SMALL_RUN = [*RUN_SIZES, "logger=csv"]
 TINY_RUN = [*SMALL_RUN, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
-# For `improve`, and for its correction `directions`.
+# For `improve`.
 SMALL_IMPROVE = [
     *SMALL_TRAIN,
     "eval.nfe=2",
     "eval.features=classifier",
     "eval.start=0",  # the digits' Gaussians alone beat so weak a teacher, and would leave nothing to correct
+    "teacher.nfe=6",
     "improve.budget=24000",
     "improve.batch_size=16",
 ]
 # For the shared, finished `improve`.
 FULL_IMPROVE = [*SMALL_IMPROVE, "eval.samples=300", "improve.control=true", "improve.curve=null"]
-SMALL_DIRECTIONS = [
-    "improve.own_samples=64",
-    "improve.search_samples=100",
-    "improve.search_trials=2",
-    "improve.short.steps=30",
-    "improve.self_sample.steps=10",
-    "improve.fold.steps=40",
-]
 
 
 def without_teacher_training(*arguments):

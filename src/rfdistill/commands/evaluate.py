@@ -5,8 +5,8 @@ from functools import partial
 
 import torch
 
-from rfdistill.improvement.budget import apply_reductions
 from rfdistill.errors import require
+from rfdistill.improvement.budget import apply_reductions
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.results.files import read_results
 from rfdistill.runs.directory import read_identity

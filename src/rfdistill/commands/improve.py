@@ -88,7 +88,9 @@ def _list_methods(run: Run, search: Search, attempt: Attempt, original: Sampling
     ]
     if winner.name != "teacher":  # an adapter is stored as it is, so that the export can hold it too
         name = f"{IMPROVED}_{winner.name}"
-        run.networks.load_or_create(name, lambda: winner.network if improve.lora else winner.network.round_as_exported())
+        run.networks.load_or_create(
+            name, lambda: winner.network if improve.lora else winner.network.round_as_exported()
+        )
     methods.append(single_network_method(IMPROVED, name, sampling=winner.sampling))
     if name != "teacher":
         methods.append(single_network_method(OLD_LOOP, name, sampling=original))
@@ -104,13 +106,15 @@ def _describe_search(run: Run, search: Search, attempt: Attempt) -> ImproveDetai
     """Return what was tried, what it cost and what was accepted, for results.json."""
     comparison, ledger, budget = search.comparison, search.trainer.ledger, search.budget
     tested = [(model, result) for model, result in comparison.tested if model in attempt.names]
-    model, confirmation = (attempt.winner, attempt.confirmation) if attempt.confirmation else next(iter(tested), (None, None))
+    model, confirmation = (
+        (attempt.winner, attempt.confirmation) if attempt.confirmation else next(iter(tested), (None, None))
+    )
     unit, limit = [(budget.unit, budget.limit), *continuation.load_later_budgets(run.directory)][-1]
     is_matched = any(isinstance(stage, Matching) for stage in attempt.stages)
     return ImproveDetails(
         features=METRIC if comparison.metric else JUDGES,
         accepted=attempt.confirmation is not None,
-        candidate=model and attempt.names[model],
+        candidate=attempt.names[model] if model else None,
         xi=search.trainer.xi,
         confirmation=confirmation,
         trials=comparison.trials,

@@ -1,9 +1,8 @@
 """Upgrading a job whose run directory an earlier release began, so that it goes on as it began."""
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from importlib import import_module
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import yaml
@@ -24,26 +23,16 @@ _V1_VALUES = {
     **dict.fromkeys(("teacher.optimizer", "student.optimizer"), "adam"),
     "teacher.check": False,
     "eval.sampler": ["euler"],
-    "improve.budget": None,
-    "improve.corrections": ["directions"],
 }
 # The same for a trained teacher whose run does not record these keys.
 _UNRECORDED_VALUES = {"teacher.zero_init": False}
 # A run that does not record these guided all channels at all times, whatever its family's preset says now.
 _GUIDANCE_KEYS = ("teacher.guidance_channels", "teacher.guidance_interval", "teacher.guidance_per_step")
 # Nothing else would notice a change in these.
-_FIXED_SUFFIXES = (".optimizer", ".zero_init", ".corrections", *_GUIDANCE_KEYS)
+_FIXED_SUFFIXES = (".optimizer", ".zero_init", *_GUIDANCE_KEYS)
 
 
-@dataclass(frozen=True)
-class UpgradedJob:
-    """A job with the config that its run began with, and the function, if any, that replaces the command's `main`."""
-
-    job: Job
-    main: Callable[..., None] | None = None
-
-
-def upgrade_job(job: Job, command: str) -> UpgradedJob | None:
+def upgrade_job(job: Job, command: str) -> Job | None:
     """Restore in `job.config` the settings with which an earlier release began the run in `job.out`.
 
     Return None if there is no such run. `command` is the one that the user typed. The keys that they typed keep
@@ -62,21 +51,28 @@ def upgrade_job(job: Job, command: str) -> UpgradedJob | None:
     old_values |= {key: None for key in _GUIDANCE_KEYS if key not in identity}
     is_old_improve = command == "improve" and manifest["format_version"] < 4
     if not (old_values or is_old_improve):
+        _upgrade_improve_section(job, command)
         return None
     if is_old_improve:
         old_values["eval.start"] = identity.get("eval.start", 0.0)  # it was never searched
         old_values |= {key: identity.get(key) for key in ("improve.control", "improve.curve")}  # both were on
     typed_keys = (*job.typed_keys, "eval") if command == "evaluate" else job.typed_keys
     _restore_values(job, stored_values, old_values, typed_keys)
-    if is_v1:
-        return _upgrade_v1(job, command)
-    if is_old_improve and (v3_improve := import_module("rfdistill.compat.v3_improve")).has_begun_search(job.out):
-        return UpgradedJob(job, v3_improve.main)
-    return UpgradedJob(job)
+    _upgrade_improve_section(job, command)
+    return _upgrade_v1(job) if is_v1 else job
 
 
-def _upgrade_v1(job: Job, command: str) -> UpgradedJob:
-    """Give a job the folder reader and the `improve` search of format version 1."""
+def _upgrade_improve_section(job: Job, command: str) -> None:
+    """Take the keys that format versions 1 to 4 had out of a stored `improve` section, and add the list of stages."""
+    if isinstance(section := job.config.get("improve"), dict):
+        for key in ("short", "self_sample", "fold", "search_trials", "own_samples"):
+            section.pop(key, None)
+        if command == "evaluate":  # it trains nothing
+            section |= {"corrections": None, "stages": section.get("stages", [{}])}
+
+
+def _upgrade_v1(job: Job) -> Job:
+    """Give a job the folder reader of format version 1."""
     from rfdistill.compat.v1_folder import read_v1_folder
 
     for section in ("data", "improve"):  # release 6885456 marked the config of a version 1 run that it continued
@@ -86,7 +82,7 @@ def _upgrade_v1(job: Job, command: str) -> UpgradedJob:
         job.config["data"]["root"] = None  # version 1 ignored it
     if job.config["data"].get("name") == "folder":
         job = replace(job, data_source=read_v1_folder)
-    return UpgradedJob(job, import_module("rfdistill.compat.v1_improve").main if command == "improve" else None)
+    return job
 
 
 def _read_stored_values(job: Job) -> dict[str, Any]:

@@ -58,8 +58,12 @@ def score_conditions(
     assert examples is not None and embed is not None
     repeated = StoredConditions(examples[np.arange(len(examples)).repeat(draws)])
     request = replace(request, count=len(repeated), labels=repeated)
-    samples = evaluator.sample_and_extract(field, request, (), {ENERGY: embed}).features[ENERGY].unflatten(0, (-1, draws))
-    batches = (examples[start : start + evaluator.batch_size] for start in range(0, len(examples), evaluator.batch_size))
+    samples = (
+        evaluator.sample_and_extract(field, request, (), {ENERGY: embed}).features[ENERGY].unflatten(0, (-1, draws))
+    )
+    batches = (
+        examples[start : start + evaluator.batch_size] for start in range(0, len(examples), evaluator.batch_size)
+    )
     real = torch.cat([embed(batch.read_points()[0].to(evaluator.device)).cpu() for batch in batches])
     centre, spread = samples.mean(1), samples.var(1).mean(1).double()
     # The centre of a few samples is itself noisy, which would add to its distance from anything.

@@ -126,7 +126,7 @@ class Evaluator:
         hidden = ranks.get_rank() > 0 or not sys.stderr.isatty()
         batch_count = math.ceil(len(indices) / self.batch_size)
         for x in tqdm(batches, desc="sampling", total=batch_count, leave=False, disable=hidden):
-            require(x.isfinite().all(), "Sampling gave NaN or infinite pixels: try trainer.precision=32.")
+            require(x.isfinite().all(), "Sampling gave NaN or infinite values: try trainer.precision=32.")
             yield x
 
     def to_pixels(self, x: Tensor) -> Tensor:

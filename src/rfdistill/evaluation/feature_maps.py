@@ -62,8 +62,8 @@ def load_feature_maps(name: str, device: torch.device, precision: PrecisionConfi
         maps(torch.zeros(1, 3, 8, 8, device=device))  # fail now if it cannot take images of this size
     except Exception as error:  # the hub's clients raise many kinds
         raise UserError(
-            f"The features {name} could not be loaded for matching ({summarize_error(error)}): check the name, the side "
-            "and the connection, or set improve.features=own to match in the teacher's hidden layers."
+            f"The features {name} could not be loaded for matching ({summarize_error(error)}): check the name, "
+            "the side and the connection, or set improve.features=own to match in the teacher's hidden layers."
         ) from error
     return maps
 

@@ -150,7 +150,7 @@ def small_sample_warning(samples: int, reference: int, dimensions: int) -> str |
     if min(samples, reference) >= max(KID_SUBSET_SIZE, dimensions):
         return None
     return (
-        f"{samples} samples against {reference} real images in {dimensions} dimensions are few: FD is biased "
+        f"{samples} samples against {reference} real examples in {dimensions} dimensions are few: FD is biased "
         f"upwards, and KID comes from subsets of {min(KID_SUBSET_SIZE, samples, reference)}, so it is noisy. "
         "Compare these scores with their floor and with each other only."
     )

@@ -36,7 +36,7 @@ class Estimate:
         return Estimate(-self.value, -self.samples, -self.reference)
 
     def pool_reference(self, groups: np.ndarray | None) -> "Estimate":
-        """Return the estimate with one influence for each of the reference's `groups`, since only those are independent.
+        """Return the estimate with one influence for each of the reference's `groups`, which alone are independent.
 
         Few groups say little of their own spread, so the influences are widened as Student's t is.
         """

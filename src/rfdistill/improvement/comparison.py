@@ -62,8 +62,7 @@ class Comparison:
     @cached_property
     def halves(self) -> dict[str, ImageSet]:
         """The real examples of `SEARCH` and of `CONFIRM`."""
-        middle = len(self.validation) // 2
-        return {SEARCH: self.validation[:middle], CONFIRM: self.validation[middle:]}
+        return dict(zip((SEARCH, CONFIRM), self.validation.halves(), strict=True))
 
     @property
     def draws_per_sample(self) -> int:
@@ -175,6 +174,6 @@ class Comparison:
 
 
 def measure_variances(evaluator: Evaluator, judges: Sequence[str], real: ImageSet) -> dict[str, float]:
-    """Return the variance of the `real` examples for each judge: in all its features, or along one line if it slices."""
+    """Return the variance of the `real` examples by judge: in all its features, or along one line if it slices."""
     variances = {judge: evaluator.load_reference(judge, real).gaussian.covariance.diag() for judge in judges}
     return {judge: float(values.mean() if judge == SLICED else values.sum()) for judge, values in variances.items()}

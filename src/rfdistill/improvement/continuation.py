@@ -27,12 +27,11 @@ def raise_budget(out: Path, manifest: Mapping[str, Any], changes: Mapping[str, t
 
     Raise `UserError` if that budget buys none. Doing this twice is as doing it once, so it may be interrupted.
     """
+    directory, results = RunDirectory(out, manifest["id"]), out / RESULTS
+    if not directory.stage_path(BUDGET_STAGE).exists():  # the search has not begun, so any of its settings may change
+        return not results.exists() and all(key.startswith("improve.") for key in changes)
     if set(changes) != {"improve.budget"} or (value := changes["improve.budget"][1]) is None:
         return False
-    directory, results = RunDirectory(out, manifest["id"]), out / RESULTS
-    if not directory.stage_path(BUDGET_STAGE).exists():  # nothing has been spent
-        require(not results.exists(), f"An earlier release finished {out}: for a larger budget, set another out.")
-        return True
     first, later = read_json(directory.stage_path(BUDGET_STAGE)), load_later_budgets(directory)
     unit, limit = budget = parse_budget(value)
     last_unit, last_limit = [(first["unit"], first["limit"]), *later][-1]

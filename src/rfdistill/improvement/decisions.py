@@ -40,7 +40,8 @@ class Rules:
     def measure_changes(self, after: Scores, before: Scores) -> dict[str, Change]:
         """Return the change in each judge's FD, in all of them together (`JUDGES`), and in any further scores."""
         margins = {
-            judge: _FD_MARGIN * max(0.0, before[judge].value - self.floors.get(judge, 0.0)) + _VARIANCE_MARGIN * variance
+            judge: _FD_MARGIN * max(0.0, before[judge].value - self.floors.get(judge, 0.0))
+            + _VARIANCE_MARGIN * variance
             for judge, variance in self.variances.items()
         }
         if ENERGY in before:
@@ -77,9 +78,9 @@ class Rules:
         return Contrast(outcome=outcome, decisive=names[0], changes=changes)
 
     def is_step_back(self, after: Scores, before: Scores) -> bool:
-        """Return whether `after` is worse by more than one standard error. Within that, more training is the better bet.
+        """Return whether `after` is worse by more than one standard error.
 
-        No gain in FD makes up for a clear loss in the energy score.
+        Within that, more training is the better bet. No gain in FD makes up for a clear loss in the energy score.
         """
         changes = self.measure_changes(after, before)
         loss, stderr = _combine(changes)
@@ -120,7 +121,7 @@ class Rules:
             is_gain = energy.is_better and energy.loss < -stderrs * energy.stderr and self.examples >= MIN_EXAMPLES
             accepted = (accepted or is_gain) and not any(change.is_worse for change in changes.values())
         further = {name: changes[name] for name in (ENERGY, METRIC) if name in changes}
-        return Confirmation(**dict(plain) | {"accepted": accepted}, with_noise=with_noise, further=further)
+        return Confirmation.model_validate(dict(plain, accepted=accepted, with_noise=with_noise, further=further))
 
     def _test_gain(self, after: Scores, before: Scores, stderrs: float, independent: Sequence[str]) -> GainTest:
         """Test whether the judges' FDs have fallen by `stderrs` standard errors, and the `independent` ones' alone.

@@ -34,7 +34,11 @@ def add_trained_features(inputs: RunInputs, digests: Mapping[str, str | None]) -
 
     Raise `UserError` if a judge is among them.
     """
-    judges, pretrained, inputs = inputs.features, _list_pretrained(list(digests)), replace(inputs, matched=dict(digests))
+    judges, pretrained, inputs = (
+        inputs.features,
+        _list_pretrained(list(digests)),
+        replace(inputs, matched=dict(digests)),
+    )
     for name in digests:
         require(
             _strip_name(name) not in map(_strip_name, judges),

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 _PIPELINE_STEPS = 50  # diffusers' pipelines take as many by default, or more
 _STEPS = (8, 16, 32, 64)
-_SMALL_CHANGE = 0.05  # of the samples' spread, when the steps are doubled
+_SMALL_CHANGE = 0.025  # of the samples' spread, when the steps are doubled
 _NOISES = 8
 _ENOUGH_SECONDS = 0.5  # for a timing
 
@@ -71,7 +71,9 @@ def measure_speed(run: Run) -> Speed:
             for name in run.inputs.features:
                 evaluator.extractors[name](pixels)
 
-        return Speed(call=seconds / (sampling.calls * world_size), judges=_time_growing_batch(run, judge)[1] / world_size)
+        return Speed(
+            call=seconds / (sampling.calls * world_size), judges=_time_growing_batch(run, judge)[1] / world_size
+        )
 
     return ranks.run_on_rank_zero(measure)
 

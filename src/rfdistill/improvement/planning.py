@@ -31,7 +31,9 @@ def load_or_plan_budget(run: Run, original: Sampling) -> Budget:
     budget = run.directory.run_stage(BUDGET_STAGE, Budget, partial(_plan_budget, run, original))
     if budget.reduced:
         limit, overrides = format_duration(TIME_LIMIT), format_overrides(budget.reduced)
-        log.info("To stay within %s, this run scores with %s. Set improve.budget to keep the defaults.", limit, overrides)
+        log.info(
+            "To stay within %s, this run scores with %s. Set improve.budget to keep the defaults.", limit, overrides
+        )
     return budget
 
 
@@ -45,7 +47,9 @@ def _plan_budget(run: Run, original: Sampling) -> Budget:
     trial_calls, validation = calls * (2 if settings.data.conditions else 1), len(splits.validation)
     if improve.budget is not None:
         return divide_budget(improve, *parse_budget(improve.budget), speed, trial_calls, validation)
-    scoring = Scoring(settings, speed, calls, original.calls, len(select_reference_images(splits, settings.eval)), validation)
+    scoring = Scoring(
+        settings, speed, calls, original.calls, len(select_reference_images(splits, settings.eval)), validation
+    )
     reduced, validation, seconds = scoring.fit_to_time(run.typed_keys)
     most = max(TIME_LIMIT, seconds + scoring.with_sizes(reduced, validation).expect_seconds())
     log.info("Each stage trains while validation improves. The command takes at most about %s.", format_duration(most))
@@ -79,7 +83,14 @@ def build_search(run: Run, stages: Sequence[Stage], budget: Budget) -> Search:
         data=StageData(streams, inputs.space, run.directory, teacher, teacher, fitted_examples=budget.fitted_examples),
         comparison=comparison,
         trainer=Trainer(
-            run.networks, ledger, "", 0, batch_size=improve.batch_size, lora=improve.lora, precision=precision, validator=comparison
+            run.networks,
+            ledger,
+            "",
+            0,
+            batch_size=improve.batch_size,
+            lora=improve.lora,
+            precision=precision,
+            validator=comparison,
         ),
         budget=budget,
         is_sampler_free=run.settings.eval.sampler is None,
@@ -87,7 +98,9 @@ def build_search(run: Run, stages: Sequence[Stage], budget: Budget) -> Search:
     )
 
 
-def log_expected_time(run: Run, search: Search, attempt: Attempt, original: Sampling, later_budgets: list[tuple[str, float]]) -> None:
+def log_expected_time(
+    run: Run, search: Search, attempt: Attempt, original: Sampling, later_budgets: list[tuple[str, float]]
+) -> None:
     """Print how long the rest of the command should take, for a budget that the user has set."""
     settings, budget, evaluator = run.settings, search.budget, run.evaluator
     assert settings.improve is not None
@@ -95,7 +108,9 @@ def log_expected_time(run: Run, search: Search, attempt: Attempt, original: Samp
     for name in search.comparison.list_features(CONFIRM):  # now, since how long that takes depends on the cache
         for real in (reference, search.comparison.halves[CONFIRM]):
             evaluator.load_reference(name, real)
-    request = request_original(run.streams.sample_request("test", settings.eval.samples, original), run.networks, run.streams)
+    request = request_original(
+        run.streams.sample_request("test", settings.eval.samples, original), run.networks, run.streams
+    )
     owner_rows = 1 if ranks.run_on_rank_zero(partial(evaluator.cache.has_entry, "samples", request.cache_key)) else 2
     scoring = Scoring(settings, budget.speed, attempt.requested.calls, original.calls, owner_rows=owner_rows)
     seconds = search.expect_seconds(attempt) * (2 if settings.improve.control else 1) + scoring.expect_seconds()

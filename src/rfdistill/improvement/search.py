@@ -101,7 +101,7 @@ class Search:
         return enough
 
     def expect_seconds(self, attempt: Attempt) -> float:
-        """Return how long the rest of the budget should take. For one in passes, that times a few steps of each stage."""
+        """Return how long the rest of the budget should take. One in passes takes timing each stage."""
         budget, ledger = self.budget, self.trainer.ledger
         if budget.unit == "seconds":
             return budget.limit - ledger.sum_spent("seconds")

@@ -21,7 +21,7 @@ velocities. A single network has factor 1, and loads with the code that made the
 ```python
 import rfdistill
 
-images = rfdistill.load_model("path/to/model"{}).sample(16{})
+samples = rfdistill.load_model("path/to/model"{}).sample(16{})
 ```"""
 
 
@@ -29,7 +29,7 @@ def _describe_convention(teacher: TeacherProtocol) -> str:
     """Return sentences that say how to call the network: its timestep, its prediction, its pixels and null class."""
     points_to_data = (teacher.convention == "noise_to_data") == (teacher.prediction == "velocity")
     velocity = "data − noise" if points_to_data else "noise − data"
-    predicted = {"data": "the image", "noise": "the noise", "v": "v"}.get(teacher.prediction, velocity)
+    predicted = {"data": "the sample", "noise": "the noise", "v": "v"}.get(teacher.prediction, velocity)
     network = escape_markdown(teacher.network)
     if teacher.schedule == "linear":
         timestep = _TIMESTEPS[teacher.convention].format(teacher.time_scale)
@@ -81,9 +81,9 @@ def render_model_card(results: Results) -> str:
         f", conditions={{{conditions}}}" if conditions else "",
     )
     body = [
+        *map(escape_markdown, describe_results(results).splitlines()),
         f"# {escape_markdown(format_run_title(results))}",
-        f"This is the method `{results.exported}`. {escape_markdown(describe_results(results))}",
-        "[Terms](#terms) defines the words and method names used here.",
+        f"This is the method `{results.exported}`. [Terms](#terms) defines the words and method names used here.",
         f"## Use\n\n{_describe_sampling(teacher, sampling)} {_describe_convention(teacher)}\n\n{usage}",
         "## Scores",
         *(table.to_markdown() for table in build_score_tables(results)),

@@ -25,5 +25,5 @@ def describe_effect(results: Results) -> str:
     """Return a phrase that says how the exported method changed the teacher's FD, and at how many network calls."""
     rows = results.headline_rows()
     teacher, row = rows["teacher"], rows[results.exported]
-    cost = f"{row.network_calls} network calls an image against the teacher's {teacher.network_calls}"
+    cost = f"{row.network_calls} network calls a sample against the teacher's {teacher.network_calls}"
     return f"{describe_fd_change(teacher, row)}, at {cost}"

@@ -1,179 +1,123 @@
-"""Sentences that say what `improve` gained over the unchanged teacher under its best sampler."""
+"""The verdict of `improve` in words: the export against what its owner runs today, and what to do about it."""
 
-from collections.abc import Iterable
-from statistics import geometric_mean
+import math
 
-from rfdistill.report.changes import describe_significance
+from rfdistill.report.changes import describe_effect
 from rfdistill.report.tables import format_number
-from rfdistill.results.details import (
-    HELD_OUT_COPY_SHARE,
-    JUDGE_NOISE,
-    Confirmation,
-    CopyingScores,
-    FdChange,
-    ImproveDetails,
-)
+from rfdistill.results.details import HELD_OUT_COPY_SHARE, JUDGES, Contrast, ImproveDetails
 from rfdistill.results.files import Results
-from rfdistill.results.methods import BEST_SAMPLER
-from rfdistill.results.rows import VALUES, Row, is_beyond_noise
+from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, OLD_LOOP, ORIGINAL, TRAINING
+from rfdistill.results.rows import ENERGY, METRIC, SIGNIFICANT_STDERRS, is_beyond_noise
 from rfdistill.results.selection import format_overrides
-from rfdistill.settings.improve import TEACHER_FEATURES
+
+_WORDS = {"better": "better", "as_good": "as good", "worse": "worse", "unknown": "unknown"}
+_LOW_VARIETY = 0.8  # of the original's, below which samples have visibly collapsed
 
 
-def compute_gain(results: Results, method: str = "improved", against: str = BEST_SAMPLER) -> float:
-    """Return the FD of `method` over that of `against`, as a geometric mean over the judges. Below 1 is better."""
-    assert results.improve is not None
-    per_judge = [results.headline_rows(judge) for judge in results.improve.judges or ()]
-    return geometric_mean(max(rows[method].fd, 1e-12) / max(rows[against].fd, 1e-12) for rows in per_judge)
-
-
-def _describe_change_from_best(best: Row, row: Row) -> str:
-    """Return a phrase that compares a row with the best sampler's: "FID 20.0 → 10.0 (-50%, ...)"."""
-    change = row.fd - best.fd
-    percentage = 100 * change / max(best.fd, 1e-12)
-    significance = describe_significance(change, row.fd_vs_best_stderr or 0.0)
-    return (
-        f"{row.fd_name} {format_number(best.fd)} → {format_number(row.fd)} "
-        f"({percentage:+.0f}%, {significance}; floor {format_number(row.fd_floor)})"
+def write_headlines(results: Results) -> list[str]:
+    """Return the verdict's two lines: the outcome against the original, and what training added to a free sampler."""
+    details, rows = results.improve, results.headline_rows()
+    assert details is not None
+    if details.contrasts is None or details.seconds is None:
+        return [f"This run is from a release that did not score the original. Its export {describe_effect(results)}."]
+    contrast, speedup = details.contrasts[IMPROVED], details.seconds[ORIGINAL] / details.seconds[IMPROVED]
+    calls = rows[IMPROVED].network_calls
+    first = (
+        f"Against the original: {_WORDS[contrast.outcome]}. {_describe_change(contrast, with_margin=True)}. It takes "
+        f"{calls} network call{'s' * (calls > 1)} for {rows[ORIGINAL].network_calls}, and is "
+        f"{speedup:.{int(speedup < 10)}f} times as fast."
     )
-
-
-def _describe_no_gain(details: ImproveDetails, rows: dict[str, Row]) -> str:
-    """Return the sentences for a run in which no correction was confirmed, so that the teacher is exported."""
-    teacher, best, exported = rows["teacher"], rows[BEST_SAMPLER], rows["improved"]
-    sentences = [
-        f"No correction beat the teacher's {'own' if details.sampler_fixed else 'best'} sampler beyond noise on "
-        f"validation data, so the teacher is exported unchanged, for {exported.sampling}."
-    ]
-    if best.sampling != teacher.sampling:
-        sentences.append(
-            f"Only the choice of sampler makes a difference: {best.fd_name} is {format_number(best.fd)} with "
-            f"{best.sampling}, and {format_number(teacher.fd)} with {teacher.sampling}."
-        )
-    confirmation = details.confirmation
-    if confirmation and (noisy := confirmation.with_noise) and not noisy.accepted:
-        sentences.append(
-            f"The best candidate's gain there was {format_number(confirmation.gain, confirmation.gain_stderr)}, and "
-            f"{format_number(noisy.gain, noisy.gain_stderr)} with noise added."
-        )
-    if confirmation and confirmation.losses:
-        sentences[0] = f"The teacher is exported unchanged, for {exported.sampling}."
-        sentences.append(
-            f"The best candidate had a gain of {format_number(confirmation.gain, confirmation.gain_stderr)}, and is "
-            f"refused for what it lost: {_describe_conditions(confirmation, confirmation.losses)}."
-        )
-    if confirmation and confirmation.images_needed:
-        gain = format_number(confirmation.gain, confirmation.gain_stderr)
-        sentences.append(
-            f"There are too few images to tell: on {confirmation.images} of them, the best candidate had a gain of "
-            f"{gain} (its FD over that of {BEST_SAMPLER}, as a geometric mean over the judges), and confirming it "
-            f"needs about {confirmation.images_needed:,} validation images (data.validation), with "
-            "improve.confirm_samples raised in step."
-        )
-    return " ".join(sentences)
-
-
-def _describe_conditions(confirmation: Confirmation, keys: Iterable[str]) -> str:
-    """Return a phrase on how the scores `keys` of the conditions changed, on validation examples."""
-    names = {"fit": "condition fit", "variety": "variety", "joint_fd": "joint FD", "accuracy": "accuracy"}
-    changes = {names[key]: (confirmation.conditions or {})[key] for key in keys}
-    return ", ".join(f"{name} {format_number(c.before)} → {format_number(c.after)}" for name, c in changes.items())
-
-
-def _describe_copying(before: CopyingScores, after: CopyingScores) -> str:
-    """Return a sentence on the share of samples that look like copies of training images, before and after."""
-    shares = (
-        f"Samples unusually near one training image: {before.share:.0%} before and {after.share:.0%} after, "
-        f"where held-out images have {HELD_OUT_COPY_SHARE:.0%}"
-    )
-    if after.share > HELD_OUT_COPY_SHARE and is_beyond_noise(after.share - HELD_OUT_COPY_SHARE, after.share_stderr):
-        return f"{shares}, so some of the gain may be copying."
-    return f"{shares}."
-
-
-def _describe_visibility(changes: dict[str, FdChange]) -> str:
-    """Return a sentence on the gain that remains when noise is added to all images."""
-    gain = geometric_mean(max(change.after, 1e-12) / max(change.before, 1e-12) for change in changes.values())
-    return f"With noise of deviation {JUDGE_NOISE:g} added to samples and real images alike, the gain is {gain:.2f}."
-
-
-def _describe_training_features(details: ImproveDetails) -> str:
-    """Return the sentences that name the features which matching trained on, and what follows for the judges."""
-    names = details.trained_on or []
-    labels = ["the teacher's own features" if name == TEACHER_FEATURES else name for name in names]
-    text = f"It was trained on {', '.join(labels)}."
-    if names == [TEACHER_FEATURES]:
-        return text
-    independent = ", ".join(details.independent_judges or ())
-    text += f" Of the judges, {independent} is unlike those in architecture and in training."
-    if any(name.startswith("timm/") for name in names):
-        text += " Training on ImageNet features flatters Inception's FID, and other ImageNet networks' FD."
-    return text
-
-
-def _describe_nearness(confirmation: Confirmation, rows: dict[str, Row]) -> str:
-    """Return the sentences for a result that only the paired distance has confirmed."""
-    distance = confirmation.distance
-    assert distance is not None
-    return (
-        f"At {rows['improved'].network_calls} network calls, the improved model is nearer to its many-step teacher "
-        f"than the teacher is at those calls: the paired distance goes from "
-        f"{format_number(distance.before)} to {format_number(distance.after)}, beyond noise on {confirmation.paths} "
-        "paths. No more is claimed: the validation samples were too few to confirm a gain in FD."
-    )
-
-
-def describe_improvement(results: Results, details: ImproveDetails) -> str:
-    """Return the paragraph that sums up an `improve` run, with any settings that were reduced to save time."""
-    text = _describe_gain(results, details) if details.accepted else _describe_no_gain(details, results.headline_rows())
-    if details.left_out:
-        text += f" Left out for making the samples worse: {', '.join(details.left_out)}."
-    if details.reduced is None:
-        return text
-    overrides = format_overrides({"improve.budget": details.budget, **details.reduced})
-    return f"{text} To save time, the run reduced its defaults to {overrides}."
-
-
-def _describe_gain(results: Results, details: ImproveDetails) -> str:
-    """Return the sentences for an accepted result: its gain, each judge's FD, the control, and any copying."""
-    rows, judges = results.headline_rows(), details.judges or []
-    best, improved = rows[BEST_SAMPLER], rows["improved"]
-    changes = [
-        _describe_change_from_best(judge_rows[BEST_SAMPLER], judge_rows["improved"])
-        for judge_rows in map(results.headline_rows, judges)
-    ]
-    if details.features in judges:
-        independence = f"of which {details.features} also steered the search"
-    elif VALUES in judges:
-        independence = "of which those on the plain values see what matching saw too"
-    else:
-        independence = "whose features the network was not trained on"
-    best_calls = "" if best.network_calls == improved.network_calls else f", at {best.network_calls} calls"
-    if details.confirmation and details.confirmation.distance:
-        sentences = [_describe_nearness(details.confirmation, rows), f"The test scores are: {'; '.join(changes)}."]
-    else:
-        sentences = [
-            f"At {improved.network_calls} network calls, the improved network has {compute_gain(results):.2f} of the "
-            f"FD of the teacher's best sampler ({best.sampling}{best_calls}).",
-            f"That gain is a geometric mean over the judges, {independence}: {'; '.join(changes)}.",
+    if not details.accepted:
+        return [
+            first,
+            f"Training added nothing beyond noise, so your own weights are exported, for {rows[IMPROVED].sampling}.",
         ]
-    if details.with_noise:
-        sentences.append(_describe_visibility(details.with_noise))
-    if (confirmation := details.confirmation) and confirmation.conditions:
-        scores = _describe_conditions(confirmation, confirmation.conditions)
-        sentences.append(f"It keeps to its conditions, with {scores} on validation examples.")
-    if details.candidate == "solver" and "directions" not in (details.corrections or ()):
-        sentences.append(f"No weight has changed: it is sampled with {improved.sampling}.")
-    else:
-        sentences.append(f"The network is made for {improved.sampling}.")
-    if details.trained_on and (details.candidate or "").startswith("matching"):
-        sentences.append(_describe_training_features(details))
-    if details.sampler_fixed and best.sampling != rows["teacher"].sampling:
-        ratio = compute_gain(results, against="teacher")
-        sentences.append(f"Against the teacher under that fixed sampler, the same mean is {ratio:.2f}.")
-    if "finetune" in rows:
-        control = compute_gain(results, "finetune")
-        sentences.append(f"Training the teacher further for the same compute has a gain of {control:.2f}.")
-    if details.copying:
-        sentences.append(_describe_copying(details.copying[BEST_SAMPLER], details.copying["improved"]))
-    return " ".join(sentences)
+    subject = "A fitted solver" if OLD_LOOP not in rows else "Training"
+    added = _describe_change(details.contrasts[TRAINING], with_margin=False)
+    return [first, f"{subject} against the best free sampler ({rows[BEST_SAMPLER].sampling}): {added}."]
+
+
+def write_notes(results: Results) -> list[str]:
+    """Return the sentences below the verdict: what to try, how the export may be used, and what limits the scores."""
+    details, rows = results.improve, results.headline_rows()
+    assert details is not None
+    if details.contrasts is None:
+        return []
+    notes = []
+    if details.outcome in ("worse", "unknown"):
+        notes.append(f"What to try: {'; '.join(_list_advice(results, details))}.")
+    if old_loop := details.contrasts.get(OLD_LOOP):
+        notes.append(
+            f"The new weights need their sampler ({rows[IMPROVED].sampling}), and give no valid densities. "
+            f"In your old loop ({rows[ORIGINAL].sampling}) they are {_WORDS[old_loop.outcome]} against the original: "
+            f"{_describe_change(old_loop, with_margin=False)}."
+        )
+    if details.is_test_seen:
+        notes.append(
+            "The data came without a test split, so your model was probably trained on these test examples. What it "
+            "has memorised flatters it, and the export too: for a score on new data, give a test split."
+        )
+    if OLD_LOOP in rows and any(name.startswith("timm/") for name in details.trained_on or ()):
+        notes.append(
+            f"Training on {', '.join(details.trained_on or ())} flatters Inception's FID, and other ImageNet networks' "
+            f"FD. Of the judges, {', '.join(details.independent_judges or ())} is unlike those."
+        )
+    copies = (details.copying or {}).get(IMPROVED)
+    if copies and is_beyond_noise(max(0.0, copies.share - HELD_OUT_COPY_SHARE), copies.share_stderr):
+        notes.append(
+            f"{copies.share:.0%} of the samples lie unusually near one training example, where test examples have "
+            f"{HELD_OUT_COPY_SHARE:.0%}, so some of the score may be copying."
+        )
+    if details.reduced:
+        notes.append(f"To save time, the run scored with {format_overrides(details.reduced)}.")
+    return notes
+
+
+def _describe_change(contrast: Contrast, with_margin: bool) -> str:
+    """Return a phrase on the scores that decide `contrast`, such as "FD is −40% ± 3% (margin 9%)"."""
+    changes = contrast.changes
+    names = [METRIC] if METRIC in changes else [JUDGES, *([ENERGY] if ENERGY in changes else []), contrast.decisive]
+    phrases = []
+    for name in dict.fromkeys(names):
+        change = changes[name]
+        if name == METRIC:
+            numbers = f"{format_number(-change.before)} → {format_number(-change.after, change.stderr)}"
+            phrases.append(f"Your metric {numbers}" + f" (margin {change.margin:.2g})" * with_margin)
+            continue
+        unit, places = max(abs(change.before), 1e-12), int(name == ENERGY)
+        label = {JUDGES: "FD", ENERGY: "energy score"}.get(name, f"FD in {name}")
+        margin = f" (margin {change.margin / unit:.0%})" * with_margin
+        phrases.append(f"{label} {change.loss / unit:+,.{places}%} ± {change.stderr / unit:,.{places}%}{margin}")
+    return ", ".join(phrases)
+
+
+def _list_advice(results: Results, details: ImproveDetails) -> list[str]:
+    """Return what could turn a worse or an unknown outcome, from what the run has measured."""
+    assert details.contrasts is not None
+    rows, contrast = results.headline_rows(), details.contrasts[IMPROVED]
+    change, improved, original = contrast.changes[contrast.decisive], rows[IMPROVED], rows[ORIGINAL]
+    advice = []
+    if details.outcome == "unknown":
+        what = "trials in eval.metric" if contrast.decisive == METRIC else "eval.samples and test examples"
+        gap = abs(change.margin - change.loss)
+        factor = math.ceil((SIGNIFICANT_STDERRS * change.stderr / gap) ** 2) if gap else 0
+        advice.append(f"about {factor:,} times the {what} would tell" if factor > 1 else f"more {what} would tell")
+        if change.loss <= change.margin:
+            return advice
+    if details.sampler_fixed and details.contrasts[BEST_SAMPLER].outcome in ("as_good", "better"):
+        advice.append(f"leave eval.sampler unset, since your weights are as good with {rows[BEST_SAMPLER].sampling}")
+    confirmation = details.confirmation
+    if not details.accepted and confirmation and confirmation.images_needed and contrast.decisive != METRIC:
+        advice.append(
+            f"training took FD to {confirmation.gain:.2f} of the best sampler's, which needs about "
+            f"{confirmation.images_needed:,} validation examples (data.validation) to confirm"
+        )
+    if details.accepted and details.candidate in (details.corrections or [])[-1:]:
+        advice.append(f"a larger improve.budget than these {details.budget:,} passes goes on with {details.candidate}")
+    if improved.variety is not None and original.variety and improved.variety < _LOW_VARIETY * original.variety:
+        share = improved.variety / original.variety
+        advice.append(
+            f"the samples for one condition have {share:.0%} of the original's spread, which more calls restore"
+        )
+    advice.append(f"take eval.nfe={2 * results.headline.nfe}, or eval.nfe=auto for the fewest calls that are as good")
+    return advice

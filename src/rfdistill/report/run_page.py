@@ -1,32 +1,22 @@
 """Writes the HTML report, figures and CSV of one run."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from rfdistill.flow.samplers import SAMPLERS
-from rfdistill.flow.sampling import Sampling
 from rfdistill.report.charts import Figure, Panel, Series, group_series
+from rfdistill.report.improve_page import build_calls_figure, build_improve_tables, build_summary_table
+from rfdistill.report.improve_verdict import write_headlines, write_notes
 from rfdistill.report.page import Page, PagePart, RenderedFigure, ThumbnailStrip
 from rfdistill.report.pictures import encode_png, make_grid
 from rfdistill.report.samples import render_samples
 from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, format_number, to_csv
 from rfdistill.report.verdict import describe_results
-from rfdistill.results.details import (
-    HELD_OUT_COPY_SHARE,
-    JUDGE_NOISE,
-    CopyingScores,
-    CurveRow,
-    FdChange,
-    ImproveDetails,
-    MixingDetails,
-    ProbeDetails,
-)
+from rfdistill.results.details import MixingDetails, ProbeDetails
 from rfdistill.results.files import Results
 from rfdistill.results.rows import REFERENCE_COLUMNS, Row
-from rfdistill.results.selection import filter_rows, get_column, group_rows
+from rfdistill.results.selection import get_column, group_rows
 from rfdistill.storage import atomic
 
 
@@ -42,11 +32,7 @@ def build_detail_tables(results: Results) -> list[Table]:
     rows = results.headline_rows()
     tables = [_build_conditions_table(rows)] if rows["teacher"].fit is not None else []
     if results.improve:
-        if results.improve.with_noise:
-            tables.append(_build_noise_table(results.improve.with_noise))
-        if results.improve.copying:
-            tables.append(_build_copying_table(results.improve.copying))
-        tables.append(_build_cost_table(results.improve))
+        tables += build_improve_tables(results.improve)
     elif results.probe:
         tables.append(_build_probe_table(results.probe))
     return tables
@@ -65,23 +51,21 @@ def write_run_page(
     are no images are floats. `conditions` has those that the samples were given, by name.
     """
     headline_table, *other_tables = build_score_tables(results)
-    caption = "The samples of the first table. Above the real images, a column shares its noise."
+    caption = "Samples of each method. Above the real examples, a column shares its noise."
     if conditions:
         caption += " It shares its conditions too, which are those of the real example."
     thumbnails = {name: encode_png(make_grid(images, columns=2)) for name, images in real.items()}
-    parts: list[PagePart] = [
-        headline_table,
-        SCORE_LEGEND,
-        RenderedFigure("samples", caption, render_samples(previews, conditions)),
-        *([ThumbnailStrip("Training images as they were read.", thumbnails)] if thumbnails else []),
-        *_build_figures(results),
-        *other_tables,
-        *build_detail_tables(results),
-    ]
+    samples = RenderedFigure("samples", caption, render_samples(previews, conditions))
+    strips = [ThumbnailStrip("Training images as they were read.", thumbnails)] if thumbnails else []
+    figures, verdict = _build_figures(results), describe_results(results)
+    parts: list[PagePart] = [headline_table, SCORE_LEGEND, samples, *strips, *figures]
+    if results.improve:
+        verdict, summary = "\n".join(write_headlines(results)), build_summary_table(results)
+        parts = [samples, *figures, summary, *write_notes(results), *strips, headline_table, SCORE_LEGEND]
     page = Page(
         title=format_run_title(results),
-        verdict=describe_results(results),
-        parts=parts,
+        verdict=verdict,
+        parts=[*parts, *other_tables, *build_detail_tables(results)],
         protocol=results.protocol.to_json_dict(),
         warnings=[*results.warnings, *results.protocol.data.notes],
     )
@@ -96,12 +80,9 @@ def _build_figures(results: Results) -> list[Figure]:
         figures += _build_mixing_figures(results.mixing)
     if results.probe:
         figures.append(_build_probe_figure(results.probe))
-    if results.improve and results.improve.judges:
-        figures.append(_build_judges_figure(results, results.improve))
-    else:
-        figures.append(_build_fd_over_cost_figure(results))
-    if results.improve and results.improve.xi:
-        figures.append(_build_search_figure(results.improve))
+    figures.append(
+        build_calls_figure(results, results.improve) if results.improve else _build_fd_over_cost_figure(results)
+    )
     return figures
 
 
@@ -147,51 +128,10 @@ def _build_fd_over_cost_figure(results: Results) -> Figure:
             line = f"{row.method}, {row.sampling.sampler_label}" if has_several_samplers else row.method
             points.append(row.to_columns() | {"stderr": row.stderr, "line": line})
         title, levels = f"{first.samples:,} samples", {"floor": first.fd_floor}
-        for key, label in (("nfe", "steps (NFE)"), ("network_calls", "network calls an image")):
+        for key, label in (("nfe", "steps (NFE)"), ("network_calls", "network calls a sample")):
             series = group_series(points, key, "fd", by="line", error="stderr")
             panels.append(Panel(label, first.fd_name, series, title=title, log_axes="xy", levels=levels))
-    return Figure("fd_over_cost", "FD over steps, and over what an image really costs.", panels, columns=2)
-
-
-def _build_judges_figure(results: Results, improve: ImproveDetails) -> Figure:
-    """Return the figure of FD over network calls for an `improve` run, with one panel for each judge."""
-    panels = []
-    for features in dict.fromkeys([results.headline.features, *(improve.judges or ())]):
-        teacher = results.headline_rows(features)["teacher"]
-        teacher_sampler = teacher.sampling.sampler_label
-        setting = {key: get_column(teacher, key) for key in (*REFERENCE_COLUMNS, "guidance")}
-        rows = [
-            row
-            for row in filter_rows(results.rows, **setting)
-            if row.method != "teacher" or row.sampling.sampler_label == teacher_sampler
-        ]
-        curve_rows = filter_rows(improve.curve or (), features=features)
-        points = _select_curve_points(rows, curve_rows)
-        series = [
-            replace(line, label=f"teacher, {teacher_sampler}" if line.name == "teacher" else None)
-            for line in group_series(points, "network_calls", "fd", error="stderr")
-        ]
-        series = [replace(line, kind="mark") if len(line.x) == 1 else line for line in series]
-        levels = {"floor": teacher.fd_floor}
-        panels.append(Panel("network calls an image", teacher.fd_name, series, log_axes="xy", levels=levels))
-    caption = "FD over what an image costs. The best sampler is chosen anew for each number of calls."
-    return Figure("fd_over_cost", caption, panels)
-
-
-def _select_curve_points(rows: Sequence[Row], curve_rows: Sequence[CurveRow]) -> list[Row | CurveRow]:
-    """Return each method's first row for each budget of calls, and of those its first for each count of calls made.
-
-    A later one is from `evaluate`, with a sampler that the model was not made for.
-    """
-    by_budget: dict[tuple[str, int], Row | CurveRow] = {}
-    for row in rows:
-        by_budget.setdefault((row.method, row.call_budget), row)
-    for point in curve_rows:
-        budget = Sampling(
-            point.nfe, point.sampler if point.sampler in SAMPLERS else "euler", guidance=point.guidance
-        ).calls
-        by_budget.setdefault((point.method, budget), point)
-    return [group[0] for group in group_rows(by_budget.values(), "method", "network_calls").values()]
+    return Figure("fd_over_cost", "FD over steps, and over what a sample really costs.", panels, columns=2)
 
 
 def _build_conditions_table(rows: Mapping[str, Row]) -> Table:
@@ -199,48 +139,13 @@ def _build_conditions_table(rows: Mapping[str, Row]) -> Table:
     cells = [
         [
             method,
+            format_number(row.energy, row.energy_stderr),
             format_number(row.fit, row.fit_stderr),
             format_number(row.variety, row.variety_stderr),
-            format_number(row.joint_fd, row.joint_fd_stderr),
         ]
         for method, row in rows.items()
     ]
-    return Table("With the conditions of test examples", ["method", "condition fit", "variety", "joint FD"], cells)
-
-
-def _build_noise_table(changes: Mapping[str, FdChange]) -> Table:
-    """Return a table of each judge's test FD when noise is added to all images."""
-    cells = [
-        [judge, format_number(fd.before), format_number(fd.after), format_number(fd.after - fd.before, fd.stderr)]
-        for judge, fd in changes.items()
-    ]
-    title = f"FD with noise of deviation {JUDGE_NOISE:g} on samples and real images, for pixels in [−1, 1]"
-    return Table(title, ["judge", "best_sampler", "improved", "change"], cells)
-
-
-def _build_copying_table(copying: Mapping[str, CopyingScores]) -> Table:
-    """Return a table of how near each method's samples lie to training images, with test images for comparison."""
-    cells = [
-        [method, format_number(scores.distance), f"{100 * scores.share:.0f} ± {100 * scores.share_stderr:.0f}%"]
-        for method, scores in copying.items()
-    ]
-    cells.append(["test images", "1", f"{HELD_OUT_COPY_SHARE:.0%}"])
-    header = ["method", "distance to the nearest training image", "unusually near one"]
-    return Table("Copying, in pixels", header, cells)
-
-
-def _build_search_figure(improve: ImproveDetails) -> Figure:
-    """Return a figure of the validation FD at every mixing weight ξ that `improve` tried."""
-    lines = group_series([trial for trial in improve.trials if trial.xi is not None], "xi", "fd", "search")
-    levels = {trial.search: trial.fd for trial in improve.trials if trial.xi is None}
-    caption = "Every ξ that was tried, on validation images with common noise. Dashed lines are single networks."
-    return Figure("search", caption, [Panel("ξ", f"validation FD ({improve.features})", lines, levels=levels)])
-
-
-def _build_cost_table(improve: ImproveDetails) -> Table:
-    """Return a table of the forward passes and seconds that each stage of `improve` took."""
-    cells = [[cost.stage, f"{cost.passes:,}", f"{cost.seconds:.0f}"] for cost in improve.costs]
-    return Table("Cost, in forward passes of one image (a backward pass is two)", ["stage", "passes", "seconds"], cells)
+    return Table("With the conditions of test examples", ["method", "energy", "condition fit", "variety"], cells)
 
 
 def _build_probe_figure(probe: ProbeDetails) -> Figure:

@@ -9,11 +9,12 @@ from statistics import fmean, stdev
 from typing import Any
 
 from rfdistill.results.files import Results, StudyRow
+from rfdistill.results.methods import OWNERS_SAMPLER_METHODS
 from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS, Row, Scores
 from rfdistill.results.selection import filter_rows, get_column, group_rows
 
 SCORE_LEGEND = (
-    "± is one standard error, over the sampling noise and the choice of reference images. "
+    "± is one standard error, over the sampling noise and the choice of real examples. "
     "“vs” is the paired difference in FD from that method, on the same noise."
 )
 
@@ -126,15 +127,23 @@ def _format_call_budget(row: Row, all_rows: Sequence[Row]) -> str:
 
 
 def format_sample_counts(row: Scores) -> str:
-    """Return a phrase such as "1,000 samples against 2,000 test images"."""
-    return f"{row.samples:,} samples against {row.reference:,} {'test' if row.against == 'test' else 'training'} images"
+    """Return a phrase such as "1,000 samples against 2,000 test examples"."""
+    return (
+        f"{row.samples:,} samples against {row.reference:,} {'test' if row.against == 'test' else 'training'} examples"
+    )
 
 
 def build_score_tables(results: Results) -> list[Table]:
     """Return a table of the methods' scores for each setting that a run was scored in, its main setting first."""
     headline_row = results.headline_rows()["teacher"]
-    groups = group_rows(results.rows, *results.setting_columns).values()
-    return [_build_score_table(rows, results) for rows in sorted(groups, key=lambda rows: headline_row not in rows)]
+    owners = [row for row in results.rows if row.method in OWNERS_SAMPLER_METHODS]
+    groups = group_rows([row for row in results.rows if row not in owners], *results.setting_columns).values()
+    return [
+        _build_score_table(
+            rows + filter_rows(owners, **{key: get_column(rows[0], key) for key in REFERENCE_COLUMNS}), results
+        )
+        for rows in sorted(groups, key=lambda rows: headline_row not in rows)
+    ]
 
 
 def _build_score_table(rows: list[Row], results: Results) -> Table:
@@ -144,6 +153,8 @@ def _build_score_table(rows: list[Row], results: Results) -> Table:
     other_scores = {"kid": "KID", "precision": "precision", "recall": "recall"}
     if first.accuracy is not None:
         other_scores["accuracy"] = "accuracy"
+    if first.metric is not None:
+        other_scores["metric"] = "metric"
     by_calls = results.setting_columns != SETTING_COLUMNS  # `improve` compares samplers at equal network calls
 
     def format_row(row: Row) -> list[str]:

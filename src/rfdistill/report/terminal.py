@@ -8,6 +8,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
+from rfdistill.report.improve_page import build_summary_table
+from rfdistill.report.improve_verdict import write_headlines, write_notes
 from rfdistill.report.run_page import build_detail_tables
 from rfdistill.report.tables import Table, build_score_tables
 from rfdistill.report.verdict import describe_results
@@ -17,10 +19,17 @@ log = logging.getLogger(__name__)
 
 
 def print_results(results: Results, folder: Path) -> None:
-    """Print a run's warnings, tables and summary, and the path of the report in `folder`."""
+    """Print a run's warnings, tables and summary, and the path of the report in `folder`.
+
+    `improve` begins with its verdict, and leaves all tables but one to the report.
+    """
     for warning in results.warnings:
         log.warning("%s", warning)
-    print_tables([*build_score_tables(results), *build_detail_tables(results)], describe_results(results), folder)
+    if results.improve:
+        print("\n".join(write_headlines(results)))
+        print_tables([build_summary_table(results)], "\n".join(write_notes(results)), folder)
+    else:
+        print_tables([*build_score_tables(results), *build_detail_tables(results)], describe_results(results), folder)
 
 
 def print_tables(tables: Sequence[Table], conclusion: str, folder: Path) -> None:

@@ -25,11 +25,11 @@ _SCORES = (
     Term("excess risk", "The risk above that of the true velocity field."),
     Term(
         "FD",
-        "Fréchet distance between Gaussians fitted to the features of generated and of real (reference) images. Lower "
+        "Fréchet distance between Gaussians fitted to the features of generated and of real examples. Lower "
         "is better, and only values in the same features compare. With the published Inception weights, it is the FID.",
         pattern=r"\bFI?D\b",
     ),
-    Term("Feature-FD", "FD in the last hidden layer of a small classifier that was trained on the training images."),
+    Term("Feature-FD", "FD in the last hidden layer of a small classifier that was trained on the training examples."),
     Term(
         "KID",
         "Kernel Inception distance, here in the table's features. Lower is better. Unlike FD it is unbiased, so it can "
@@ -37,8 +37,8 @@ _SCORES = (
     ),
     Term(
         "precision, recall",
-        "The share of samples that lie near real images, and of real images that lie near samples. Higher is better. "
-        "They use the table's features, where papers use VGG-16.",
+        "The share of samples that lie near real examples, and of real examples that lie near samples. Higher is "
+        "better. They use the table's features, where papers use VGG-16.",
         pattern=r"\brecall\b",
     ),
     Term("accuracy", "The share of samples that the classifier assigns to the class that they were generated for."),
@@ -52,10 +52,15 @@ _SCORES = (
         "The spread of the samples for one condition, over the real example's distance from their centre. At 1 they "
         "vary as real examples do, and at 0 they have collapsed.",
     ),
-    Term("joint FD", "FD in the principal components of sample and condition together. Lower is better."),
+    Term(
+        "energy",
+        "The energy score of the samples a and b for one condition or label, against its real example y: "
+        "E‖a − y‖ − ½E‖a − b‖. Lower is better. Ignoring the condition, collapsing and spreading too far all raise it.",
+    ),
+    Term("metric", "The mean of the user's own score, eval.metric, over its trials. Higher is better."),
     Term(
         "floor",
-        "The score of as many other real images against the same reference images. FD is biased upwards at any finite "
+        "The score of as many other real examples against the same reference. FD is biased upwards at any finite "
         "sample size, so read it against its floor and not against 0.",
     ),
     Term(
@@ -72,7 +77,7 @@ _SCORES = (
     ),
     Term(
         "network calls",
-        "Forward passes needed to generate one image. A mixture of two networks doubles them, and so does guidance "
+        "Forward passes needed to generate one sample. A mixture of two networks doubles them, and so does guidance "
         "at the times where it applies.",
         pattern=r"\bcalls\b",
     ),
@@ -116,17 +121,21 @@ _SELF_DISTILLATION = (
 _IMPROVE = (
     Term(
         "best_sampler",
-        "The unchanged teacher under the sampler, shift and start that score best on validation images, at the same "
+        "The unchanged teacher under the sampler, shift and start that score best on validation data, at the same "
         "number of network calls.",
         pattern=r"\bbest[_ ]sampler\b",
     ),
+    Term("original", "The model as its owner samples it today: their weights, their sampler and their steps."),
+    Term("improved", "What rfdistill improve exports. If no training was confirmed, it has the teacher's weights."),
+    Term("old_loop", "The exported weights under the original's sampler, which they were not made for."),
     Term(
-        "improved",
-        "The one network that rfdistill improve exports. If no correction was confirmed, it is the teacher, unchanged.",
+        "margin",
+        "The loss that counts as none: a tenth of the original's FD above the floor plus 0.2% of the features' "
+        "variance, 1% of its energy score, or eval.metric_margin.",
     ),
     Term(
         "judge",
-        "A feature extractor in which FD is scored. Judges choose among samplers and checkpoints on validation images, "
+        "A feature extractor in which FD is scored. Judges choose among samplers and checkpoints on validation data, "
         "and none is trained on.",
         pattern=r"\bjudges?\b",
     ),
@@ -137,33 +146,23 @@ _IMPROVE = (
     ),
     Term(
         "directions",
-        "A correction that steps away from weaker models, with ξ chosen by validation FD: an early checkpoint (early), "
+        "A stage that steps away from weaker models, with ξ chosen by validation FD: an early checkpoint (early), "
         "a briefly trained student (short), or the teacher fine-tuned on its own samples (self_sample).",
         pattern=r"\b(directions|self_sample)\b",
     ),
-    Term("folded", "One network that is distilled from the mixture of the directions early and short."),
-    Term(
-        "spans",
-        "A correction that fits the network to the teacher's mean velocity across each step of the sampler, as "
-        "progressive distillation does.",
-    ),
     Term(
         "fitted steps",
-        "The correction solver: a sampler whose coefficients are fitted to the teacher's paths. It changes no weight.",
+        "The stage solver: a sampler whose coefficients are fitted to the teacher's paths. It changes no weight.",
         pattern=r"\bfitted steps?\b|\bfit solver\b",
     ),
     Term(
         "paths",
-        "Where many of the teacher's steps take a noise. The correction of that name fine-tunes the network until its "
+        "Where many of the teacher's steps take a noise. The stage of that name fine-tunes the network until its "
         "own few steps land on them.",
     ),
     Term(
-        "paired distance",
-        "The root mean squared difference between a sample and the teacher's many-step sample from the same noise.",
-    ),
-    Term(
         "matching",
-        "A correction that descends FD by backpropagating through the sampler, in features that are no judge's.",
+        "A stage that descends FD by backpropagating through the sampler, in features that are no judge's.",
     ),
     Term(
         "own features",

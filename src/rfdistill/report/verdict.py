@@ -1,6 +1,5 @@
 """Sums up a run in a few sentences: what changed, by how much, beyond noise or not, and at what cost."""
 
-from rfdistill.compat.v1_results import describe_v1_improvement
 from rfdistill.report import improve_verdict
 from rfdistill.report.changes import describe_effect
 from rfdistill.report.tables import format_number
@@ -25,16 +24,13 @@ def _describe_train(results: Results) -> str:
     row = results.headline_rows()["teacher"]
     return (
         f"The teacher has {row.fd_name} {format_number(row.fd, row.stderr)} (floor {format_number(row.fd_floor)}) "
-        f"at {row.network_calls} network calls an image."
+        f"at {row.network_calls} network calls a sample."
     )
 
 
 def _describe_improve(results: Results) -> str:
-    """Return the summary of `rfdistill improve`. Results recorded without judges are compared with the teacher."""
-    assert results.improve is not None
-    if results.improve.judges:
-        return improve_verdict.describe_improvement(results, results.improve)
-    return describe_v1_improvement(results)
+    """Return the summary of `rfdistill improve`, with a line for each part."""
+    return "\n".join([*improve_verdict.write_headlines(results), *improve_verdict.write_notes(results)])
 
 
 def _describe_probe(results: Results) -> str:

@@ -91,7 +91,7 @@ def common_protocol_fields(
         "data": DataProtocol(name=settings.data.name, **record),
         "reference": ReferenceProtocol(split=settings.eval.against, images=len(reference), digest=reference.digest),
         "uncertainty": "standard errors by the delta method, for fixed networks: fd_stderr and fd_change_stderr cover "
-        "the sampling noise; the others, which ± shows, also cover the choice of reference images",
+        "the sampling noise; the others, which ± shows, also cover the choice of reference examples",
         "metrics": "precision and recall use three nearest neighbours in each row's features, where papers use VGG-16",
         "precision": {"networks": hardware.PrecisionConfig(dtype).dtype_name, "risk": "float32, summed in float64"},
         "versions": hardware.package_versions(*_PACKAGES),
@@ -102,7 +102,9 @@ def common_protocol_fields(
 def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs, device: torch.device) -> RunProtocol:
     """Build the `protocol` block of a run's results.json, which records how its scores were measured."""
     teacher = inputs.teacher
-    reference = "test images" if settings.eval.against == "test" else "the training images, validation ones included"
+    reference = (
+        "test examples" if settings.eval.against == "test" else "the training examples, validation ones included"
+    )
     rounding = ", with samples rounded to 8 bits" if inputs.splits.train.holds_images else ""
     given = "the conditions of test examples" if teacher.conditioning else "labels"
     return RunProtocol(
@@ -121,7 +123,7 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
         ),
         sampler=f"{inputs.samplings[0].sampler_label} on t = i/K{rounding}; all methods share their noise and {given}",
         ema="every trained network is scored by its EMA, with decay min(ema, (1 + step)/(10 + step))",
-        selection=f"every choice is made on validation images; scores use other noise, and {reference}",
+        selection=f"every choice is made on validation examples; scores use other noise, and {reference}",
         seeds={"run": settings.seed, "split": settings.data.split_seed},
         settings=run_identity(command, settings, inputs),
     )

@@ -25,7 +25,7 @@ def reference_warning(splits: Splits, settings: EvalSettings) -> str | None:
     """Return a warning if `eval.reference` asks for more images than the split has, else None."""
     if (count := len(select_reference_images(splits, settings))) >= (settings.reference or 0):
         return None
-    return f"eval.reference={settings.reference} is too many: the reference is all {count} {settings.against} images."
+    return f"eval.reference={settings.reference} is too many: the reference is all {count} {settings.against} examples."
 
 
 @dataclass
@@ -110,7 +110,7 @@ class ReferenceSet:
                 warnings.append(f"{floor.features}: {warning}")
             if floor.images < self.samples:
                 split = "training" if self.settings.against == "test" else "test"
-                warnings.append(f"The floor for {self.samples} samples has only the {floor.images} {split} images.")
+                warnings.append(f"The floor for {self.samples} samples has only the {floor.images} {split} examples.")
         return list(dict.fromkeys(warnings))
 
     def all_warnings(self, user_set_sizes: bool) -> list[str]:

@@ -16,6 +16,7 @@ from rfdistill.evaluation.energy import MAX_CONDITIONS, TEST_DRAWS, estimate_sco
 from rfdistill.evaluation.evaluator import PREVIEW_IMAGES, SampleFeatures, SampleRequest
 from rfdistill.evaluation.uncertainty import Estimate, EstimateRecord
 from rfdistill.evaluation.user_metric import Metric, identify_metric, run_metric
+from rfdistill.flow import keys
 from rfdistill.flow.fields import CachedField, CallCounter, WeightedSum
 from rfdistill.flow.sampling import Sampling
 from rfdistill.mixing.moments import measure_risks
@@ -109,8 +110,7 @@ class Scorer:
                         network_calls=by_method[method.name].network_calls or sampling.nfe * len(method.weights),
                         risk=risks[method.name],
                         **_build_score_columns(method.name, by_method),
-                        **{name: estimate.value for name, estimate in others.items()},
-                        **{f"{name}_stderr": estimate.stderr for name, estimate in others.items()},
+                        **_to_columns(others),
                         fd_floor=floors[features],
                         **self.reference_set.row_fields(features),
                     )
@@ -149,19 +149,19 @@ class Scorer:
             scores = score_conditions(evaluator, self._load_field(method, request), request, TEST_DRAWS)
             return {name: estimate.to_record() for name, estimate in scores.items()}
 
-        def run_own_metric() -> EstimateRecord:
+        def run_own_metric() -> dict[str, EstimateRecord]:
             assert self.metric is not None
             log.info("Running eval.metric on %s", method.name)
             mixture = WeightedSum(method.weights, self.load_networks(method))
             run = partial(run_metric, self.metric, mixture, sampling, (self.streams.seed, "test"), evaluator.device)
-            return ranks.run_on_rank_zero(lambda: run().to_record())
+            return ranks.run_on_rank_zero(lambda: {METRIC: run().to_record()})
 
         if evaluator.energy_features:
             stage = f"energy/{json_digest([*key, count])}"
             records = directory.run_stage(stage, dict[str, EstimateRecord], score_own_conditions)
         if self.metric:
             stage = f"metric/{json_digest([*key, identify_metric(self.metric)])}"
-            records[METRIC] = directory.run_stage(stage, EstimateRecord, run_own_metric)
+            records |= directory.run_stage(stage, dict[str, EstimateRecord], run_own_metric)
         return {name: Estimate.from_record(record) for name, record in records.items()}
 
     def _request(self, method: Method, name: str, count: int, sampling: Sampling) -> SampleRequest:
@@ -252,7 +252,7 @@ class Scorer:
                     accuracy=samples.accuracy,
                     confidence=samples.confidence,
                     dtype=self._choose_precision(request).dtype_name,
-                    energy=energy and energy.to_record(),
+                    energy=energy.to_record() if energy else None,
                     network_calls=samples.calls,
                     influence=estimate.samples.tolist(),
                     reference_influence=estimate.reference.tolist(),
@@ -264,11 +264,13 @@ class Scorer:
 
 
 def request_original(request: SampleRequest, networks: NetworkStore, streams: DataStreams) -> SampleRequest:
-    """Return `request` for the teacher's samples, marked so that they are drawn once for all runs that share a cache."""
-    given = request.examples.digest if request.examples else request.class_labels
-    given = given.tolist() if isinstance(given, Tensor) else given
+    """Return `request` for the teacher's samples, marked so that they are drawn once for all runs with one cache."""
+    labels = None if request.class_labels is None else request.class_labels.tolist()
+    given = request.examples.digest if request.examples else labels
     teacher = networks.load("teacher")
-    answer = teacher.describe_answer(streams.splits.train.shape)
+    x = keys.draw_noise((), range(1), streams.splits.train.shape).to(teacher.device)
+    output = teacher(x, x.new_full((1,), 0.5), teacher.make_stand_in(x))  # the weights do not tell of the class's code
+    answer = ranks.run_on_rank_zero(lambda: [f"{value:.3g}" for value in output.flatten()[:16].tolist()])
     return replace(request, source=json_digest([teacher.digest, answer, given, str(networks.dtype)]))
 
 
@@ -279,6 +281,11 @@ def _sampling_key(sampling: Sampling) -> object:
     found.
     """
     return sampling.nfe if sampling == Sampling(sampling.nfe) else tuple(sampling.digest_fields().values())
+
+
+def _to_columns(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+    """Return a column for each of the `estimates`, and one for its standard error."""
+    return {name: e.value for name, e in estimates.items()} | {f"{name}_stderr": e.stderr for name, e in estimates.items()}
 
 
 def _build_score_columns(method: str, scores: dict[str, StoredScore]) -> dict[str, Any]:

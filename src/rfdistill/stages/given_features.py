@@ -7,6 +7,7 @@ gives 512 rows, which is enough for moments that hardly lag behind the training.
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 

@@ -16,7 +16,6 @@ from rfdistill.runtime import ranks
 T = TypeVar("T")
 
 
-
 def measure_cost(stage: str, work: Callable[[], T]) -> tuple[T, StageCost]:
     """Run `work` on every rank, and return its result and what it cost."""
     started = time.perf_counter()

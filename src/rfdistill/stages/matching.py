@@ -87,7 +87,9 @@ class Matching(Stage):
                 self._functions[name], digests[name] = function, None
             else:
                 check_extractor_name(name)
-                require(examples.holds_images, f"{name} needs images, and the samples are none: unset improve.features.")
+                require(
+                    examples.holds_images, f"{name} needs images, and the samples are none: unset improve.features."
+                )
                 maps = load_feature_maps(name := with_default_side(name, examples.shape), device, precision)
                 self._functions[name], digests[name] = maps, maps.digest
         sizes = {_STEP_SIZE if function else _STEP_SIZE_IN_OWN_FEATURES for function in self._functions.values()}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rfdistill.flow import keys
 from rfdistill.flow.conditions import Condition
+from rfdistill.flow.fields import get_rules
 from rfdistill.flow.samplers import Velocity
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import Network
@@ -49,7 +50,7 @@ class Model:
         segment's length. The samples are exact, and the gradient's memory and cost do not grow with the steps.
         """
         network, random, has_gradients = self.network, Random(keys.seed_from_key(self.key)), torch.is_grad_enabled()
-        evaluations = self.sampling.count_evaluations(network.rules)
+        evaluations = self.sampling.count_evaluations(get_rules(network))
         boundaries = sorted({evaluations * segment // BACKPROP_CALLS for segment in range(BACKPROP_CALLS + 1)})
         gradient_weights = {random.randrange(start, end): end - start for start, end in pairwise(boundaries)}
         call_indices = count()

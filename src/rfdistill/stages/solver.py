@@ -62,7 +62,7 @@ class Solver(Stage):
 
 @torch.no_grad()
 def fit_linear_solver(paths: TeacherPaths, batches: Sequence[Interpolant]) -> LinearSolver:
-    """Return the solver on the student's grid that is nearest, in least squares, to the `paths` from the batches' noise.
+    """Return the solver on the student's grid that is nearest, in least squares, to `paths` from the batches' noise.
 
     Step by step, the path's next point is regressed on the first point and on the solver's own velocities so far.
     """

@@ -63,7 +63,8 @@ def train_stage(
     if isinstance(labels, Mapping):
         examples = replace(examples, conditions={name: rows.cpu().numpy() for name, rows in labels.items()})
     space, device = RawValues(), teacher.device
-    splits = Splits(*3 * [space.as_points(examples)], classes=None, rule="none")
+    examples = space.as_points(examples)
+    splits = Splits(examples, examples, examples, classes=None, rule="none")
     streams = DataStreams(splits, seed, isinstance(labels, Tensor), False, 0.0, batch_size, batch_size, device)
     settings = TrainerSettings(batch_size, 1.0, device.type, None, None, "32", False, 3600.0, 50)
     stage.load_features(splits.train, device, FLOAT32)

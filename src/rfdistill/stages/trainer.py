@@ -28,9 +28,9 @@ from rfdistill.training.stopwatch import time_steps
 log = logging.getLogger(__name__)
 
 MIN_STEPS = 8
-_WANTED_STEPS = 96  # a small budget shrinks the batch before it cuts into these
 _MIN_ROUND = 20  # steps: a shorter round says nothing of its learning rate
-_FIRST_ROUND_SHARE = 0.1  # of an allowance that the user has set. Without one, the first round has `_WANTED_STEPS`
+_FIRST_ROUND_SHARE, _MAX_FIRST_ROUND = 0.1, 100  # of the allowance, and in steps if no budget is set
+_WANTED_STEPS = 220  # a small budget shrinks the batch before it cuts into these, which are enough for rounds
 _RATE_STEP = 3  # between neighbouring learning rates
 _WORTHWHILE_RATIO = 0.95  # a loss must fall below this share of what it was to count as progress
 _PATIENCE = 2  # rounds in a row without progress
@@ -110,7 +110,7 @@ class Trainer:
         pace = self.measure_pace(stage, model, data)
         rounds = _Rounds(self, stage, replace(data, start=model, batch_size=pace.batch_size), pace)
         total = self.count_steps_left(pace)
-        steps = math.floor(_FIRST_ROUND_SHARE * total) if self.is_set else min(_WANTED_STEPS, total // 4)
+        steps = min(math.floor(_FIRST_ROUND_SHARE * total), total if self.is_set else _MAX_FIRST_ROUND)
         if self.validator is None or steps < _MIN_ROUND:
             return rounds.train(model, max(total, MIN_STEPS), 1.0)
 
@@ -164,7 +164,7 @@ class Trainer:
             pace = measure(min(stage.min_batch_size, largest))
             affordable = pace.batch_size * self.count_steps_left(pace) // _WANTED_STEPS
             batch_size = ranks.run_on_rank_zero(lambda: min(affordable, largest))
-            return measure(batch_size) if batch_size >= 2 * pace.batch_size else pace
+            return measure(batch_size) if batch_size >= min(2 * pace.batch_size, largest) > pace.batch_size else pace
 
         def prepare() -> None:
             prepare_copy(stage, model, data, (self.name,))
@@ -251,7 +251,10 @@ class _Rounds:
         parts = 1 if trainer.micro_batches == 1 else 2 * trainer.micro_batches
 
         def measure() -> tuple[float, float]:
-            network, first_time = trainer.make_trainable(start, self.data).network, stage.find_first_time(start.sampling)
+            network, first_time = (
+                trainer.make_trainable(start, self.data).network,
+                stage.find_first_time(start.sampling),
+            )
             return measure_rates(network, stream, stage.optimizer, stage.step_size, first_time, parts)
 
         return trainer.ledger.track(f"prepare {stage.name}", f"{trainer.name}/rates", tuple[float, float], measure)

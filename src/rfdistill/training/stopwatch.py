@@ -1,6 +1,7 @@
 """Timing a few steps of a training module, as the trainer really takes them."""
 
 import time
+from itertools import pairwise
 from statistics import median
 
 from lightning import LightningModule, Trainer
@@ -46,4 +47,4 @@ def time_steps(trainer: StageTrainer, module: TrainingModule, stream: BatchStrea
         lightning = trainer.build_trainer(module.network, max_epochs=1, callbacks=[stopwatch], **options)
         lightning.fit(module, StepLoader(stream, range(_MAX_STEPS), accumulate))
     ends = stopwatch.times[1:]
-    return sum(ranks.all_gather(stopwatch.passes)), median(b - a for a, b in zip(ends, ends[1:], strict=False))
+    return sum(ranks.all_gather(stopwatch.passes)), median(b - a for a, b in pairwise(ends))

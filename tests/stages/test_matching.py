@@ -1,4 +1,4 @@
-"""The mathematics of `improve`'s corrections agrees with closed forms and with full backpropagation."""
+"""The mathematics of matching agrees with closed forms and with full backpropagation."""
 
 import numpy as np
 import pytest
@@ -7,11 +7,10 @@ import torch
 from support import user_networks
 from support.builders import DIGIT_POINTS, build_seeded, build_tiny_unet
 
-from rfdistill.correction import matching
-from rfdistill.correction.lr_sensitivity import measure_lr_sensitivity
-from rfdistill.correction.moments import RunningMoments
-from rfdistill.correction.spans import mean_velocity
-from rfdistill.correction.teacher_features import LayerStatistics, TeacherFeatures, fit_principal_components
+from rfdistill.stages import Matching, Model, train_stage
+from rfdistill.stages.moments import RunningMoments
+from rfdistill.stages.teacher_features import LayerStatistics
+from rfdistill.errors import UserError
 from rfdistill.data.space import PixelRange
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
@@ -47,17 +46,6 @@ def test_the_gradient_of_fd_is_that_of_the_textbook_formula(rows_per_step, dista
     assert float(value) == pytest.approx(fd(rows), rel=0.05)
 
 
-def test_the_mean_velocity_takes_one_euler_step_to_where_the_flow_goes():
-    variances, x = torch.tensor([4.0, 0.25]).double(), NOISE.flatten(1)[:, :2].double()
-    t, span = torch.full((6,), 0.25).double(), torch.full((6,), 0.5).double()
-
-    def marginal_std(t):
-        return ((1 - t) ** 2 + t**2 * variances).sqrt()
-
-    end = x + 0.5 * mean_velocity(Gaussian(variances), x, t, span, None, 40)
-    torch.testing.assert_close(end, x * marginal_std(0.75) / marginal_std(0.25), atol=1e-3, rtol=0)
-
-
 @pytest.mark.parametrize("sampling", [Sampling(4), Sampling(2, "heun"), Sampling(16, "multistep", 1.5)], ids=str)
 def test_sparse_backprop_samples_exactly_and_its_gradient_is_right_on_average(sampling):
     field = as_network(build_seeded(user_networks.Mlp, width=16))
@@ -69,7 +57,7 @@ def test_sparse_backprop_samples_exactly_and_its_gradient_is_right_on_average(sa
         lambda x, t: field(x, torch.full((6,), t), LABELS), NOISE, sampling.times
     )
     sparse_samples = [
-        matching.sample_with_sparse_backprop(field, NOISE, LABELS, sampling, (seed,)) for seed in range(60)
+        Model(field, sampling, (seed,)).sample(NOISE, LABELS) for seed in range(60)
     ]
     assert sparse_samples[0].equal(sampling.run(field, NOISE, LABELS))
     exact, mean = gradient(fully_backpropagated), torch.stack([gradient(samples) for samples in sparse_samples]).mean(0)
@@ -83,9 +71,7 @@ def test_memory_for_the_backward_pass_does_not_grow_with_the_steps():
         with torch.autograd.graph.saved_tensors_hooks(
             lambda value: sizes.append(value.numel()) or value, lambda value: value
         ):
-            matching.sample_with_sparse_backprop(
-                build_tiny_unet().unfreeze(from_scratch=False), NOISE, LABELS, Sampling(steps, "multistep"), (0,)
-            )
+            Model(build_tiny_unet().unfreeze(from_scratch=False), Sampling(steps, "multistep")).sample(NOISE, LABELS)
         return sum(sizes)
 
     assert count_saved_values(64) < 1.01 * count_saved_values(4)
@@ -103,16 +89,28 @@ def test_memory_for_the_backward_pass_does_not_grow_with_the_steps():
 def test_own_features_of_real_images_have_the_moments_that_matching_aims_at(build_network, count):
     teacher = build_network().with_convention(build_tiny_unet().convention).freeze()
     statistics = LayerStatistics.from_teacher(teacher, PixelRange(), (1, 8, 8))
-    own_features = TeacherFeatures(statistics, **fit_principal_components(statistics, DIGIT_POINTS[:count].split(100)))
-    features = own_features(DIGIT_POINTS[:count]).double()
+    (components,) = statistics.fit_components(DIGIT_POINTS[:count].split(100))
+    features = ((statistics(DIGIT_POINTS[:count])[0] - components["centre"]) @ components["projection"]).double()
     assert features.mean(0).abs().max() < 1e-3 and not any("time" in name for name in statistics.layers)
-    torch.testing.assert_close(features.T.cov(), own_features.variances.diag(), atol=2e-3, rtol=1e-3)
+    torch.testing.assert_close(features.T.cov(), components["variances"].diag(), atol=2e-3, rtol=1e-3)
 
 
-def test_a_wider_network_is_more_sensitive_to_the_learning_rate():
-    batch = Interpolant.from_endpoints(NOISE, DIGIT_POINTS[:6], torch.linspace(0.1, 0.9, 6), LABELS)
-    narrow, wide = (
-        measure_lr_sensitivity(as_network(build_seeded(user_networks.Mlp, width)), "adam", batch)
-        for width in (16, 1024)
-    )
-    assert wide > 5 * narrow
+class Shift(torch.nn.Linear):
+    def forward(self, x, t):
+        return super().forward(x)
+
+
+def test_matching_in_a_users_features_gives_samples_the_moments_of_real_ones():
+    real = 1 + keys.draw_noise((0,), range(2000), (6,)) * torch.linspace(0.5, 1.5, 6)
+    model = train_stage(Matching(lambda x: 2 * x), build_seeded(Shift, 6, 6), real, nfe=1, budget=20_000)
+    samples = model.sample(keys.draw_noise((1,), range(4000), (6,)))
+    torch.testing.assert_close(samples.mean(0), real.mean(0), atol=0.12, rtol=0)
+    torch.testing.assert_close(samples.std(0), real.std(0), atol=0.12, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"), [(lambda x: x.detach(), "have no gradient"), (lambda x: x.view(7), "fail on real samples")]
+)
+def test_features_that_cannot_be_trained_on_are_refused(function, cause):
+    with pytest.raises(UserError, match=cause):
+        train_stage(Matching(function), Shift(6, 6), torch.zeros(10, 6))

@@ -9,9 +9,11 @@ from support.builders import DIGIT_POINTS
 
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
-from rfdistill.correction import matched_features
-from rfdistill.correction.matched_features import add_matched_features, find_independent_judges
-from rfdistill.correction.place_features import PlaceFeatures, fit_place_components
+from rfdistill.improvement.inputs import build_stages, prepare_inputs
+from rfdistill.improvement.judges import add_trained_features, find_independent_judges
+from rfdistill.stages import Matching, matching
+from rfdistill.stages.given_features import GivenFeatures
+from rfdistill.evaluation import feature_maps
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError
 from rfdistill.evaluation.feature_maps import load_feature_maps
@@ -37,10 +39,10 @@ def test_an_independent_judge_shares_neither_architecture_nor_training(trained_o
 
 
 def load_digits_inputs(*overrides):
-    """Return the `improve` settings and the inputs for digits, judged by the classifier."""
+    """Return the settings and the inputs for digits, judged by the classifier."""
     values = compose_config("improve", ["out=x", "eval.features=classifier", *overrides], {}, {})
     settings = to_settings(ExperimentSettings, values)
-    return settings.improve, load_inputs(settings, CPU)
+    return settings, load_inputs(settings, CPU)
 
 
 @pytest.mark.parametrize(
@@ -56,44 +58,36 @@ def test_the_default_judges_enlarge_small_images_little_unless_the_run_began_oth
     assert resolve_feature_names(settings, load_digits_inputs()[1].splits, begun_with) == expected
 
 
-def test_the_own_features_stand_in_for_tiny_images_and_for_missing_weights(tmp_path, monkeypatch, caplog):
+def test_tiny_images_get_the_own_features_and_a_failed_download_stops(monkeypatch):
     settings, inputs = load_digits_inputs()
-    assert add_matched_features(settings, inputs, tmp_path).matched == {"own": None}
+    assert prepare_inputs(build_stages(settings.improve), settings, inputs).matched == {"own": None}
 
     def fail(*_):
-        raise UserError("There is no network.")
+        raise OSError("There is no network.")
 
-    monkeypatch.setattr(matched_features, "_MIN_PICTURE_SIDE", 8)
-    monkeypatch.setattr(matched_features, "load_feature_maps", fail)
-    monkeypatch.setattr(matched_features.log, "handlers", [caplog.handler])
-    prepared = add_matched_features(settings, inputs, tmp_path)
-    assert prepared.matched == {"own": None} and prepared.features == ["classifier"]
-    assert "There is no network" in caplog.text
-    with pytest.raises(UserError, match="no network"):
-        add_matched_features(replace(settings, features=["timm/resnet50.a1_in1k"]), inputs, tmp_path)
-
-    began_with = {"improve.features (weights)": {"timm/resnet50.a1_in1k@64": "digest"}}
-    (tmp_path / "run.json").write_text(json.dumps({"format_version": 4, "identity": began_with}))
-    with pytest.raises(UserError, match="no network"):
-        add_matched_features(settings, inputs, tmp_path)
+    monkeypatch.setattr(matching, "_MIN_PICTURE_SIDE", 8)
+    monkeypatch.setattr(feature_maps, "_load_timm", fail)
+    with pytest.raises(UserError, match=r"no network.*improve\.features=own"):
+        prepare_inputs([Matching()], settings, inputs)
 
 
 @pytest.mark.parametrize(
     ("features", "cause"),
-    [(["dinov2@112"], "is a judge"), (["timm/resnet50.a1_in1k", "timm/vit_small_patch16_224.dino"], "one kind")],
+    [(["dinov2@112"], "is a judge"), ([":mine"], "is a judge"), (["timm/resnet50.a1_in1k", "timm/vit_small_patch16_224.dino"], "one kind")],
 )
-def test_features_that_leave_no_judge_unseen_are_refused(tmp_path, features, cause):
-    settings, inputs = load_digits_inputs()
+def test_features_that_leave_no_judge_unseen_are_refused(features, cause):
+    inputs = replace(load_digits_inputs()[1], features=["dinov2@56", "judge.py:mine"])
     with pytest.raises(UserError, match=cause):
-        add_matched_features(replace(settings, features=features), replace(inputs, features=["dinov2@56"]), tmp_path)
+        add_trained_features(inputs, dict.fromkeys(features))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["timm/resnet50.a1_in1k@64", "dinov2@56"])
 def test_places_of_real_images_have_the_moments_that_matching_aims_at(name):
     maps, images = load_feature_maps(name, CPU, FLOAT32), DIGIT_POINTS[:20].clone().requires_grad_()
-    components = fit_place_components(maps, PixelRange(), images.split(8))
-    stages = PlaceFeatures(maps, PixelRange(), components)(images)
+    features = GivenFeatures(maps, PixelRange())
+    components = features.fit_components(images.detach().split(8))
+    stages = [(rows - c["centre"]) @ c["projection"] for rows, c in zip(features(images), components, strict=True)]
     assert [len(rows) for rows in stages] == 3 * [20 * 16]
     for rows, stage in zip(stages, components, strict=True):
         assert rows.mean(0).abs().max() < 1e-2

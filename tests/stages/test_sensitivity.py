@@ -6,7 +6,8 @@ from lightning import Trainer
 from support import user_networks
 from support.builders import DIGIT_POINTS, build_seeded
 
-from rfdistill.correction.lr_sensitivity import SensitivityMeter, measure_lr_sensitivity
+from rfdistill.stages.sensitivity import measure_lr_sensitivity, measure_rates
+from types import SimpleNamespace
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.formats.in_memory import as_network
@@ -43,15 +44,21 @@ def test_the_hidden_weights_sensitivity_leaves_the_biases_out():
     assert 0.9 * by_bias < measure_lr_sensitivity(loud, "muon", BATCH) < 2.1 * by_bias
 
 
-@pytest.mark.parametrize(
-    ("whole", "hidden", "factor"), [(65, 21, 1.0), (117, 16, 1.0), (282, 25, 8.28)], ids=["unet", "captions", "dit"]
-)
-def test_only_hidden_weights_that_make_little_of_a_step_get_a_higher_rate(whole, hidden, factor):
-    class MeasuredMeter(SensitivityMeter):
-        def measure(self, optimizer, first_time=0.0, only_hidden=False):
-            return hidden if only_hidden else whole
+@pytest.mark.parametrize(("volume", "is_raised"), [(0.0, False), (1000.0, True)])
+def test_hidden_weights_that_make_under_a_third_of_a_step_get_the_rate_at_which_they_make_that(volume, is_raised):
+    network = as_network(build_seeded(LoudBiasMlp, volume))
+    lr, factor = measure_rates(network, SimpleNamespace(batch=lambda _: BATCH), "muon", step_size=0.06)
+    whole, hidden = (measure_lr_sensitivity(network, "muon", BATCH, only_hidden=only) for only in (False, True))
+    assert lr * whole == pytest.approx(0.06) and (factor > 1) == is_raised
+    assert lr * factor * hidden == pytest.approx(0.02) if is_raised else lr * hidden > 0.02
 
-    assert MeasuredMeter(None, None, 1, None).measure_hidden_lr_factor() == pytest.approx(factor)
+
+def test_a_wider_network_is_more_sensitive_to_the_learning_rate():
+    narrow, wide = (
+        measure_lr_sensitivity(as_network(build_seeded(user_networks.Mlp, width)), "adam", BATCH)
+        for width in (16, 1024)
+    )
+    assert wide > 5 * narrow
 
 
 def test_the_factor_lengthens_the_steps_of_the_hidden_weights_alone():

@@ -1,4 +1,4 @@
-"""The teacher's paths, and the two corrections that learn from them, agree with closed forms."""
+"""The teacher's paths, and the two stages that learn from them, agree with closed forms."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,11 @@ import torch
 from support import user_networks
 from support.builders import build_seeded
 
-from rfdistill.correction.paths import PathModule, PathStream
-from rfdistill.correction.solver import fit_linear_solver
-from rfdistill.correction.teacher_paths import TeacherPaths
-from rfdistill.evaluation.evaluator import SampleRequest
+from types import SimpleNamespace
+from rfdistill.flow.path import Interpolant
+from rfdistill.stages import Model, Paths
+from rfdistill.stages.solver import fit_linear_solver
+from rfdistill.stages.teacher_paths import TeacherPaths
 from rfdistill.flow import keys
 from rfdistill.flow.fields import CallCounter
 from rfdistill.flow.sampling import Sampling
@@ -33,7 +34,7 @@ def test_paths_follow_the_flow_of_a_gaussian_at_their_stated_cost(student):
 def test_the_fitted_solver_is_the_least_squares_one_and_is_nearer_on_new_noise():
     teacher, grid = Gaussian(VARIANCES), Sampling(3, "multistep")
     paths = TeacherPaths(teacher, grid)
-    solver = fit_linear_solver(paths, NOISE, None, batch_size=5)
+    solver = fit_linear_solver(paths, [Interpolant(x, torch.zeros(len(x)), x) for x in NOISE.split(5)])
     columns, x = [NOISE.flatten().numpy()], NOISE
     for t, target in zip(grid.times, paths.trace(NOISE, None), strict=False):
         columns.append(teacher(x, torch.full((16,), t).double(), None).flatten().numpy())
@@ -47,28 +48,22 @@ def test_the_fitted_solver_is_the_least_squares_one_and_is_nearer_on_new_noise()
     assert errors[0] < 0.5 * errors[1]
 
 
-def build_module_and_stream(parts):
-    teacher, sampling = as_network(build_seeded(user_networks.Mlp, width=16)), Sampling(2)
-    module = PathModule(teacher, sampling, TrainingRecipe(1, 1e-3, 0, 0.0, 0.0), (0,))
-    request = SampleRequest((0,), 9, sampling, torch.arange(9))
-    return module, PathStream(TeacherPaths(teacher, sampling), request, (1, 8, 8), 3, parts, torch.device("cpu"))
-
-
 def test_the_loss_is_each_steps_own_error_with_no_gradient_between_steps():
-    module, stream = build_module_and_stream(parts=1)
-    batch, weight = stream.batch(1), module.network.module.last.weight
-    targets = TeacherPaths(module.field, Sampling(2)).trace(batch.noise, batch.labels)
-    assert batch.labels.tolist() == [3, 4, 5] and batch.noise.equal(keys.draw_noise((0,), range(3, 6), (1, 8, 8)))
-    x, expected = batch.noise, 0
-    for t, target in zip((0.0, 0.5), targets, strict=True):
-        x = x.detach() + 0.5 * module.network(x.detach(), torch.full((3,), t), batch.labels)
+    teacher, sampling, stage = as_network(build_seeded(user_networks.Mlp, width=16)), Sampling(2), Paths()
+    student, noise, labels = teacher.clone(), keys.draw_noise((0,), range(3), (1, 8, 8)), torch.arange(3)
+    stage.prepare(Model(student, sampling), SimpleNamespace(start=Model(teacher, sampling), path_start=0.0))
+    x, expected, weight = noise, 0, student.module.last.weight
+    for t, target in zip((0.0, 0.5), TeacherPaths(teacher, sampling).trace(noise, labels), strict=True):
+        x = x.detach() + 0.5 * student(x.detach(), torch.full((3,), t), labels)
         expected = expected + (x - target).abs().mean() / 2
-    loss = module.loss(batch)
+    loss = stage.loss(Model(student, sampling), Interpolant.from_endpoints(noise, -noise, torch.rand(3), labels))
     torch.testing.assert_close(loss, expected)
     torch.testing.assert_close(torch.autograd.grad(loss, weight), torch.autograd.grad(expected, weight))
 
 
-def test_a_batch_that_does_not_divide_has_the_same_loss_in_parts():
-    (module, whole), (_, padded) = build_module_and_stream(parts=1), build_module_and_stream(parts=4)
-    parts = [module.loss(part) for part in padded.batch(2).split(4)]
-    torch.testing.assert_close(torch.stack(parts).mean(), module.loss(whole.batch(2)))
+@pytest.mark.parametrize(
+    ("sampling", "is_free", "runs"),
+    [(Sampling(8), True, True), (Sampling(9), True, False), (Sampling(9), False, True), (Sampling(2, "heun"), False, False)],
+)
+def test_paths_run_for_few_steps_of_one_call_or_for_a_user_who_keeps_euler(sampling, is_free, runs):
+    assert (Paths(max_steps=8).find_obstacle(sampling, is_free) is None) == runs
