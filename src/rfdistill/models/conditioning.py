@@ -30,12 +30,20 @@ class Conditioning:
     """The conditions that a network takes. `example` has one row of each, with which the network can be tried.
 
     `null` is the row that stands for no condition in guidance. A condition that it leaves out is kept as it is. If
-    `null_is_none`, the network is given None for each instead.
+    `null_is_none`, the network is given None for each instead. `order` is that in which it gets them, whatever the
+    order of a dictionary or file: by default the example's, and a copy with another example keeps it.
     """
 
     example: Conditions
     null: Mapping[str, Tensor] | None = None
     null_is_none: bool = False
+    order: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Put the example's conditions in `order`."""
+        tensors = {name: self.example.tensors[name] for name in self.order or self.example.tensors}
+        object.__setattr__(self, "example", Conditions(tensors))
+        object.__setattr__(self, "order", tuple(tensors))
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -90,7 +98,9 @@ class Conditioning:
 
     def to_arguments(self, conditions: Conditions, pixels: PixelRange) -> dict[str, Any]:
         """Return `conditions` as the module takes them: images in the range `pixels`, and the null in dropped rows."""
-        arguments = {name: _encode(tensor, pixels) for name, tensor in conditions.tensors.items()}
+        given_names = conditions.tensors.keys()
+        names = [*(name for name in self.order if name in given_names), *sorted(given_names - self.order)]
+        arguments = {name: _encode(conditions.tensors[name], pixels) for name in names}
         if (dropped := conditions.dropped) is False:
             return arguments
         require(self.has_null, "This model has no null condition: set teacher.null_condition when you make it.")
@@ -105,7 +115,7 @@ class Conditioning:
         return arguments
 
     def to_record(self) -> dict[str, Any]:
-        """Return the fields of a manifest: each condition's shape and type, and a digest of the null condition."""
+        """Return the fields of a manifest: each condition's shape and type in order, and the null's digest."""
         layout = {
             name: {"shape": list(tensor.shape[1:]), "dtype": str(tensor.dtype).removeprefix("torch.")}
             for name, tensor in self.example.tensors.items()

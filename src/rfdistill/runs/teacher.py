@@ -78,6 +78,8 @@ def _build_cache_keys(
     trainer = networks.trainer
     key: dict[str, Any] = {"images": stream.images.digest, **untrained.describe_architecture()}
     key |= {name: value for name, value in recipe.as_kwargs().items() if value != "adam"}
+    if untrained.conditioning and len(untrained.conditioning.order) > 1:  # its layers follow their order
+        key["order"] = list(untrained.conditioning.order)
     if recipe.zero_init:
         key["zero_init"] = True
     key |= {

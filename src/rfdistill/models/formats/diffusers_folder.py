@@ -5,7 +5,7 @@ import inspect
 import logging
 import pickle
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,13 @@ from rfdistill.data.images import format_shape
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.conditioning import ModelCondition
-from rfdistill.models.formats import pipelines
+from rfdistill.models.formats import foreign_lora, pipelines
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_json
 
 log = logging.getLogger(__name__)
+
+SAMPLE = "<sample>"  # stands for the noisy sample among the conditions that are joined to it as channels
 
 _ADDED_CONDITIONS = ("text_embeds", "time_ids", "image_embeds")  # which diffusers takes in a dictionary
 _WEIGHTS_STEM = "diffusion_pytorch_model"
@@ -49,12 +51,14 @@ class _SavedLayout:
 class DiffusersAdapter(ModelAdapter):
     """Builds, calls, saves and exports a diffusers model of the form `model_class(**config)`.
 
-    `layout` is how it was stored, or None if it was not read from disk.
+    `layout` is how it was stored, or None if it was not read from disk. `channels` is the order in which the sample
+    and conditions are joined. It is empty if none is joined, or while that is not known.
     """
 
     model_class: Any
     config: dict[str, Any]
     layout: _SavedLayout | None = None
+    channels: tuple[str, ...] = ()
     is_builtin = True
 
     @classmethod
@@ -80,6 +84,24 @@ class DiffusersAdapter(ModelAdapter):
     def architecture(self) -> dict[str, Any]:
         """The model's constructor arguments."""
         return self.config
+
+    def manifest_fields(self) -> dict[str, Any]:
+        """Return the order of the joined channels, if there are any."""
+        return {"channels": list(self.channels)} if self.channels else {}
+
+    def with_recorded_call(self, manifest: Mapping[str, Any]) -> ModelAdapter:
+        """Return a copy that joins its channels as `manifest` records.
+
+        One that has only conditions is of a network that was given the sample first, and then those in their order.
+        """
+        channels = manifest.get("channels") or replace(self, channels=()).list_channels(
+            manifest.get("conditions") or ()
+        )
+        return replace(self, channels=tuple(channels)) if len(channels) > 1 else self
+
+    def list_channels(self, names: Iterable[str]) -> list[str]:
+        """Return the sample and those of the conditions `names` that are joined to it, in their order."""
+        return list(self.channels or (SAMPLE, *self._sort_conditions(names)[2]))
 
     def expected_input(self) -> tuple[int | None, list[int] | None]:
         """Return a sample's channels and its size `[H, W]`, as the config states them. The size may be None."""
@@ -107,11 +129,8 @@ class DiffusersAdapter(ModelAdapter):
             f"The teacher maps {channels} channels to {config['out_channels']}, so it is no flow unless the others "
             "are a condition: give that in data.conditions, or use a flow model.",
         )
-        valid_out_channels = [None, channels]
-        if not self._is_unet:  # a DiT may predict a variance too
-            valid_out_channels.append(2 * channels)
         require(
-            config["out_channels"] in valid_out_channels,
+            config["out_channels"] in (None, channels, 2 * channels),  # the second half is a variance
             f"The teacher maps {channels} channels to {config['out_channels']}, so it is no flow: use a flow model.",
         )
         require(
@@ -147,6 +166,10 @@ class DiffusersAdapter(ModelAdapter):
         for name in needed:
             require(name in conditions, f"The teacher needs {name}: add data.conditions={{{name}:ARRAY}}.")
         further = self._sort_conditions(conditions)[2]
+        require(
+            set(self.list_channels(conditions)) == {SAMPLE, *further},
+            f"The teacher joins {', '.join(self.channels)} as channels: give just those in data.conditions.",
+        )
         for name in further:
             require(
                 conditions[name].shape[2:] == shape[1:] and self.config["in_channels"] > shape[0],
@@ -174,7 +197,7 @@ class DiffusersAdapter(ModelAdapter):
         return self.config.get("num_class_embeds") if self._is_unet else self.config["num_embeds_ada_norm"] + 1
 
     def call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> Tensor:
-        """Return the model's raw prediction at its own timesteps and labels, without a DiT's variance channels."""
+        """Return the model's raw prediction at its own timesteps and labels, without any variance channels."""
         given = labels if isinstance(labels, Mapping) else {} if labels is None else {"class_labels": labels}
         named, added, further = self._sort_conditions(given)
         keywords: dict[str, Any] = {name: given[name] for name in named}
@@ -183,15 +206,16 @@ class DiffusersAdapter(ModelAdapter):
         if not self._is_unet and "class_labels" not in keywords:
             keywords["class_labels"] = torch.zeros_like(time, dtype=torch.long)
         time = time.round().long() if self.config.get("time_embedding_type") == "learned" else time
-        points = torch.cat([x, *(given[name].to(x.dtype) for name in further)], 1) if further else x
-        output = module(points, time, **keywords, return_dict=False)[0]
-        return output if self._is_unet else output[:, : x.shape[1]]  # the rest is a variance
+        parts = [x if name == SAMPLE else given[name].to(x.dtype) for name in self.list_channels(given)]
+        output = module(torch.cat(parts, 1) if further else x, time, **keywords, return_dict=False)[0]
+        return output[:, : x.shape[1]] if output.shape[1] == 2 * x.shape[1] else output
 
     def render_call(self, module: nn.Module, x: Tensor, time: Tensor, labels: ModelCondition) -> list[str]:
         """Return `call` as the lines of a function of `(module, x, t, condition)`."""
         named, added, further = self._sort_conditions(labels if isinstance(labels, Mapping) else ())
+        parts = ["x" if name == SAMPLE else f"condition[{name!r}].to(x.dtype)" for name in self.list_channels(further)]
         arguments = [
-            f"torch.cat([x, *(condition[name].to(x.dtype) for name in {further})], 1)" if further else "x",
+            f"torch.cat([{', '.join(parts)}], 1)" if further else "x",
             "t.round().long()" if self.config.get("time_embedding_type") == "learned" else "t",
             *(f"{name}=condition[{name!r}]" for name in named),
         ]
@@ -215,11 +239,11 @@ class DiffusersAdapter(ModelAdapter):
     def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
         """Write `module` in the layout and dtypes of the original folder, with a pipeline's other components.
 
-        Returns the network's subfolder in `folder`, and its manifest fields, of which it needs none.
+        Returns the network's subfolder in `folder`, and its manifest fields.
         """
         if (layout := self.layout) is None:
             self.save(module, folder)
-            return ".", {}
+            return ".", self.manifest_fields()
         subfolder = layout.folder.relative_to(layout.root)
         pipelines.copy_other_components(layout.root, layout.folder, folder)
         state = self._to_original_dtypes(module)
@@ -227,7 +251,7 @@ class DiffusersAdapter(ModelAdapter):
         if layout.extra_config:
             config_path = folder / subfolder / "config.json"
             atomic.write_json(config_path, read_json(config_path) | layout.extra_config)
-        return subfolder.as_posix(), {}
+        return subfolder.as_posix(), self.manifest_fields()
 
     def round_as_exported(self, module: nn.Module) -> nn.Module:
         """Return a copy of `module` with its weights rounded to the dtypes of the original files."""
@@ -260,6 +284,8 @@ def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.
     folder = pipelines.find_network_folder(root, component)
     if component is None and "ema" in folder.name.split("_") and folder != root:
         log.info("Taking the EMA weights in %s (teacher.weights can name another part).", folder)
+    if component is None:
+        _refuse_lora_beside(root, folder)
     config = read_config(folder)
     name = config.get("_class_name", "UNet2DModel")
     name = "DiTTransformer2DModel" if config.get("norm_type") == "ada_norm_zero" else name
@@ -291,6 +317,19 @@ def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.
     return model, DiffusersAdapter.from_model(model, layout)
 
 
+def _refuse_lora_beside(root: Path, folder: Path) -> None:
+    """Raise `UserError` if a LoRA lies beside the network in `folder`, or elsewhere in the pipeline `root`."""
+    files = [file for file in (*root.glob("*"), *root.glob("*/*")) if not file.name.startswith(_WEIGHTS_STEM)]
+    if (root / "rfdistill.json").is_file():  # the adapter of an export is merged into its network already
+        files = [file for file in files if file.parent != root / "adapter"]
+    if lora := foreign_lora.find_lora_file(files):
+        alone = "move the LoRA out of that folder" if folder == root else f"add teacher.weights={folder.name}"
+        raise UserError(
+            f"{lora} is a LoRA beside the network, and is not merged into its weights: {foreign_lora.MERGE_ADVICE}. "
+            f"For the network without it, {alone}."
+        )
+
+
 def read_config(folder: Path) -> dict[str, Any]:
     """Read the `config.json` in `folder`, and refuse one in an encoding that diffusers cannot read."""
     path = folder / "config.json"
@@ -318,6 +357,7 @@ def load_strictly(model_class: Any, path: Path, **options: Any) -> Any:
             f"The weights in {path} cannot be loaded ({summarize_error(error)}): "
             "check that they are whole, hold tensors only and match config.json."
         ) from error
+    foreign_lora.refuse_lora_keys(info["unexpected_keys"], path)
     # diffusers would fill missing weights at random.
     mismatched = [*info["missing_keys"], *info["unexpected_keys"]]
     require(

@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from huggingface_hub import HfApi, constants, errors, snapshot_download
 
 from rfdistill.errors import UserError, summarize_error
+from rfdistill.models.formats.foreign_lora import LORA_FILE
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,9 @@ def _select_files(names: Iterable[str], subfolders: Collection[str] | None) -> l
     selected = [path for path in paths if path.suffix in _CONFIG_SUFFIXES]
     weights = defaultdict(list)
     for path in paths:
-        if path.suffix in _WEIGHT_SUFFIXES:
+        if LORA_FILE.fullmatch(path.name) and PurePosixPath("model_index.json") in paths:
+            selected.append(path)  # so that it is noticed, as in a folder
+        elif path.suffix in _WEIGHT_SUFFIXES:
             weights[path.parent].append(path)
     if PurePosixPath("model_index.json") in paths and len(weights) > 1:  # those at the top repeat its components'
         weights.pop(PurePosixPath(), None)

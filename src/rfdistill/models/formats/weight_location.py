@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from rfdistill.errors import UserError, require
+from rfdistill.models.formats.foreign_lora import refuse_lora_keys
 
 KeyPath = tuple[Any, ...]  # the keys and indices that lead to a tensor
 
@@ -101,6 +102,8 @@ def find_weights(tree: Any, module: nn.Module, requested: str | None, filename: 
 
     complete = [prefix for prefix, paths in by_prefix.items() if len(paths) == len(state)]
     fitting = {prefix: by_prefix[prefix] for prefix in complete if not list_mismatches(prefix)}
+    if not (fitting and requested):
+        refuse_lora_keys(tensor_paths, filename, module_keys)
     if not fitting:
         if by_prefix:
             closest_prefix = next(iter(by_prefix))
@@ -179,7 +182,7 @@ def _iter_partial_emas(
     trainable = {key: weight for key, weight in parameters.items() if weight.requires_grad}
     dotless = {key.replace(".", ""): key for key in trainable}
     candidates = list(by_prefix.items())
-    for prefix in _find_prefixes(tensor_paths, dotless):
+    for prefix in _find_prefixes(tensor_paths, dotless, separator=""):  # the dot after the prefix is gone too
         paths = {dotless[key]: tensor_paths[prefix + key] for key in dotless if prefix + key in tensor_paths}
         candidates.append((prefix, paths))
     for prefix in (name[:-1] for name in tensor_paths if name.endswith(".0")):
@@ -244,14 +247,14 @@ def _rename_as_module_does(
     }
 
 
-def _find_prefixes(tensor_paths: Mapping[str, KeyPath], keys: Mapping[str, str]) -> list[str]:
+def _find_prefixes(tensor_paths: Mapping[str, KeyPath], keys: Mapping[str, str], separator: str = ".") -> list[str]:
     """Return each prefix under which the checkpoint holds some of `keys`, those with the most keys first.
 
-    Ties keep the file's order.
+    A prefix is empty, or ends in `separator`. Ties keep the file's order.
     """
     counts: Counter[str] = Counter()
     for name in tensor_paths:
-        cuts = [0, *(dot.end() for dot in re.finditer(r"\.", name))]
+        cuts = (cut for cut in range(len(name)) if not cut or name.endswith(separator, 0, cut))
         counts.update(name[:cut] for cut in cuts if name[cut:] in keys)
     return [prefix for prefix, _ in counts.most_common()]
 
