@@ -1,5 +1,7 @@
 """Writing an exported model: one network in its original format, or a weighted sum of several."""
 
+import json
+import logging
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -19,6 +21,12 @@ from rfdistill.models.network import Network
 from rfdistill.models.standalone import write_sampler
 from rfdistill.models.stock_schedulers import build_ddim_config
 from rfdistill.storage import atomic
+from rfdistill.storage.formats import read_json
+from rfdistill.storage.privacy import hide_paths, hide_paths_in_file
+
+log = logging.getLogger(__name__)
+
+_VOCABULARIES = ("vocab.json", "tokenizer.json", "added_tokens.json")  # a token may look like a path
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,8 @@ def export_model(
 
     A single network whose weight is 1, or a constant that folds into its last layer, is written in the format that it
     came in, so that it can replace the original. Otherwise each network gets a subfolder, and the manifest the weights.
-    A LoRA adapter is merged into its network, and also written beside it, into `adapter/`.
+    A LoRA adapter is merged into its network, and also written beside it, into `adapter/`. No file keeps an
+    absolute path, since an export is made to be shared.
     """
     adapted = {name: networks[name] for name in weights if networks[name].lora_rank}
     networks = {name: lora.merge_adapter(networks[name]) for name in weights}
@@ -81,6 +90,20 @@ def export_model(
             vae.save(temporary / "vae")
         folders.write_manifest(temporary, network, {**record, "weights": weights, **info.to_record()})
         atomic.write_text(temporary / "README.md", card)
+        _hide_paths_in_texts(temporary)
+
+
+def _hide_paths_in_texts(folder: Path) -> None:
+    """Cut each absolute path down to its last name, in the card, the configs and the manifests under `folder`."""
+    for file in [file for file in folder.rglob("*") if file.suffix in (".md", ".json", ".yaml", ".yml")]:
+        if file.name == folders.MANIFEST:  # whose class names may look like paths
+            manifest = read_json(file)
+            args = json.dumps(manifest.get("args"))
+            if hide_paths(args) != args:
+                log.info("The export leaves out the folders in teacher.args: give args when you load it.")
+                atomic.write_json(file, manifest | {"args": json.loads(hide_paths(args))})
+        elif file.name not in _VOCABULARIES:
+            hide_paths_in_file(file)
 
 
 def _fold_scale_into_head(network: Network, factor: float, shape: tuple[int, ...]) -> nn.Module | None:

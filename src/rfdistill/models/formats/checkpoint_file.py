@@ -16,9 +16,10 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from rfdistill.errors import UserError, require, summarize_error
-from rfdistill.models.formats import stand_ins
+from rfdistill.models.formats import foreign_lora, stand_ins
 from rfdistill.models.formats.weight_location import is_ema_name, iter_leaves
 from rfdistill.storage import atomic
+from rfdistill.storage.privacy import hide_paths
 
 log = logging.getLogger(__name__)
 
@@ -40,17 +41,22 @@ class CheckpointFile:
     metadata: dict[str, str] | None = None
 
     def write(self, path: Path) -> None:
-        """Write the checkpoint atomically, in the format that it was read from: torch or safetensors."""
+        """Write the checkpoint atomically, in the format that it was read from: torch or safetensors.
+
+        Of each absolute path in it, such as that of the training data, only the last name is written.
+        """
         if self.metadata is None:
-            atomic.write_bytes(path, self._serialize().getbuffer())
+            atomic.write_bytes(path, self._serialize(hides_paths=True).getbuffer())
         else:
             tensors = {name: value.contiguous().clone() for name, value in self.tree.items()}
-            atomic.write_bytes(path, save(tensors, self.metadata or None))
+            atomic.write_bytes(
+                path, save(tensors, {key: hide_paths(text) for key, text in self.metadata.items()} or None)
+            )
 
-    def _serialize(self) -> io.BytesIO:
+    def _serialize(self, hides_paths: bool = False) -> io.BytesIO:
         """Return the tree as a torch file in memory, since torch turns a full disk into an error with no cause."""
         buffer = io.BytesIO()
-        stand_ins.save_with_stand_ins(self.tree, buffer)
+        stand_ins.save_with_stand_ins(self.tree, buffer, hides_paths)
         return buffer
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,6 +76,10 @@ def read_checkpoint_file(path: Path) -> CheckpointFile:
     with path.open("rb") as file:
         start = file.read(64)
     require(not start.startswith(b"version https://git-lfs"), f"{path} is a Git LFS pointer: run git lfs pull.")
+    if lora := foreign_lora.find_lora_file(file for file in path.parent.iterdir() if file != path):
+        log.warning(
+            "%s is read without the LoRA %s beside it. To use it, %s.", path, lora.name, foreign_lora.MERGE_ADVICE
+        )
     try:
         if start[8:9] == b"{":  # safetensors: the header's length in 8 bytes, then JSON
             with safe_open(path, "pt") as opened:

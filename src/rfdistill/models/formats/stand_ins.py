@@ -17,6 +17,8 @@ from typing import IO, Any, ClassVar
 import torch
 from torch._utils import IMPORT_MAPPING, NAME_MAPPING
 
+from rfdistill.storage.privacy import hide_paths
+
 GlobalName = tuple[str, str]  # a module and a name in it, as the file spells them
 
 # What pickle calls to restore a plain value of the standard library or NumPy.
@@ -108,9 +110,14 @@ def load_with_stand_ins(file: IO[bytes]) -> Any:
         return torch.load(file, map_location="cpu", weights_only=True)
 
 
-def save_with_stand_ins(tree: Any, file: IO[bytes]) -> None:
-    """Write `tree` as `torch.save` does, with each stand-in saved as the object that it stands for."""
-    pickle_module: Any = SimpleNamespace(__name__=__name__, Pickler=_StandInPickler)
+def save_with_stand_ins(tree: Any, file: IO[bytes], hides_paths: bool = False) -> None:
+    """Write `tree` as `torch.save` does, with each stand-in saved as the object that it stands for.
+
+    With `hides_paths`, only the last name of each absolute path is written.
+    """
+    pickle_module: Any = SimpleNamespace(
+        __name__=__name__, Pickler=_PathHidingPickler if hides_paths else _StandInPickler
+    )
     torch.save(tree, file, pickle_module=pickle_module)
 
 
@@ -184,13 +191,16 @@ class _StandInPickler(pickle._Pickler):
             base.save(value, save_persistent_id)
         else:
             self.save(type(record))
-            self.save(record.args)
+            self.save(self._get_args(record))
             self.write(record.opcode)
             if id(value) in self.memo:  # its own arguments refer to it, so it has been written meanwhile
                 self.write(pickle.POP + base.get(self.memo[id(value)][0]))
             else:
                 base.memoize(value)
                 self._save_content(value, record.state)
+
+    def _get_args(self, record: StandIn) -> tuple[Any, ...]:
+        return record.args
 
     def _save_name(self, module: str, name: str) -> None:
         """Write the instructions that import a class or function."""
@@ -220,3 +230,18 @@ class _StandInPickler(pickle._Pickler):
         if state is not None:
             self.save(state)
             self.write(pickle.BUILD)
+
+
+class _PathHidingPickler(_StandInPickler):
+    """A pickler that writes only the last name of each absolute path, whether it is text or a `pathlib` object."""
+
+    def save(self, value: Any, save_persistent_id: bool = True) -> None:
+        super().save(hide_paths(value) if type(value) is str else value, save_persistent_id)
+
+    def _get_args(self, record: StandIn) -> tuple[Any, ...]:
+        is_path = type(record).dotted_name.startswith("pathlib.")  # which is pickled as its parts
+        return (
+            record.args[-1:]
+            if is_path and str(record.args[:1] and record.args[0]).endswith(("/", "\\"))
+            else record.args
+        )
