@@ -1,22 +1,23 @@
 # The settings that run, train, improve, probe and score share. An experiment preset overrides some of them.
 # The teacher v is a flow matching model, and the student v_pd is trained on its velocities. Samples come from the
 # mixture v + ξ(v_pd − v), with the ξ of least risk (mean squared velocity error) on validation images.
-# "Unset" means null.
+# "Unset" means null. ${if_loaded:A,B} is A with teacher.path, and else B. ${preset_lr:A} is A for all the weights of a
+# teacher that is trained here, and else unset.
 defaults:
   - launch
-  - data: digits
+  - data: default
   - network: tiny
   - trainer: default
   - eval: default
   - logger: wandb
   - _self_
-  - experiment: digits
+  - experiment: default
   - family: null
 
 name: custom # the experiment preset's name, to filter runs by in W&B
 seed: 0
-scale: 0.35 # the teacher is scale × the trained network: the paper's stress test. 1 leaves it undamaged
-out: ${default_out:} # the run directory; by default named after the overrides, so the same command resumes
+scale: ${if_loaded:1.0,0.35} # the teacher is scale × the network: the paper's stress test. 1 leaves it undamaged
+out: ${default_out:} # the run directory; by default named after what decides the result, so a repeat resumes
 cache: ${oc.env:RFDISTILL_CACHE,cache} # what runs share: trained teachers, decoded images and features
 callbacks: null # more Lightning callbacks, each by name: +callbacks.NAME._target_=package.Class
 
@@ -78,11 +79,11 @@ teacher:
 student: # the methods sd_student and finetune are trained with these settings too
   scale: ${scale} # the factor on the student's output: see docs/method.md
   init: teacher # start from the teacher's weights, or from scratch
-  lora: null # the rank of an adapter to train in place of the weights; it needs peft, and about ten times the lr
+  lora: null # the rank of an adapter to train in place of the weights; it needs peft
   interpolants: fixed # replay the teacher's (image, noise, time) triples, or draw fresh ones
   optimizer: adam
   steps: 400
-  lr: 1.0e-3
+  lr: ${preset_lr:1.0e-3} # unset, it follows from how far one step moves the output
   warmup: 20
   decay: 0.5
   ema: 0.99

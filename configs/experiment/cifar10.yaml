@@ -10,7 +10,7 @@ scale: 0.75
 data:
   flips: true
 teacher: {steps: 400000, lr: 2.0e-4, warmup: 5000, decay: 0.0, ema: 0.9999, conditional: false}
-student: {steps: 20000, lr: 2.0e-4, warmup: 500, ema: 0.999}
+student: {steps: 20000, lr: "${preset_lr:2.0e-4}", warmup: 500, ema: 0.999}
 mixing:
   points: 40000
 trainer:

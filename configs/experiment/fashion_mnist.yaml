@@ -5,9 +5,10 @@ defaults:
   - override /network: medium
 
 name: fashion_mnist
+scale: 0.35
 
 teacher: {steps: 60000, lr: 2.0e-4, warmup: 2000, decay: 0.0, ema: 0.9995}
-student: {steps: 10000, lr: 2.0e-4, warmup: 200, ema: 0.999}
+student: {steps: 10000, lr: "${preset_lr:2.0e-4}", warmup: 200, ema: 0.999}
 mixing:
   points: 40000
 trainer:

@@ -5,6 +5,7 @@ defaults:
   - override /network: small
 
 name: fashion_mnist_cpu
+scale: 0.35
 
 teacher:
   zero_init: true

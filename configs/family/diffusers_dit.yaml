@@ -2,4 +2,3 @@
 # A DiTTransformer2DModel that was trained as a flow. Its folder names the class, the autoencoder and the shift.
 family: {}
 teacher: {prediction: velocity}
-student: {lr: 1.0e-4}

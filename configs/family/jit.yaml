@@ -6,4 +6,3 @@ family:
   network: model_jit:JiT_B_16
   args: {input_size: 256, in_channels: 3, num_classes: 1000}
 teacher: {convention: noise_to_data, time_scale: 1, prediction: data, pixels: [-1, 1], guidance_interval: [0.10001, 1]}
-student: {lr: 5.0e-5}

@@ -4,4 +4,3 @@ family:
   network: rectified_flow.models.unet:SongUNet
   args: unet_config.json # beside the checkpoint
 teacher: {convention: noise_to_data, time_scale: 1, prediction: velocity}
-student: {lr: 2.0e-4}

@@ -3,4 +3,3 @@
 family:
   network: rectified_flow_pytorch:Unet
 teacher: {convention: noise_to_data, time_scale: 1}
-student: {lr: 3.0e-4}

@@ -6,4 +6,3 @@ family:
   args: {input_size: 32, num_classes: 1000, use_cfg: true, z_dims: [768], encoder_depth: 8, fused_attn: true, qk_norm: false}
   vae: stabilityai/sd-vae-ft-mse
 teacher: {convention: data_to_noise, time_scale: 1, prediction: velocity, guidance_interval: [0.3, 1], guidance_per_step: true}
-student: {lr: 1.0e-4}

@@ -6,4 +6,3 @@ family:
   args: {input_size: 32, num_classes: 1000}
   vae: stabilityai/sd-vae-ft-mse
 teacher: {convention: noise_to_data, time_scale: 1, prediction: velocity, guidance_channels: 3}
-student: {lr: 1.0e-4}

@@ -27,7 +27,7 @@ _COMMON_SIZES = [
 # For `train`, and valid for every other command that trains.
 SMALL_TRAIN = [*_COMMON_SIZES, "logger=csv"]
 # For `run`: with the default logger, with the CSV logger, and with a student that barely trains and only one method.
-RUN_SIZES = [*_COMMON_SIZES, "student.steps=60", "student.warmup=5", "mixing.checks=2"]
+RUN_SIZES = [*_COMMON_SIZES, "scale=0.35", "student.steps=60", "student.warmup=5", "mixing.checks=2"]
 SMALL_RUN = [*RUN_SIZES, "logger=csv"]
 TINY_RUN = [*SMALL_RUN, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
 # For `improve`, and for its correction `directions`.
@@ -52,8 +52,11 @@ SMALL_DIRECTIONS = [
 
 
 def without_teacher_training(*arguments):
-    """Drop the overrides for training a teacher, which a command refuses when it loads one."""
-    return [argument for argument in arguments if not argument.startswith(_TEACHER_TRAINING_PREFIXES)]
+    """Drop the overrides for training a teacher, which a command refuses when it loads one.
+
+    A loaded teacher needs its data named, so they begin with the digits, which a later `data=` replaces.
+    """
+    return ["data=digits", *(argument for argument in arguments if not argument.startswith(_TEACHER_TRAINING_PREFIXES))]
 
 
 def with_teacher_from(run, *arguments):

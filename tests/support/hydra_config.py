@@ -2,14 +2,14 @@
 
 from hydra import compose, initialize_config_dir
 
-from rfdistill.cli import overrides
 from rfdistill.config.compose import CONFIGS, register_resolvers
 from rfdistill.config.convert import resolve_config, to_settings
+from rfdistill.config.naming import name_run_folder
 from rfdistill.settings.experiment import ExperimentSettings
 
 
 def compose_settings(command, *arguments):
     """Compose the config of `command` with these overrides, as the command line would, and return its settings."""
-    register_resolvers(overrides.default_out(command, arguments), usage="")
+    register_resolvers(lambda config: name_run_folder(command, config), usage="")
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         return to_settings(ExperimentSettings, resolve_config(compose(command, list(arguments))))

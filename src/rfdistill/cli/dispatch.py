@@ -17,7 +17,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from rfdistill.cli.trusted_code import is_trusted, mark_trusted
 from rfdistill.compat.upgrade import upgrade_job
-from rfdistill.config.convert import resolve_config, to_settings
+from rfdistill.compat.v4_commands import restore_earlier_defaults
+from rfdistill.config.convert import as_user_errors, resolve_config, to_settings
+from rfdistill.config.limits import check_interpolations
+from rfdistill.config.stored import read_run_config, recall_teachers_data, settle_condition_order
 from rfdistill.config.unused import enable_directions, refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
@@ -68,6 +71,11 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
     job = Job(command, values, out / job_name, sweep=sweep, typed_keys=tuple(typed_keys))
     if command == "evaluate":
         job = replace(_load_job_to_evaluate(values), typed_keys=job.typed_keys)
+    elif settings_class is ExperimentSettings:
+        with as_user_errors():
+            restore_earlier_defaults(job)
+            recall_teachers_data(values, typed_keys)
+            settle_condition_order(values, job.out)
     if command == "improve":
         enable_directions(values, typed_keys)
     upgraded = upgrade_job(job, command) if settings_class is ExperimentSettings else None
@@ -110,7 +118,6 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
     Raise `UserError` if a change would make it another run, or if the run names code that the user has not trusted.
     """
     from rfdistill.results.files import read_command
-    from rfdistill.runs.directory import CONFIG
 
     require(isinstance(changes.get("run"), str), "run is not set: add run=DIR to the command.")
     folder = Path(changes.pop("run")).expanduser()
@@ -118,7 +125,8 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
     require(
         command not in ("linear", "score"), f"{folder} is from {command}, and has no model to sample: give another run."
     )
-    config: Any = OmegaConf.load(folder / CONFIG)
+    config: Any = OmegaConf.create(read_run_config(folder))
+    check_interpolations(config)
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
     overrides = flatten_config(changes)

@@ -18,8 +18,11 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from rfdistill.cli import overrides, slurm, spelling
+from rfdistill.compat.v4_commands import find_earlier_folder
+from rfdistill.config import limits
 from rfdistill.config.compose import CONFIGS, register_resolvers
 from rfdistill.config.convert import MISSING_PACKAGE_HEADER, as_user_errors
+from rfdistill.config.naming import name_run_folder
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.runtime import console
 
@@ -35,12 +38,21 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
     """
     flags, typed = spelling.split_flags(arguments)
     is_sweep = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in typed
+    for override in typed:
+        limits.check_override(override)
     normalized = [spelling.normalize_override(command, override, is_sweep) for override in typed]
-    register_resolvers(overrides.default_out(command, normalized), f"rfdistill {command}: {description}")
     typed_keys = [overrides.get_override_key(override) for override in normalized]
     failures: list[Exception] = []
-    with _translate_hydra_errors(command, failures), _patch_argv([*normalized, *flags]):
+    with (
+        _translate_hydra_errors(command, failures),
+        _patch_argv([*normalized, *flags]),
+        limits.checking_presets(CONFIGS),
+    ):
         swept_keys = overrides.find_swept_keys(normalized)
+        register_resolvers(
+            lambda config: find_earlier_folder(command, normalized) or name_run_folder(command, config, swept_keys),
+            usage=f"rfdistill {command}: {description}",
+        )
 
         def run_job(config: DictConfig) -> None:
             """Execute the command for one config that Hydra has composed, and add any error to `failures`."""

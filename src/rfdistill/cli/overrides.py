@@ -1,10 +1,16 @@
-"""Reading keys from a command line's `key=value` overrides, and naming output folders after them."""
+"""Reading keys from a command line's `key=value` overrides, and naming a sweep's jobs after them."""
 
 import hashlib
+import math
 import re
 from collections.abc import Sequence
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import ChoiceSweep, RangeSweep
+
+from rfdistill.errors import require
+
+_MAX_JOBS = 10_000
 
 
 def get_override_key(override: str) -> str:
@@ -13,19 +19,18 @@ def get_override_key(override: str) -> str:
 
 
 def find_swept_keys(overrides: Sequence[str]) -> list[str]:
-    """Return the keys to which `overrides` give several values to sweep over, as in `seed=0,1`."""
-    parsed = OverridesParser.create().parse_overrides(list(overrides))
-    return [override.key_or_group for override in parsed if override.is_sweep_override()]
+    """Return the keys to which `overrides` give several values, as in `seed=0,1`. Refuse a sweep that is too large."""
+    swept = [item for item in OverridesParser.create().parse_overrides(list(overrides)) if item.is_sweep_override()]
+    jobs = math.prod(_count_values(override.value()) for override in swept)
+    require(jobs <= _MAX_JOBS, f"The sweep has more than {_MAX_JOBS:,} jobs: give fewer values.")
+    return [override.key_or_group for override in swept]
 
 
-def default_out(command: str, overrides: Sequence[str]) -> str:
-    """Return the output folder for a command line that sets no `out`: `runs/COMMAND-HASH`.
-
-    The hash is of the overrides and not the time, so that the same command continues the same run.
-    """
-    settings = sorted(override for override in overrides if "=" in override and not override.startswith("hydra"))
-    suffix = f"-{hashlib.sha256(repr(settings).encode()).hexdigest()[:8]}" if settings else ""
-    return f"runs/{command}{suffix}"
+def _count_values(sweep: object) -> float:
+    """Return how many values a sweep over one key has, without listing them."""
+    if isinstance(sweep, RangeSweep) and sweep.step:
+        return abs((sweep.stop - sweep.start) / sweep.step)  # type: ignore[operator]
+    return len(sweep.list) if isinstance(sweep, ChoiceSweep) else 1
 
 
 def make_job_name(overrides: Sequence[str], swept_keys: Sequence[str]) -> str:

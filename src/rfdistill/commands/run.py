@@ -1,11 +1,15 @@
 """The `run` command: the paper's self-distillation, compared with its baselines and our rescaled teacher."""
 
+import logging
+from dataclasses import replace
 from functools import partial
 
+from rfdistill.data.batches import TrainingStream
 from rfdistill.distill.methods import METHODS, build_methods
 from rfdistill.distill.student import StudentFactory
 from rfdistill.distill.validation import estimate_xi, log_xi, monitor_xi
-from rfdistill.models.lora import add_requested_adapter
+from rfdistill.models.lora import add_adapter, add_requested_adapter
+from rfdistill.models.network import Network
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails
 from rfdistill.runs.finish import finish_run
@@ -15,8 +19,16 @@ from rfdistill.runs.lifecycle import Run, launch_run
 from rfdistill.runs.memory import compute_plain_loss, fit_to_device
 from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.teacher import load_or_train_teacher
+from rfdistill.runtime import ranks
 from rfdistill.settings.checks import check_one_of
-from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.settings.experiment import ExperimentSettings, StudentSettings
+from rfdistill.training.sensitivity import measure_sensitivity
+
+log = logging.getLogger(__name__)
+
+# The share by which a first step at the default rate changes the velocity. An adapter's later steps go further than
+# its first, in which one of its two factors is still 0.
+_FIRST_STEP_CHANGE, _FIRST_STEP_CHANGE_OF_ADAPTER = 0.1, 0.03
 
 
 def main(job: Job, settings: ExperimentSettings) -> None:
@@ -38,6 +50,23 @@ def _distill_and_report(run: Run) -> None:
     finish_run(run, partial(_self_distill, run))
 
 
+def _resolve_student(run: Run, base: Network, stream: TrainingStream) -> StudentSettings:
+    """Return the student's settings. An unset learning rate is measured on the teacher `base`, once for the run."""
+    student = run.settings.student
+    if student.lr is not None:
+        return student
+
+    def measure_lr() -> float:
+        network, batch = add_adapter(base, student.lora, stream.key), stream.batch(0).to(base.device)
+        parts = run.settings.trainer.accumulate * ranks.get_world_size()
+        change = _FIRST_STEP_CHANGE_OF_ADAPTER if student.lora else _FIRST_STEP_CHANGE
+        return float(f"{change / measure_sensitivity(network, batch, student.optimizer, parts):.2g}")
+
+    lr = run.directory.run_stage("student_lr", float, lambda: ranks.run_on_rank_zero(measure_lr))
+    log.info("Measured how far a step moves this network: student.lr=%g", lr)
+    return replace(student, lr=lr)
+
+
 def _self_distill(run: Run) -> Outcome:
     """Follow the paper's Algorithm 1, and return the methods to score. A restart skips the stages that are done."""
     settings, streams, networks, mixing = run.settings, run.streams, run.networks, run.settings.mixing
@@ -51,7 +80,7 @@ def _self_distill(run: Run) -> Outcome:
         stream = streams.training_stream("teacher", period=period)
     else:
         stream = streams.training_stream("student")
-    students = StudentFactory(base, settings.scale, settings.student, stream.key)
+    students = StudentFactory(base, settings.scale, _resolve_student(run, base, stream), stream.key)
     precision = partial(networks.choose_precision, settings.student.steps * stream.batch_size)
     short_pass = streams.evaluation_pass("validation", max(2, mixing.points // 8), mixing.grid)
     monitoring = monitor_xi("student", short_pass, mixing, run.tracker)

@@ -1,6 +1,7 @@
 """The `sample` command: generate from an exported model, as PNG files or one array."""
 
 import logging
+import shutil
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
@@ -44,6 +45,8 @@ def main(job: Job, settings: SampleSettings) -> None:
     out_is_file = writer.path == job.out and not isinstance(writer, PngWriter)  # then its folder may hold anything
     folder, stem = (job.out.parent, job.out.stem) if out_is_file else (job.out, "samples")
     progress = folder / f".{stem}.progress.json"
+    if not progress.exists() and not isinstance(writer, PngWriter):  # PNG files are smaller than their pixels
+        _check_free_space(folder, settings.n, model)
     identity = _digest_request(settings, model, conditions)
     done = _start_or_resume(progress, identity, writer)
 
@@ -108,6 +111,16 @@ def _choose_writer(
     if out.suffix == ".npz" or settings.format == "npz":
         return NpzWriter(out if out.suffix == ".npz" else out / "samples.npz", settings.n, model.shape, labels)
     return PngWriter(out, encode_png)
+
+
+def _check_free_space(folder: Path, n: int, model: FlowModel) -> None:
+    """Raise `UserError` unless an array of `n` samples of `model` fits the disk that `folder` is, or will be, on."""
+    free = shutil.disk_usage(next(path for path in (folder, *folder.absolute().parents) if path.exists())).free
+    require(
+        n * model.sample_bytes <= free,
+        f"n={n} samples take {n * model.sample_bytes / 1e9:,.1f} GB, and {folder} has {free / 1e9:,.1f} GB free: "
+        "lower n, or set another out.",
+    )
 
 
 def _digest_request(settings: SampleSettings, model: FlowModel, conditions: Mapping[str, Tensor] | None) -> str:

@@ -1,15 +1,15 @@
 """Composing a command's config from Python keywords, in place of a command line."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from rfdistill.config.convert import as_user_errors, resolve_config
+from rfdistill.config.convert import OFF_WORDS, as_user_errors, resolve_config
 from rfdistill.config.unused import enable_directions, refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
@@ -21,10 +21,46 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 _SECTIONS = ("data", "teacher", "mixing", "trainer", "eval", "improve")
 
 
-def register_resolvers(default_out: str, usage: str) -> None:
-    """Give the configs their `${default_out:}` and `${usage:}` values."""
-    OmegaConf.register_new_resolver("default_out", lambda: default_out, replace=True)
+def _is_loaded(config: DictConfig) -> bool:
+    return str(OmegaConf.select(config, "teacher.path")).lower() not in OFF_WORDS
+
+
+def _choose_if_loaded(loaded: Any, trained: Any, *, _root_: DictConfig) -> Any:
+    """Resolve `${if_loaded:A,B}`, with which the demo's values stay away from a user's model."""
+    return loaded if _is_loaded(_root_) else trained
+
+
+def _keep_preset_lr(lr: float, *, _root_: DictConfig) -> float | None:
+    """Resolve `${preset_lr:A}`. A preset's rate suits its own network, and neither a user's nor an adapter."""
+    has_adapter = str(OmegaConf.select(_root_, "student.lora")).lower() not in OFF_WORDS
+    return None if has_adapter or _is_loaded(_root_) else lr
+
+
+def register_resolvers(default_out: Callable[[DictConfig], str], usage: str) -> None:
+    """Register the configs' resolvers. `default_out` names the folder for a config, and `usage` heads `--help`."""
+    names: list[str] = []
+
+    def name_once(*, _root_: DictConfig) -> str:
+        """Keep the first name: a sweep's jobs share the folder that Hydra asks for before they begin."""
+        if not names:
+            names.append(default_out(_root_))
+        return names[0]
+
+    OmegaConf.register_new_resolver("default_out", name_once, replace=True)
     OmegaConf.register_new_resolver("usage", lambda: usage, replace=True)
+    OmegaConf.register_new_resolver("if_loaded", _choose_if_loaded, replace=True)
+    OmegaConf.register_new_resolver("preset_lr", _keep_preset_lr, replace=True)
+
+
+def compose_presets(command: str, presets: Sequence[str] = ()) -> DictConfig:
+    """Return the config of `command` with these `presets`, also from within a running Hydra application."""
+    global_hydra = GlobalHydra.instance()
+    callers_hydra, global_hydra.hydra = global_hydra.hydra, None
+    try:
+        with as_user_errors(), initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            return compose(command, list(presets))
+    finally:
+        GlobalHydra.instance().hydra = callers_hydra
 
 
 def compose_config(
@@ -36,15 +72,9 @@ def compose_config(
     key. `keywords` are the user's: each is a dotted key, a key without its section, or a section with a mapping.
     Raise `UserError` for a keyword that is unknown, ambiguous or without effect.
     """
-    register_resolvers(f"runs/{command}", usage="")
+    register_resolvers(lambda _: f"runs/{command}", usage="")
     groups = [f"{name}={keywords[name]}" for name in ("experiment", "logger") if isinstance(keywords.get(name), str)]
-    global_hydra = GlobalHydra.instance()
-    callers_hydra, global_hydra.hydra = global_hydra.hydra, None  # the caller may be a Hydra application
-    try:
-        with as_user_errors(), initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            config = compose(command, [*presets, *groups])
-    finally:
-        GlobalHydra.instance().hydra = callers_hydra
+    config = compose_presets(command, [*presets, *groups])
 
     known_keys = list(flatten_config(OmegaConf.to_container(config)))  # type: ignore[arg-type]
     overrides: dict[str, Any] = {}

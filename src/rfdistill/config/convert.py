@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 
+from rfdistill.config.limits import check_interpolations
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.settings.teacher import is_hub_name
 
@@ -36,7 +37,7 @@ MISSING_PACKAGE_HEADER = (
 )
 
 
-_OFF_WORDS = ("none", "null", "off", "false", "no")
+OFF_WORDS = ("none", "null", "off", "false", "no")
 # "none" is a value here.
 _LITERAL_NONE_KEYS = ("data.labels", "data.label_column", "teacher.null_class", "teacher.null_condition")
 _PRECISION_ALIASES = {
@@ -84,6 +85,7 @@ def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict
     family even if they are null.
     """
     require("experiment" not in config, MISSING_PACKAGE_HEADER)
+    check_interpolations(config)
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     for section in ("data", "teacher", "student", "mixing", "trainer", "eval", "logger"):
         require(
@@ -93,13 +95,19 @@ def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict
     if NETWORK_CLASS in values:
         values["network"] = values.pop(NETWORK_CLASS)
     _apply_family(values, typed_keys)
+    normalize_values(values)
+    return values
+
+
+def normalize_values(values: dict[str, Any]) -> None:
+    """Make the paths in `values` absolute, and wrap a single value where a list belongs, in place."""
     for section_values in (values.get("teacher") or values, values.get("data") or {}):
         _make_files_absolute(section_values)
     for key in (*_LIST_KEYS, *PATH_KEYS):
         section, _, name = key.rpartition(".")
         section_values = values.get(section) if section else values
         if isinstance(section_values, dict) and (value := section_values.get(name)) is not None:
-            if str(value).lower() in _OFF_WORDS and key != "cache":
+            if str(value).lower() in OFF_WORDS and key != "cache":
                 section_values[name] = None
             elif key == "teacher.path" and is_hub_name(str(value)):
                 pass
@@ -107,7 +115,6 @@ def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict
                 section_values[name] = str(Path(str(value)).expanduser().absolute())
             elif not isinstance(value, list):
                 section_values[name] = [value]
-    return values
 
 
 def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
@@ -151,11 +158,11 @@ def _make_files_absolute(section: dict[str, Any]) -> None:
 def to_settings(settings_class: type[T], values: dict[str, Any]) -> T:
     """Build the dataclass `settings_class` from a resolved config. Raise `UserError` for a wrong key, type or value."""
     schema = OmegaConf.structured(settings_class)
-    merged = OmegaConf.merge(schema, _coerce_value(settings_class, values, key=""))
+    merged = OmegaConf.merge(schema, coerce_value(settings_class, values, key=""))
     return cast(T, OmegaConf.to_object(merged))
 
 
-def _coerce_value(annotation: Any, value: Any, key: str) -> Any:
+def coerce_value(annotation: Any, value: Any, key: str) -> Any:
     """Return `value` as the type `annotation` takes it, if it is only spelt otherwise: 1e3 for 1000, or off for None.
 
     Sections and lists are converted item by item. `key` is the value's dotted config key.
@@ -166,18 +173,20 @@ def _coerce_value(annotation: Any, value: Any, key: str) -> Any:
         hints = get_type_hints(section_class)
         if not value:
             return value
-        return {name: _coerce_value(hints.get(name), item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+        return {name: coerce_value(hints.get(name), item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
     word = str(value).lower()
-    means_unset = isinstance(value, str) and (word in ("none", "auto") or (word in _OFF_WORDS and bool not in types))
+    means_unset = isinstance(value, str) and (word in ("none", "auto") or (word in OFF_WORDS and bool not in types))
     if means_unset and (NoneType in types or annotation is Any) and key not in _LITERAL_NONE_KEYS:
         return None
     if value is False and NoneType in types and bool not in types:
         return "none" if key == "data.labels" else None
+    if bool in types and word in ("yes", "on", "no", "off"):
+        return word in ("yes", "on")
     if isinstance(value, list):
         item_type = next((get_args(option)[0] for option in types if get_origin(option) is list), None)
         is_nested = any(isinstance(item, list | dict) for item in value)
         require(item_type is None or not is_nested, f"{key} takes a flat list.")
-        return [_coerce_value(item_type, item, key) for item in value]
+        return [coerce_value(item_type, item, key) for item in value]
     if int in types and re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word) and float(word).is_integer():
         return value if isinstance(value, int) else int(float(word))
     return _PRECISION_ALIASES.get(word, value) if key.endswith("precision") else value

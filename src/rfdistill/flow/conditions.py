@@ -68,7 +68,8 @@ class RepeatedConditions:
         return self.count
 
     def __getitem__(self, rows: Any) -> Conditions:
-        return self.conditions[torch.arange(self.count)[rows] % len(self.conditions)]
+        indices = torch.arange(*rows.indices(self.count)) if isinstance(rows, slice) else torch.as_tensor(rows)
+        return self.conditions[indices % len(self.conditions)]
 
 
 def as_condition(value: Condition | Mapping[str, Tensor]) -> Condition:

@@ -1,6 +1,8 @@
 """Loading and sampling exported models: one network in its original format, or a weighted sum of several."""
 
 import logging
+import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -11,7 +13,7 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from rfdistill.data.space import PixelRange, Space, to_samples
+from rfdistill.data.space import PixelRange, Space, makes_images, to_samples
 from rfdistill.errors import require
 from rfdistill.flow.conditions import ConditionSource, RepeatedConditions
 from rfdistill.flow.fields import VelocityField, WeightedSum, get_rules
@@ -25,7 +27,7 @@ from rfdistill.models.detect.risk_meter import make_space
 from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, choose_dtype
-from rfdistill.settings.checks import check_at_least, check_one_of
+from rfdistill.settings.checks import MAX_SAMPLES, MAX_STEPS, check_count, check_one_of
 from rfdistill.settings.experiment import PRECISIONS
 from rfdistill.settings.teacher import NetworkSource
 
@@ -103,7 +105,7 @@ class FlowModel:
         """Generate `n` images.
 
         Args:
-            n: How many images, at least 1.
+            n: How many images: from 1 to 10 million, and no more than fill half of the machine's memory.
             nfe: The number of sampler steps. None keeps the model's, as it does for `sampler`, `shift` and `guidance`.
             labels: Class indices, repeated to length `n`. By default, every class in turn.
             seed: Seeds the noise. Image i starts from the same noise whatever `n` and `batch_size` are.
@@ -129,10 +131,26 @@ class FlowModel:
             >>> images.shape, images.dtype
             (torch.Size([4, 1, 8, 8]), torch.uint8)
         """
-        check_at_least("n", n, 1)
+        check_count("n", n, 1, MAX_SAMPLES)
+        require(
+            2 * n * self.sample_bytes
+            <= os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),  # joining copies them
+            f"n={n} samples take {n * self.sample_bytes / 1e9:,.0f} GB, over half of the memory: use stream.",
+        )
         model = self.with_sampling(nfe, sampler, shift, guidance, start)
         batches = model.stream(n, nfe=None, labels=labels, seed=seed, batch_size=batch_size, conditions=conditions)
         return torch.cat(list(batches))
+
+    @property
+    def sample_bytes(self) -> int:
+        """The size of one sample that `sample` returns.
+
+        Example:
+            >>> import rfdistill
+            >>> rfdistill.load_model("runs/demo/model").sample_bytes
+            64
+        """
+        return math.prod(self.shape) * (1 if makes_images(self.space) else 4)
 
     @property
     def sampling(self) -> Sampling:
@@ -179,6 +197,7 @@ class FlowModel:
             >>> heun.nfe, heun.sampler
             (8, 'heun')
         """
+        check_count("nfe", nfe, 1, MAX_STEPS)
         requested = dict(zip(_SAMPLING_FIELDS, (nfe, sampler, shift, guidance, start), strict=True))
         changes: dict[str, Any] = {key: value for key, value in requested.items() if value is not None}
         changed = replace(self, **changes)
@@ -224,7 +243,7 @@ class FlowModel:
             An iterator over batches of uint8 images `[B, C, H, W]`, or of other samples, on the CPU.
 
         Raises:
-            UserError: If `nfe` is below 1, or the labels or conditions do not fit the model.
+            UserError: If `n` or `nfe` is out of range, or the labels or conditions do not fit the model.
 
         Example:
             >>> import rfdistill
@@ -267,6 +286,7 @@ class FlowModel:
             >>> model.labels(5, [3, 7])
             tensor([3, 7, 3, 7, 3])
         """
+        check_count("n", n, 0, MAX_SAMPLES)
         if self.classes is None:
             require(
                 cycle is None,

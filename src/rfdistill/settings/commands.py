@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from rfdistill.settings.checks import check_at_least, check_one_of
+from rfdistill.settings.checks import MAX_SAMPLES, MAX_STEPS, check_at_least, check_count, check_one_of
 from rfdistill.settings.experiment import ACCELERATORS, PRECISIONS, ExperimentSettings, LoggerSettings
 
 
@@ -33,8 +33,9 @@ class SampleSettings:
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
-        for key in ("n", "nfe", "batch_size"):
-            check_at_least(key, getattr(self, key), 1)
+        check_count("n", self.n, 1, MAX_SAMPLES)
+        check_count("nfe", self.nfe, 1, MAX_STEPS)
+        check_at_least("batch_size", self.batch_size, 1)
         check_one_of("format", self.format, ("png", "npz"))
         check_one_of("accelerator", self.accelerator, ACCELERATORS)
         check_one_of("precision", self.precision, PRECISIONS)

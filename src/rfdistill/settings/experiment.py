@@ -4,7 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import check_at_least, check_fraction, check_one_of, check_positive
+from rfdistill.settings.checks import (
+    MAX_SAMPLES,
+    MAX_SCORED,
+    MAX_STEPS,
+    check_at_least,
+    check_count,
+    check_fraction,
+    check_one_of,
+    check_positive,
+)
 from rfdistill.settings.data import MIN_IMAGES, DataSettings
 from rfdistill.settings.improve import ImproveSettings
 from rfdistill.settings.recipe import TrainingRecipe
@@ -23,6 +32,7 @@ def names_code(features: str) -> bool:
 class StudentSettings(TrainingRecipe):
     """The `student` section of the config: how the student is initialised, scaled and trained."""
 
+    lr: float | None  # type: ignore[assignment]  # unset, `run` measures one
     scale: float
     init: str
     interpolants: str
@@ -51,9 +61,9 @@ class MixingSettings:
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
-        check_at_least("mixing.points", self.points, 2)
-        check_at_least("mixing.bins", self.bins, 1)
-        check_at_least("mixing.grid", self.grid, 1)
+        check_count("mixing.points", self.points, 2, MAX_SCORED)
+        check_count("mixing.bins", self.bins, 1, MAX_STEPS)
+        check_count("mixing.grid", self.grid, 1, MAX_STEPS)
         check_at_least("mixing.checks", self.checks, 0)
 
 
@@ -79,7 +89,7 @@ class TrainerSettings:
         if self.profiler is not None:
             check_one_of("trainer.profiler", self.profiler, ("simple", "advanced", "pytorch"))
         for key in ("batch_size", "devices", "nodes", "log_every", "accumulate"):
-            check_at_least(f"trainer.{key}", getattr(self, key), 1)
+            check_count(f"trainer.{key}", getattr(self, key), 1, MAX_SCORED)
         check_positive("trainer.timeout_seconds", self.timeout_seconds)
         check_positive("trainer.clip", self.clip)
         check_at_least("trainer.checkpoint_seconds", self.checkpoint_seconds, 0)
@@ -118,11 +128,12 @@ class EvalSettings:
         check_at_least("eval.guidance", self.guidance, 0)
         require(self.nfe, "eval.nfe is empty: give at least one number of steps, as in eval.nfe=[16].")
         require(self.features != [], "eval.features is empty: give one, as in eval.features=[classifier].")
-        check_at_least("eval.nfe", min(self.nfe), 1)
-        check_at_least("eval.samples", self.samples, MIN_IMAGES)
+        for steps in self.nfe:
+            check_count("eval.nfe", steps, 1, MAX_STEPS)
+        check_count("eval.samples", self.samples, MIN_IMAGES, MAX_SCORED)
         check_at_least("eval.reference", self.reference, MIN_IMAGES)
         for key in ("batch_size", "kid_subsets", "classifier_steps"):
-            check_at_least(f"eval.{key}", getattr(self, key), 1)
+            check_count(f"eval.{key}", getattr(self, key), 1, MAX_SCORED)
 
 
 @dataclass
@@ -154,7 +165,7 @@ class ProbeSettings:
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
-        check_at_least("probe.images", self.images, 1)
+        check_count("probe.images", self.images, 1, MAX_SAMPLES)
         require(self.lams, "probe.lams is empty: give at least one penalty.")
         for lam in self.lams:
             check_positive("probe.lams", lam)

@@ -30,7 +30,8 @@ class TrainingRecipe:
         """Raise `UserError` for a value that is out of range, naming its key under the config's `section`."""
         check_at_least(f"{section}.steps", self.steps, 1)
         check_one_of(f"{section}.optimizer", self.optimizer, ("adam", "muon"))
-        check_positive(f"{section}.lr", self.lr)
+        if self.lr is not None:
+            check_positive(f"{section}.lr", self.lr)
         check_at_least(f"{section}.warmup", self.warmup, 0)
         require(0 <= self.decay <= 1, f"{section}.decay={self.decay} is out of range: use 0 to 1.")
         check_fraction(f"{section}.ema", self.ema)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.storage.documents import check_depth
 
 # The version of run directories, results, checkpoints and exported models. Every earlier version still opens.
 # Version 2 has what version 1 would misread: other samplers, conventions and kinds of network.
@@ -50,14 +51,17 @@ def with_retries(read: Callable[[], T]) -> T:
 
 
 def read_json(path: Path) -> Any:
-    """Load a JSON file, or raise a UserError if it is not valid JSON.
+    """Load a JSON file, or raise a UserError if it is not valid JSON or nests too deep.
 
     It may be UTF-8, -16 or -32, with or without the byte-order mark that editors add.
     """
     try:
-        return json.loads(with_retries(path.read_bytes))
-    except ValueError as error:
-        raise UserError(f"{path} is not valid JSON ({summarize_error(error)}): restore the file.") from error
+        value = json.loads(with_retries(path.read_bytes))
+    except (ValueError, RecursionError) as error:
+        cause = "it nests too deep" if isinstance(error, RecursionError) else summarize_error(error)
+        raise UserError(f"{path} is not valid JSON ({cause}): correct or restore the file.") from error
+    check_depth(value, path)
+    return value
 
 
 def read_versioned(path: Path) -> dict[str, Any]:

@@ -16,6 +16,8 @@ from torch import nn
 from rfdistill.errors import UserError, describe_user_error, require
 from rfdistill.models.copying import copy_module
 from rfdistill.runtime.imports import advise_on_missing_module, import_object
+from rfdistill.storage.documents import check_yaml
+from rfdistill.storage.formats import read_json
 
 
 class _AttributeDict(dict[str, Any]):
@@ -131,8 +133,11 @@ def read_arguments(args: Any, folder: Path) -> dict[str, Any]:
         if path is None:
             raise UserError(f"teacher.args={args} is no file: give a YAML file, or write teacher.args={{width:32}}.")
         try:
-            read = json.loads if path.suffix == ".json" else lambda content: yaml.load(content, _ArgumentsLoader)
-            args = read(path.read_bytes()) or {}
+            if path.suffix == ".json":
+                args = read_json(path) or {}
+            else:
+                check_yaml(content := path.read_bytes(), path)
+                args = yaml.load(content, _ArgumentsLoader) or {}
         except (yaml.YAMLError, ValueError) as error:
             raise UserError(f"{path} is not plain YAML or JSON ({error}): correct it.") from error
     require(isinstance(args, dict), f"teacher.args must map names to values, as in {{width:32}}, and is {args!r}.")
