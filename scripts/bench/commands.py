@@ -83,7 +83,9 @@ def _time_larger_data(root: Path, teacher: Path) -> None:
         for kind, path in (("folder", f"{root}/images{factor}"), ("zip", archive)):
             data = ["data=folder", f"data.root={path}", f"teacher.path={teacher}", f"eval.samples={1000 * factor}"]
             out = f"{root}/{kind}{factor}"  # with an empty cache, so that each decodes its images
-            timings[kind, factor] = time_command("run", *data, *SD_ALONE, f"cache={out}-cache", f"out={out}")
+            timings[kind, factor] = time_command(
+                "run", "scale=0.35", *data, *SD_ALONE, f"cache={out}-cache", f"out={out}"
+            )
     for kind in ("folder", "zip"):
         print_ratio(
             f"A run on a {kind}, ten times the images and samples / the usual", timings[kind, 10], timings[kind, 1]
