@@ -406,7 +406,7 @@ def test_xi_is_near_minus_one_over_the_scale_for_third_party_checkpoints(tmp_pat
         path = third_party.save_dit_pipeline(tmp_path / "dit", vae, latents, steps=500)
         teacher_args = ["eval.guidance=1.5"]
     scoring = ["eval.methods=[sd]", "eval.nfe=8", "eval.samples=100", "logger=csv"]
-    run_cli("run", "scale=0.35", f"teacher.path={path}", *teacher_args, *scoring, f"out={tmp_path}/run")
+    run_cli("run", "data=digits", "scale=0.35", f"teacher.path={path}", *teacher_args, *scoring, f"out={tmp_path}/run")
     rows = rows_by_method(tmp_path / "run")
     assert read_results_json(tmp_path / "run")["mixing"]["xi"] == pytest.approx(-1 / 0.35, rel=0.1)
     assert rows["sd"]["fd"] < rows["teacher"]["fd"] / 2

@@ -20,7 +20,7 @@ from support.commands import (
 )
 
 from rfdistill.commands import sample
-from rfdistill.stages.sensitivity import measure_lr_sensitivity
+from rfdistill.training.sensitivity import measure_sensitivity
 from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.data.images import ImageSet
 from rfdistill.data.sources import load_splits
@@ -87,7 +87,7 @@ def test_recomputing_and_splitting_the_probe_change_no_number():
         network(first, BATCH.t, BATCH.labels).square().mean().backward()
         gradients.append(torch.cat([weight.grad.flatten() for weight in network.parameters()]))
     assert gradients[0].equal(gradients[1])
-    measure = partial(measure_lr_sensitivity, teacher, "adam", BATCH)
+    measure = partial(measure_sensitivity, teacher, BATCH, "adam")
     assert measure(parts=4) == pytest.approx(measure(), rel=0.01)
 
 

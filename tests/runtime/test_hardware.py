@@ -5,7 +5,7 @@ import torch
 from support.builders import build_tiny_unet
 from torch import backends
 
-from rfdistill.stages.sensitivity import measure_lr_sensitivity
+from rfdistill.training.sensitivity import measure_sensitivity
 from rfdistill.flow.path import Interpolant
 from rfdistill.runtime.hardware import full_precision
 
@@ -90,5 +90,5 @@ def test_the_learning_rate_is_not_probed_in_tf32():
     network.module.register_forward_hook(lambda *_: seen.extend(read_operations()))
     x0, x1 = torch.randn(2, 2, 1, 8, 8, generator=torch.Generator().manual_seed(0))
     batch = Interpolant.from_endpoints(x0, x1, torch.full((2,), 0.5), torch.arange(2))
-    measure_lr_sensitivity(network, "adam", batch)
+    measure_sensitivity(network, batch, "adam")
     assert set(seen) == {"ieee"}

@@ -12,6 +12,7 @@ from rfdistill.data.images import Splits
 from rfdistill.data.space import PixelRange, RawValues, Space
 from rfdistill.errors import require
 from rfdistill.models import unet
+from rfdistill.models.channel_order import resolve_channel_order
 from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention, default_timing, format_override, parse_convention_fields
 from rfdistill.models.detect.convention import ConventionSearch, is_flow
@@ -123,6 +124,7 @@ def resolve_teacher(
             return network
 
     shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
+    loaded = resolve_channel_order(loaded, splits.train, Convention(**known), model.vae, settings.check and not checked)
     meter = RiskMeter(loaded, splits.train[:DETECTION_IMAGES], model.vae)
     if scheduled := {} if recorded else _read_scheduled_fields(model, stated):
         trial = meter.with_images(splits.train[:FEW_IMAGES]).with_network(loaded.bind_input(shape, classes))

@@ -13,17 +13,13 @@ from rfdistill.runs.inputs import JUDGE_WEIGHTS, RunInputs
 from rfdistill.runs.reference_set import select_reference_images
 from rfdistill.runtime import hardware, ranks
 from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.settings.operational import OPERATIONAL_KEYS
 from rfdistill.settings.teacher import TRAINING_KEYS
 
-# These say where and how fast a run goes, and may change when it resumes. Content digests stand in for the paths.
+# These may change when a run resumes: content digests stand in for those that decide its result.
 _OPERATIONAL_KEYS = (
-    "name",
-    "out",
-    "cache",
-    "logger",
+    *OPERATIONAL_KEYS,
     "data.root",
-    "data.max_pixels",
-    "data.max_bytes",
     "data.labels",
     "data.samples",
     "data.conditions",
@@ -37,17 +33,6 @@ _OPERATIONAL_KEYS = (
     "teacher.weights",
     "teacher.call",
     "teacher.vae",
-    "trainer.accelerator",
-    "trainer.devices",
-    "trainer.nodes",
-    "trainer.compile",
-    "trainer.log_every",
-    "trainer.checkpoint_seconds",
-    "trainer.accumulate",
-    "trainer.profiler",
-    "trainer.timeout_seconds",
-    "mixing.checks",
-    "eval.batch_size",
     "eval.metric",
     "eval.inception_weights",
 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import UserError, require
-from rfdistill.settings.checks import check_at_least, check_one_of
+from rfdistill.settings.checks import MAX_SCORED, MAX_STEPS, check_at_least, check_count, check_one_of
 from rfdistill.settings.data import MIN_IMAGES
 
 CORRECTIONS = ("directions", "solver", "paths", "matching")  # the short names of our stages, in their order
@@ -45,14 +45,15 @@ class ImproveSettings:
             "improve.stages lists no stage: give each a _target_, as in [{_target_:rfdistill.stages.Paths}].",
         )
         for key in ("search_samples", "confirm_samples"):
-            check_at_least(f"improve.{key}", getattr(self, key), MIN_IMAGES)
+            check_count(f"improve.{key}", getattr(self, key), MIN_IMAGES, MAX_SCORED)
         check_at_least("improve.lora", self.lora, 1)
         require(
             not (self.lora and self.corrections == ["solver"]),
             "improve.lora has no effect on solver, which changes no weight: unset it.",
         )
-        check_at_least("improve.batch_size", self.batch_size, 2)
-        check_at_least("improve.curve", min(self.curve or [1]), 1)
+        check_count("improve.batch_size", self.batch_size, 2, MAX_SCORED)
+        for calls in self.curve or ():
+            check_count("improve.curve", calls, 1, MAX_STEPS)
         names = self.features if isinstance(self.features, list) else [self.features]
         require(
             self.features is None or (names and all(isinstance(name, str) for name in names)),

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import check_at_least, check_fraction, check_one_of, check_positive
+from rfdistill.settings.checks import MAX_STEPS, check_at_least, check_count, check_fraction, check_one_of, check_positive
 from rfdistill.settings.recipe import TrainingRecipe
 
 CONVENTIONS = ("noise_to_data", "data_to_noise")
@@ -81,7 +81,7 @@ class TeacherSettings(TrainingRecipe):
         for key in ("time_scale", "min_gap", "latent_scale"):
             if getattr(self, key) is not None:
                 check_positive(f"teacher.{key}", getattr(self, key))
-        check_at_least("teacher.nfe", self.nfe, 1)
+        check_count("teacher.nfe", self.nfe, 1, MAX_STEPS)
         check_at_least("teacher.timesteps", self.timesteps, 2)
         check_at_least("teacher.guidance_channels", self.guidance_channels, 1)
         interval = self.guidance_interval

@@ -21,7 +21,7 @@ from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.stages.ledger import Ledger, measure_cost
 from rfdistill.stages.model import Model
-from rfdistill.stages.sensitivity import measure_rates
+from rfdistill.training.sensitivity import measure_rates
 from rfdistill.stages.stage import Stage, StageData, StageModule
 from rfdistill.training.stopwatch import time_steps
 

@@ -87,5 +87,6 @@ def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapp
         )
         subfolder = next(iter(manifest.get("weights", ())), ".")
         module, adapter = read_diffusers_folder(path, source.weights or (None if subfolder == "." else subfolder))
+        adapter = adapter.with_recorded_call(manifest)
     conditioning = Conditioning.from_manifest(manifest, path if path.is_dir() else path.parent)
     return Network(module, adapter, Convention.from_record(manifest)).with_conditioning(conditioning).freeze()

@@ -6,7 +6,7 @@ from lightning import Trainer
 from support import user_networks
 from support.builders import DIGIT_POINTS, build_seeded
 
-from rfdistill.stages.sensitivity import measure_lr_sensitivity, measure_rates
+from rfdistill.training.sensitivity import measure_sensitivity, measure_rates
 from types import SimpleNamespace
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
@@ -37,25 +37,25 @@ class PlainModule(TrainingModule):
 
 def test_the_hidden_weights_sensitivity_leaves_the_biases_out():
     quiet, loud = (as_network(build_seeded(LoudBiasMlp, volume)) for volume in (0.0, 1000.0))
-    hidden = [measure_lr_sensitivity(network, "muon", BATCH, only_hidden=True) for network in (quiet, loud)]
+    hidden = [measure_sensitivity(network, BATCH, "muon", only_hidden=True) for network in (quiet, loud)]
     assert hidden[0] == pytest.approx(hidden[1]) and hidden[0] > 1
     # Adam's first step moves each element by its rate, and timm's Nesterov momentum by 1 to 2 times that.
     by_bias = 1000 / BATCH.u.square().mean().sqrt()
-    assert 0.9 * by_bias < measure_lr_sensitivity(loud, "muon", BATCH) < 2.1 * by_bias
+    assert 0.9 * by_bias < measure_sensitivity(loud, BATCH, "muon") < 2.1 * by_bias
 
 
 @pytest.mark.parametrize(("volume", "is_raised"), [(0.0, False), (1000.0, True)])
 def test_hidden_weights_that_make_under_a_third_of_a_step_get_the_rate_at_which_they_make_that(volume, is_raised):
     network = as_network(build_seeded(LoudBiasMlp, volume))
     lr, factor = measure_rates(network, SimpleNamespace(batch=lambda _: BATCH), "muon", step_size=0.06)
-    whole, hidden = (measure_lr_sensitivity(network, "muon", BATCH, only_hidden=only) for only in (False, True))
+    whole, hidden = (measure_sensitivity(network, BATCH, "muon", only_hidden=only) for only in (False, True))
     assert lr * whole == pytest.approx(0.06) and (factor > 1) == is_raised
     assert lr * factor * hidden == pytest.approx(0.02) if is_raised else lr * hidden > 0.02
 
 
 def test_a_wider_network_is_more_sensitive_to_the_learning_rate():
     narrow, wide = (
-        measure_lr_sensitivity(as_network(build_seeded(user_networks.Mlp, width)), "adam", BATCH)
+        measure_sensitivity(as_network(build_seeded(user_networks.Mlp, width)), BATCH, "adam")
         for width in (16, 1024)
     )
     assert wide > 5 * narrow

@@ -28,7 +28,7 @@ def measure_rates(
 
     def measure(only_hidden: bool) -> float:
         batches = (stream.batch(step).to(network.device) for step in range(_BATCHES))
-        return fmean(measure_lr_sensitivity(network, optimizer, b, first_time, parts, only_hidden) for b in batches)
+        return fmean(measure_sensitivity(network, b, optimizer, parts, first_time, only_hidden) for b in batches)
 
     whole = ranks.run_on_rank_zero(lambda: measure(only_hidden=False))
     hidden = ranks.run_on_rank_zero(lambda: measure(only_hidden=True)) if optimizer == "muon" else whole
@@ -36,12 +36,13 @@ def measure_rates(
 
 
 @full_precision()  # TF32's rounding would be as large as the change that is measured
-def measure_lr_sensitivity(
+@torch.enable_grad()
+def measure_sensitivity(
     network: Network,
-    optimizer: str,
     batch: Interpolant,
-    first_time: float = 0.0,
+    optimizer: str,
     parts: int = 1,
+    first_time: float = 0.0,
     only_hidden: bool = False,
 ) -> float:
     """Return the relative change of the velocity in a first `optimizer` step, per unit of learning rate.
