@@ -1,22 +1,16 @@
 """Each stage's training step runs on `cuda:0` without a GPU: fake tensors have devices, and mixing those raises."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from support import user_networks
 from support.builders import build_seeded, build_tiny_unet
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from types import SimpleNamespace
-from rfdistill.stages import Matching, Model, Paths, Finetune
-from rfdistill.stages.stage import StageModule
-from rfdistill.stages.moments import RunningMoments
-from rfdistill.stages.given_features import GivenFeatures
-from rfdistill.stages.teacher_features import LayerStatistics
-from rfdistill.flow.conditions import Conditions
-from rfdistill.evaluation.energy import compute_energy_scores
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
-from rfdistill.evaluation.evaluator import SampleRequest
+from rfdistill.evaluation.energy import compute_energy_scores
 from rfdistill.evaluation.feature_maps import FeatureMaps
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.flow.gaussian_start import GaussianStart
@@ -28,6 +22,11 @@ from rfdistill.models.convention import Convention
 from rfdistill.models.formats.in_memory import as_network
 from rfdistill.models.network import extrapolate_weights
 from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.stages import Finetune, Matching, Model, Paths
+from rfdistill.stages.given_features import GivenFeatures
+from rfdistill.stages.moments import RunningMoments
+from rfdistill.stages.stage import StageModule
+from rfdistill.stages.teacher_features import LayerStatistics
 
 GPU = torch.device("cuda:0")
 RECIPE = TrainingRecipe(2, 1e-3, 0, 0.0, 0.9)
@@ -109,9 +108,13 @@ def test_finetuning_and_matching_steps_stay_on_the_gpu(teacher):
         LayerStatistics.from_teacher(teacher, PixelRange.parse([0, 1]), (1, 8, 8)),
     ]
     widths = [extract(make_gpu_batch().x)[0].shape[1] for extract in stage._extractors]
-    stage._components = [{"centre": torch.empty(n, device=GPU), "projection": torch.empty(n, 3, device=GPU)} for n in widths]
+    stage._components = [
+        {"centre": torch.empty(n, device=GPU), "projection": torch.empty(n, 3, device=GPU)} for n in widths
+    ]
     # The exact gradient picks eigenvalues by their size, which fake tensors do not have.
-    stage._moments = [RunningMoments(torch.empty(9, 3, device=GPU), torch.empty(3, device=GPU).double(), 1) for _ in widths]
+    stage._moments = [
+        RunningMoments(torch.empty(9, 3, device=GPU), torch.empty(3, device=GPU).double(), 1) for _ in widths
+    ]
     stage._weights, stage._initial_energy = [1.0, 1.0], 1.0
     assert_step_stays_on_gpu(StageModule(stage, Model(teacher, GUIDED), RECIPE, (0,)))
     stage.end_step()

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,7 +15,11 @@ from safetensors.torch import load_file
 from support.builders import write_digit_folder
 from support.commands import ROOT, RUN_SIZES, SMALL_IMPROVE, SMALL_TRAIN, run_cli, without_teacher_training
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from rfdistill.cli import dispatch
+from rfdistill.commands import linear
+from rfdistill.config.stored import read_run_config
+
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 TABLES = ROOT / "scripts/tables"
 # These need a GPU, a cluster, a download or an account, so they are only composed.
 COMPOSED_ONLY = re.compile(
@@ -57,6 +62,19 @@ def keep_first_job(command):
     return [re.sub(r"^([\w.]+=[^,\[]+),.*", r"\1", word) for word in command if word != "-m"]
 
 
+def check_settings(command, monkeypatch):
+    """Take the first job of `command` through all checks of its settings, and stop where it would begin to work."""
+    begun = []
+    module = SimpleNamespace(main=lambda *given: begun.append(given), get_study_class=linear.get_study_class)
+    monkeypatch.setattr(dispatch, "_import_command", lambda _: module)
+    monkeypatch.setattr(dispatch, "read_run_config", lambda _: read_run_config(ROOT / "tests/stored/v4/finished"))
+    monkeypatch.setattr("rfdistill.results.files.read_command", lambda _: "run")
+    if any(word.startswith("hydra/launcher") for word in command):  # its settings are Slurm's to check
+        run_cli(*keep_first_job(command), "--cfg", "hydra")
+    run_cli(*(word for word in keep_first_job(command) if not word.startswith("hydra")))
+    assert len(begun) == 1
+
+
 def run_script(script, *arguments, programs, cwd):
     """Run a shell script with the folder `programs` first on its PATH, and return the finished process."""
     environment = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
@@ -64,9 +82,14 @@ def run_script(script, *arguments, programs, cwd):
 
 
 @pytest.mark.parametrize("command", list_commands(), ids=" ".join)
-def test_every_documented_command_composes(command, capsys):
-    run_cli(*keep_first_job(command), "--cfg", "job")
-    assert ": " in capsys.readouterr().out
+def test_every_documented_command_has_valid_settings(command, monkeypatch):
+    check_settings(command, monkeypatch)
+
+
+@pytest.mark.parametrize("mistake", ["eval.nfe=0", "improve.budget=soon", "student.steps=3", "eval.samples=many"])
+def test_that_check_fails_on_a_bad_value(mistake, monkeypatch):
+    with pytest.raises(SystemExit):
+        check_settings(["improve", mistake], monkeypatch)
 
 
 @pytest.mark.parametrize("size", ["cpu", "gpu"])

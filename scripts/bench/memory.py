@@ -19,18 +19,13 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from rfdistill.correction.feature_spaces import FeatureSpaces
-from rfdistill.correction.matching import MatchingModule
-from rfdistill.correction.moments import RunningMoments
-from rfdistill.correction.paths import PathBatch, PathModule
-from rfdistill.correction.place_features import PlaceFeatures
-from rfdistill.correction.trial_step import compute_hungriest_loss
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
 from rfdistill.evaluation.feature_maps import FeatureMaps
 from rfdistill.flow.fields import WeightedSum
 from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling
+from rfdistill.improvement.inputs import compute_trial_loss
 from rfdistill.models.convention import Convention
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.diffusers_folder import DiffusersAdapter
@@ -39,6 +34,10 @@ from rfdistill.models.network import Network
 from rfdistill.runs.memory import HEADROOM, compute_plain_loss, find_fit
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.stages import Matching, Model, Paths
+from rfdistill.stages.given_features import GivenFeatures
+from rfdistill.stages.moments import RunningMoments
+from rfdistill.stages.stage import StageModule
 from rfdistill.training.module import TrainingModule
 from rfdistill.training.optimizers import OPTIMIZERS
 from scripts.bench.harness import Harness
@@ -147,8 +146,10 @@ class MemoryCount:
 def count_command(command: str, rank: int | None, gigabytes: int, counter: MemoryCounter, **config: Any) -> MemoryCount:
     """Choose the accumulation as `command` does on a device of that size, and count the stages of a DiT of `config`."""
     teacher, (vae, maps) = build_dit(out_channels=8, **config), _build_features()
-    inputs: Any = SimpleNamespace(point_shape=SHAPE, samplings=[SAMPLING], matched={"": maps}, space=vae)
-    loss = partial(compute_hungriest_loss, inputs) if command == "improve" else partial(compute_plain_loss, SHAPE)
+    inputs: Any = SimpleNamespace(point_shape=SHAPE, samplings=[SAMPLING], teacher=teacher, space=vae)
+    matching = Matching()
+    matching._functions = {"resnet": maps}
+    loss = partial(compute_trial_loss, matching, inputs) if command == "improve" else partial(compute_plain_loss, SHAPE)
 
     def run_within_capacity(network: Network, count: int) -> Tensor:
         """Take the trial step, and run out of memory where the device would. Return a loss that needs none."""
@@ -168,23 +169,18 @@ def count_command(command: str, rank: int | None, gigabytes: int, counter: Memor
         train(FlowModule(start.clone(), teacher), "adam", batch)
 
     def follow_paths() -> None:
-        SAMPLING.run(teacher, *(getattr(make_batch(BATCH_SIZE), name) for name in ("x", "labels")))
-        x, _, _, labels = vars(make_batch(-(-BATCH_SIZE // SAMPLING.nfe // accumulate))).values()
-        paths = PathBatch(x, torch.stack([x] * SAMPLING.nfe, 1), torch.ones(len(x)), labels)
-        train(PathModule(start, replace(SAMPLING, solver=SOLVER), RECIPE, ()), "adam", paths)
+        stage, sampling = Paths(), replace(SAMPLING, solver=SOLVER)
+        data: Any = SimpleNamespace(start=Model(teacher, sampling), path_start=0.0)
+        stage.prepare(Model(start, sampling), data)
+        rows = math.ceil(stage.limit_batch_size(BATCH_SIZE, sampling) / accumulate)
+        train(StageModule(stage, Model(start, sampling), RECIPE, ()), stage.optimizer, make_batch(rows))
 
     def match() -> None:
-        variances = torch.ones(128).double()
-        parts = [
-            {"centre": torch.ones(n), "projection": torch.ones(n, 128), "variances": variances}
-            for n in (256, 512, 1024)
-        ]
-        moments = [RunningMoments(torch.ones(9, 128), variances, 1) for _ in parts]
-        train(
-            MatchingModule(start, FeatureSpaces([PlaceFeatures(maps, vae, parts)]), moments, SAMPLING, RECIPE, ()),
-            "muon",
-            batch,
-        )
+        widths = 256, 512, 1024
+        matching._extractors, matching._weights, matching._initial_energy = [GivenFeatures(maps, vae)], [1.0] * 3, 1.0
+        matching._components = [{"centre": torch.ones(n), "projection": torch.ones(n, 128)} for n in widths]
+        matching._moments = [RunningMoments(torch.ones(9, 128), torch.ones(128).double(), 1) for _ in widths]
+        train(StageModule(matching, Model(start, SAMPLING), RECIPE, ()), matching.optimizer, batch)
 
     @torch.no_grad()
     def score() -> None:

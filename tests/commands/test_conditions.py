@@ -1,28 +1,23 @@
 """Models with conditions, and of other shapes than images, through the commands and `rfdistill.improve`."""
 
+import re
 import runpy
-from dataclasses import replace
+from collections import Counter
 
 import numpy as np
 import pytest
 import torch
 from sklearn.datasets import load_digits
 from support import conditional
-from support.commands import capture_error, read_results_json, rows_by_method, run_cli, run_process
+from support.commands import ROOT, capture_error, read_results_json, rows_by_method, run_cli, run_process
 from support.conditional import PointFlow, draw_points, train_point_flow, write_point_flow
 
 import rfdistill
-from rfdistill.correction import plan
+from rfdistill.evaluation.evaluator import Evaluator
+from rfdistill.stages import Model, Paths
 
 SMALL = ["logger=csv", "eval.samples=200", "mixing.points=400", "eval.kid_subsets=2", "trainer.precision=32"]
-ONLY_PATHS = {
-    "corrections": ["paths"],
-    "budget": 60_000,
-    "control": False,
-    "curve": [],
-    "samples": 100,
-    "precision": 32,
-}
+SMALL_CALL = {"budget": 60_000, "samples": 400, "precision": 32, "teacher": {"nfe": 8}, "points": 100}
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +34,7 @@ def test_run_restores_a_guided_model_of_vectors_and_its_export_samples(points, t
     run_cli("evaluate", f"run={out}", f"eval.features=[{judge}]", "logger=csv")
     for features in ("values", "sliced", judge):
         rows = rows_by_method(out, features=features)
-        assert rows["sd"]["fd"] < rows["teacher"]["fd"] and rows["sd"]["joint_fd"] < rows["teacher"]["joint_fd"]
+        assert rows["sd"]["fd"] < rows["teacher"]["fd"] and rows["sd"]["energy"] < rows["teacher"]["energy"]
     assert "condition fit" in (out / "report.html").read_text()
 
     _, conditions = draw_points(70, seed=1)
@@ -81,32 +76,83 @@ class FlawedFlow(PointFlow):
         return noise + super().forward(noise, t, centre, gap) - x
 
 
+class FlawedPaths(Paths):
+    """Distills as usual, and then gives the student a `flaw`, which the search fails to see."""
+
+    def fit(self, model, data, trainer):
+        student = super().fit(model, data, trainer)
+        (network := student.network.clone()).module.flaw = self.flaw
+        trainer.validator.is_step_back = lambda *_: False
+        return Model(network, student.sampling)
+
+
 @pytest.mark.parametrize("flaw", [None, "fit", "variety"])
-def test_improve_refuses_a_student_that_ignores_its_condition_or_has_collapsed(flaw, tmp_path, monkeypatch):
-    paths = plan.CORRECTIONS["paths"]
-
-    def correct(*arguments):
-        """Distil as usual, and then give the student its flaw, which the search's distance has not seen."""
-        candidate = paths.correct(*arguments)
-        (network := candidate.network).module.flaw = flaw
-        return replace(candidate, source=network)
-
-    monkeypatch.setitem(plan.CORRECTIONS, "paths", replace(paths, correct=correct))
-    network, (samples, conditions) = FlawedFlow(), draw_points(12_000)
+def test_improve_refuses_a_student_that_ignores_its_condition_or_has_collapsed(flaw, tmp_path):
+    network, (samples, conditions), stage = FlawedFlow(), draw_points(12_000), FlawedPaths()
     network.load_state_dict(train_point_flow().state_dict())
     items = [(sample, {name: rows[row] for name, rows in conditions.items()}) for row, sample in enumerate(samples)]
-    result = rfdistill.improve(network, items, nfe=1, out=tmp_path, **ONLY_PATHS)
+    stage.flaw = flaw
+    result = rfdistill.improve(network, items, nfe=1, out=tmp_path, stages=[stage], **SMALL_CALL)
     confirmation = read_results_json(tmp_path)["improve"]["confirmation"]
     assert confirmation["gain"] < 0.7  # FD alone would accept all three
-    assert result.accepted == (flaw is None) == (not confirmation["losses"])
+    assert result.accepted == (flaw is None)
+    for text in (result.verdict, (tmp_path / "model/README.md").read_text().split("## Protocol")[0]):
+        assert "probably trained on these test examples" in text and not re.search("image|pixel", text)
     if flaw:
-        assert flaw in confirmation["losses"] and "refused" in result.verdict
+        assert confirmation["further"]["energy"]["after"] > confirmation["further"]["energy"]["before"]
+        assert result.outcome == "worse" and "What to try" in result.verdict
         assert all(map(torch.equal, result.network.parameters(), network.parameters()))
     else:
         noise = torch.randn(12_000, 4, generator=torch.Generator().manual_seed(0))
         alone = runpy.run_path(tmp_path / "model/sample.py")["sample"](result.network, noise, conditions)
         assert torch.allclose(alone, result.sampling.run(result.model.field, noise, conditions), atol=1e-4)
         assert result.sample(5, conditions=conditions).shape == (5, 4)
+
+
+def test_the_users_metric_chooses_and_decides_with_seeds_of_its_own(points, tmp_path, capsys):
+    (tmp_path / "task.py").write_text(METRIC)
+    stages = f"improve.stages=[{{_target_:rfdistill.stages.Paths}},{{_target_:'{ROOT}/examples/own_stage.py:Energy'}}]"
+    sizes = ["eval.nfe=1", "teacher.nfe=8", "improve.budget=50000", f"cache={tmp_path}/cache"]
+    run_cli("improve", *points, *sizes, stages, f"eval.metric={tmp_path}/task.py:reach", f"out={tmp_path}/run")
+    details, rows = read_results_json(tmp_path / "run")["improve"], rows_by_method(tmp_path / "run", features="values")
+    assert details["accepted"] and details["corrections"] == ["paths", "energy"] and details["features"] == "metric"
+    assert rows["original"]["metric"] > rows["improved"]["metric"] > rows["best_sampler"]["metric"] + 0.1
+    assert details["outcome"] == "worse" and capsys.readouterr().out.startswith(
+        "Against the original: worse. Your metric"
+    )
+    search, confirm, test = Counter((tmp_path / "seeds").read_text().split()).values()
+    assert search == len(details["trials"]) and confirm >= 2 and test == 4  # two of the five rows are one model
+
+
+METRIC = """
+from pathlib import Path
+from support.conditional import draw_points
+import torch
+
+def reach(sample, seed):
+    with Path(__file__).with_name("seeds").open("a") as file:
+        print(seed, file=file)
+    _, given = draw_points(500, seed)
+    offsets = sample(torch.randn(500, 4), {name: rows.double().numpy() for name, rows in given.items()})
+    offsets = (offsets - given["centre"].repeat(1, 2)).mean(1)
+    return ((offsets.abs() - given["gap"]).abs() < 0.3).numpy()
+"""
+
+
+def test_auto_takes_the_fewest_free_calls_that_are_as_good_and_the_original_is_drawn_once(
+    points, tmp_path, monkeypatch
+):
+    drawn, generate = [], Evaluator._generate
+    monkeypatch.setattr(Evaluator, "_generate", lambda *given: drawn.append(given[2].source) or generate(*given))
+    sizes = ["teacher.nfe=6", "improve.budget=40000", "improve.corrections=[solver]", f"cache={tmp_path}/cache"]
+    run_cli("improve", *points, *sizes, "eval.nfe=auto", f"out={tmp_path}/auto")
+    results, count = read_results_json(tmp_path / "auto"), sum(map(bool, drawn))
+    assert results["headline"]["nfe"] == 4 == rfdistill.load_model(tmp_path / "auto", network=PointFlow).nfe
+    assert results["improve"]["outcome"] != "worse" and count == 2  # for FD, and for the energy score
+    run_cli("improve", *points, *sizes, "eval.nfe=1", f"out={tmp_path}/one")
+    assert read_results_json(tmp_path / "one")["improve"]["outcome"] == "worse" and sum(map(bool, drawn)) == count
+    first, second = (rows_by_method(tmp_path / name, features="values")["original"] for name in ("auto", "one"))
+    assert (first["fd"], first["energy"], first["network_calls"]) == (second["fd"], second["energy"], 6)
 
 
 def write_own_teachers_data(kind, path):
@@ -148,6 +194,8 @@ def test_our_own_teacher_trains_on_any_data_and_is_improved_on_two_ranks(kind, t
         f"out={tmp_path}/improve",
     )
     details = read_results_json(tmp_path / "improve")["improve"]
-    assert details["trained_on"] == ["own"] and any(trial["search"] == "matching" for trial in details["trials"])
+    assert details["trained_on"] == ["own"] and any(
+        trial["search"].startswith("matching") for trial in details["trials"]
+    )
     samples = rfdistill.load_model(tmp_path / "improve").sample(3, conditions=conditions)
     assert samples.shape == ((3, 1, 8, 8) if conditions else (3, 64))

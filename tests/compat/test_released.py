@@ -30,7 +30,9 @@ def test_commands_keep_their_keys(command, capsys):
     config = flatten_config(yaml.safe_load(capsys.readouterr().out))
     missing = {*shared, *RELEASED["commands"][command].split()} - config.keys()
     upgrade_steps = re.findall(r"`([\w.]+)`", (ROOT / "CHANGELOG.md").read_text())
-    assert [key for key in missing if not f"{key}.".startswith(tuple(f"{name}." for name in upgrade_steps if "." in name))] == []
+    assert [
+        key for key in missing if not f"{key}.".startswith(tuple(f"{name}." for name in upgrade_steps if "." in name))
+    ] == []
 
 
 def test_released_presets_still_exist():

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist, pdist
 
 from rfdistill.data.images import ImageSet, StoredConditions
 from rfdistill.data.space import RawValues
 from rfdistill.evaluation.energy import compute_energy_scores, score_classes, score_conditions
-from rfdistill.improvement.decisions import Rules
-from rfdistill.evaluation.uncertainty import Estimate
-from scipy.spatial.distance import cdist, pdist
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
 from rfdistill.evaluation.sliced import SlicedReference
+from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.conditions import Conditions
 from rfdistill.flow.sampling import Sampling
+from rfdistill.improvement.decisions import Rules
 from rfdistill.storage.cache import Cache
 
 SPREAD = 0.5  # of real examples around their condition, which is standard normal
@@ -85,7 +85,9 @@ class TwoModes:
 def test_it_catches_ignoring_the_condition_a_collapse_too_much_spread_and_a_lost_mode(model, outcome, tmp_path):
     conditions, noise = torch.randn(2, 2000, 6, generator=torch.Generator().manual_seed(0))
     real = Sampling(1).run(TwoModes(), noise, Conditions({"c": conditions}))
-    examples = replace(RawValues().as_points(ImageSet.from_arrays(real.numpy(), None)), conditions={"c": conditions.numpy()})
+    examples = replace(
+        RawValues().as_points(ImageSet.from_arrays(real.numpy(), None)), conditions={"c": conditions.numpy()}
+    )
     blind = {"judge": Estimate(1.0, torch.zeros(2), torch.zeros(2))}
     before, after = (blind | score_examples(field, examples, tmp_path, 0) for field in (TwoModes(), model))
     assert Rules({"judge": 1.0}, 2000).contrast(after, before).outcome == outcome

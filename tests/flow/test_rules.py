@@ -6,17 +6,14 @@ from dataclasses import replace
 import pytest
 import torch
 import yaml
-from support.builders import build_tiny_unet
 from support.commands import ROOT, read_results_json, run_cli
 
 from rfdistill import load_model
-from rfdistill.stages import Model
 from rfdistill.flow import keys
 from rfdistill.flow.fields import CachedField, CallCounter, GuidedField, SamplingRules, WeightedSum, get_rules
-from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention, format_override
-from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.stages import Model
 
 NOISE = keys.draw_noise((0,), range(5), (4,)).double()
 LABELS = torch.arange(5)

@@ -2,14 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
-from rfdistill.improvement.decisions import Rules
-from rfdistill.evaluation.uncertainty import Estimate
-import numpy as np
 from rfdistill.evaluation.metrics import ReferenceFeatures
+from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow import keys
+from rfdistill.improvement.decisions import Rules
 
 DIMENSION = 8
 FEATURE_STDS = torch.linspace(0.5, 2, DIMENSION, dtype=torch.float64)
@@ -41,9 +41,7 @@ def simulate_confirmations(before, after, trials, images=135):
             ReferenceFeatures(draw_features((seed, "real"), images)),
             draw_features((seed, "noise"), 1000),
         )
-        yield confirm_gain(
-            *({"a": reference.estimate_fd(noise + shift, None)} for shift in (before, after))
-        )
+        yield confirm_gain(*({"a": reference.estimate_fd(noise + shift, None)} for shift in (before, after)))
 
 
 def shift_along(axis, length):
@@ -132,7 +130,9 @@ def test_a_model_that_mends_the_originals_error_is_better():
 
 def estimate(value, stderr, seed=0, count=400):
     """Return an estimate of about this standard error, whose noise `seed` decides."""
-    return Estimate(value, torch.zeros(2), stderr * count**0.5 * keys.draw_noise((seed,), range(1), (count,))[0].double())
+    return Estimate(
+        value, torch.zeros(2), stderr * count**0.5 * keys.draw_noise((seed,), range(1), (count,))[0].double()
+    )
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,10 @@ def test_the_users_metric_decides_alone(success, trials, margin, outcome):
         return Estimate(float(wins.mean()), torch.zeros(2), wins)
 
     fd = 1.0 if outcome == "worse" else 100.0  # the judge says the opposite
-    before, after = {"a": estimate(10.0, 0), "metric": score(0.87, 0)}, {"a": estimate(fd, 0.1), "metric": score(success, 1)}
+    before, after = (
+        {"a": estimate(10.0, 0), "metric": score(0.87, 0)},
+        {"a": estimate(fd, 0.1), "metric": score(success, 1)},
+    )
     rules = build_rules(before, metric_margin=margin)
     assert rules.contrast(after, before).outcome == outcome
     assert rules.confirm(after, before).accepted == (outcome == "better")

@@ -1,6 +1,5 @@
 """Matching gets features that suit the samples, and never a judge's."""
 
-import json
 from dataclasses import replace
 
 import pytest
@@ -9,17 +8,17 @@ from support.builders import DIGIT_POINTS
 
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
-from rfdistill.improvement.inputs import build_stages, prepare_inputs
-from rfdistill.improvement.judges import add_trained_features, find_independent_judges
-from rfdistill.stages import Matching, matching
-from rfdistill.stages.given_features import GivenFeatures
-from rfdistill.evaluation import feature_maps
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError
+from rfdistill.evaluation import feature_maps
 from rfdistill.evaluation.feature_maps import load_feature_maps
+from rfdistill.improvement.inputs import build_stages, prepare_inputs
+from rfdistill.improvement.judges import add_trained_features, find_independent_judges
 from rfdistill.runs.inputs import load_inputs, resolve_feature_names
 from rfdistill.runtime.hardware import FLOAT32
 from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.stages import Matching, matching
+from rfdistill.stages.given_features import GivenFeatures
 
 CPU = torch.device("cpu")
 JUDGES = ["classifier", "inception", "timm/resnet18.a1_in1k", "timm/vit_base_patch16_224", "dinov2@56"]
@@ -73,7 +72,11 @@ def test_tiny_images_get_the_own_features_and_a_failed_download_stops(monkeypatc
 
 @pytest.mark.parametrize(
     ("features", "cause"),
-    [(["dinov2@112"], "is a judge"), ([":mine"], "is a judge"), (["timm/resnet50.a1_in1k", "timm/vit_small_patch16_224.dino"], "one kind")],
+    [
+        (["dinov2@112"], "is a judge"),
+        ([":mine"], "is a judge"),
+        (["timm/resnet50.a1_in1k", "timm/vit_small_patch16_224.dino"], "one kind"),
+    ],
 )
 def test_features_that_leave_no_judge_unseen_are_refused(features, cause):
     inputs = replace(load_digits_inputs()[1], features=["dinov2@56", "judge.py:mine"])

@@ -7,13 +7,13 @@ import torch
 from support.habits import Recompute
 from torch import nn
 
-from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import UserError
 from rfdistill.models.copying import copy_module
 from rfdistill.models.detect.lookups import watch_lookups
 from rfdistill.models.formats.in_memory import as_network
 from rfdistill.models.trainability import check_trainable
+from rfdistill.stages.teacher_features import LayerStatistics
 
 SHAPE = (1, 4, 4)
 

@@ -8,12 +8,11 @@ from types import SimpleNamespace
 import pytest
 from support.commands import ROOT, read_results_json, run_cli
 
-from rfdistill.improvement import verdict
 from rfdistill.flow.sampling import Sampling
+from rfdistill.improvement import verdict
 from rfdistill.report import improve_page, page
 from rfdistill.report.card import render_model_card
 from rfdistill.report.tables import build_score_tables
-from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import Results
 from rfdistill.results.methods import single_network_method
 

@@ -20,8 +20,6 @@ from support.commands import (
 )
 
 from rfdistill.commands import sample
-from rfdistill.training.sensitivity import measure_sensitivity
-from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.data.images import ImageSet
 from rfdistill.data.sources import load_splits
 from rfdistill.data.space import PixelRange
@@ -36,8 +34,10 @@ from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.in_memory import as_network, copy_as_network
 from rfdistill.runs.memory import compute_plain_loss, find_fit
 from rfdistill.runtime.hardware import PrecisionConfig
+from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.storage.cache import Cache
 from rfdistill.training.module import TrainingModule
+from rfdistill.training.sensitivity import measure_sensitivity
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (40, 1, 8, 8), dtype=np.uint8)
 BATCH = Interpolant.from_endpoints(

@@ -5,9 +5,9 @@ import torch
 from support.builders import build_tiny_unet
 from torch import backends
 
-from rfdistill.training.sensitivity import measure_sensitivity
 from rfdistill.flow.path import Interpolant
 from rfdistill.runtime.hardware import full_precision
+from rfdistill.training.sensitivity import measure_sensitivity
 
 pytestmark = pytest.mark.skipif(not hasattr(backends, "fp32_precision"), reason="this torch has only one interface")
 

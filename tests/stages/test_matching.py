@@ -7,17 +7,15 @@ import torch
 from support import user_networks
 from support.builders import DIGIT_POINTS, build_seeded, build_tiny_unet
 
+from rfdistill.data.space import PixelRange
+from rfdistill.errors import UserError
+from rfdistill.flow import keys
+from rfdistill.flow.samplers import SAMPLERS
+from rfdistill.flow.sampling import Sampling
+from rfdistill.models.formats.in_memory import as_network
 from rfdistill.stages import Matching, Model, train_stage
 from rfdistill.stages.moments import RunningMoments
 from rfdistill.stages.teacher_features import LayerStatistics
-from rfdistill.errors import UserError
-from rfdistill.data.space import PixelRange
-from rfdistill.flow import keys
-from rfdistill.flow.path import Interpolant
-from rfdistill.flow.samplers import SAMPLERS
-from rfdistill.flow.sampling import Sampling
-from rfdistill.linear.distributions import Gaussian
-from rfdistill.models.formats.in_memory import as_network
 
 NOISE = keys.draw_noise((0,), range(6), (1, 8, 8))
 LABELS = torch.arange(6)
@@ -56,9 +54,7 @@ def test_sparse_backprop_samples_exactly_and_its_gradient_is_right_on_average(sa
     fully_backpropagated = SAMPLERS[sampling.sampler].integrate(
         lambda x, t: field(x, torch.full((6,), t), LABELS), NOISE, sampling.times
     )
-    sparse_samples = [
-        Model(field, sampling, (seed,)).sample(NOISE, LABELS) for seed in range(60)
-    ]
+    sparse_samples = [Model(field, sampling, (seed,)).sample(NOISE, LABELS) for seed in range(60)]
     assert sparse_samples[0].equal(sampling.run(field, NOISE, LABELS))
     exact, mean = gradient(fully_backpropagated), torch.stack([gradient(samples) for samples in sparse_samples]).mean(0)
     assert (mean - exact).norm() < (1e-5 if sampling.calls == 4 else 0.1) * exact.norm()

@@ -1,22 +1,22 @@
 """The teacher's paths, and the two stages that learn from them, agree with closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from support import user_networks
 from support.builders import build_seeded
 
-from types import SimpleNamespace
-from rfdistill.flow.path import Interpolant
-from rfdistill.stages import Model, Paths
-from rfdistill.stages.solver import fit_linear_solver
-from rfdistill.stages.teacher_paths import TeacherPaths
 from rfdistill.flow import keys
 from rfdistill.flow.fields import CallCounter
+from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling
 from rfdistill.linear.distributions import Gaussian
 from rfdistill.models.formats.in_memory import as_network
-from rfdistill.settings.recipe import TrainingRecipe
+from rfdistill.stages import Model, Paths
+from rfdistill.stages.solver import fit_linear_solver
+from rfdistill.stages.teacher_paths import TeacherPaths
 
 VARIANCES = torch.tensor([4.0, 0.25, 1.0, 0.1]).double()
 NOISE = keys.draw_noise((0,), range(16), (4,)).double()
@@ -63,7 +63,12 @@ def test_the_loss_is_each_steps_own_error_with_no_gradient_between_steps():
 
 @pytest.mark.parametrize(
     ("sampling", "is_free", "runs"),
-    [(Sampling(8), True, True), (Sampling(9), True, False), (Sampling(9), False, True), (Sampling(2, "heun"), False, False)],
+    [
+        (Sampling(8), True, True),
+        (Sampling(9), True, False),
+        (Sampling(9), False, True),
+        (Sampling(2, "heun"), False, False),
+    ],
 )
 def test_paths_run_for_few_steps_of_one_call_or_for_a_user_who_keeps_euler(sampling, is_free, runs):
     assert (Paths(max_steps=8).find_obstacle(sampling, is_free) is None) == runs

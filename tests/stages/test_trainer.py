@@ -1,7 +1,7 @@
 """The trainer spends its allowance in rounds, finds a learning rate, and undoes a round that did harm."""
 
 import runpy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 import pytest

@@ -14,8 +14,11 @@ import yaml
 from support.commands import RUN_SIZES, SMALL_TRAIN, TINY_RUN, read_results_json, run_cli, run_process
 from support.offline_wandb import read_offline_runs
 
+from rfdistill.report import samples
 from rfdistill.report.dashboard import build_workspace
+from rfdistill.runs.job import Job
 from rfdistill.settings.experiment import LoggerSettings
+from rfdistill.tracking.tracker import Tracker
 from rfdistill.tracking.wandb_tracker import WandbRunInfo, open_wandb
 
 
@@ -44,6 +47,22 @@ def test_each_job_is_one_closed_run_of_the_sweeps_group(sweep):
     assert run.config.items() >= yaml.safe_load((folder / "config.yaml").read_text()).items()
     assert run.summary["xi"] == read_results_json(folder)["mixing"]["xi"]
     assert "model" in [artifact.type for artifact in run.records_of("artifact")]
+
+
+@pytest.mark.parametrize("real_images", [False, True])
+def test_real_examples_are_uploaded_only_if_asked_for(real_images, run_copy, monkeypatch):
+    drawn, sent, render = {}, [], samples.render_sample_rows
+
+    def note_rows(rows):
+        files = render(rows)
+        drawn[files["png"]] = set(rows)
+        return files
+
+    monkeypatch.setattr(samples, "render_sample_rows", note_rows)
+    monkeypatch.setattr(Job, "_create_tracker", lambda *_: Tracker())
+    monkeypatch.setattr(Tracker, "log_image", lambda _, name, path: sent.append(drawn[path.read_bytes()]))
+    run_cli("evaluate", f"run={run_copy}", *(["logger.real_images=true"] if real_images else []))
+    assert [("real" in rows, "sd" in rows) for rows in sent] == [(real_images, True)]
 
 
 def test_each_stage_has_its_own_axis(sweep):

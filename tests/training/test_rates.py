@@ -1,18 +1,19 @@
 """Matching's hidden weights learn at a rate of their own where other weights move the output much further."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from lightning import Trainer
 from support import user_networks
 from support.builders import DIGIT_POINTS, build_seeded
 
-from rfdistill.training.sensitivity import measure_sensitivity, measure_rates
-from types import SimpleNamespace
 from rfdistill.flow import keys
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.formats.in_memory import as_network
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.training.module import TrainingModule
+from rfdistill.training.sensitivity import measure_rates, measure_sensitivity
 
 BATCH = Interpolant.from_endpoints(
     keys.draw_noise((0,), range(6), (1, 8, 8)), DIGIT_POINTS[:6], torch.linspace(0.1, 0.9, 6), torch.arange(6)
@@ -55,8 +56,7 @@ def test_hidden_weights_that_make_under_a_third_of_a_step_get_the_rate_at_which_
 
 def test_a_wider_network_is_more_sensitive_to_the_learning_rate():
     narrow, wide = (
-        measure_sensitivity(as_network(build_seeded(user_networks.Mlp, width)), BATCH, "adam")
-        for width in (16, 1024)
+        measure_sensitivity(as_network(build_seeded(user_networks.Mlp, width)), BATCH, "adam") for width in (16, 1024)
     )
     assert wide > 5 * narrow
 

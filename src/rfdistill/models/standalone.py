@@ -116,7 +116,9 @@ def _render_script(
         '    table, x = read_tensors("sampler", noise.device), noise',
     ]
     if conditioning:
-        lines.append(f"    conditions = {{name: conditions[name] for name in {list(conditioning.order)}}}  # as in training")
+        lines.append(
+            f"    conditions = {{name: conditions[name] for name in {list(conditioning.order)}}}  # as in training"
+        )
     if sampling.start and (start := network.start):
         rows = "zip(labels, z)" if len(start.directions) > 1 else "zip([0] * len(z), z)"
         by_label = "[labels]" if len(start.means) > 1 else ""

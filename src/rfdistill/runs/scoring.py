@@ -285,7 +285,9 @@ def _sampling_key(sampling: Sampling) -> object:
 
 def _to_columns(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
     """Return a column for each of the `estimates`, and one for its standard error."""
-    return {name: e.value for name, e in estimates.items()} | {f"{name}_stderr": e.stderr for name, e in estimates.items()}
+    return {name: e.value for name, e in estimates.items()} | {
+        f"{name}_stderr": e.stderr for name, e in estimates.items()
+    }
 
 
 def _build_score_columns(method: str, scores: dict[str, StoredScore]) -> dict[str, Any]:

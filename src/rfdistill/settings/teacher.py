@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import MAX_STEPS, check_at_least, check_count, check_fraction, check_one_of, check_positive
+from rfdistill.settings.checks import (
+    MAX_STEPS,
+    check_at_least,
+    check_count,
+    check_fraction,
+    check_one_of,
+    check_positive,
+)
 from rfdistill.settings.recipe import TrainingRecipe
 
 CONVENTIONS = ("noise_to_data", "data_to_noise")

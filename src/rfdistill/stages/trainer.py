@@ -21,8 +21,8 @@ from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.stages.ledger import Ledger, measure_cost
 from rfdistill.stages.model import Model
-from rfdistill.training.sensitivity import measure_rates
 from rfdistill.stages.stage import Stage, StageData, StageModule
+from rfdistill.training.sensitivity import measure_rates
 from rfdistill.training.stopwatch import time_steps
 
 log = logging.getLogger(__name__)
