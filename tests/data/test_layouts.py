@@ -407,7 +407,7 @@ def test_an_empty_label_column_is_only_noted_where_the_training_images_have_labe
     (root / "test.csv").write_text(format_table("{i:04}.png,\n", "file,label\n", ROWS[48:]))
     splits = load_folder(root)
     assert splits.classes == ["0", "1", "2"] and splits.test.labels is None and len(splits.test) == 12
-    assert "test.csv is empty, and is not used" in splits.notes[0]
+    assert "test.csv is empty, and is not used" in splits.notes[-1]
 
 
 def test_json_of_another_shape_is_no_table_of_labels(assert_same_data, tmp_path):

@@ -12,7 +12,6 @@ from rfdistill.data.containers.statistics import FeatureStatistics, read_statist
 from rfdistill.data.folder.decoding import new_read_state
 from rfdistill.data.folder.samples import read_samples
 from rfdistill.data.images import ImageSet
-from rfdistill.data.sources import load_splits
 from rfdistill.errors import require
 from rfdistill.evaluation import against_statistics, extractors
 from rfdistill.report import score_page
@@ -21,7 +20,13 @@ from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, SamplePr
 from rfdistill.results.rows import STATISTICS, Floor, SampleRow
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs import directory, protocol
-from rfdistill.runs.inputs import JUDGE_WEIGHTS, build_pixel_evaluator, load_extractors, resolve_feature_names
+from rfdistill.runs.inputs import (
+    JUDGE_WEIGHTS,
+    build_pixel_evaluator,
+    load_extractors,
+    load_run_splits,
+    resolve_feature_names,
+)
 from rfdistill.runs.job import Job
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runtime import hardware
@@ -36,7 +41,10 @@ log = logging.getLogger(__name__)
 _PREVIEW_IMAGES = 20
 # These choose, read or compare real images, so they have no effect against statistics.
 _REAL_IMAGE_KEYS = (
-    *(f"data.{key}" for key in ("validation", "split_seed", "classes", "labels", "label_column", "bits", "range")),
+    *(
+        f"data.{key}"
+        for key in ("validation", "split_seed", "classes", "labels", "label_column", "bits", "range", "groups")
+    ),
     *(f"eval.{key}" for key in ("against", "reference", "kid_subsets", "classifier_steps")),
 )
 
@@ -66,7 +74,7 @@ def _score(job: Job, settings: ScoreSettings, device: torch.device) -> None:
 def _score_against_images(job: Job, settings: ScoreSettings, options: extractors.ExtractorOptions) -> None:
     """Write the samples' FD, KID, precision and recall against the real images of `settings.data`, and the floors."""
     cache, device = Cache(Path(settings.cache)), options.device
-    splits = load_splits(settings.data, cache)
+    splits = load_run_splits(settings.data, cache, job.out)
     require(splits.train.holds_images, "score reads images, and the data holds none: use evaluate on a run.")
     channels, *size = splits.train.shape
     samples, notes = _read_samples(settings, replace(settings.data, channels=channels, image_size=size))
@@ -83,7 +91,7 @@ def _score_against_images(job: Job, settings: ScoreSettings, options: extractors
         "data (content)": splits.to_record()["digest"],
         "samples (content)": samples.digest,
     }
-    with directory.open_run_directory(job, identity) as folder:
+    with directory.open_run_directory(job, identity, splits=splits.file_content) as folder:
         if not folder.is_finished:
             needs_classifier = "classifier" in features
             evaluator = build_pixel_evaluator(splits, pretrained, needs_classifier, settings.eval, cache, device)

@@ -5,17 +5,16 @@ It read only image files, their first page, and labels and splits from plainly n
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
 from rfdistill.data.containers import pictures
 from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
 from rfdistill.data.containers.tree import list_files
+from rfdistill.data.examples import Examples
 from rfdistill.data.folder.decoding import DecodedImages, Decoder, new_read_state
 from rfdistill.data.folder.depth import BitDepth
-from rfdistill.data.folder.reading import split_decoded_images
-from rfdistill.data.images import Splits
+from rfdistill.data.folder.reading import label_decoded_images
 from rfdistill.data.labels.assignment import LabelAssignment
 from rfdistill.data.labels.layout import strip_common_folders
 from rfdistill.errors import require
@@ -31,12 +30,10 @@ _SPLIT_FOLDERS = {
 }
 
 
-def read_v1_folder(settings: DataSettings, cache: Cache) -> Splits:
-    """Read the images under `settings.root` into the splits that format version 1 made of them."""
+def read_v1_folder(settings: DataSettings, cache: Cache) -> Examples:
+    """Read the images under `settings.root`, with the classes and splits that format version 1 gave them."""
     decoded, assignment = ranks.run_on_rank_zero(partial(_decode_folder, settings, cache))
-    if "validation" in assignment.splits:  # version 1 ignored data.validation beside a validation folder
-        settings = replace(settings, validation=None)
-    return split_decoded_images(decoded, assignment, list(decoded.notes), settings)
+    return label_decoded_images(decoded, assignment, list(decoded.notes), settings)
 
 
 class _V1Decoder(Decoder):

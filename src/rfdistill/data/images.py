@@ -141,10 +141,14 @@ class ImageSet:
         return hasher.hexdigest()[:16]
 
     def match_labels(self, labels: Tensor) -> "ImageSet":
-        """Select an image of the right class for each of `labels`, repeating none until its class runs out."""
+        """Select an image of the right class for each of `labels`, repeating none until its class runs out.
+
+        Images of any class stand in for a class that has none here.
+        """
         assert self.labels is not None
         image_labels = self.labels[self.rows]
-        pools = {label: cycle(np.flatnonzero(image_labels == label)) for label in set(labels.tolist())}
+        members = {label: np.flatnonzero(image_labels == label) for label in set(labels.tolist())}
+        pools = {label: cycle(rows if len(rows) else range(len(self))) for label, rows in members.items()}
         return self[np.array([next(pools[label]) for label in labels.tolist()])]
 
     def make_label_sequence(self, count: int) -> Tensor | None:
@@ -197,14 +201,15 @@ class Splits:
     labelled_test: ImageSet | None = None
     came_with_validation: bool = False
     is_test_given: bool = False
+    file_content: bytes = field(default=b"", repr=False)  # what a run stores, to find these very splits again
 
     def __post_init__(self) -> None:
         """Raise `UserError` if a split has too few images to be scored."""
         sizes = self.sizes
         require(
             min(sizes.values()) >= MIN_IMAGES,
-            f"Each split needs {MIN_IMAGES} distinct images or more, and they have {sizes}: "
-            "add images, or change data.validation.",
+            f"Each split needs {MIN_IMAGES} examples or more, and they have {sizes}: "
+            "add some, or change data.validation.",
         )
 
     @property
@@ -241,6 +246,7 @@ class Splits:
         return [
             f"Data: {self.source}",
             f"  {sizes}; {classes}",
+            f"  split: {self.rule}",
             f"  {format_shape(self.train.shape)} {kind} from {pixels.min():.3g} to {pixels.max():.3g}",
             *(f"  given {name}: {format_shape(array.shape[1:])}, {array.dtype}" for name, array in conditions),
         ]
@@ -255,12 +261,6 @@ class Splits:
             "splits": self.sizes,
             "split_rule": self.rule,
         }
-
-
-def hold_out(images: ImageSet, count: int) -> tuple[ImageSet, ImageSet]:
-    """Split off the last `count` images, and return the remaining ones and the held-out ones."""
-    cut = max(len(images) - count, 0)
-    return images[:cut], images[cut:]
 
 
 def default_split_size(total: int, fraction: float, limit: int) -> int:

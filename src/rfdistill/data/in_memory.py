@@ -8,10 +8,13 @@ import numpy as np
 import torch
 from PIL import Image
 
+from rfdistill.data.containers.records import ReadState
+from rfdistill.data.labels.groups import is_group_name
 from rfdistill.data.paired.arrays import to_array
 from rfdistill.data.paired.columns import infer_kind
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
+from rfdistill.settings.data import DataSettings
 
 _CHUNK_IMAGES = 1000
 _SAMPLE_KEYS = ("image", "img", "sample", "x")
@@ -40,17 +43,20 @@ def write_examples(
     """Write a tensor, an array or a Dataset into the new `folder`, and return the `data` settings that read it.
 
     `arguments` are those of the network after the sample and the time, and `labels` overrides the items' own.
-    `settings` may have the `kind` of the samples, and the network's `pixels`.
+    `settings` may have the `kind` of the samples, the items' key of `groups`, `max_bytes`, and the network's `pixels`.
     """
     require(
         hasattr(examples, "__len__") and hasattr(examples, "__getitem__") and len(examples),
         f"images is a {type(examples).__name__}, or is empty: give a Dataset, a tensor or a path.",
     )
     folder.mkdir(parents=True)
+    state = ReadState(max_pixels=0, max_bytes=int(settings.get("max_bytes") or DataSettings.max_bytes))
     stored: dict[str, np.memmap] = {}
     item_labels = []
+    groups: dict[str, list[Any]] = {}
     for index in range(len(examples)):
-        sample, condition = unpack_item(examples[index], arguments)
+        item = _take_groups(examples[index], groups, arguments, settings.get("groups"))
+        sample, condition = unpack_item(item, arguments)
         if _is_tensor_condition(condition):
             require(arguments, "The items have a condition, and the network has no argument for it: give a dictionary.")
             condition = {arguments[0]: condition}
@@ -66,6 +72,7 @@ def write_examples(
                     row.dtype.kind in "buif",
                     f"Item {index} holds {row.dtype} and no numbers: for text, give its embedding.",
                 )
+                state.count_bytes(len(examples) * row.nbytes, "The data")
                 stored[name] = np.lib.format.open_memmap(
                     folder / f"{name}.npy", "w+", row.dtype, (len(examples), *row.shape)
                 )
@@ -89,8 +96,22 @@ def write_examples(
             len(values) == len(images), f"There are {len(values)} labels for {len(images)} images: give one for each."
         )
         np.save(folder / "labels.npy", values)
+    for name, column in groups.items():
+        np.save(folder / f"{name}.npy", np.array(column))
     named = {"samples": "images", "conditions": conditions or None, "kind": kind} if kind else {}
     return {"root": str(folder), **named}
+
+
+def _take_groups(item: Any, groups: dict[str, list[Any]], arguments: Collection[str], requested: str | None) -> Any:
+    """Append what the dictionaries in `item` say of its episode to `groups`, and return the item without that."""
+    if isinstance(item, tuple | list) and item and isinstance(item[-1], Mapping):
+        return *item[:-1], _take_groups(item[-1], groups, arguments, requested) or None
+    if not isinstance(item, Mapping):
+        return item
+    names = [key for key in item if is_group_name(str(key), requested) and to_array(item[key]).size == 1]
+    for name in names:
+        groups.setdefault(name, []).append(to_array(item[name]).item())
+    return {key: item[key] for key in item if key not in names or key in arguments}
 
 
 def _is_tensor_condition(condition: Any) -> bool:
@@ -103,10 +124,10 @@ def _is_tensor_condition(condition: Any) -> bool:
 
 
 def _is_no_picture(samples: np.ndarray) -> bool:
-    """Say whether floats plainly are no images: vectors, or sequences with few channels."""
+    """Say whether numbers other than bytes plainly are no images: vectors, or sequences with few channels."""
     shape = samples.shape[1:]
     is_sequence = len(shape) == 2 and shape[0] != shape[1] and min(shape) < 8
-    return samples.dtype.kind == "f" and (len(shape) < 2 or is_sequence)
+    return samples.dtype != np.uint8 and (len(shape) < 2 or is_sequence)
 
 
 def _undo_standardization(images: np.ndarray, pixels: PixelRange) -> None:

@@ -53,18 +53,11 @@ def resize_splits(splits: Splits, settings: DataSettings, cache: Cache) -> Split
         count * math.prod(shape) <= settings.max_bytes,
         f"At {shape[1]} × {shape[2]}, the data takes more than {settings.max_bytes:,} bytes: lower data.image_size.",
     )
-    # Splits that are rows of one array must remain so, since `full_train` joins their rows.
-    resized: dict[int, np.ndarray] = {}
-
-    def resize_split(images: ImageSet) -> ImageSet:
-        if id(images.pixels) not in resized:
-            resized[id(images.pixels)] = _resize_into_cache(images.pixels, shape, cache)
-        return replace(images, pixels=resized[id(images.pixels)])
-
+    pixels = _resize_into_cache(splits.train.pixels, shape, cache)  # all splits are rows of this one array
     notes = describe_resizing(0 if list(shape[1:]) == size else count, channels == 3, shape)
     if shape[0] > channels:
         notes.append("Gray images are converted to RGB, since three channels are asked for.")
-    return replace(splits.map(resize_split), notes=[*splits.notes, *notes])
+    return replace(splits.map(lambda images: replace(images, pixels=pixels)), notes=[*splits.notes, *notes])
 
 
 def _resize_into_cache(pixels: np.ndarray, shape: Shape, cache: Cache) -> np.ndarray:

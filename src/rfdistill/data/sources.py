@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,10 +11,11 @@ import torch
 
 from rfdistill.data.containers import statistics
 from rfdistill.data.containers.tree import file_on_disk
-from rfdistill.data.folder.reading import read_image_splits
-from rfdistill.data.images import ImageSet, Splits, hold_out
+from rfdistill.data.examples import Examples, Partition
+from rfdistill.data.folder.reading import read_images
+from rfdistill.data.images import ImageSet, Splits
 from rfdistill.data.labels.class_order import reorder_classes
-from rfdistill.data.paired.reading import read_paired_splits
+from rfdistill.data.paired.reading import read_pairs
 from rfdistill.data.resizing import resize_splits
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
@@ -28,22 +30,26 @@ log = logging.getLogger(__name__)
 _TORCHVISION_ERRORS = (RuntimeError, OSError, AssertionError, ValueError)  # on missing or truncated files
 
 
-def _load_digits(settings: DataSettings, cache: Cache) -> Splits:
-    """Load scikit-learn's 8 × 8 digits as 8-bit images, and split them by a seeded permutation."""
+def _load_digits(settings: DataSettings, cache: Cache) -> Examples:
+    """Load scikit-learn's 8 × 8 digits as 8-bit images, to be split by a seeded permutation."""
     from sklearn.datasets import load_digits
 
     digits = load_digits()
     pixels = np.round(digits.images * 255 / 16).astype(np.uint8)[:, None]
     generator = keys.make_generator((settings.split_seed, "split"))
     order = torch.randperm(len(pixels), generator=generator).numpy()
-    rest, test = hold_out(ImageSet(pixels, digits.target, order), 360)
-    train, validation = hold_out(rest, settings.validation or 270)
-    rule = f"a permutation with data.split_seed={settings.split_seed}"
+    rows = _hold_out_validation(order[:-360], order[-360:], settings.validation or 270)
+    partition = Partition(rows, f"a permutation with data.split_seed={settings.split_seed}")
     classes = [str(digit) for digit in range(10)]
-    return Splits(train, validation, test, classes, rule, source="scikit-learn's digits")
+    return Examples(ImageSet.from_arrays(pixels, digits.target), classes, "scikit-learn's digits", lambda *_: partition)
 
 
-def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits:
+def _hold_out_validation(train: np.ndarray, test: np.ndarray, count: int) -> dict[str, np.ndarray]:
+    """Return the rows of each split, with the last `count` of `train` for validation."""
+    return {"train": train[:-count], "validation": train[-count:], "test": test}
+
+
+def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Examples:
     """Load the torchvision data set `name`, downloading it if need be, and hold validation images out of training."""
     from torchvision import datasets
 
@@ -66,24 +72,22 @@ def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Splits
             f"{name} is not whole in {root} and could not be downloaded ({summarize_error(error)}): "
             "set data.root to a folder that holds it, or run once on a machine with internet."
         ) from error
-    images = []
-    for part in parts:
-        pixels = np.asarray(part.data)
-        pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
-        images.append(ImageSet.from_arrays(np.ascontiguousarray(pixels), np.asarray(part.targets)))
-    official_train, test = images
+    pixels, labels = np.concatenate([part.data for part in parts]), np.concatenate([part.targets for part in parts])
+    pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
+    images = ImageSet.from_arrays(np.ascontiguousarray(pixels), labels)
     # The files come shuffled. Their tail is what published models most often left out of training.
-    train, validation = hold_out(official_train, settings.validation or 5000)
+    train, test = np.split(images.rows, [len(parts[0].data)])
     rule = "the official test set; validation is the end of the official training set"
-    return Splits(train, validation, test, list(parts[0].classes), rule, source=f"{name} in {root}", is_test_given=True)
+    partition = Partition(_hold_out_validation(train, test, settings.validation or 5000), rule, given=["test"])
+    return Examples(images, list(parts[0].classes), f"{name} in {root}", lambda *_: partition)
 
 
-def _load_own_data(settings: DataSettings, cache: Cache) -> Splits:
+def _load_own_data(settings: DataSettings, cache: Cache) -> Examples:
     """Read the user's data: the arrays, columns or folders that the settings name, or else images and their labels."""
-    return (read_paired_splits if settings.names_arrays else read_image_splits)(settings, cache)
+    return (read_pairs if settings.names_arrays else read_images)(settings, cache)
 
 
-DataSource = Callable[[DataSettings, Cache], Splits]
+DataSource = Callable[[DataSettings, Cache], Examples]
 SOURCES: dict[str, DataSource] = {
     "digits": _load_digits,
     "fashion_mnist": partial(_load_torchvision, "FashionMNIST"),
@@ -102,15 +106,28 @@ def _refuse_unused_root(name: str, root: Path) -> None:
     )
 
 
-def load_splits(settings: DataSettings, cache: Cache, source: DataSource | None = None) -> Splits:
-    """Read the data set that `settings` name, or else call `source`, and print what was read."""
+def load_splits(
+    settings: DataSettings, cache: Cache, source: DataSource | None = None, stored: Path | None = None
+) -> Splits:
+    """Read the data set that `settings` name, or else call `source`, divide it, and print what was read.
+
+    If the file `stored` has a run's splits of these same examples, they are divided as it says.
+    """
     check_one_of("data.name", settings.name, SOURCES)
     if settings.name != "folder" and settings.root:
         _refuse_unused_root(settings.name, Path(settings.root).expanduser())
-    load = source or SOURCES[settings.name]
-    splits = resize_splits(load(settings, cache), settings, cache)
+    examples = (source or SOURCES[settings.name])(settings, cache)
+    partition = ranks.run_on_rank_zero(
+        lambda: (examples.read_partition(stored, settings) if stored else None) or examples.divide(examples, settings)
+    )
+    splits = resize_splits(examples.select(partition, settings), settings, cache)
     if settings.classes is not None:
         splits = reorder_classes(splits, settings.classes)
+    if splits.classes and splits.train.labels is not None:
+        present = set(splits.train.labels[splits.train.rows].tolist())
+        if absent := [name for label, name in enumerate(splits.classes) if label not in present]:
+            note = f"No training example is of the class {', '.join(absent[:12])}: all that it has are held out."
+            splits = replace(splits, notes=[*splits.notes, note])
     for line in splits.summarize() + splits.notes:
         log.info("%s", line)
     return splits

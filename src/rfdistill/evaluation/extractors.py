@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchvision.transforms import InterpolationMode, v2
 
 from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, full_precision
 from rfdistill.storage.formats import file_digest, weights_digest
 
@@ -38,6 +39,7 @@ class FeatureExtractor:
     precision: PrecisionConfig = FLOAT32
     is_fid: bool = False
     is_small: bool = False
+    reference_class: type[ReferenceFeatures] = ReferenceFeatures  # which measures the distance in these features
 
     @torch.no_grad()
     def __call__(self, pixels: Tensor) -> Tensor:

@@ -9,6 +9,9 @@ from torch.nn.functional import adaptive_avg_pool1d, adaptive_avg_pool2d
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import Space
 from rfdistill.evaluation.components import fit_components
+from rfdistill.evaluation.metrics import ReferenceFeatures
+from rfdistill.evaluation.standardization import find_varying_columns
+from rfdistill.evaluation.subspaces import SubspaceReference
 from rfdistill.flow.conditions import Conditions
 
 MAX_EXAMPLES = 4096  # that the components are fitted to
@@ -44,10 +47,12 @@ class JointFeatures:
     """A differentiable map from points and their conditions to the principal components of both together.
 
     `components` are those of the "samples", of the "conditions", and of these two side by side, "joint".
+    `reference_class` measures the distance in them.
     """
 
     space: Space
     components: dict[str, dict[str, Tensor]]
+    reference_class: type[ReferenceFeatures] = SubspaceReference
 
     @property
     def variances(self) -> Tensor:
@@ -72,8 +77,11 @@ class JointFeatures:
             return _project(both, self.components["joint"])
 
 
-def fit_joint_components(examples: ImageSet) -> dict[str, dict[str, Tensor]]:
-    """Return the `components` of `JointFeatures`, from real `examples` as the network sees them."""
+def fit_joint_components(examples: ImageSet, with_constants: bool = False) -> dict[str, dict[str, Tensor]]:
+    """Return the `components` of `JointFeatures`, from real `examples` as the network sees them.
+
+    Nearly constant columns are left out, since whitening would magnify an error in them, unless `with_constants`.
+    """
     batches = [examples[start : start + 64] for start in range(0, len(examples), 64)]
     given = ({name: shrink(rows) for name, rows in batch.read_conditions().tensors.items()} for batch in batches)
     by_name = zip(*([batch[name] for name in sorted(batch)] for batch in given), strict=True)
@@ -82,6 +90,14 @@ def fit_joint_components(examples: ImageSet) -> dict[str, dict[str, Tensor]]:
         "conditions": [torch.cat(pieces) for pieces in by_name],
     }
     count = max(1, min(_COMPONENTS, len(examples) // 8))
-    components = {name: fit_components(parts, count) for name, parts in groups.items()}
+    fit = fit_components if with_constants else _fit_varying_components
+    components = {name: fit(parts, count) for name, parts in groups.items()}
     both = [_project(torch.cat(parts, 1), components[name]) for name, parts in groups.items()]
-    return components | {"joint": fit_components(both, 2 * count, _WHITENING)}
+    return components | {"joint": fit(both, 2 * count, _WHITENING)}
+
+
+def _fit_varying_components(groups: list[Tensor], max_count: int, whitening: float = 0.0) -> dict[str, Tensor]:
+    """Return what `fit_components` does, for a projection that ignores the nearly constant columns of `groups`."""
+    masks = [find_varying_columns(group) for group in groups]
+    components = fit_components([group * mask for group, mask in zip(groups, masks, strict=True)], max_count, whitening)
+    return components | {"projection": components["projection"].where(torch.cat(masks)[:, None], 0)}

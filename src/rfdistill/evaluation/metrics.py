@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -24,8 +24,11 @@ _MAX_FLOAT64_IMAGES = 2500  # among so few, float32's rounding does not average 
 class ReferenceFeatures:
     """Holds the features `[N, D]` of real images, and scores the features of samples against them.
 
-    What depends on the real images alone is computed once.
+    What depends on the real images alone is computed once. A real value that repeats has neighbours at distance 0, so
+    for precision, samples are near it if they are within `resolution` in each feature, on average.
     """
+
+    resolution: ClassVar[float] = 0.0
 
     features: Tensor
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
@@ -70,6 +73,9 @@ class ReferenceFeatures:
                 self._within_reference[key] = _measure_within_set(y, y_subsets)
             x_radii, xx_sum = _measure_within_set(x, x_subsets)
             y_radii, yy_sum = self._within_reference[key]
+            if self.resolution:
+                repeats = y_radii <= 1e-5 * y.square().sum(1)  # 0, but for rounding
+                y_radii = y_radii.masked_fill(repeats, self.resolution**2 * y.shape[1])
             xy_sum = 0.0
             for rows, columns, products, distances in iter_distance_tiles(x, y):
                 precise[rows] |= (distances <= y_radii[columns]).any(1)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from rfdistill.evaluation.metrics import ReferenceFeatures
+from rfdistill.evaluation.standardization import NEARLY_CONSTANT
 from rfdistill.evaluation.uncertainty import Estimate, center_by_label
 from rfdistill.flow import keys
 
@@ -12,6 +13,8 @@ _DIRECTIONS = 256
 
 class SlicedReference(ReferenceFeatures):
     """Real examples' features, whose distance to samples is the squared sliced W₂ and not the Fréchet distance."""
+
+    resolution = NEARLY_CONSTANT
 
     def compute_fd(self, features: Tensor) -> float:
         """Return the squared W₂ between the samples' `features` and the reference, averaged over fixed directions."""

@@ -9,21 +9,32 @@ from rfdistill.data.images import ImageSet
 from rfdistill.errors import UserError, describe_user_error, require
 from rfdistill.evaluation.extractors import FeatureExtractor
 from rfdistill.evaluation.joint_features import MAX_EXAMPLES, shrink
+from rfdistill.evaluation.sliced import SlicedReference
+from rfdistill.evaluation.standardization import find_varying_columns, fit_standardization
+from rfdistill.evaluation.subspaces import SubspaceReference
+from rfdistill.results.rows import SLICED
 from rfdistill.runtime.imports import import_object
 from rfdistill.storage.formats import json_digest
 
 
 def build_value_extractor(name: str, train: ImageSet, device: torch.device) -> FeatureExtractor:
-    """Return the extractor "values" or "sliced": each value, less its mean in `train` and over its deviation there."""
+    """Return the extractor "values" or "sliced": the values, standardised as those of `train` are."""
     examples = train[:MAX_EXAMPLES]
-    rows = torch.cat([_flatten(batch) for batch in examples.iter_batches(256)])
-    variances = rows.var(0)
-    # The floor keeps a value that is constant in the data from counting without bound.
-    mean, scale = rows.mean(0).to(device), (variances + 1e-4 * variances.mean() + 1e-12).rsqrt().to(device)
-    return FeatureExtractor(name, examples.digest, lambda x: (_flatten(x) - mean) * scale, device, is_small=True)
+    rows = torch.cat([flatten_values(batch) for batch in examples.iter_batches(256)])
+    mean, scale = (moment.to(device) for moment in fit_standardization(rows))
+    if name == SLICED:  # it is a mean over directions, which constant columns would dilute
+        scale = scale * (len(scale) / max(1, int(find_varying_columns(rows).sum()))) ** 0.5
+    return FeatureExtractor(
+        name,
+        json_digest(["standardized", examples.digest]),
+        lambda x: (flatten_values(x) - mean) * scale,
+        device,
+        is_small=True,
+        reference_class=SlicedReference if name == SLICED else SubspaceReference,
+    )
 
 
-def _flatten(samples: Tensor) -> Tensor:
+def flatten_values(samples: Tensor) -> Tensor:
     """Return each sample as a vector, pooled only if its covariance would be too large to hold."""
     return samples.flatten(1).float() if samples[0].numel() <= 4096 else shrink(samples)
 

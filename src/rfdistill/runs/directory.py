@@ -25,6 +25,7 @@ T = TypeVar("T")
 Extension = Callable[[Path, Mapping[str, Any], Mapping[str, tuple[Any, Any]]], bool]
 
 CONFIG = "config.yaml"
+SPLITS = "splits.npz"
 _OUTPUT_NAMES = (RESULTS, CONFIG, "results.csv", "report.html", "figures", "teacher", "model", "checkpoints", "stages")
 
 
@@ -81,13 +82,19 @@ def read_identity(out: Path) -> dict[str, Any]:
     return read_versioned(path)["identity"] if path.is_file() else {}
 
 
+def predates_stored_splits(out: Path) -> bool:
+    """Say whether `out` holds a run of format version 1 to 4. Every rank must call this."""
+    return ranks.run_on_rank_zero(lambda: (out / RUN_MANIFEST).is_file() and not (out / SPLITS).is_file())
+
+
 @contextmanager
 def open_run_directory(
-    job: Job, identity: Mapping[str, Any], extend: Extension | None = None
+    job: Job, identity: Mapping[str, Any], extend: Extension | None = None, splits: bytes = b""
 ) -> Iterator[RunDirectory]:
     """Lock `job.out` for writing, and yield it.
 
-    It must be new, or hold a run with the same `identity`, or one that `extend` can make go on under it.
+    It must be new, or hold a run with the same `identity`, or one that `extend` can make go on under it. A new one
+    stores `splits`, the content of the file that says how its data is divided.
     """
     with ExitStack() as stack:
 
@@ -95,12 +102,12 @@ def open_run_directory(
             """Take the folder's write lock, create or check its manifest, and return the run's id."""
             require(not job.out.is_file(), f"out={job.out} is a file: set out to a folder.")
             stack.enter_context(lock_for_writing(job.out))
-            return _create_or_check_manifest(job, {"command": job.command, **identity}, extend)
+            return _create_or_check_manifest(job, {"command": job.command, **identity}, extend, splits)
 
         yield RunDirectory(job.out, ranks.run_on_rank_zero(lock_and_claim))
 
 
-def _create_or_check_manifest(job: Job, identity: dict[str, Any], extend: Extension | None) -> str:
+def _create_or_check_manifest(job: Job, identity: dict[str, Any], extend: Extension | None, splits: bytes) -> str:
     """Write run.json for a new run, or check that the existing one has this `identity`. Return the run's id.
 
     Unless the run has finished, write its config.yaml too.
@@ -117,6 +124,8 @@ def _create_or_check_manifest(job: Job, identity: dict[str, Any], extend: Extens
     else:
         existing = [name for name in _OUTPUT_NAMES if (job.out / name).exists()]
         require(not existing, f"{job.out} is no run directory but holds {', '.join(existing)}: set another out.")
+        if splits:  # first, since a run that has a manifest and no splits is one of an earlier release
+            atomic.write_bytes(job.out / SPLITS, splits)
         manifest = {"format_version": FORMAT_VERSION, "id": uuid.uuid4().hex[:12], "identity": identity}
         atomic.write_json(path, manifest)
     if not (job.out / RESULTS).exists():

@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from rfdistill.compat import v4_run
 from rfdistill.data.images import Splits
 from rfdistill.data.sources import DataSource, load_splits
 from rfdistill.data.space import PixelRange, Space
@@ -19,7 +20,9 @@ from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.extractors import FeatureExtractor
 from rfdistill.evaluation.feature_maps import FeatureMaps, with_default_side
 from rfdistill.evaluation.joint_features import MAX_EXAMPLES, JointFeatures, fit_joint_components
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.evaluation.noisy import noisy_name, with_noise
+from rfdistill.evaluation.subspaces import SubspaceReference
 from rfdistill.evaluation.value_judges import build_value_extractor, load_user_extractor
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.call import mark_conditions
@@ -29,10 +32,11 @@ from rfdistill.models.formats.latents import adopt_latents, load_latents
 from rfdistill.models.network import Network
 from rfdistill.models.teacher import LoadedModel, StoredTeacher, build_untrained_teacher, resolve_teacher
 from rfdistill.results.rows import SLICED, VALUES
-from rfdistill.runs.directory import read_identity
+from rfdistill.runs.directory import SPLITS, predates_stored_splits, read_identity
 from rfdistill.runs.reference_set import reference_warning
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
+from rfdistill.settings.data import DataSettings
 from rfdistill.settings.experiment import EvalSettings, ExperimentSettings, names_code
 from rfdistill.settings.improve import TEACHER_FEATURES
 from rfdistill.storage import atomic
@@ -72,6 +76,7 @@ class RunInputs:
     added_judge: str | None = None
     accumulate: int | None = None  # what a command has found to fit the device, in place of `trainer.accumulate`
     recompute: bool = False  # whether that also takes repeating each network call in the backward pass
+    keeps_old_scores: bool = False  # whether a release that scored values and conditions otherwise began the run
 
     @property
     def vae(self) -> Autoencoder | None:
@@ -136,7 +141,7 @@ def load_inputs(
     samplings = _build_samplings(settings.eval, model.shift)
 
     cache = Cache(Path(settings.cache).expanduser())
-    splits = load_splits(model.resolve_data_settings(settings.data), cache, data_source)
+    splits = load_run_splits(model.resolve_data_settings(settings.data), cache, out, data_source)
     if warning := reference_warning(splits, settings.eval):
         log.warning("%s", warning)
     require(
@@ -171,7 +176,8 @@ def load_inputs(
 
     features = resolve_feature_names(settings, splits, identity.get(JUDGE_WEIGHTS, ()))
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
-    pretrained = load_extractors(features, splits, options)
+    keeps_old_scores = out is not None and predates_stored_splits(out)
+    pretrained = load_extractors(features, splits, options, keeps_old_scores)
     space = model.space_for(teacher)
     return RunInputs(
         splits=splits,
@@ -186,7 +192,16 @@ def load_inputs(
         dtype=dtype,
         revision=model.revision,
         has_scheduler=bool(model.scheduler),
+        keeps_old_scores=keeps_old_scores,
     )
+
+
+def load_run_splits(settings: DataSettings, cache: Cache, out: Path | None, source: DataSource | None = None) -> Splits:
+    """Read the data, and divide it as the run in `out` did, or anew if none has begun there."""
+    if out and predates_stored_splits(out):
+        return load_splits(settings, cache, partial(v4_run.read_examples, source))
+    has_begun = out and ranks.run_on_rank_zero(lambda: read_identity(out))
+    return load_splits(settings, cache, source, out / SPLITS if out and has_begun else None)
 
 
 def _find_stored_teacher(out: Path, identity: dict[str, Any], splits: Splits) -> StoredTeacher | None:
@@ -236,13 +251,14 @@ def resolve_feature_names(settings: ExperimentSettings, splits: Splits, begun_wi
 
 
 def load_extractors(
-    names: list[str], splits: Splits, options: extractors.ExtractorOptions
+    names: list[str], splits: Splits, options: extractors.ExtractorOptions, keeps_old_scores: bool = False
 ) -> dict[str, FeatureExtractor]:
     """Return the feature extractors `names`, but for the classifier, which has to be trained."""
 
     def load(name: str) -> FeatureExtractor:
         if name in (VALUES, SLICED):
-            return build_value_extractor(name, splits.train, options.device)
+            build = v4_run.build_value_extractor if keeps_old_scores else build_value_extractor
+            return build(name, splits.train, options.device)
         if names_code(name):
             return load_user_extractor(name, splits.train, options.device)
         return extractors.load_pretrained_extractor(name, options)
@@ -269,14 +285,17 @@ def build_evaluator(inputs: RunInputs, settings: EvalSettings, device: torch.dev
 
 def _load_joint_features(inputs: RunInputs, device: torch.device) -> JointFeatures:
     """Return the features of samples with their conditions, fitted to training examples once and cached."""
-    examples = inputs.encoded_splits.train[:MAX_EXAMPLES]
+    examples, is_old = inputs.encoded_splits.train[:MAX_EXAMPLES], inputs.keeps_old_scores
 
     def build(folder: Path) -> None:
-        atomic.write_tensors(folder / "components.pt", fit_joint_components(examples))
+        atomic.write_tensors(folder / "components.pt", fit_joint_components(examples, is_old))
 
     key = {"examples": examples.digest, "pixels": inputs.teacher.describe_convention()["pixels"]}
-    entry = ranks.run_on_rank_zero(lambda: inputs.cache.get_or_build("joint", key, build))
-    return JointFeatures(inputs.space, torch.load(entry / "components.pt", device, weights_only=True))
+    entry = ranks.run_on_rank_zero(
+        lambda: inputs.cache.get_or_build("joint" if is_old else "joint-varying", key, build)
+    )
+    components = torch.load(entry / "components.pt", device, weights_only=True)
+    return JointFeatures(inputs.space, components, ReferenceFeatures if is_old else SubspaceReference)
 
 
 def build_pixel_evaluator(

@@ -124,7 +124,8 @@ def execute_run(
     settings = replace(
         settings, trainer=replace(settings.trainer, accumulate=inputs.accumulate or settings.trainer.accumulate)
     )
-    with directory.open_run_directory(job, protocol.run_identity(job.command, settings, inputs), extend) as folder:
+    identity = protocol.run_identity(job.command, settings, inputs)
+    with directory.open_run_directory(job, identity, extend, inputs.splits.file_content) as folder:
         if folder.is_finished:
             log.info("%s holds this run, finished, and is left as it is. Set another out to repeat it.", job.out)
             ranks.run_on_rank_zero(lambda: terminal.print_results(read_results(job.out), job.out))

@@ -7,6 +7,7 @@ from rfdistill.errors import require
 from rfdistill.settings.checks import check_at_least, check_one_of
 
 KINDS = ("images", "values")
+GROUP_RULES = ("none", "blocks")  # what data.groups may say in place of a column's name
 MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
 
 
@@ -61,7 +62,7 @@ class DataSettings:
             not (self.flips and (self.conditions or self.latents)),
             "data.flips would mirror the samples and not their conditions or latents: set data.flips=false.",
         )
-        for key in ("labels", "label_column", "bits", "range", "samples", "conditions", "kind", "latents"):
+        for key in ("labels", "label_column", "bits", "range", "samples", "conditions", "kind", "latents", "groups"):
             require(
                 self.name == "folder" or getattr(self, key) is None,
                 f"data.{key} has no effect on data={self.name}: add data=folder to use your own images.",

@@ -1,5 +1,6 @@
 """Reading images and labels from NumPy's .npy and .npz files, a few rows at a time and without unpickling."""
 
+import io
 import math
 import re
 import zipfile
@@ -41,7 +42,8 @@ class ArrayFormat:
 def _read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     if npy.read_magic(stream) == (1, 0):
         return npy.read_array_header_1_0(stream)
-    return npy.read_array_header_2_0(stream)
+    length = stream.read(4)  # NumPy would read up to 4 GB of header before it refuses that
+    return npy.read_array_header_2_0(io.BytesIO(length + stream.read(min(int.from_bytes(length, "little"), 2**16))))
 
 
 _NPY = ArrayFormat("NumPy array", _read_npy_header, fix="save it again")
@@ -67,6 +69,11 @@ class LazyArray:
         with report_unreadable(display_name, array_format), opener() as stream:
             shape, fortran_order, dtype = array_format.read_header(stream)
         return cls(name, display_name, shape, dtype, fortran_order, opener, array_format)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the values when unpacked. A row counts for at least a byte, since even empty ones take time."""
+        return math.prod(max(1, side) for side in self.shape) * max(1, self.dtype.itemsize)
 
     @property
     def is_column(self) -> bool:
@@ -148,14 +155,14 @@ def read_records(
         array = open_array(file)
         if not array.is_column:
             columns = columns_by_folder.get(file.name.parent, [])
-            read_columns = partial(_read_matching_columns, array, columns)
+            read_columns = partial(_read_matching_columns, array, columns, state)
             yield from iter_array_records(array, read_columns, state, find_split_in_name(array.name))
         return
     with open_npz(file) as arrays:
         columns = [array for array in arrays.values() if array.is_column]
         for array in _select_image_arrays(list(arrays.values()), file.display_name):
             split = find_split_in_name(array.name) or find_split_in_name(file.name.stem)
-            yield from iter_array_records(array, partial(_read_matching_columns, array, columns), state, split)
+            yield from iter_array_records(array, partial(_read_matching_columns, array, columns, state), state, split)
 
 
 def _select_image_arrays(arrays: list[LazyArray], display_name: str) -> list[LazyArray]:
@@ -179,7 +186,7 @@ def iter_array_records(
     require(
         array.dtype.kind in "buif", f"{array.display_name} holds no plain numbers: save bytes or floats of one shape."
     )
-    state.count_bytes(math.prod(array.shape) * array.dtype.itemsize, array.display_name)
+    state.count_bytes(array.nbytes, array.display_name)
     is_single_image, channels_first = _infer_axes(array, state.channels)
     image_shape = array.shape if is_single_image else array.shape[1:]
     height, width = sorted(image_shape)[-2:]
@@ -205,7 +212,7 @@ def iter_array_records(
         )
 
 
-def _read_matching_columns(images: LazyArray, columns: list[LazyArray]) -> dict[str, list[str]]:
+def _read_matching_columns(images: LazyArray, columns: list[LazyArray], state: ReadState) -> dict[str, list[str]]:
     """Return, by name, the values of those `columns` that have the same length and split as `images`.
 
     A sole match is named by its word for labels, so that y_train and y_test become one column of the data set.
@@ -217,6 +224,8 @@ def _read_matching_columns(images: LazyArray, columns: list[LazyArray]) -> dict[
     # Shards of one length differ in the numbers in their names.
     shard_numbers = re.findall(r"\d+", images.name)
     matching = [column for column in matching if re.findall(r"\d+", column.name) == shard_numbers] or matching
+    for column in matching:
+        state.count_bytes(column.nbytes, column.display_name)
     if len(matching) == 1 and (label_word := _LABEL_NAME.search(matching[0].name)):
         return {label_word[0]: matching[0].read_column()}
     return {column.name: column.read_column() for column in matching}

@@ -3,14 +3,15 @@
 import gzip
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import IO, cast
 
 import numpy as np
 
-from rfdistill.data.containers.arrays import ArrayFormat, LazyArray, iter_array_records, report_unreadable
+from rfdistill.data.containers.arrays import ArrayFormat, LazyArray, iter_array_records
 from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require
@@ -51,13 +52,14 @@ def read_records(file: DataFile, files: Sequence[DataFile], state: ReadState) ->
         )
         return
     _require_one_data_set(file, image_files)
-    if file != _choose_copy([other for other in image_files if _parse_set_name(other) == name]):
+    if file != _choose_copy([other for other in image_files if _parse_set_name(other) == name], state):
         state.notes.append("IDX files of images are second copies, and are left out")
         return
-    images, columns = open_array(file), {}
+    images = open_array(file)
+    read_columns: Callable[[], dict[str, list[str]]] = dict
     if label_files := [other for other in files if is_companion(other, file)]:
-        columns = _read_labels(open_array(_choose_copy(label_files)), images)
-    yield from iter_array_records(images, lambda: columns, state, find_split_in_name(name))
+        read_columns = partial(_read_labels, open_array(_choose_copy(label_files, state)), images, state)
+    yield from iter_array_records(images, read_columns, state, find_split_in_name(name))
 
 
 def _parse_set_name(file: DataFile) -> str:
@@ -83,11 +85,11 @@ def _require_one_data_set(file: DataFile, image_files: Sequence[DataFile]) -> No
         )
 
 
-def _choose_copy(copies: Sequence[DataFile]) -> DataFile:
+def _choose_copy(copies: Sequence[DataFile], state: ReadState) -> DataFile:
     """Return the one to read among files of one name, or raise a UserError if they unpack to different contents."""
     first, *others = sorted(copies, key=lambda file: (len(file.name.parts), file.suffix == ".gz"))
     for other in others:
-        if _hash_unpacked(other) != _hash_unpacked(first):
+        if _hash_unpacked(other, state) != _hash_unpacked(first, state):
             raise UserError(
                 f"{first.display_name} and {other.display_name} are named alike but differ: "
                 "keep one of them in data.root."
@@ -95,22 +97,24 @@ def _choose_copy(copies: Sequence[DataFile]) -> DataFile:
     return first
 
 
-def _hash_unpacked(file: DataFile) -> bytes:
-    """Return the SHA-256 of the file's content, decompressed first if it is gzipped."""
-    hasher = hashlib.sha256()
-    with report_unreadable(file.display_name, _FORMAT), _open_unpacked(file) as stream:
-        while chunk := stream.read(2**20):
-            hasher.update(chunk)
+def _hash_unpacked(file: DataFile, state: ReadState) -> bytes:
+    """Return the SHA-256 of the shape and values in an IDX file, which must fit in what is left of the size limit."""
+    array = open_array(file)
+    replace(state).count_bytes(array.nbytes, file.display_name)  # on a copy, since only one of the files is kept
+    hasher = hashlib.sha256(repr((array.shape, array.dtype)).encode())
+    for chunk in array.iter_chunks():
+        hasher.update(chunk.tobytes())
     return hasher.digest()
 
 
-def _read_labels(labels: LazyArray, images: LazyArray) -> dict[str, list[str]]:
+def _read_labels(labels: LazyArray, images: LazyArray, state: ReadState) -> dict[str, list[str]]:
     """Return the column `label`, or numbered columns if the file has several values for each image, as QMNIST's do."""
     require(
         labels.shape[0] == images.shape[0],
         f"{labels.display_name} has {labels.shape[0]} labels for the {images.shape[0]} images of "
         f"{images.display_name}: replace it with the file that belongs to them.",
     )
+    state.count_bytes(labels.nbytes, labels.display_name)
     columns = labels.read_all().reshape(labels.shape[0], -1).T.astype(str).tolist()
     if len(columns) == 1:
         return {"label": columns[0]}

@@ -14,6 +14,7 @@ from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = frozenset({".parquet"})
 _BATCH_ROWS = 64
+_VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8, "INT96": 12, "BYTE_ARRAY": 4}
 
 
 @contextmanager
@@ -30,20 +31,51 @@ def open_table(file: DataFile) -> Iterator[Any]:
         raise UserError(f"{file.display_name} is not a whole Parquet file ({cause}): download it again.") from error
 
 
+def count_bytes(file: DataFile, columns: list[str], state: ReadState) -> None:
+    """Count the size that `columns` unpack to against the limit in `state`, without unpacking them.
+
+    The file states only their encoded size, in which a value that repeats is stored once.
+    """
+    import pyarrow as pa
+    from pyarrow import compute, parquet
+
+    def count_cells(array: Any) -> int:
+        """Return the bytes of all texts or images in `array`, which holds each distinct one only once."""
+        if pa.types.is_dictionary(array.type):
+            return compute.sum(compute.binary_length(array.dictionary).take(array.indices)).as_py() or 0
+        if pa.types.is_struct(array.type):
+            return sum(map(count_cells, array.flatten()))
+        return count_cells(array.flatten()) if pa.types.is_nested(array.type) else array.nbytes
+
+    with open_table(file) as table, file.open() as stream:
+        leaves = [table.schema.column(index) for index in range(len(table.schema))]
+        texts, encoded_texts = [], 0
+        for index, leaf in enumerate(leaves):
+            if not any(f"{leaf.path}.".startswith(f"{name}.") for name in columns):
+                continue
+            chunks = [table.metadata.row_group(group).column(index) for group in range(table.num_row_groups)]
+            width = _VALUE_BYTES.get(leaf.physical_type) or leaf.length
+            state.count_bytes(width * sum(chunk.num_values for chunk in chunks), file.display_name)
+            if leaf.physical_type == "BYTE_ARRAY":
+                texts.append(leaf.path)
+                encoded_texts += sum(chunk.total_uncompressed_size for chunk in chunks)
+        replace(state).count_bytes(encoded_texts, file.display_name)  # on a copy, since they are counted again below
+        if texts:
+            encoded = parquet.ParquetFile(stream, read_dictionary=texts, buffer_size=2**20, pre_buffer=False)
+            for group in range(encoded.num_row_groups):
+                for column in encoded.read_row_group(group, texts).columns:
+                    state.count_bytes(sum(map(count_cells, column.chunks)), file.display_name)
+
+
 def read_records(file: DataFile, state: ReadState) -> Iterator[ImageRecord]:
     """Yield a record for each image in a Parquet file, with the other plain cells of its row as text."""
-    import pyarrow as pa
-
     with open_table(file) as table:
         schema = table.schema_arrow
         image_column = _find_image_column(schema, file.display_name)
-        size = sum(table.metadata.row_group(group).total_byte_size for group in range(table.num_row_groups))
-        state.count_bytes(size, file.display_name)
         state.class_names |= read_class_names(schema.metadata or {})
-        plain_columns = [
-            column.name for column in schema if not (pa.types.is_nested(column.type) or holds_bytes(column.type))
-        ]
+        plain_columns = [column.name for column in schema if is_plain(column.type)]
         split = find_split_in_name(file.name.stem)
+        count_bytes(file, [image_column, *plain_columns], state)
         batches = table.iter_batches(_BATCH_ROWS, columns=[image_column, *plain_columns])
         rows = (row for batch in batches for row in batch.to_pylist())
         for index, row in enumerate(rows):
@@ -54,6 +86,13 @@ def read_records(file: DataFile, state: ReadState) -> Iterator[ImageRecord]:
             columns = {name: "" if value is None else str(value) for name, value in row.items()}
             for record in pictures.read_pages(io.BytesIO(content), row_name, state):
                 yield replace(record, columns=columns, split=split)
+
+
+def is_plain(arrow_type: Any) -> bool:
+    """Return whether a column of this type has one number or text in each row."""
+    import pyarrow as pa
+
+    return not (pa.types.is_nested(arrow_type) or holds_bytes(arrow_type))
 
 
 def holds_bytes(arrow_type: Any) -> bool:
@@ -82,5 +121,5 @@ def read_class_names(metadata: dict[bytes, bytes]) -> dict[str, list[str]]:
     try:
         features = json.loads(metadata[b"huggingface"])["info"]["features"]
         return {name: list(map(str, feature["names"])) for name, feature in features.items() if "names" in feature}
-    except (KeyError, ValueError, TypeError):
+    except (KeyError, ValueError, TypeError, RecursionError):
         return {}

@@ -142,7 +142,7 @@ def _open_entry(opener: _Opener, size: int, display_name: str) -> IO[bytes]:
     try:
         stream = opener()
         assert stream is not None
-        return io.BytesIO(stream.read()) if size <= _MAX_BUFFERED_BYTES else stream
+        return io.BytesIO(stream.read(size)) if size <= _MAX_BUFFERED_BYTES else stream
     except (*ARCHIVE_ERRORS, OSError, RuntimeError) as error:  # the last is how zipfile asks for a password
         cause = summarize_error(error)
         raise UserError(f"{display_name} cannot be unpacked ({cause}): pack it again, without a password.") from error

@@ -2,8 +2,9 @@
 
 import hashlib
 import logging
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
@@ -88,20 +89,35 @@ class Decoder:
         return {"members": json_digest([(file.name.as_posix(), file.digest()) for file in self.files])}
 
     @cached_property
-    def survey(self) -> ImageSurvey:
-        """The images' counts, sizes, value ranges and columns, from the cache or else from a pass over the files."""
-
-        def write_survey(folder: Path) -> None:
-            atomic.write_json(folder / "survey.json", asdict(self._compute_survey()))
-
+    def _survey_key(self) -> dict[str, object]:
+        """The key of the survey in the cache."""
         has_arrays = any(file.suffix in arrays.SUFFIXES or binary.find_format(file) for file in self.files)
-        key = {
+        return {
             **self.cache_key,
             "limits": [self.settings.max_pixels, self.settings.max_bytes],
             "channels": self.settings.channels if has_arrays else None,  # they can decide how an array's axes are read
         }
-        entry = self.cache.get_or_build("surveys", key, write_survey)
+
+    def _cache_survey(self, compute: Callable[[], ImageSurvey]) -> ImageSurvey:
+        """Return the survey in the cache, after storing what `compute` returns if there is none."""
+        entry = self.cache.get_or_build(
+            "surveys", self._survey_key, lambda folder: atomic.write_json(folder / "survey.json", asdict(compute()))
+        )
         return ImageSurvey(**read_json(entry / "survey.json"))
+
+    @cached_property
+    def survey(self) -> ImageSurvey:
+        """The images' counts, sizes, value ranges and columns, from the cache or else from a pass over the files.
+
+        Only `decode` stores it, so that data which is refused leaves nothing behind.
+        """
+        is_cached = self.cache.has_entry("surveys", self._survey_key)
+        return self._cache_survey(self._compute_survey) if is_cached else self._compute_survey()
+
+    @property
+    def nbytes(self) -> int:
+        """The size of all images when decoded."""
+        return sum(self.survey.counts) * math.prod(self._choose_shape())
 
     def decode(self) -> DecodedImages:
         """Return all images as uint8 of one shape, decoding them into the cache unless they are there already."""
@@ -109,7 +125,8 @@ class Decoder:
         count, shape = sum(survey.counts), self._choose_shape()
         _, height, width = shape
         depths = self.resolve_depths()
-        new_read_state(self.settings).count_bytes(count * int(np.prod(shape)), f"At {height} × {width}, the data")
+        new_read_state(self.settings).count_bytes(self.nbytes, f"At {height} × {width}, the data")
+        self._cache_survey(lambda: survey)
         key = {**self.cache_key, "shape": shape, "depths": {kind: asdict(depth) for kind, depth in depths.items()}}
         entry = self.cache.get_or_build("images", key, partial(self._write_images, shape, depths))
 
@@ -147,13 +164,16 @@ class Decoder:
 
         An image's pixels are decoded only while they could still change the bit depth or reveal colour.
         """
-        state = new_read_state(self.settings)
+        state, decoded = new_read_state(self.settings), new_read_state(self.settings)
         survey = ImageSurvey(counts=[0] * len(self.files))
         sizes: Counter[tuple[int, int]] = Counter()
         for row, (index, record) in enumerate(self.iter_records(state)):
             survey.counts[index] += 1
             survey.splits.append(record.split)
             sizes[record.size] += 1
+            # About the least that it takes when decoded, so that too much is refused before all of it is read.
+            sides = self.settings.image_size or [int(min(*record.size, self.largest_guessed_side))]
+            decoded.count_bytes(sides[0] * sides[-1], "The data")
             for name, value in record.columns.items():
                 column = survey.columns.setdefault(name, [])
                 column += [""] * (row - len(column))  # for the images before it that lack this column

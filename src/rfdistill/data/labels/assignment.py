@@ -8,7 +8,7 @@ from pathlib import Path
 from rfdistill.data.containers import pictures
 from rfdistill.data.containers.records import DataFile
 from rfdistill.data.containers.tree import file_on_disk
-from rfdistill.data.folder.decoding import ImageSurvey
+from rfdistill.data.folder.decoding import ImageSurvey, new_read_state
 from rfdistill.data.labels import tables
 from rfdistill.data.labels.columns import (
     LabelColumn,
@@ -20,6 +20,7 @@ from rfdistill.data.labels.columns import (
     pair_numbers_with_names,
     sort_class_names,
 )
+from rfdistill.data.labels.groups import Groups, check_groups, take_group_column
 from rfdistill.data.labels.label_files import ImageFinder, LabelTable, read_label_list, read_label_table
 from rfdistill.data.labels.layout import FolderLayout, infer_layout
 from rfdistill.data.split_names import UNUSED, find_split_in_name
@@ -36,7 +37,7 @@ class LabelAssignment:
 
     `source` says, for messages, where the labels came from, and `used_files` are the files that were read for them.
     `order` is the order of the classes, if the source gives one. `empty_columns` describes the columns of labels that
-    were passed over because they hold none.
+    were passed over because they hold none. `groups` is the column whose equal values must share a split.
     """
 
     splits: list[str | None]
@@ -46,6 +47,7 @@ class LabelAssignment:
     notes: list[str] = field(default_factory=list)
     used_files: set[DataFile] = field(default_factory=set)
     empty_columns: list[str] = field(default_factory=list)
+    groups: Groups | None = None
 
     @property
     def classes(self) -> list[str] | None:
@@ -74,6 +76,8 @@ def assign_labels(
     if set(assignment.splits) in ({"validation"}, {"test"}):  # as when data.root names the test file alone
         assignment.notes.append(f"All the images are from a {assignment.splits[0]} split, so they are divided anew.")
         assignment.splits = [None] * len(file_indices)
+    assignment.groups, columns = take_group_column(survey.columns, settings)
+    survey = replace(survey, columns={name: list(values) for name, values in columns.items()})
     if settings.labels == "none":
         assignment.names = [None] * len(file_indices)
     elif settings.labels != "folders":
@@ -90,6 +94,7 @@ def assign_labels(
         f"data.label_column={settings.label_column} needs a table of labels, and none was found: "
         "name it in data.labels.",
     )
+    check_groups(assignment.groups, settings)
     _finalize(assignment, [image_files[index] for index in file_indices])
     return assignment
 
@@ -148,11 +153,12 @@ def _apply_label_files(
 
     `file_indices` has each image's index in `image_files`.
     """
-    requested = settings.labels
+    requested, state = settings.labels, new_read_state(settings)
     if not any(file.suffix in pictures.image_suffixes() for file in image_files):
         # Rows of arrays have no file names, so labels can only be matched by position.
         if requested:
             file = _find_requested_file(requested, other_files)
+            tables.count_bytes(file, state)
             labels = read_label_list(file, len(file_indices), settings.label_column)
             if labels.is_empty:
                 raise UserError(
@@ -175,7 +181,8 @@ def _apply_label_files(
     for file in candidates:
         is_named_like_labels = _LABEL_FILE_NAME.search(file.name.stem)
         try:
-            table = read_label_table(file, finder, settings.label_column, class_folders)
+            tables.count_bytes(file, state)
+            table = read_label_table(file, finder, settings, class_folders)
         except UserError:
             if requested or not class_folders or is_named_like_labels:
                 raise
@@ -186,8 +193,13 @@ def _apply_label_files(
             raise UserError(
                 f"{file.display_name} names none of the images: correct its file names, or set data.labels=none."
             )
+    if grouped := [(table.file_indices, table.groups) for table in label_tables.values() if table.groups]:
+        by_file = {
+            index: value for indices, (_, values) in grouped for index, value in zip(indices, values, strict=True)
+        }
+        assignment.groups = grouped[0][1][0], [by_file.get(index, "") for index in file_indices]
     _apply_cls_files(assignment, image_files, other_files, file_indices)
-    if requested and not label_tables[candidates[0]].labels:
+    if requested and not (label_tables[candidates[0]].labels or label_tables[candidates[0]].groups):
         raise UserError(f"{requested} has no column that looks like labels: name one in data.label_column.")
     _apply_tables(assignment, label_tables, image_files, file_indices, is_requested=bool(requested))
 

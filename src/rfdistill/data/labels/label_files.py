@@ -15,8 +15,10 @@ from rfdistill.data.labels.columns import (
     find_sole_empty_column,
     find_split_column,
 )
+from rfdistill.data.labels.groups import Groups, take_group_column
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require
+from rfdistill.settings.data import DataSettings
 
 _FILE_COLUMN_TITLE = re.compile(r"\w*(file|image|img|path|name)[\w ]*", re.IGNORECASE)
 _SAMPLED_ROWS = 300  # enough to tell the delimiter and the column of file names
@@ -26,7 +28,7 @@ _MAX_HEADER_ROWS = 5
 
 @dataclass(frozen=True)
 class LabelTable:
-    """The rows of a table that name an image: for each, the index of that image's file, its label and its split.
+    """The rows of a table that name an image: for each, the index of that image's file, its label, split and group.
 
     `name` is the table's file name, and `unmatched_rows` counts the rows whose image does not exist.
     """
@@ -36,6 +38,7 @@ class LabelTable:
     labels: LabelColumn | None
     splits: list[str | None] | None
     unmatched_rows: int
+    groups: Groups | None = None
 
 
 class ImageFinder:
@@ -86,7 +89,7 @@ class ImageFinder:
 
 
 def read_label_table(
-    file: DataFile, finder: ImageFinder, label_column: str | None, known_classes: set[str]
+    file: DataFile, finder: ImageFinder, settings: DataSettings, known_classes: set[str]
 ) -> LabelTable | None:
     """Read a table whose rows name image files, with their labels and splits. Return None if it names no image."""
     parsed = _choose_parse(file, finder)
@@ -94,6 +97,7 @@ def read_label_table(
         return None
     rows, file_column = parsed
     width = max(map(len, rows))
+    tables.check_padding(len(rows) * width, sum(map(len, rows)), file)
     rows = [row + [""] * (width - len(row)) for row in rows]
     cells = [row[file_column] for row in rows]
     matches = [finder.find(cell, file.name) if cell else [] for cell in cells]
@@ -118,7 +122,8 @@ def read_label_table(
             title = f"{title} {index + 1}"
         columns[title] = [row[index] for row in matched_rows]
     split_column = find_split_column(columns)
-    labels = find_label_column(columns, label_column, file.display_name, known_classes)
+    groups, others = take_group_column(columns, settings)
+    labels = find_label_column(others, settings.label_column, file.display_name, known_classes)
     if header or "label" in file.name.stem.lower():  # else it may be a list of files whose lines end in a delimiter
         labels = labels or find_sole_empty_column(columns)
     return LabelTable(
@@ -127,6 +132,7 @@ def read_label_table(
         labels=labels,
         splits=split_column.values if split_column else None,
         unmatched_rows=unmatched_rows,
+        groups=groups,
     )
 
 

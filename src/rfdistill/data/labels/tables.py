@@ -3,13 +3,14 @@
 import csv
 import io
 import json
+import os
 import re
 import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
 from rfdistill.data.containers import arrays, idx
-from rfdistill.data.containers.records import DataFile
+from rfdistill.data.containers.records import DataFile, ReadState
 from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson")
@@ -19,19 +20,48 @@ Rows = list[list[str]]
 _MAX_BYTES = 2**29
 
 
+def count_bytes(file: DataFile, state: ReadState) -> None:
+    """Count the unpacked size of a file of labels against the limit in `state`, without reading it."""
+    if array := _open_array(file):
+        state.count_bytes(array.nbytes, file.display_name)
+    else:
+        with file.open() as stream:
+            state.count_bytes(stream.seek(0, os.SEEK_END), file.display_name)
+
+
+def check_padding(padded: int, cells: int, file: DataFile) -> None:
+    """Raise a UserError if filling the short rows of a table would blow its `cells` up to `padded` ones."""
+    require(
+        padded <= max(10**6, 10 * cells),
+        f"{file.display_name} is no table, since its rows have different columns: correct it, or set data.labels.",
+    )
+
+
+def _open_array(file: DataFile) -> arrays.LazyArray | None:
+    """Return the array in a .npy or IDX file, or None for any other file."""
+    if file.suffix == ".npy":
+        return arrays.open_array(file)
+    return idx.open_array(file) if idx.is_member(file) else None
+
+
 def iter_table_parses(file: DataFile) -> Iterator[Rows]:
     """Yield each plausible parse of `file` into rows of cells: one for JSON or an array, one per delimiter for text.
 
     The caller tells which is right by whether its cells name the images.
     """
-    if file.suffix == ".npy" or idx.is_member(file):
-        array = arrays.open_array(file) if file.suffix == ".npy" else idx.open_array(file)
+    if array := _open_array(file):
         yield [[label] for label in array.read_column()]
         return
     require(file.suffix not in WORKBOOK_SUFFIXES, f"{file.display_name} is a workbook: save it as CSV.")
     text = _read_text(file)
     if file.suffix in (".json", ".jsonl", ".ndjson"):
-        yield _json_to_rows(_parse_json(text, file))
+        try:
+            parsed = _json_to_rows(_parse_json(text, file), file)
+        except RecursionError:
+            raise UserError(
+                f"{file.display_name} nests too deeply for labels: correct it, or set data.labels."
+            ) from None
+        yield parsed
         return
     for delimiter in ",;\t| ":
         if delimiter != "," and delimiter not in text:
@@ -81,37 +111,38 @@ def _parse_json(text: str, file: DataFile) -> Any:
             ) from line_error
 
 
-def _json_to_rows(value: Any) -> Rows:
+def _json_to_rows(value: Any, file: DataFile) -> Rows:
     """Return parsed JSON as rows of cells. A list of objects also gives a header row, made of their keys."""
     if isinstance(value, dict):
-        return _json_object_to_rows(value)
+        return _json_object_to_rows(value, file)
     if not isinstance(value, list):
         return []
     if value and all(isinstance(row, dict) for row in value):
         header = list(dict.fromkeys(key for row in value for key in row))
+        check_padding(len(value) * len(header), sum(map(len, value)), file)
         body = [[_to_cell(row.get(key)) for key in header] for row in value]
         return [header, *body]
     rows = (row if isinstance(row, list) else [row] for row in value)
     return [[_to_cell(cell) for cell in row] for row in rows]
 
 
-def _json_object_to_rows(mapping: dict[str, Any]) -> Rows:
+def _json_object_to_rows(mapping: dict[str, Any], file: DataFile) -> Rows:
     """Return a JSON object as rows of cells, after recognising which of the usual shapes of label files it has."""
     collections = [item for item in mapping.values() if isinstance(item, dict | list) and item]
     tables = [item for item in collections if isinstance(item, dict) or isinstance(item[0], dict | list)]
     if len(tables) == 1:  # {"annotations": [[file, label], …]}
-        return _json_to_rows(tables[0])
+        return _json_to_rows(tables[0], file)
     if tables and "labels" in mapping:
-        return _json_to_rows(mapping["labels"])
+        return _json_to_rows(mapping["labels"], file)
     if tables and len(tables) == len(mapping):
         if all(isinstance(table, dict) for table in tables):  # {file: {"label": …}}
-            return _json_to_rows([{"file": name, **fields} for name, fields in mapping.items()])
-        return [row for table in tables for row in _json_to_rows(table)]
+            return _json_to_rows([{"file": name, **fields} for name, fields in mapping.items()], file)
+        return [row for table in tables for row in _json_to_rows(table, file)]
     if mapping and all(isinstance(item, list) and item for item in mapping.values()):
         if all(isinstance(item[0], str) and "." in item[0] for item in collections):  # {label: [file, …]}
-            return _json_to_rows([[file, label] for label, files in mapping.items() for file in files])
+            return _json_to_rows([[name, label] for label, names in mapping.items() for name in names], file)
         have_one_length = len({len(item) for item in collections}) == 1
         if have_one_length and not any("." in key for key in mapping):  # {column: [cell, …]}
             body = [[_to_cell(cell) for cell in row] for row in zip(*collections, strict=True)]
             return [list(mapping), *body]
-    return _json_to_rows([[file, label] for file, label in mapping.items()])
+    return _json_to_rows([[name, label] for name, label in mapping.items()], file)

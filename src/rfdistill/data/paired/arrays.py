@@ -26,12 +26,16 @@ Values = np.ndarray | list[DataFile]  # an array, or a file for each row
 
 @dataclass(frozen=True)
 class Part:
-    """The rows of a named array that one `file` holds for one `split`. `class_names` may name its numbers."""
+    """The rows of a named array that one `file` holds for one `split`.
+
+    `is_column` says that each is one plain value, and `class_names` may name its numbers.
+    """
 
     name: str
     split: str | None
     file: DataFile
     read: Callable[[], Values]
+    is_column: bool
     class_names: list[str] | None = None
 
 
@@ -46,9 +50,9 @@ def list_parts(root: Path, state: ReadState) -> dict[str, list[Part]]:
         file = file_on_disk(path, root.parent if root.is_file() else root)
         file = DataFile(file.name, file.display_name, file.open, cache(file.digest))
         file_split = find_split_in_name(str(file.name.with_suffix("")))
-        for key, read, class_names in _iter_arrays(path, file, state):
+        for key, read, is_column, class_names in _iter_arrays(path, file, state):
             name, split = _remove_split(key)
-            parts.setdefault(name, []).append(Part(name, split or file_split, file, read, class_names))
+            parts.setdefault(name, []).append(Part(name, split or file_split, file, read, is_column, class_names))
     # One order for all arrays, whatever order their parts were saved in.
     return {name: sorted(found, key=lambda part: part.split or "") for name, found in parts.items()}
 
@@ -67,10 +71,10 @@ def _remove_split(key: str) -> tuple[str, str | None]:
 
 def _iter_arrays(
     path: Path, file: DataFile, state: ReadState
-) -> Iterator[tuple[str, Callable[[], Values], list[str] | None]]:
-    """Yield the key of each array in one file, a function that reads it, and the names of its classes if it has any."""
+) -> Iterator[tuple[str, Callable[[], Values], bool, list[str] | None]]:
+    """Yield the key of each array in one file, a function that reads it, and its `is_column` and `class_names`."""
     if file.suffix == ".npy":
-        yield path.stem, lambda: _read_whole(arrays.open_array(file), state), None
+        yield path.stem, lambda: _read_whole(arrays.open_array(file), state), _is_column(arrays.open_array(file)), None
     elif file.suffix == ".npz":
 
         def read_member(key: str) -> np.ndarray:
@@ -78,21 +82,38 @@ def _iter_arrays(
                 return _read_whole(members[key], state)
 
         with arrays.open_npz(file) as members:
-            keys = list(members)
-        yield from ((key, partial(read_member, key), None) for key in keys)
+            columns = {key: _is_column(array) for key, array in members.items()}
+        yield from ((key, partial(read_member, key), is_column, None) for key, is_column in columns.items())
     elif file.suffix == ".safetensors":
         try:
             tensors = safe_open(path, "pt")
         except (SafetensorError, OSError) as error:
             cause = summarize_error(error)
             raise UserError(f"{path} is not a whole safetensors file ({cause}): save it again.") from error
+
+        def read_tensor(key: str) -> np.ndarray:
+            tensor = tensors.get_tensor(key)  # a view of the file, which is mapped into memory
+            state.count_bytes(tensor.nbytes, f"{key} in {path}")
+            return to_array(tensor)
+
         keys = tensors.keys()
-        yield from ((key, partial(lambda name: to_array(tensors.get_tensor(name)), key), None) for key in keys)
+        for key in keys:
+            yield key, partial(read_tensor, key), math.prod(tensors.get_slice(key).get_shape()[1:]) == 1, None
     else:
         with parquet.open_table(file) as table:
             schema = table.schema_arrow
         names = parquet.read_class_names(schema.metadata or {})
-        yield from ((key, partial(_read_column, file, key), names.get(key)) for key in schema.names)
+        for column in schema:
+            yield (
+                column.name,
+                partial(_read_column, file, column.name, state),
+                parquet.is_plain(column.type),
+                names.get(column.name),
+            )
+
+
+def _is_column(array: arrays.LazyArray) -> bool:
+    return math.prod(array.shape[1:]) == 1 and not array.dtype.hasobject
 
 
 def to_array(value: Any) -> np.ndarray:
@@ -105,16 +126,17 @@ def to_array(value: Any) -> np.ndarray:
 
 def _read_whole(array: arrays.LazyArray, state: ReadState) -> np.ndarray:
     """Read a NumPy array within the size limit. A single number becomes one row."""
-    state.count_bytes(math.prod(array.shape) * array.dtype.itemsize, array.display_name)
+    state.count_bytes(array.nbytes, array.display_name)
     require(math.prod(array.shape), f"{array.display_name} is empty: fill it, or leave it out.")
     return (array if array.shape else replace(array, shape=(1,))).read_all()
 
 
-def _read_column(file: DataFile, name: str) -> Values:
+def _read_column(file: DataFile, name: str, state: ReadState) -> Values:
     """Read a Parquet column: encoded images as a file for each row, and numbers, text or nested lists as an array."""
     import pyarrow as pa
     from pyarrow import compute
 
+    parquet.count_bytes(file, [name], state)
     with parquet.open_table(file) as table:
         column = table.read([name])[name].combine_chunks()
     where = f"The column {name} of {file.display_name}"

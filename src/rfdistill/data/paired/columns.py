@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from rfdistill.data.containers import arrays
+from rfdistill.data.containers.records import ReadState
 from rfdistill.data.containers.tree import file_on_disk
-from rfdistill.data.folder.decoding import Decoder
+from rfdistill.data.folder.decoding import Decoder, new_read_state
 from rfdistill.data.images import format_shape
 from rfdistill.data.paired.arrays import Values
 from rfdistill.errors import UserError, require
@@ -41,13 +42,15 @@ class Column:
         return np.memmap(self.path, np.uint8, "r").reshape(-1, *self.image_shape)
 
 
-def join_parts(name: str, parts: list[Values]) -> Values:
+def join_parts(name: str, parts: list[Values], state: ReadState) -> Values:
     """Return all rows of the array `name`: as files if they are pictures, and otherwise as one array of numbers."""
     if all(isinstance(part, list) for part in parts):
         files = [file for part in parts for file in part]
         if any(file.suffix != ".npy" for file in files):
             return files
-        parts = [arrays.open_array(file).read_all()[None] for file in files]
+        unread = [arrays.open_array(file) for file in files]
+        state.count_bytes(sum(array.nbytes for array in unread), name)
+        parts = [array.read_all()[None] for array in unread]
     pieces = [np.asarray(part) for part in parts]
     shapes = {piece.shape[1:] for piece in pieces}
     require(
@@ -60,7 +63,28 @@ def join_parts(name: str, parts: list[Values]) -> Values:
     return values
 
 
-def store_samples(name: str, values: Values, settings: DataSettings, cache: Cache) -> Column:
+def store_columns(
+    name: str, samples: Values, conditions: dict[str, Values], settings: DataSettings, cache: Cache
+) -> tuple[Column, dict[str, Column]]:
+    """Store the samples `name` and their `conditions` in the cache, unless together they exceed the size limit."""
+    state = new_read_state(settings)
+    are_images = (settings.kind or infer_kind(name, samples)) == "images"
+    for argument, values in [(None, samples), *conditions.items()]:
+        if not isinstance(values, np.ndarray):
+            decoder = (
+                _ConditionDecoder(values, _as_saved(settings), cache) if argument else Decoder(values, settings, cache)
+            )
+            size = decoder.nbytes
+        elif argument:
+            size = values.size * _choose_condition_dtype(values).itemsize
+        else:
+            size = values.size * (1 if are_images else np.dtype(np.float32).itemsize)
+        state.count_bytes(size, f"With {argument or name}, the data")
+    stored = _store_samples(name, samples, settings, cache)
+    return stored, {argument: store_condition(values, settings, cache) for argument, values in conditions.items()}
+
+
+def _store_samples(name: str, values: Values, settings: DataSettings, cache: Cache) -> Column:
     """Return the samples as 8-bit images or as float32 values, whichever the settings or their form say they are."""
     if (settings.kind or infer_kind(name, values)) == "images":
         return _decode(values, Decoder, settings, cache)
@@ -89,13 +113,21 @@ def infer_kind(name: str, values: Values) -> str:
 def store_condition(values: Values, settings: DataSettings, cache: Cache) -> Column:
     """Return a condition as uint8 `[N, C, H, W]` if it is pictures, and otherwise as floats, int64 or Booleans."""
     if isinstance(values, np.ndarray) and not _holds_image_bytes(values):
-        if values.dtype.kind in "ui":  # bytes of 0 and 1 in the shape of an image are a mask
-            values = values.astype(np.float32 if values.dtype == np.uint8 and values.ndim > 2 else np.int64)
-        elif values.dtype.kind == "f" and values.dtype != np.float16:
-            values = values.astype(np.float32)
-        return _store(values, cache)
-    as_saved = replace(settings, image_size=None, channels=None, bits=None, range=None)
-    return _decode(values, _ConditionDecoder, as_saved, cache)
+        return _store(values.astype(_choose_condition_dtype(values)), cache)
+    return _decode(values, _ConditionDecoder, _as_saved(settings), cache)
+
+
+def _choose_condition_dtype(values: np.ndarray) -> np.dtype:
+    """Return the type in which an array of conditions is stored."""
+    if values.dtype == np.bool_ or values.dtype == np.float16 or _holds_image_bytes(values):
+        return values.dtype
+    is_mask = values.dtype == np.uint8 and values.ndim > 2  # bytes of 0 and 1 in the shape of an image
+    return np.dtype(np.float32 if values.dtype.kind == "f" or is_mask else np.int64)
+
+
+def _as_saved(settings: DataSettings) -> DataSettings:
+    """Return `settings` without those that change the samples' pictures, and not those of a condition."""
+    return replace(settings, image_size=None, channels=None, bits=None, range=None)
 
 
 def _holds_image_bytes(values: np.ndarray) -> bool:

@@ -39,6 +39,8 @@ def read_conditions(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> dict[s
         tensors = {}
         for name, found in parts.items():
             shape = shapes.get(name)
-            values = join_parts(name, [a[None] if isinstance(a, np.ndarray) and a.shape == shape else a for a in found])
+            values = join_parts(
+                name, [a[None] if isinstance(a, np.ndarray) and a.shape == shape else a for a in found], state
+            )
             tensors[name] = torch.from_numpy(np.array(store_condition(values, _SETTINGS, Cache(Path(scratch))).open()))
         return tensors
