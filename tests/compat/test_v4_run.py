@@ -9,7 +9,9 @@ from rfdistill.compat import v4_run
 from rfdistill.data.images import ImageSet
 from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.evaluation.value_judges import build_value_extractor
+from rfdistill.runs.directory import open_run_directory
 from rfdistill.runs.inputs import load_run_splits
+from rfdistill.runs.job import Job
 from rfdistill.storage.cache import Cache
 
 # As the last release of format version 4 computed them.
@@ -52,3 +54,13 @@ def test_the_old_judge_of_values_has_its_digest_and_the_new_one_another():
         build("values", train, torch.device("cpu")) for build in (v4_run.build_value_extractor, build_value_extractor)
     )
     assert old.digest == train.digest != new.digest and old.reference_class is ReferenceFeatures
+
+
+def test_a_new_run_stores_its_splits_and_a_restart_takes_them(tmp_path, monkeypatch):
+    np.savez(tmp_path / "a.npz", **make_arrays("series")[0])
+    settings, cache = make_data_settings("folder", tmp_path / "a.npz", samples="x"), Cache(tmp_path / "cache")
+    first = load_run_splits(settings, cache, out := tmp_path / "run")
+    with open_run_directory(Job("run", {}, out), {}, splits=first.file_content):
+        monkeypatch.setattr("rfdistill.data.folder.reading.divide_examples", v4_run._divide)  # as a later rule
+        assert load_run_splits(settings, cache, out).to_record() == first.to_record()
+        assert load_run_splits(settings, cache, None).test.digest != first.test.digest
