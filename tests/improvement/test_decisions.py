@@ -165,7 +165,7 @@ def test_the_energy_score_and_the_judges_both_count(fd, energy, outcome, is_acce
 )
 def test_the_users_metric_decides_alone(success, trials, margin, outcome):
     def score(rate, seed):
-        wins = -torch.tensor(np.random.default_rng(seed).random(trials) < rate).double()
+        wins = -torch.tensor(np.random.default_rng(seed).permutation(trials) < rate * trials).double()
         return Estimate(float(wins.mean()), torch.zeros(2), wins)
 
     fd = 1.0 if outcome == "worse" else 100.0  # the judge says the opposite

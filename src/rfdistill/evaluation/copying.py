@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.images import ImageSet, normalize_pixels
-from rfdistill.evaluation.joint_features import shrink
 from rfdistill.evaluation.metrics import iter_distance_tiles
+from rfdistill.evaluation.thumbnails import shrink
 from rfdistill.results.details import HELD_OUT_COPY_SHARE, CopyingScores
 
 _THUMBNAIL_SIDE = 32

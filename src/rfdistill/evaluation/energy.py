@@ -15,7 +15,7 @@ from torch import Tensor
 from rfdistill.data.images import ImageSet, StoredConditions
 from rfdistill.data.space import Space, makes_images
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
-from rfdistill.evaluation.joint_features import shrink
+from rfdistill.evaluation.thumbnails import shrink
 from rfdistill.evaluation.uncertainty import Estimate, center_by_label
 from rfdistill.evaluation.value_judges import build_value_extractor
 from rfdistill.flow.fields import VelocityField

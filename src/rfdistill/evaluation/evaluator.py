@@ -17,12 +17,10 @@ from rfdistill.errors import require
 from rfdistill.evaluation.classifier import Classifier
 from rfdistill.evaluation.extractors import FeatureExtractor
 from rfdistill.evaluation.metrics import ReferenceFeatures
-from rfdistill.evaluation.sliced import SlicedReference
 from rfdistill.flow import keys
 from rfdistill.flow.conditions import ConditionSource
 from rfdistill.flow.fields import CallCounter, VelocityField
 from rfdistill.flow.sampling import Sampling, sample_batches
-from rfdistill.results.rows import SLICED
 from rfdistill.runtime import ranks
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
@@ -192,9 +190,7 @@ class Evaluator:
             key = {"images": images.digest, "features": [name, extractor.digest, extractor.precision.dtype_name]}
             entry = ranks.run_on_rank_zero(lambda: self.cache.get_or_build("features", key, build))
             features = torch.load(entry / "features.pt", weights_only=True)
-            self._references[name, images.digest] = (SlicedReference if name == SLICED else ReferenceFeatures)(
-                features, self.device
-            )
+            self._references[name, images.digest] = extractor.reference_class(features, self.device)
         return self._references[name, images.digest]
 
 

@@ -16,7 +16,7 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.space import Space
 from rfdistill.evaluation.components import fit_components
-from rfdistill.evaluation.joint_features import shrink
+from rfdistill.evaluation.thumbnails import shrink
 from rfdistill.flow.conditions import drop_condition
 from rfdistill.models.head import is_linear_layer
 from rfdistill.models.network import Network
