@@ -33,7 +33,7 @@ data:
   label_column: null # the column of that table that holds the labels; unset, detected
   samples: null # the array, column or subfolder that the model generates, where there are several
   conditions: null # the array, column or folder for each argument of the network, as {low_res:small}
-  groups: null # the array or column whose equal values share a split, as an episode or a patient; unset, detected
+  groups: null # the array or column whose equal values share a split, as an episode or a patient; or blocks, or none. Unset, detected
   latents: null # the array or folder of latents that you have encoded, paired with the images; unset, they are encoded
   kind: null # images, or values of any shape, which the network sees as they are; unset, told by type and shape
   bits: null # how many bits of each pixel value are used, as 12 in a 16-bit file

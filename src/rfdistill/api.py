@@ -318,7 +318,7 @@ def _prepare_data(
     if not isinstance(images, str | PathLike):
         arguments = list(inspect.signature(network.forward).parameters)[2:]
         hints = {**settings, **settings.get("data", {})}
-        written = write_examples(images, labels, scratch / "images", arguments, hints)
+        written = write_examples(images, labels, scratch / "data", arguments, hints)
         return {f"data.{key}": value for key, value in written.items()}
     if labels is None:
         return {"data.root": str(images)}

@@ -69,7 +69,7 @@ class FlawedFlow(PointFlow):
 
     def forward(self, x, t, centre, gap):
         if self.flaw == "fit":
-            centre, gap = centre.roll(1, 0), gap.roll(1, 0)
+            centre, gap = centre.flip(0), gap.flip(0)
         noise = x
         if self.flaw == "variety":
             noise = torch.special.ndtri((centre.repeat(1, 2) * torch.tensor([97, 89, 83, 79]) % 1).clamp(1e-3, 0.999))

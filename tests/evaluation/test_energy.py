@@ -83,14 +83,14 @@ class TwoModes:
     ],
 )
 def test_it_catches_ignoring_the_condition_a_collapse_too_much_spread_and_a_lost_mode(model, outcome, tmp_path):
-    conditions, noise = torch.randn(2, 2000, 6, generator=torch.Generator().manual_seed(0))
+    conditions, noise = torch.randn(2, 6000 if model.rare == 0 else 1000, 6, generator=torch.Generator().manual_seed(0))
     real = Sampling(1).run(TwoModes(), noise, Conditions({"c": conditions}))
     examples = replace(
         RawValues().as_points(ImageSet.from_arrays(real.numpy(), None)), conditions={"c": conditions.numpy()}
     )
     blind = {"judge": Estimate(1.0, torch.zeros(2), torch.zeros(2))}
     before, after = (blind | score_examples(field, examples, tmp_path, 0) for field in (TwoModes(), model))
-    assert Rules({"judge": 1.0}, 2000).contrast(after, before).outcome == outcome
+    assert Rules({"judge": 1.0}, len(real)).contrast(after, before).outcome == outcome
 
 
 def test_the_score_of_classes_is_each_examples_against_the_samples_of_its_own():

@@ -1,6 +1,5 @@
 """The scores of values favour the true spread, and a constant column changes nothing."""
 
-
 import numpy as np
 import pytest
 import torch

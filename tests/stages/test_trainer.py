@@ -15,8 +15,9 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models.formats.in_memory import as_network
 from rfdistill.models.network import count_passes
 from rfdistill.results.details import StageCost
-from rfdistill.stages import Model, Paths, Stage, train_stage, trainer
+from rfdistill.stages import Model, Paths, Stage, StageData, train_stage, trainer
 
+DATA = StageData(None, None, None, None, None)
 PACE = trainer.Pace(32, StageCost(stage="", passes=1, seconds=1), StageCost(stage="", passes=0, seconds=0))
 
 
@@ -37,8 +38,8 @@ class Rehearsal:
     def is_step_back(self, later, earlier):
         return later > earlier
 
-    def is_progress(self, later, earlier):
-        return later < 0.97 * earlier
+    def is_progress(self, later, earlier, gain=0.04):
+        return later < (1 - gain) * earlier
 
 
 @pytest.fixture
@@ -46,9 +47,8 @@ def rehearse(monkeypatch):
     def fit(learn, limit, **options):
         rehearsal = Rehearsal(learn)
         monkeypatch.setattr(trainer, "_Rounds", lambda *_: rehearsal)
-        monkeypatch.setattr(trainer, "replace", lambda data, **_: data)
         monkeypatch.setattr(trainer.Trainer, "measure_pace", lambda *_: PACE)
-        score = trainer.Trainer(None, rehearsal, "", limit, validator=rehearsal, **options).fit(Stage(), 1.0, None)
+        score = trainer.Trainer(None, rehearsal, "", limit, validator=rehearsal, **options).fit(Stage(), 1.0, DATA)
         return score, rehearsal.rounds
 
     return fit
@@ -62,6 +62,11 @@ def test_a_set_budget_is_spent_at_the_highest_rate_that_does_better(rehearse):
 def test_a_round_that_does_harm_is_undone_and_the_rate_is_lowered(rehearse):
     score, rounds = rehearse(lambda score, steps, rate: score * (2 if rate * steps > 150 else 0.5), 1000)
     assert rounds == [(100, 1), (100, 3), (200, 1), (200, 0.33), (400, 0.33)] and score == 0.125
+
+
+def test_a_stage_borrows_from_the_later_ones_for_as_long_as_it_gains_steeply(rehearse):
+    score, rounds = rehearse(lambda score, *_: max(score / 2, 0.06), 1000, reserve=2000, spends_all=False)
+    assert [steps for steps, _ in rounds] == [100, 100, 200, 600, 1000, 500] and score == 0.06
 
 
 def test_a_stage_that_only_does_harm_returns_the_model_that_came_in(rehearse):

@@ -38,8 +38,8 @@ MISSING_PACKAGE_HEADER = (
 
 
 OFF_WORDS = ("none", "null", "off", "false", "no")
-# "none" is a value here.
-_LITERAL_NONE_KEYS = ("data.labels", "data.label_column", "teacher.null_class", "teacher.null_condition")
+# "none" or "auto" is a value here.
+_LITERAL_NONE_KEYS = ("eval.nfe", "data.labels", "data.label_column", "teacher.null_class", "teacher.null_condition")
 _PRECISION_ALIASES = {
     **dict.fromkeys(("fp32", "float32", "32-true"), "32"),
     **dict.fromkeys(("fp16", "float16", "16-mixed", "half"), "16"),

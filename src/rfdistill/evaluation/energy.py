@@ -24,7 +24,6 @@ from rfdistill.runtime import ranks
 
 # Most of the score is the real examples' own spread, so a relative change in it counts as much as this many in FD.
 ENERGY_WEIGHT = 10.0
-MAX_CONDITIONS = 2000
 TEST_DRAWS = 8  # for each condition: with fewer, a rare mode is lost in the noise
 
 

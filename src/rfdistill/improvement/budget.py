@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.evaluation.energy import MAX_CONDITIONS, TEST_DRAWS
+from rfdistill.evaluation.energy import TEST_DRAWS
 from rfdistill.improvement.samplers import RANKED_SAMPLERS
 from rfdistill.results.record import StoredRecord
 from rfdistill.settings.experiment import ExperimentSettings
@@ -110,7 +110,7 @@ class Scoring:
         settings, samples = self.settings, self.settings.eval.samples
         assert settings.improve is not None
         rows, curve = 3 + settings.improve.control, settings.improve.list_curve_calls(self.calls)
-        drawn = samples + (TEST_DRAWS * min(samples // 2, MAX_CONDITIONS) if settings.data.conditions else 0)
+        drawn = samples + (TEST_DRAWS * (samples // 2) if settings.data.conditions else 0)
         calls = drawn * (rows * self.calls + self.owner_rows * self.original_calls) + 3 * samples * sum(curve)
         calls += 2 * (rows - 1) * settings.mixing.points  # in float32
         # The real examples and two rows are seen with noise too.

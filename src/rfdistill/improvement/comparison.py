@@ -8,7 +8,7 @@ from statistics import geometric_mean
 
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import makes_images
-from rfdistill.evaluation.energy import MAX_CONDITIONS, estimate_scores, score_conditions
+from rfdistill.evaluation.energy import estimate_scores, score_conditions
 from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.evaluation.uncertainty import Estimate, EstimateRecord
@@ -97,9 +97,9 @@ class Comparison:
         before = self.score(earlier)
         return self.build_rules().is_step_back(self.score(later), before)
 
-    def is_progress(self, later: Model, earlier: Model) -> bool:
-        """Return whether the search finds `later` better than `earlier` by enough to go on."""
-        return self.build_rules().is_progress(self.score(later), self.score(earlier))
+    def is_progress(self, later: Model, earlier: Model, gain: float) -> bool:
+        """Return whether the search finds `later` better than `earlier`, beyond noise and by this relative `gain`."""
+        return self.build_rules().is_progress(self.score(later), self.score(earlier), gain)
 
     def contrast(self, model: Model, original: Model) -> Contrast:
         """Return how `model` compares with `original`, on the half that did not steer the search."""
@@ -159,7 +159,7 @@ class Comparison:
             if energy and name == names[0]:
                 scores[ENERGY] = energy
         if evaluator.energy_features:
-            count = min(max(self.samples[half] // _DRAWS, 2), len(real), MAX_CONDITIONS)
+            count = min(max(self.samples[half] // _DRAWS, 2), len(real))
             request = self.streams.sample_request(f"{half} conditions", count, sampling)
             scores[ENERGY] = score_conditions(evaluator, velocity, request, _DRAWS)[ENERGY]
         return {name: estimate.to_record() for name, estimate in scores.items()}

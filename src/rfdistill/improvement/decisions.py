@@ -14,10 +14,10 @@ from rfdistill.results.rows import ENERGY, METRIC, SIGNIFICANT_STDERRS
 Scores = Mapping[str, Estimate]  # by judge, with `ENERGY` and the negated `METRIC` if there are any. Lower is better
 
 MIN_EXAMPLES = 30  # with fewer samples, real examples or trials, a standard error itself says little
-_FD_MARGIN = 0.1  # of the part of FD that is above the floor, since the rest is only the bias of few samples
+_FD_MARGIN = 0.1  # of how far FD can be above the floor, since the rest is only the bias of few samples
 _VARIANCE_MARGIN = 0.002  # of the real features' variance, so that a model at the floor can be matched too
 _METRIC_MARGINS = 0.05, 0.2  # of the metric's mean and of its deviation over trials: the smaller holds
-_WORTHWHILE_GAIN = 0.03  # the relative gain of a round that is worth a longer one
+_NEGLIGIBLE_LOSS = 0.02  # relative: paired noise shows far smaller ones, which are no reason to undo training
 _POWER_STDERRS = 0.84  # further standard errors, at which a real gain is confirmed four times in five
 
 
@@ -39,11 +39,11 @@ class Rules:
 
     def measure_changes(self, after: Scores, before: Scores) -> dict[str, Change]:
         """Return the change in each judge's FD, in all of them together (`JUDGES`), and in any further scores."""
-        margins = {
-            judge: _FD_MARGIN * max(0.0, before[judge].value - self.floors.get(judge, 0.0))
-            + _VARIANCE_MARGIN * variance
-            for judge, variance in self.variances.items()
-        }
+        margins = {}
+        for judge, variance in self.variances.items():
+            excess = max(0.0, before[judge].value - self.floors.get(judge, 0.0))
+            most_excess = excess + SIGNIFICANT_STDERRS * before[judge].stderr
+            margins[judge] = _FD_MARGIN * most_excess + _VARIANCE_MARGIN * variance
         if ENERGY in before:
             margins[ENERGY] = _FD_MARGIN / ENERGY_WEIGHT * abs(before[ENERGY].value)
         if METRIC in before:
@@ -84,13 +84,15 @@ class Rules:
         """
         changes = self.measure_changes(after, before)
         loss, stderr = _combine(changes)
-        return loss > stderr or (METRIC not in changes and ENERGY in changes and changes[ENERGY].is_worse)
+        if METRIC in changes:
+            return loss > stderr
+        return loss > max(stderr, _NEGLIGIBLE_LOSS) or (ENERGY in changes and changes[ENERGY].is_worse)
 
-    def is_progress(self, after: Scores, before: Scores) -> bool:
-        """Return whether `after` is better by more than one standard error, and by enough to go on."""
+    def is_progress(self, after: Scores, before: Scores, gain: float) -> bool:
+        """Return whether `after` is better by more than one standard error, and by the relative `gain`."""
         changes = self.measure_changes(after, before)
         loss, stderr = _combine(changes)
-        return -loss > max(stderr, 0.0 if METRIC in changes else _WORTHWHILE_GAIN)
+        return -loss > max(stderr, gain * (float(before[METRIC].reference.std()) if METRIC in changes else 1.0))
 
     def summarize(self, scores: Scores) -> float:
         """Return one number that ranks models as `is_step_back` does, for small differences. Lower is better."""

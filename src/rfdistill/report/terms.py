@@ -130,7 +130,7 @@ _IMPROVE = (
     Term("old_loop", "The exported weights under the original's sampler, which they were not made for."),
     Term(
         "margin",
-        "The loss that counts as none: a tenth of the original's FD above the floor plus 0.2% of the features' "
+        "The loss that counts as none: a tenth of the original's excess FD plus 0.2% of the features' "
         "variance, 1% of its energy score, or eval.metric_margin.",
     ),
     Term(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from rfdistill.data.images import ImageSet
-from rfdistill.evaluation.energy import MAX_CONDITIONS, TEST_DRAWS, estimate_scores, score_conditions
+from rfdistill.evaluation.energy import TEST_DRAWS, estimate_scores, score_conditions
 from rfdistill.evaluation.evaluator import PREVIEW_IMAGES, SampleFeatures, SampleRequest
 from rfdistill.evaluation.uncertainty import Estimate, EstimateRecord
 from rfdistill.evaluation.user_metric import Metric, identify_metric, run_metric
@@ -141,7 +141,7 @@ class Scorer:
     def _score_further(self, method: Method, sampling: Sampling) -> dict[str, Estimate]:
         """Return the scores that need no feature extractor: those of the test examples' conditions, and the user's."""
         evaluator, directory = self.reference_set.evaluator, self.networks.directory
-        count = min(self.reference_set.samples // 2, len(self.streams.splits.test), MAX_CONDITIONS)
+        count = min(self.reference_set.samples // 2, len(self.streams.splits.test))
         key, records = [method.weights, _sampling_key(sampling)], {}
 
         def score_own_conditions() -> dict[str, EstimateRecord]:

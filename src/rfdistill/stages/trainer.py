@@ -32,7 +32,7 @@ _MIN_ROUND = 20  # steps: a shorter round says nothing of its learning rate
 _FIRST_ROUND_SHARE, _MAX_FIRST_ROUND = 0.1, 100  # of the allowance, and in steps if no budget is set
 _WANTED_STEPS = 220  # a small budget shrinks the batch before it cuts into these, which are enough for rounds
 _RATE_STEP = 3  # between neighbouring learning rates
-_WORTHWHILE_RATIO = 0.95  # a loss must fall below this share of what it was to count as progress
+_WORTHWHILE_GAIN, _STEEP_GAIN = 0.04, 0.25  # of a round: enough for another, and enough to borrow for it
 _PATIENCE = 2  # rounds in a row without progress
 
 
@@ -42,8 +42,8 @@ class Validator(Protocol):
     def is_step_back(self, later: Model, earlier: Model) -> bool:
         """Return whether `later` is worse than `earlier`."""
 
-    def is_progress(self, later: Model, earlier: Model) -> bool:
-        """Return whether `later` is better than `earlier` by enough to go on."""
+    def is_progress(self, later: Model, earlier: Model, gain: float) -> bool:
+        """Return whether `later` is better than `earlier`, beyond noise and by this relative `gain`."""
 
     def score_field(self, name: str, field: VelocityField, sampling: Sampling) -> float:
         """Return the score of `field`, which `name` identifies. Lower is better."""
@@ -62,7 +62,7 @@ class Pace:
 class Trainer:
     """Trains one stage, until the `ledger` has reached `limit` in the `unit` "passes" or "seconds".
 
-    What it stores begins with `name`. It stops sooner for want of progress, unless it `spends_all`. If the budget
+    `reserve` is what the later stages have. What it stores begins with `name`. It stops sooner for want of progress, unless it `spends_all`. If the budget
     `is_set`, the rounds are sized to fill it. Without a `validator` there is one round. `trial_cost` and
     `pass_cost` are what one validation and one forward pass take, in that unit. A stage puts any steps that it has
     chosen into `xi`, for the report.
@@ -72,6 +72,7 @@ class Trainer:
     ledger: Ledger
     name: str
     limit: float
+    reserve: float = 0.0
     unit: str = "passes"
     batch_size: int = 32
     lora: int | None = None
@@ -95,7 +96,8 @@ class Trainer:
 
     def take_share(self, share: float) -> "Trainer":
         """Return a trainer that may spend a `share` of what is left."""
-        return replace(self, limit=self.limit - (1 - share) * self.allowance)
+        rest = (1 - share) * self.allowance
+        return replace(self, limit=self.limit - rest, reserve=rest)
 
     def refer_to(self, name: str, sampling: Sampling) -> Model:
         """Return the model that the stored network `name` makes with `sampling`."""
@@ -105,7 +107,8 @@ class Trainer:
         """Train `model` on the loss of `stage`, and return the last round's result that was no step back.
 
         The first round is repeated at higher learning rates for as long as that does better. After a round that did
-        harm, training goes back to the model before it, at a lower rate.
+        harm, training goes back to the model before it, at a lower rate. While the last round still gains steeply, the
+        stage borrows half of the `reserve`.
         """
         pace = self.measure_pace(stage, model, data)
         rounds = _Rounds(self, stage, replace(data, start=model, batch_size=pace.batch_size), pace)
@@ -114,7 +117,7 @@ class Trainer:
         if self.validator is None or steps < _MIN_ROUND:
             return rounds.train(model, max(total, MIN_STEPS), 1.0)
 
-        kept, rate, stalls = [model], 1.0, 0
+        trainer, kept, rate, stalls = self, [model], 1.0, 0
         result = rounds.train(model, steps, rate)
         while not self.validator.is_step_back(result, model) and self.count_steps_left(pace) >= 5 * steps:
             rival = rounds.train(model, steps, _RATE_STEP * rate)
@@ -129,7 +132,10 @@ class Trainer:
                 stalls = 0 if rounds.is_progress(result, kept[-1]) else stalls + 1
                 steps *= 2 if self.is_set or not stalls else 1
                 kept.append(result)
-            left = self.count_steps_left(pace)
+            is_spent = trainer.count_steps_left(pace) < _MIN_ROUND
+            if is_spent and not stalls and self.validator.is_progress(kept[-1], kept[-2], _STEEP_GAIN):
+                trainer = replace(trainer, limit=trainer.limit + trainer.reserve / 2, reserve=trainer.reserve / 2)
+            left = trainer.count_steps_left(pace)
             if left < _MIN_ROUND or (stalls >= _PATIENCE and not self.spends_all):
                 return kept[-1]
             result = rounds.train(kept[-1], steps if left >= 2 * steps else left, rate)
@@ -227,8 +233,8 @@ class _Rounds:
         """Return whether `later` is better than `earlier` by enough to go on."""
         assert self.trainer.validator is not None
         if self.stage.validates_by_loss:
-            return self._measure_loss(later) < _WORTHWHILE_RATIO * self._measure_loss(earlier)
-        return self.trainer.validator.is_progress(later, earlier)
+            return self._measure_loss(later) < (1 - _WORTHWHILE_GAIN) * self._measure_loss(earlier)
+        return self.trainer.validator.is_progress(later, earlier, _WORTHWHILE_GAIN)
 
     def _measure_loss(self, model: Model) -> float:
         """Return the stage's mean loss for `model`, on batches that no round trains on."""
