@@ -154,6 +154,11 @@ def test_auto_takes_the_fewest_free_calls_that_are_as_good_and_the_original_is_d
     first, second = (rows_by_method(tmp_path / name, features="values")["original"] for name in ("auto", "one"))
     assert (first["fd"], first["energy"], first["network_calls"]) == (second["fd"], second["energy"], 6)
 
+    (tmp_path / "task.py").write_text("def indifferent(sample, seed):\n    return [0, 1] * 20\n")
+    run_cli("evaluate", f"run={tmp_path}/one", f"eval.metric={tmp_path}/task.py:indifferent", "logger=csv")
+    assert read_results_json(tmp_path / "one")["improve"]["outcome"] == "as_good"
+    assert {row["metric"] for row in read_results_json(tmp_path / "one")["rows"]} == {0.5}
+
 
 def write_own_teachers_data(kind, path):
     """Write data for our own teacher, and return the overrides that read it and conditions to sample for."""

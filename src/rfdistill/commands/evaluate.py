@@ -7,8 +7,10 @@ import torch
 
 from rfdistill.errors import require
 from rfdistill.improvement.budget import apply_reductions
+from rfdistill.improvement.verdict import add_outcome
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.results.files import read_results
+from rfdistill.results.rows import METRIC
 from rfdistill.runs.directory import read_identity
 from rfdistill.runs.finish import score_and_report
 from rfdistill.runs.inputs import load_inputs
@@ -48,4 +50,10 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
         outcome = run.directory.load_stage(OUTCOME_STAGE, Outcome)
         require(outcome, f"{job.out} has lost stages/{OUTCOME_STAGE}.json: restore it.")
         assert outcome is not None
-        score_and_report(run, outcome, results)
+        # More samples, or a metric, can settle an outcome. Other settings score something else than the export.
+        scoring_keys = {key for key in job.typed_keys if key.startswith("eval")} - {"eval.batch_size"}
+        details = results.improve
+        is_decided_again = (
+            details and details.contrasts and (inputs.metric or details.features != METRIC)
+        ) and scoring_keys <= {"eval.samples", "eval.metric"}
+        score_and_report(run, outcome, results, after_scoring=partial(add_outcome, run) if is_decided_again else None)

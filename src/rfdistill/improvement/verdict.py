@@ -17,12 +17,11 @@ from rfdistill.runs.scoring import Scorer
 from rfdistill.runtime import ranks
 
 
-def add_verdict(run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: Scorer, results: Results) -> Results:
-    """Add the outcome to `results`, with the measured times, the FDs with noise, any copying, and the curve.
-
-    `find_sampler` returns the teacher's best sampling for the calls of another.
-    """
-    details, splits, rows, real = results.improve, run.inputs.splits, results.headline_rows(), scorer.reference_set
+def add_outcome(run: Run, scorer: Scorer, results: Results) -> Results:
+    """Return `results` with the outcome and the FDs with noise, for as many samples as `scorer` has drawn."""
+    real = scorer.reference_set
+    results = results.model_copy(update={"headline": results.headline.model_copy(update={"samples": real.samples})})
+    details, rows = results.improve, results.headline_rows()
     assert details is not None and details.judges is not None
     scores = {method.name: scorer.collect_scores(method, rows[method.name].sampling) for method in scorer.methods}
     rules = Rules(
@@ -39,16 +38,25 @@ def add_verdict(run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: 
         for judge in details.judges
         if (after := scores[IMPROVED].get(noisy_name(judge))) and (before := scores[BEST_SAMPLER][noisy_name(judge)])
     }
+    updates = {"outcome": contrasts[IMPROVED].outcome, "contrasts": contrasts, "with_noise": with_noise or None}
+    return results.model_copy(update={"improve": details.model_copy(update=updates)})
+
+
+def add_verdict(run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: Scorer, results: Results) -> Results:
+    """Return `results` with the outcome, the measured times, any copying, and the curve.
+
+    `find_sampler` returns the teacher's best sampling for the calls of another.
+    """
+    results = add_outcome(run, scorer, results)
+    details, splits, rows = results.improve, run.inputs.splits, results.headline_rows()
+    assert details is not None
 
     def measure_copies() -> object:
         samples = {name: scorer.load_samples(name, rows[name].sampling) for name in (ORIGINAL, IMPROVED)}
         return measure_copying(samples, splits.train, splits.test, run.device)
 
     updates = {
-        "outcome": contrasts[IMPROVED].outcome,
-        "contrasts": contrasts,
         "seconds": time_samplings(run, {name: rows[name].sampling for name in (ORIGINAL, IMPROVED)}),
-        "with_noise": with_noise or None,
         "copying": ranks.run_on_rank_zero(measure_copies),
         "curve": _score_curve(run, find_sampler, scorer, rows["teacher"].sampling, rows[IMPROVED].sampling),
     }

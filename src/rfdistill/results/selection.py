@@ -28,9 +28,8 @@ def group_rows(rows: Iterable[T], *keys: str) -> dict[tuple[Any, ...], list[T]]:
 
 
 def merge_rows(existing: list[T], new: list[T], *keys: str) -> list[T]:
-    """Return `existing`, followed by each `new` row whose values in the columns `keys` are not there yet."""
-    existing_keys = group_rows(existing, *keys)
-    return existing + [rows[0] for key, rows in group_rows(new, *keys).items() if key not in existing_keys]
+    """Return `existing` and then `new`, but where two agree in the columns `keys`, the new row in the old one's place."""
+    return [rows[-1] for rows in group_rows([*existing, *new], *keys).values()]
 
 
 def flatten_config(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
