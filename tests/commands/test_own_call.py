@@ -127,14 +127,13 @@ def test_improve_trains_through_unusual_layers(write, tmp_path, layers):
 
 
 @pytest.mark.slow
-def test_a_network_trained_at_another_size_gets_a_warning_that_names_it(tmp_path, capsys):
+def test_a_network_trained_at_another_size_is_refused_with_the_size_to_set(tmp_path, capsys):
     enlarged = torch.nn.functional.interpolate(DIGIT_POINTS, size=16, mode="bilinear")
     net = user_networks.train_flow(
         build_seeded(user_networks.BatchNormUNet), call_xty, enlarged, DIGIT_LABELS, steps=150, batch_size=16
     )
     torch.save(net.state_dict(), tmp_path / "net.pt")
     command = ["train", *SCORING, f"teacher.network={NETWORKS_FILE}:BatchNormUNet", f"teacher.path={tmp_path}/net.pt"]
-    run_cli(*command, "data.image_size=12", f"out={tmp_path}/wrong")
-    assert "set data.image_size=16" in capsys.readouterr().err
+    assert "set data.image_size=16" in capture_error(capsys, *command, "data.image_size=12", f"out={tmp_path}/wrong")
     run_cli(*command, "data.image_size=16", f"out={tmp_path}/right")
     assert "data.image_size" not in capsys.readouterr().err

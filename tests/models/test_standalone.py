@@ -26,6 +26,7 @@ from rfdistill.models.stock_schedulers import align_with_ddim
 
 SHAPE, LABELS = (1, 8, 8), torch.tensor([0, 3, 9, 3])
 NOISE = keys.draw_noise((0, "sample"), range(4), SHAPE)
+SHORT_DDPM = Convention("data_to_noise", 200, "noise", schedule="betas", timesteps=200, betas=(0.015,) * 200)
 GRID = Sampling(3, "multistep", start=0.3)
 TABLE = GRID.to_linear_solver(SamplingRules())
 FITTED = replace(
@@ -64,6 +65,8 @@ def assert_samples_are_ours(images, model):
         (Convention("data_to_noise", prediction="noise", schedule="ddpm_linear"), FITTED, None),
         (Convention("data_to_noise", prediction="v", schedule="ddpm_cosine"), Sampling(2, "midpoint", 2.0), None),
         (Convention("data_to_noise", 1, "noise", schedule="edm"), Sampling(2, "heun", start=0.2), None),
+        (replace(SHORT_DDPM, clip=0.5, null_class=10), Sampling(3, "heun", guidance=2.0, start=0.1), 11),
+        (replace(SHORT_DDPM, prediction="data", clip=2.0, clip_quantile=0.9), Sampling(3, shift=0.05), None),
         (Convention(null_class=0, guidance_channels=1), Sampling(2, guidance=2.0), 11),
         (
             Convention(null_class=10, guidance_interval=(0.3, 0.7), guidance_per_step=True),
@@ -71,12 +74,20 @@ def assert_samples_are_ours(images, model):
             11,
         ),
     ],
-    ids=["fitted", "ddpm", "v", "edm", "guided", "guided at times"],
+    ids=["fitted", "ddpm", "v", "edm", "clipped", "thresholded", "guided", "guided at times"],
 )
 def test_the_script_gives_our_samples(tmp_path, convention, sampling, classes):
     sample = export(tmp_path / "model", {"a": build_tiny_unet(classes=classes).with_convention(convention)}, sampling)
     images = sample(UNet2DModel.from_pretrained(tmp_path / "model"), NOISE, LABELS if classes else None)
     assert_samples_are_ours(images, load_model(tmp_path / "model"))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_the_script_runs_a_network_in_half_precision(tmp_path, dtype):
+    sample = export(tmp_path / "model", {"a": build_tiny_unet()}, Sampling(2))
+    module = UNet2DModel.from_pretrained(tmp_path / "model")
+    expected = sample(module, NOISE, LABELS)
+    torch.testing.assert_close(sample(module.to(dtype), NOISE.to(dtype), LABELS), expected, atol=0.06, rtol=0)
 
 
 def test_the_script_mixes_networks(tmp_path):
@@ -126,20 +137,24 @@ def test_other_steps_than_a_fitted_solvers_get_a_warning_and_multistep(tmp_path,
     assert model.with_sampling(5).sampling == replace(GRID, nfe=5) and "made for 3 fitted steps" in caplog.text
 
 
-@pytest.mark.parametrize(("prediction", "name", "steps"), [("noise", "epsilon", 2), ("v", "v_prediction", 3)])
-def test_euler_steps_for_a_pipeline_run_in_a_stock_ddim_pipeline(tmp_path, prediction, name, steps):
+@pytest.mark.parametrize(
+    ("prediction", "name", "steps", "clip"),
+    [("noise", "epsilon", 2, None), ("v", "v_prediction", 3, None), ("noise", "epsilon", 4, 1.0)],
+)
+def test_euler_steps_for_a_pipeline_run_in_a_stock_ddim_pipeline(tmp_path, prediction, name, steps, clip):
     DDPMPipeline(build_tiny_unet(classes=None).module, DDPMScheduler(prediction_type=name)).save_pretrained(
         tmp_path / "in"
     )
-    convention = Convention("data_to_noise", prediction=prediction, schedule="ddpm_linear")
+    convention = Convention("data_to_noise", prediction=prediction, schedule="ddpm_linear", clip=clip)
     network = folders.load_network(tmp_path / "in").with_convention(convention)
     sampling = align_with_ddim(network, Sampling(steps))
-    export(tmp_path / "model", {"a": network}, sampling)
+    sample = export(tmp_path / "model", {"a": network}, sampling)
 
     pipeline = DiffusionPipeline.from_pretrained(tmp_path / "model")
     images = pipeline(4, torch.Generator().manual_seed(1), num_inference_steps=steps, output_type="np").images
     noise = torch.randn(4, *SHAPE, generator=torch.Generator().manual_seed(1))
     model = load_model(tmp_path / "model")
     expected = (model.sampling.run(model.field, noise) / 2 + 0.5).clamp(0, 1)
+    torch.testing.assert_close((sample(pipeline.unet, noise) / 2 + 0.5).clamp(0, 1), expected, atol=2e-3, rtol=0)
     assert type(pipeline) is DDIMPipeline and 0.05 < expected.mean() < 0.95
     torch.testing.assert_close(torch.from_numpy(images).movedim(-1, 1), expected, atol=2e-3, rtol=0)

@@ -17,6 +17,7 @@ FieldWeights = dict[str, list[float]]
 Time = TypeVar("Time", float, Tensor)  # one time for a whole batch, or `[B]`
 
 _TIME_TOLERANCE = 1e-6  # keeps a grid time such as 3/10 in an interval that ends there, whatever its rounding
+_LEAST_GAP = 1e-4  # stands for 1 − t in a divisor, at t = 1
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,13 @@ class SamplingRules:
         guidance_interval: The first and last time at which guidance applies, both included. None is all times.
         guidance_per_step: Whether a step's first time decides that for all its calls, and not each call's own time.
         start: The Gaussians of the field's data, which a sampling that starts after t = 0 needs.
+        first_level: The (α, σ) of α·data + σ·noise that the first noise stands for. A diffusion model's schedule may
+            end before pure noise, which is (0, 1).
+        end_gap: Within this of t = 1 the field divides by it, and not by 1 − t. Sampling undoes that.
+        last_time: Later times count as this one, which has the least noise that the field knows.
+        clip: The predicted sample is clipped to ± this. None is no clipping.
+        clip_quantile: With it, `clip` only limits dynamic thresholding (Saharia et al., arXiv 2205.11487): a sample is
+            clipped to this quantile of its magnitudes, at least 1, and divided by that.
     """
 
     ends_with_euler: bool = False
@@ -36,6 +44,54 @@ class SamplingRules:
     guidance_interval: tuple[float, float] | None = None
     guidance_per_step: bool = False
     start: GaussianStart | None = None
+    first_level: tuple[float, float] = (0.0, 1.0)
+    end_gap: float = 0.0
+    last_time: float = 1.0
+    clip: float | None = None
+    clip_quantile: float | None = None
+
+    def to_field_time(self, s: Time) -> tuple[Time, Time]:
+        """Return the field's time t at a sampler's time `s`, and the factor from the field's points to the sampler's.
+
+        A sampler's path is (1 − s)·(α·data + σ·noise) + s·data, for the `first_level`. It is straight, as the field's
+        is, so Euler steps on either are DDIM's. From pure noise the two are the same.
+        """
+        alpha, sigma = self.first_level
+        factor = 1 + (1 - s) * (alpha + sigma - 1)
+        return (s + (1 - s) * alpha) / factor, factor
+
+    def to_sampler_time(self, t: float) -> float:
+        """Return a sampler's time at the field's time `t`. It inverts `to_field_time`."""
+        alpha, sigma = self.first_level
+        return max(0.0, (t * (alpha + sigma) - alpha) / (1 - alpha + t * (alpha + sigma - 1)))
+
+    def to_sampler_velocity(self, v: Tensor, x: Tensor, t: Tensor) -> Tensor:
+        """Convert the field's velocity `v` at its own points `x` and times `t` `[B]` to that on a sampler's path."""
+        (alpha, sigma), t = self.first_level, broadcast_like(t, x)
+        if self.end_gap:
+            v = v * (self.end_gap / (1 - t.clamp(max=self.last_time)).clamp(min=_LEAST_GAP)).clamp(min=1)
+        if not alpha:
+            return v
+        data, noise = x + (1 - t) * v, x - t * v
+        return (1 - alpha) * data - sigma * noise
+
+    def get_clip_gain(self, s: Tensor, ddim_end: float | None = None) -> Tensor:
+        """Return the factor by which a change of the predicted sample changes the velocity at a sampler's times `s`.
+
+        By default the velocity points at the clipped sample. diffusers' DDIM keeps the noise that was predicted before
+        clipping, so there the factor depends on `ddim_end`, the time at which the step ends.
+        """
+        if ddim_end is None:
+            return 1 / (1 - s).clamp(min=_LEAST_GAP)
+        return (ddim_end + (1 - ddim_end) * self.first_level[0]) / (ddim_end - s)
+
+    def clip_sample(self, sample: Tensor) -> Tensor:
+        """Return the predicted `sample` `[B, ...]`, clipped or thresholded."""
+        assert self.clip is not None
+        if self.clip_quantile is None:
+            return sample.clamp(-self.clip, self.clip)
+        limit = broadcast_like(sample.flatten(1).abs().quantile(self.clip_quantile, dim=1).clamp(1, self.clip), sample)
+        return sample.clamp(-limit, limit) / limit
 
     def select_guidance_time(self, t: Time, step_start: Time) -> Time:
         """Return the time that decides whether a call at `t`, in the step from `step_start`, is guided."""
@@ -148,9 +204,11 @@ class CachedField:
 
 @dataclass(frozen=True)
 class GuidedField:
-    """Wraps a field in classifier-free guidance: v_∅ + scale·(v_label − v_∅), with v_∅ its output without labels.
+    """A field as a sampler follows it: guided, from its first noise level on, and clipped, as its rules say.
 
-    At the times and in the channels that the field's rules leave unguided, the velocity is v_label.
+    Guidance gives v_∅ + scale·(v_label − v_∅), with v_∅ the output without labels. At the times and in the channels
+    that the rules leave unguided, the velocity is v_label. Points and times are the sampler's, with standard normal
+    noise at time 0: see `SamplingRules.to_field_time`. All that steps through a sampler calls a field through this.
     """
 
     field: VelocityField
@@ -163,13 +221,36 @@ class GuidedField:
 
     @property
     def rules(self) -> SamplingRules:
-        """The wrapped field's sampling rules."""
-        return get_rules(self.field)
+        """The wrapped field's sampling rules, without those that are applied here."""
+        return replace(get_rules(self.field), first_level=(0.0, 1.0), end_gap=0.0, clip=None)
 
-    def __call__(self, x: Tensor, t: Tensor, labels: Condition, guidance_time: float | Tensor | None = None) -> Tensor:
-        """Return the velocity at (x, t), guided in the rows whose `guidance_time`, by default t, is in the interval."""
+    def __call__(
+        self,
+        x: Tensor,
+        t: Tensor,
+        labels: Condition,
+        guidance_time: float | Tensor | None = None,
+        ddim_end: float | None = None,
+    ) -> Tensor:
+        """Return the velocity at (x, t), guided in the rows whose `guidance_time`, by default t, is in the interval.
+
+        `ddim_end` is the end of a step that clips as diffusers' DDIM does.
+        """
+        rules, points, times = get_rules(self.field), x, t
+        if rules.first_level[0]:
+            times, factor = rules.to_field_time(t)
+            points = x / broadcast_like(factor, x)
+        guided = self._guide(points, times, labels, t if guidance_time is None else guidance_time)
+        v = rules.to_sampler_velocity(guided, points, times)
+        if rules.clip is None:
+            return v
+        sample = x + broadcast_like(1 - t, x) * v
+        return v + broadcast_like(rules.get_clip_gain(t, ddim_end), x) * (rules.clip_sample(sample) - sample)
+
+    def _guide(self, x: Tensor, t: Tensor, labels: Condition, guidance_time: float | Tensor) -> Tensor:
+        """Return the field's guided velocity, at its own points and times."""
         rules = self.rules
-        is_guided = self.scale != 1 and rules.is_guided_at(t if guidance_time is None else guidance_time)
+        is_guided = self.scale != 1 and rules.is_guided_at(guidance_time)
         if not (is_guided.any() if isinstance(is_guided, Tensor) else is_guided):
             return self.field(x, t, labels)
         v_null, v_label = self.field(x, t, drop_condition(labels)), self.field(x, t, labels)

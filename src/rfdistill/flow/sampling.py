@@ -75,6 +75,7 @@ class Sampling:
     def times(self) -> list[float]:
         """The `nfe` + 1 times of the grid, from `start` to 1.
 
+        Time 0 is the first noise level of a field's schedule, so these are times for a `GuidedField`.
         They are shifted as in diffusers: with s = `shift`, σ = 1 − t becomes s·σ / (1 + (s − 1)·σ).
         """
         if self.solver:
@@ -126,9 +127,9 @@ class Sampling:
         per_step = self._sampler.calls or 1
         return (self.nfe - 1) * per_step + (1 if self._ends_with_euler(rules) else per_step)
 
-    def apply_guidance(self, field: VelocityField) -> VelocityField:
-        """Return `field` wrapped in classifier-free guidance, or unchanged if `guidance` is 1."""
-        return field if self.guidance == 1 else GuidedField(field, self.guidance)
+    def apply_guidance(self, field: VelocityField) -> GuidedField:
+        """Return `field` as this sampling follows it, with its guidance."""
+        return GuidedField(field, self.guidance)
 
     @torch.no_grad()
     def run(self, field: VelocityField, noise: Tensor, labels: Condition = None) -> Tensor:
@@ -146,22 +147,33 @@ class Sampling:
 
         The solver calls `wrap(velocity)` in place of the guided velocity, once for each evaluation.
         """
-        rules = get_rules(field)
-        guided, evaluations = GuidedField(field, self.guidance), count()
+        velocity = wrap(self.build_velocity(field, labels))
+        return self._solve(velocity, self.apply_start(field, noise, labels), get_rules(field))
+
+    def build_velocity(self, field: VelocityField, labels: Condition) -> Velocity:
+        """Return the velocity that the solver follows on one path. It counts its calls, so make each once, in order."""
+        rules, guided, evaluations = get_rules(field), self.apply_guidance(field), count()
 
         def velocity(x: Tensor, t: float) -> Tensor:
-            """Return the guided velocity for the solver's next evaluation."""
-            return guided(x, x.new_full((len(x),), t), labels, self.get_guidance_time(rules, next(evaluations), t))
+            index = next(evaluations)
+            guidance_time = self.get_guidance_time(rules, index, t)
+            return guided(x, x.new_full((len(x),), t), labels, guidance_time, self.get_ddim_end(index))
 
-        return self._solve(wrap(velocity), self.apply_start(field, noise, labels), rules)
+        return velocity
 
     def apply_start(self, field: VelocityField, noise: Tensor, labels: Condition) -> Tensor:
         """Return the points that the solver is given: `noise`, carried to `start` by the Gaussians of `field`."""
         if not self.start:
             return noise
-        if (gaussians := get_rules(field).start) is None:
+        rules = get_rules(field)
+        if rules.start is None:
             raise UserError("This model holds no Gaussian start: leave start unset, or make it with eval.start.")
-        return gaussians(noise, self.start, labels)
+        t, factor = rules.to_field_time(self.start)
+        return factor * rules.start(noise, t, labels)
+
+    def get_ddim_end(self, evaluation: int) -> float | None:
+        """Return where the step of the `evaluation`-th call ends, if the solver is diffusers' DDIM, and else None."""
+        return self.solver.times[evaluation + 1] if self.solver and self.sampler in ("ddim", "euler") else None
 
     def get_guidance_time(self, rules: SamplingRules, evaluation: int, t: float) -> float:
         """Return the time that decides whether the solver's `evaluation`-th call, which is at `t`, is guided."""

@@ -75,6 +75,10 @@ class ModelAdapter(ABC):
         """Say whether the call that `manifest` records agrees with what the user has set."""
         return True
 
+    def list_stored_tensors(self, module: nn.Module) -> list[tuple[str, Tensor]]:
+        """Return, by name, the tensors that came with `module` and may be no weights, such as a schedule's betas."""
+        return list(module.named_buffers())
+
     def give_up(self, message: str) -> UserError:
         """Return the error for a module that does not behave as it must, with any way to call it differently."""
         return UserError(message)

@@ -143,11 +143,15 @@ class CallSpec:
         if self.function:
             return UserError(f"{message} Correct the function that teacher.call names.")
         advice = f"{alternative} Or save" if alternative else "Save"
-        arguments = self._render_arguments()
         return UserError(
             f"{message} {advice} this function as call.py, edit it, and add teacher.call=call.py:call",
-            listing=f"def call(module, x, t, condition):\n    output = module({arguments})\n    return output",
+            listing=self.render_function(),
         )
+
+    def render_function(self, target: str = "module", conditions: Iterable[str] = ()) -> str:
+        """Return the source of a function for `teacher.call`, which calls `target` in this way."""
+        arguments = self._render_arguments(conditions)
+        return f"def call(module, x, t, condition):\n    output = {target}({arguments})\n    return output"
 
     def _render_arguments(self, conditions: Iterable[str] = ()) -> str:
         """Return the arguments as Python source, in terms of `x`, `t` and `condition`, which has these `conditions`."""

@@ -1,7 +1,7 @@
 """A network's convention: what time it is given, what its output means, and how its pixels are scaled."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -24,6 +24,10 @@ class Convention:
     `noise_to_data` takes t·time_scale, and its velocity is data − noise;
     `data_to_noise` takes (1 − t)·time_scale, and its velocity is noise − data.
     A diffusion model has a `schedule`. With DDPM's, it takes its timestep times `time_scale` / `timesteps`.
+
+    Three fields are no settings. `betas` are those of the schedule of that name, and `clip_quantile` is a scheduler's
+    dynamic thresholding. `starts_at_zero` marks a diffusion model from format 4 or before, which was scored and tuned
+    with noise at t = 0 whatever its schedule, and is still sampled so.
     """
 
     name: str = "noise_to_data"
@@ -38,6 +42,10 @@ class Convention:
     guidance_per_step: bool | None = None
     schedule: str = FLOW
     timesteps: int = 1000
+    betas: tuple[float, ...] | None = field(default=None, repr=False)
+    clip: float | None = None
+    clip_quantile: float | None = None
+    starts_at_zero: bool = False
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Convention":
@@ -52,24 +60,32 @@ class Convention:
     @property
     def diffusion(self) -> Schedule | None:
         """The schedule of a diffusion model, or None for a flow."""
-        return build_schedule(self.schedule, self.timesteps)
+        return build_schedule(self.schedule, self.timesteps, self.betas)
 
     @property
     def sampling_rules(self) -> SamplingRules:
         """How a network with this convention has to be sampled."""
-        return SamplingRules(
-            # Such a velocity comes from a division. For predicted data it is 0/0 at t = 1.
-            ends_with_euler=self.prediction in ("data", "noise"),
+        rules = SamplingRules(
+            # Such a velocity comes from a division. For predicted or clipped data it is 0/0 at t = 1.
+            ends_with_euler=self.prediction in ("data", "noise") or bool(self.clip),
             guidance_channels=self.guidance_channels,
             guidance_interval=self.guidance_interval,
             guidance_per_step=bool(self.guidance_per_step),
+            clip=self.clip or None,
+            clip_quantile=self.clip_quantile,
         )
+        if (schedule := self.diffusion) is None or self.starts_at_zero:
+            return rules
+        end_gap = self.min_gap if self.prediction == "data" else 0.0
+        return replace(rules, first_level=schedule.first_level, end_gap=end_gap, last_time=schedule.last_time)
 
     def to_input(self, x: Tensor, t: Tensor) -> Tensor:
         """Convert our points `x` at the times `t` to the images that the module takes."""
         if self.diffusion is None:
             return x
-        return x * broadcast_like(self.diffusion.scale_input(self._clamp(t), self.prediction), x)
+        return x * broadcast_like(
+            self._rescale_outside(t) * self.diffusion.scale_input(self._clamp(t), self.prediction), x
+        )
 
     def to_timestep(self, t: Tensor) -> Tensor:
         """Convert our times `t` `[B]` to those that the module takes."""
@@ -82,10 +98,32 @@ class Convention:
 
     def velocity_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
         """Return (a, b), such that the velocity at (x, t) is a·(output − b). A b of None stands for 0."""
-        if self.diffusion is not None:
-            t = self._clamp(t)
-            if factors := self.diffusion.velocity_factors(x, t, self.prediction):
-                return factors
+        if self.diffusion is None:
+            return self._flow_factors(x, t)
+        clamped, seen = self._clamp(t), x * broadcast_like(self._rescale_outside(t), x)
+        factor, origin = self.diffusion.velocity_factors(seen, clamped, self.prediction) or self._flow_factors(
+            seen, clamped
+        )
+        if self.starts_at_zero or origin is None:
+            return factor, origin
+        # Before the first level, the velocity points from x to the sample that the module predicts at that level.
+        left, left_at_level = (broadcast_like(1 - time, x) for time in (t.minimum(clamped), clamped))
+        moved = (seen - x) * broadcast_like(t < clamped, x)
+        return factor * left_at_level / left, origin - moved / (factor * left_at_level)
+
+    def _rescale_outside(self, t: Tensor) -> Tensor:
+        """Return the factor that makes points from outside the schedule like those at its nearer end, and else 1.
+
+        Before the first level they get its variance, and after the last its signal.
+        """
+        if self.starts_at_zero:
+            return torch.ones_like(t)
+        clamped = self._clamp(t)
+        early = torch.hypot(clamped, 1 - clamped) / torch.hypot(t, 1 - t)
+        return torch.where(t > clamped, clamped / t.maximum(clamped), early)
+
+    def _flow_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
+        """Return the `velocity_factors` of a module that predicts a velocity, or plain data or noise."""
         if self.prediction == "data":
             return 1 / broadcast_like(1 - t, x).clamp(min=self.min_gap), x
         if self.prediction == "noise":
@@ -117,6 +155,7 @@ class Convention:
         values = {declared.name: getattr(self, declared.name) for declared in fields(self)}
         values["pixels"] = self.pixels.to_record()
         values["guidance_interval"] = list(self.guidance_interval) if self.guidance_interval else None
+        values["betas"] = list(self.betas) if self.betas else None
         return {"convention": values.pop("name"), **values}
 
     def digest_fields(self) -> dict[str, Any]:
@@ -124,6 +163,7 @@ class Convention:
         default = Convention().to_record()
         changed = {name: value for name, value in self.to_record().items() if value != default[name]}
         changed.pop("convention", None)
+        changed.pop("starts_at_zero", None)
         return {"name": self.name, "time_scale": self.time_scale, **changed}
 
 
@@ -133,7 +173,11 @@ def parse_convention_fields(record: Mapping[str, Any]) -> dict[str, Any]:
         "time_scale": float,
         "pixels": PixelRange.parse,
         "guidance_interval": lambda ends: tuple(map(float, ends)),
+        "betas": tuple,
+        "clip": float,
     }
+    if "format_version" in record and record.get("schedule", FLOW) != FLOW:
+        record = {"starts_at_zero": True, **record}
     return {
         "name" if key == "convention" else key: parsers.get(key, lambda value: value)(record[key])
         for key in Convention().to_record()

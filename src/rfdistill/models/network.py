@@ -55,6 +55,7 @@ class Network(nn.Module):
         self.module, self.adapter, self.convention, self.precision = module, adapter, convention, precision
         self.start: GaussianStart | None = None
         self.conditioning: Conditioning | None = None  # of a network that takes tensors, and not class labels
+        self.fingerprint: list[float] | None = None  # of a user's module: see `models/fingerprint.py`
         self.lora_rank: int | None = None
         self._base_names: set[str] = set()  # of the weights that a module with an adapter shares, and does not train
         # Some weights, such as a table of positions, are not meant to be trained.
@@ -115,7 +116,7 @@ class Network(nn.Module):
 
     @property
     def rules(self) -> SamplingRules:
-        """How its owner samples it: whether the last step must be Euler's, and where guidance applies."""
+        """How its owner samples it: from which noise level, with what clipping, and where guidance applies."""
         return replace(self.convention.sampling_rules, start=self.start)
 
     @property
@@ -134,7 +135,9 @@ class Network(nn.Module):
 
     def describe_convention(self) -> dict[str, Any]:
         """Return what the module's time, output and pixels mean, under the names of the `teacher` settings."""
-        return self.convention.to_record()
+        return {
+            key: value for key, value in self.convention.to_record().items() if key not in ("betas", "starts_at_zero")
+        }
 
     def describe_architecture(self) -> dict[str, Any]:
         """Return all that decides the network's function apart from its weights, for use in a cache key."""
@@ -236,6 +239,7 @@ class Network(nn.Module):
         other._untrained_names, other.training = self._untrained_names, self.training
         other.lora_rank, other._base_names = self.lora_rank, self._base_names
         other.start, other.conditioning = self.start, self.conditioning
+        other.fingerprint = self.fingerprint if module is self.module else None
         return other
 
     def reinitialize(self, key: keys.Key) -> "Network":

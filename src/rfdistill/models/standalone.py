@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rfdistill.data.space import makes_images
 from rfdistill.flow.conditions import Conditions
-from rfdistill.flow.fields import FieldWeights
+from rfdistill.flow.fields import FieldWeights, SamplingRules
 from rfdistill.flow.path import time_bin
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.formats.autoencoder import Autoencoder
@@ -32,12 +32,21 @@ def read_tensors(name, device):
     header = json.loads(data[8 : 8 + size]).items()
     return {key: values[slice(*(at // 4 for at in e["data_offsets"]))].view(e["shape"]) for key, e in header}
 """
+_RUNNER = """def run(module, x, t, condition):
+    weight = next(getattr(module, "args", [module])[0].parameters())
+    if isinstance(condition, dict):
+        floats = [name for name, value in condition.items() if value is not None and value.is_floating_point()]
+        condition = {**condition, **{name: condition[name].to(weight.dtype) for name in floats}}
+    # The network runs in its own precision. The time and the solver's sums stay in float32.
+    is_half = weight.dtype in (torch.float16, torch.bfloat16)
+    with torch.autocast(x.device.type, weight.dtype) if is_half else torch.no_grad():
+        return predict(module, x.to(weight.dtype), t, condition).float()"""
 _START = """\
     start, z = read_tensors("start", x.device), x.flatten(1)
     directions, variances, other = (start[key] for key in ("directions", "variances", "other_variance"))
     along, other = (({gap:.9g} ** 2 + {t:.9g} ** 2 * v).sqrt() for v in (variances, other))
     spread = [other[g] * row + directions[g] @ row * (along[g] - other[g]) @ directions[g] for g, row in {rows}]
-    x = ({t:.9g} * start["means"]{by_label} + torch.stack(spread)).view_as(x)  # the Gaussian start
+    x = ({t:.9g} * start["means"]{by_label} + torch.stack(spread)).view_as(x) * {factor:.9g}  # the Gaussian start
 """
 
 
@@ -66,18 +75,22 @@ def _tabulate_calls(network: Network, weights: FieldWeights, sampling: Sampling)
     """Return the solver's coefficients, and for each call its time, the module's timestep and the factors around it."""
     convention, rules = network.convention, network.rules
     solver = sampling.to_linear_solver(rules)
-    t = torch.tensor(solver.times[:-1], device="cpu")
-    ones = torch.ones_like(t)
-    factor, origin = convention.velocity_factors(ones, t)
+    s = torch.tensor(solver.times[:-1], device="cpu")
+    t, point_scale = rules.to_field_time(s)
+    x, zeros = 1 / point_scale, torch.zeros_like(s)  # the field's point, for a sampler's point of 1
+    factor, origin = convention.velocity_factors(x, t)
     times = enumerate(solver.times[:-1])
     is_guided = [rules.is_guided_at(sampling.get_guidance_time(rules, index, time)) for index, time in times]
     return {
         "coefficients": t.new_tensor([[*row, *[0.0] * (len(t) + 1 - len(row))] for row in solver.coefficients]),
-        "times": t,
+        "times": s,
         "timesteps": convention.to_timestep(t).clone(),
-        "input_scale": convention.to_input(ones, t).clone(),
-        "output_scale": factor * ones,
-        "skip_scale": 0 * ones if origin is None else -factor * origin,
+        "input_scale": convention.to_input(x, t).clone(),
+        "output_scale": factor + zeros,
+        "skip_scale": zeros.clone() if origin is None else -factor * origin,
+        "path_scale": rules.to_sampler_velocity(zeros + 1, zeros, t),
+        "path_skip": rules.to_sampler_velocity(zeros, x, t),
+        "clip_gain": torch.stack([rules.get_clip_gain(time, sampling.get_ddim_end(i)) for i, time in enumerate(s)]),
         "guidance": t.new_tensor([sampling.guidance if guided else 1.0 for guided in is_guided]),
         "mixture": torch.stack([t.new_tensor(values)[time_bin(t, len(values))] for values in weights.values()], 1),
     }
@@ -96,6 +109,7 @@ def _render_script(
 ) -> str:
     """Return the source of `sample.py`, for one network or for a mixture of the subfolders that `weights` names."""
     is_mixture, is_plain, convention = len(weights) > 1, list(weights.values()) == [[1.0]], network.convention
+    rules = network.rules
     argument = "modules" if is_mixture else "module"
     described = f"the networks in {', '.join(weights)}, in that order" if is_mixture else "the network"
     result = "latents for the decoder in vae/" if is_latent else "images from -1 to 1"
@@ -110,15 +124,17 @@ def _render_script(
         _READER + "\n",
         "def predict(module, x, t, condition):",
         *(f"    {line}" for line in network.adapter.render_call(network.module, x, time, condition)),
+        "\n\n" + _RUNNER,
         "\n\n@torch.no_grad()",
         f"def sample({argument}, noise, {labels}{'' if network.is_conditional or conditioning else '=None'}):",
         f'    """Turn standard normal noise [B, {", ".join(map(str, shape))}] into {result}{given}."""',
-        '    table, x = read_tensors("sampler", noise.device), noise',
+        '    table, x = read_tensors("sampler", noise.device), noise.float()',
     ]
     if sampling.start and (start := network.start):
         rows = "zip(labels, z)" if len(start.directions) > 1 else "zip([0] * len(z), z)"
         by_label = "[labels]" if len(start.means) > 1 else ""
-        lines.append(_START.format(t=sampling.start, gap=1 - sampling.start, rows=rows, by_label=by_label).rstrip())
+        t, factor = rules.to_field_time(sampling.start)
+        lines.append(_START.format(t=t, gap=1 - t, factor=factor, rows=rows, by_label=by_label).rstrip())
     null = "None"
     if conditioning and conditioning.null:
         # The table holds floats alone.
@@ -133,7 +149,7 @@ def _render_script(
 
     def render_velocity(condition: str) -> str:
         """Return the expression for the field's velocity, given that for the module's labels."""
-        single = f'table["output_scale"][i] * predict(module, scaled, t, {condition}) + table["skip_scale"][i] * x'
+        single = f'table["output_scale"][i] * run(module, scaled, t, {condition}) + table["skip_scale"][i] * x'
         if is_mixture:
             return f'sum(w * ({single}) for w, module in zip(table["mixture"][i], modules))'
         return single if is_plain else f'table["mixture"][i] * ({single})'
@@ -152,9 +168,28 @@ def _render_script(
             f"            unguided = {render_velocity(null)}",
             f'            v{channels} = torch.lerp(unguided, v, table["guidance"][i]){channels}',
         ]
+    if rules.first_level[0] or rules.end_gap:
+        lines.append(
+            '        v = table["path_scale"][i] * v + table["path_skip"][i] * x  # on the path from the first level'
+        )
+    if rules.clip:
+        lines += _render_clipping(rules)
     lines += [
         "        terms.append(v)",
         '    x = sum(c * term for c, term in zip(table["coefficients"][-1], terms))',
         '    return x * table["final_scale"] + table["final_offset"]',
     ]
     return "\n".join(lines) + "\n"
+
+
+def _render_clipping(rules: SamplingRules) -> list[str]:
+    """Return the lines of the script's loop that clip the predicted sample, as `GuidedField` does."""
+    lines = ['predicted = x + (1 - table["times"][i]) * v']
+    if rules.clip_quantile is None:
+        lines.append(f"clipped = predicted.clamp({-(rules.clip or 0)}, {rules.clip})")
+    else:
+        lines += [
+            f"limit = predicted.flatten(1).abs().quantile({rules.clip_quantile}, dim=1).clamp(1, {rules.clip})",
+            "clipped = (predicted / limit.view(-1, *[1] * (x.ndim - 1))).clamp(-1, 1)",
+        ]
+    return [f"        {line}" for line in (*lines, 'v = v + table["clip_gain"][i] * (clipped - predicted)')]

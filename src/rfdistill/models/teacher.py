@@ -1,6 +1,7 @@
 """The network that a run starts from: the user's, read as its owner meant it, or an untrained one of ours."""
 
 import logging
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -10,19 +11,29 @@ import torch
 
 from rfdistill.data.images import Splits
 from rfdistill.data.space import PixelRange, RawValues, Space
-from rfdistill.errors import require
+from rfdistill.errors import UserError, require
 from rfdistill.models import unet
 from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention, default_timing, format_override, parse_convention_fields
-from rfdistill.models.detect.convention import ConventionSearch, is_flow
+from rfdistill.models.detect import fit
+from rfdistill.models.detect.convention import ConventionSearch
 from rfdistill.models.detect.risk_meter import RiskMeter, make_space
-from rfdistill.models.detect.teacher import check_labels, log_call, measure_teacher
-from rfdistill.models.detect.timing import DETECTION_IMAGES, FEW_IMAGES
+from rfdistill.models.detect.teacher import OtherWeights, check_labels, log_call, measure_teacher
+from rfdistill.models.fingerprint import check_fingerprint, take_fingerprint
 from rfdistill.models.formats import folders, hub, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.own import build_own_network
 from rfdistill.models.network import Network
-from rfdistill.models.schedule import DDPM_SCHEDULES, EDM, FLOW, read_scheduler
+from rfdistill.models.schedule import (
+    BETAS,
+    DDPM_SCHEDULES,
+    EDM,
+    FLOW,
+    describe_betas,
+    find_betas,
+    read_clipping,
+    read_scheduler,
+)
 from rfdistill.runtime import ranks
 from rfdistill.settings.data import DataSettings
 from rfdistill.settings.experiment import ExperimentSettings
@@ -37,7 +48,8 @@ class LoadedModel:
     """A user's model as read from disk, before it has been checked against the data. Empty if there is none.
 
     `manifest` is what we recorded beside it, if we wrote it. `scheduler` is the config of its pipeline's scheduler,
-    and `shift` that scheduler's. `revision` is its commit, if it came from the Hugging Face Hub.
+    and `shift` that scheduler's. `revision` is its commit, if it came from the Hugging Face Hub. `others` has the
+    plain weights beside an EMA that was taken by default.
     """
 
     network: Network | None = None
@@ -46,6 +58,7 @@ class LoadedModel:
     shift: float | None = None
     scheduler: dict[str, Any] = field(default_factory=dict)
     revision: str | None = None
+    others: OtherWeights = field(default_factory=dict)
 
     @classmethod
     def load(cls, path: Path | None, settings: TeacherSettings, device: torch.device) -> "LoadedModel":
@@ -66,7 +79,8 @@ class LoadedModel:
         )
         autoencoder = Autoencoder.load(str(vae), device) if vae else None
         shift, scheduler = pipelines.read_scheduler_shift(path), pipelines.read_scheduler_config(path)
-        return cls(network.to_device(device), recorded, autoencoder, shift, scheduler, revision)
+        others = {} if recorded else folders.find_weights_beside_ema(path, settings.source, network)
+        return cls(network.to_device(device), recorded, autoencoder, shift, scheduler, revision, others)
 
     def space_for(self, network: Network) -> Space:
         """Return the pixel range, or the scaled autoencoder, in which `network`'s flow runs."""
@@ -107,49 +121,101 @@ def resolve_teacher(
     """Return the user's network with its call and convention: measure what is unset, and test what is set.
 
     Nothing is measured if the network was `checked` by the run that wrote it, or is the one that an earlier start of
-    this run has `stored`.
+    this run has `stored`. Its output must then be what it was.
     """
     assert model.network is not None
     conditioning = _resolve_conditioning(model.network.conditioning, settings, splits, checked)
     model = replace(model, network=(loaded := model.network.with_conditioning(conditioning)))
     recorded = parse_convention_fields(model.manifest or {})
     stated = {} if checked else _parse_settings(settings) | _describe_values(model, settings, splits)
-    known = recorded | stated
+    if not checked:  # a new run begins where the schedule does
+        recorded.pop("starts_at_zero", None)
+    shape = _point_shape(model, splits, Convention(**recorded | stated))
     if stored:
-        convention = Convention(**parse_convention_fields(stored.manifest) | known)
+        begun = parse_convention_fields(stored.manifest)
+        # A measured curve has its own length, near the stated one.
+        length = {key: begun[key] for key in ("timesteps", "time_scale") if "betas" in begun}
+        convention = Convention(**begun | stated | length)
         network = loaded.with_recorded_call(stored.manifest).with_convention(convention)
         if network.digest == stored.digest and loaded.adapter.allows_call(stored.manifest):
+            check_fingerprint(network, shape, stored.manifest.get("fingerprint"))
             log.info("Reading the teacher as when this run began.")
             return network
 
-    shape, classes = _point_shape(model, splits, Convention(**known)), len(splits.classes or ())
-    meter = RiskMeter(loaded, splits.train[:DETECTION_IMAGES], model.vae)
-    if scheduled := {} if recorded else _read_scheduled_fields(model, stated):
-        trial = meter.with_images(splits.train[:FEW_IMAGES]).with_network(loaded.bind_input(shape, classes))
-        if not settings.check or ranks.run_on_rank_zero(lambda: is_flow(trial, Convention(**scheduled | stated))):
-            recorded = known = scheduled | stated
-            keys = [key for key in ("schedule", "timesteps", "prediction") if key in known]
-            overrides = " ".join(format_override(key, known[key]) for key in keys)
-            log.info("It is a diffusion model, by its scheduler: %s.", overrides)
-        else:
-            log.warning("The teacher does not fit its scheduler's config, so its convention is measured.")
     if settings.check and not checked:
-        search = ConventionSearch(meter, splits.train, known, recorded)
-        call, convention = ranks.run_on_rank_zero(
-            partial(measure_teacher, search, splits, shape, settings.extra_classes)
-        )
+        measure = partial(_measure, model, settings, splits, shape, recorded, stated)
+        call, convention = ranks.run_on_rank_zero(measure)
         network = loaded.with_recorded_call(call)
     else:
-        network = loaded.bind_input(shape, classes)
-        check_labels(network, shape, classes, known.get("null_class"), settings.extra_classes, is_measuring=False)
-        convention = Convention(**default_timing(known, network.usual_time_scale) | known)
-        if not (model.manifest or settings.call):
-            log_call(network, splits)
-        assumed = [key for key in ("name", "time_scale", "prediction", "pixels") if key not in known]
-        if assumed and not checked:
-            overrides = " ".join(format_override(key, getattr(convention, key)) for key in assumed)
-            log.info("Assuming, unchecked: %s.", overrides)
-    return network.with_convention(_complete_convention(convention, model, settings))
+        source, written = ("", {}) if checked else _read_written_fields(model, settings, recorded, stated)
+        _log_written(source, written | stated)
+        network, convention = _assume(model, settings, splits, shape, recorded | written | stated, checked)
+    network = network.with_convention(_complete_convention(convention, model, settings))
+    if checked:
+        check_fingerprint(network, shape, (model.manifest or {}).get("fingerprint"))
+    network.fingerprint = take_fingerprint(network, shape)
+    return network
+
+
+def _measure(
+    model: LoadedModel,
+    settings: TeacherSettings,
+    splits: Splits,
+    shape: tuple[int, ...],
+    recorded: dict[str, Any],
+    stated: dict[str, Any],
+) -> tuple[dict[str, Any], Convention]:
+    """Return the manifest fields of the network's call, and its convention: as written if that fits, else measured."""
+    assert model.network is not None
+    meter = RiskMeter(model.network, splits.train[: fit.DETECTION_IMAGES], model.vae)
+
+    def search(known: dict[str, Any], trusted: dict[str, Any]) -> tuple[dict[str, Any], Convention]:
+        searcher = ConventionSearch(meter, splits.train, known, trusted)
+        return measure_teacher(searcher, splits, shape, settings.extra_classes, model.others)
+
+    source, written = _read_written_fields(model, settings, recorded, stated)
+    if not written:
+        return search(recorded | stated, recorded)
+    _log_written(source, known := recorded | written | stated)
+    if "prediction" in written:  # a scheduler says all but the range, so a glance may spare the search
+        whole = _complete_scheduled_fields(model, known)
+        with suppress(UserError):  # the call may have to be measured first
+            bound = model.network.bind_input(shape, len(splits.classes or ()))
+            trusted = whole if fit.is_plainly_right(meter.with_network(bound), Convention(**whole)) else {}
+            known, recorded = trusted or known, trusted
+    try:
+        return search(known, recorded)
+    except fit.MisfitError:
+        if _names_file(settings) or not source:
+            raise
+    log.info("The teacher does not fit %s, so its convention is measured.", source)
+    call, convention = search(stated, {})
+    clipping = read_clipping(model.scheduler) if convention.diffusion and "clip" not in stated else {}
+    return call, replace(convention, **clipping)
+
+
+def _assume(
+    model: LoadedModel,
+    settings: TeacherSettings,
+    splits: Splits,
+    shape: tuple[int, ...],
+    known: dict[str, Any],
+    checked: bool,
+) -> tuple[Network, Convention]:
+    """Return the network with the call that its arguments' names suggest, and the usual convention with the `known`."""
+    assert model.network is not None
+    classes = len(splits.classes or ())
+    network = model.network.bind_input(shape, classes)
+    check_labels(network, shape, classes, known.get("null_class"), settings.extra_classes, is_measuring=False)
+    convention = Convention(**default_timing(known, network.usual_time_scale) | known)
+    if not (model.manifest or settings.call):
+        log_call(network, splits)
+    assumed = [key for key in ("name", "time_scale", "prediction", "pixels") if key not in known]
+    if assumed and not checked:
+        log.info(
+            "Assuming, unchecked: %s.", " ".join(format_override(key, getattr(convention, key)) for key in assumed)
+        )
+    return network, convention
 
 
 def _resolve_conditioning(
@@ -184,27 +250,64 @@ def _describe_values(model: LoadedModel, settings: TeacherSettings, splits: Spli
     return {"pixels": RawValues()}
 
 
+def _names_file(settings: TeacherSettings) -> bool:
+    """Say whether `teacher.schedule` is the path of a scheduler's config."""
+    return settings.schedule not in (None, FLOW, EDM, *DDPM_SCHEDULES)
+
+
 def _parse_settings(settings: TeacherSettings) -> dict[str, Any]:
-    """Return the fields of a convention that the user has set, with those of a scheduler's file that they name."""
-    stated, name = parse_convention_fields(asdict(settings)), settings.schedule
-    if name is None or name in (FLOW, EDM, *DDPM_SCHEDULES):
-        return stated
+    """Return the fields of a convention that the user has set. A scheduler's file is none."""
+    stated = parse_convention_fields(asdict(settings))
+    if _names_file(settings):
+        del stated["schedule"]
+    elif "schedule" in stated:
+        stated["betas"] = None
+    return stated | ({"clip_quantile": None} if "clip" in stated else {})
+
+
+def _read_written_fields(
+    model: LoadedModel, settings: TeacherSettings, recorded: dict[str, Any], stated: dict[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """Return where a diffusion model's noise levels are written, and the fields of a convention that follow, if any."""
+    assert model.network is not None
+    if _names_file(settings):
+        require(
+            Path(str(settings.schedule)).is_file(),
+            f"teacher.schedule={settings.schedule} is not known: use {', '.join((FLOW, *DDPM_SCHEDULES, EDM))} "
+            "or a scheduler's config file, or unset it to have the noise levels measured.",
+        )
+        source, written = (
+            "teacher.schedule",
+            {"schedule": FLOW} | read_scheduler(read_json(Path(str(settings.schedule)))),
+        )
+    elif recorded or stated.get("schedule") == FLOW or stated.get("prediction", "").endswith("velocity"):
+        return "", {}
+    elif "schedule" in stated:  # other noise levels leave the owner's clipping as it is
+        return "", read_clipping(model.scheduler)
+    elif written := read_scheduler(model.scheduler):
+        source = "its scheduler"
+    elif betas := find_betas(model.network.adapter.list_stored_tensors(model.network.module)):
+        source, written = "the betas in its checkpoint", describe_betas(betas)
+    else:
+        return "", {}
     require(
-        Path(name).is_file(),
-        f"teacher.schedule={name} is not known: use {', '.join((FLOW, *DDPM_SCHEDULES, EDM))} "
-        "or a scheduler's config file.",
+        "betas" not in written or stated.get("timesteps") in (None, written["timesteps"]),
+        f"The teacher has {written.get('timesteps')} timesteps, by {source}: unset teacher.timesteps.",
     )
-    del stated["schedule"]
-    return {"schedule": FLOW} | read_scheduler(read_json(Path(name))) | stated
+    return source, written
 
 
-def _read_scheduled_fields(model: LoadedModel, stated: dict[str, Any]) -> dict[str, Any]:
-    """Return the whole convention of a diffusion pipeline. It is empty for a flow, or if the user states a schedule."""
-    is_overruled = "schedule" in stated or stated.get("prediction", "").endswith("velocity")
-    if is_overruled or not (scheduled := read_scheduler(model.scheduler)):
-        return {}
+def _complete_scheduled_fields(model: LoadedModel, known: dict[str, Any]) -> dict[str, Any]:
+    """Return the whole convention of a diffusion pipeline: what is `known`, and diffusers' own time and range."""
     space = {"latent_scale": model.vae.scale} if model.vae else {}
-    return default_timing(scheduled | stated, 1000.0) | scheduled | space | {"pixels": PixelRange()}
+    return default_timing(known, 1000.0) | space | {"pixels": PixelRange()} | known
+
+
+def _log_written(source: str, fields: dict[str, Any]) -> None:
+    """Print what a scheduler or a checkpoint, the `source`, says of a diffusion model."""
+    if source and fields.get("schedule") != FLOW:
+        keys = [key for key in ("schedule", "timesteps", "prediction", "clip") if fields.get(key) not in (None, BETAS)]
+        log.info("It is a diffusion model, by %s: %s.", source, " ".join(format_override(k, fields[k]) for k in keys))
 
 
 def build_untrained_teacher(model: LoadedModel, settings: ExperimentSettings, splits: Splits) -> Network:

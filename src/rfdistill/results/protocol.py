@@ -50,6 +50,8 @@ class TeacherProtocol(StoredRecord):
     call_function: str | None = None
     schedule: str = "linear"
     timesteps: int = 1000
+    clip: float | None = None
+    clip_quantile: float | None = None
     conditions: dict[str, list[int]] | None = None  # the shape of one row of each
     revision: str | None = None  # of a model from the Hugging Face Hub
 

@@ -80,6 +80,7 @@ class TeacherSettings(TrainingRecipe):
         for key in ("time_scale", "min_gap", "latent_scale"):
             if getattr(self, key) is not None:
                 check_positive(f"teacher.{key}", getattr(self, key))
+        check_at_least("teacher.clip", self.clip, 0)
         check_at_least("teacher.timesteps", self.timesteps, 2)
         check_at_least("teacher.guidance_channels", self.guidance_channels, 1)
         interval = self.guidance_interval

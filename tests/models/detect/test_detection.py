@@ -97,6 +97,17 @@ def test_a_normalised_model_is_read_in_its_own_range(detect_teacher):
     assert pixels.to_stored(pixels.encode(image)).equal(image)
 
 
+@pytest.mark.parametrize("ends", [(-0.5, 0.5), (-1, 2)])
+def test_a_range_with_round_ends_is_measured(detect_teacher, ends):
+    module = train_mlp(ends[0] + (ends[1] - ends[0]) * DIGIT_IMAGES)
+    assert detect_teacher(module).convention.pixels == PixelRange.parse(ends)
+
+
+def test_a_flow_that_ignores_its_time_runs(detect_teacher):
+    module = train_mlp(args={"max_time": 1e30})
+    assert detect_teacher(module, args={"max_time": 1e30}).convention == Convention(time_scale=1)
+
+
 def test_an_unusual_range_stops_with_an_estimate_and_then_works(detect_teacher):
     module = train_mlp((DIGIT_IMAGES - 0.1307) / 0.3081)
     with pytest.raises(UserError, match=r"None of the usual ranges.*teacher\.pixels=\{mean:\[0\.1\d+\],std:\[0\.3"):
@@ -134,7 +145,7 @@ def test_two_conventions_that_fit_alike_are_both_named(detect_teacher):
 
 
 def test_an_untrained_network_is_refused_as_no_flow(detect_teacher):
-    with pytest.raises(UserError, match="does not behave like a flow model"):
+    with pytest.raises(UserError, match="is untrained, or almost: it does not behave like a flow model"):
         detect_teacher(build_seeded(user_networks.Mlp, max_time=1000), args={"max_time": 1000})
 
 
@@ -169,8 +180,11 @@ def test_a_bare_ddpm_has_its_schedule_measured(detect_teacher, name, betas, sche
         return module(scheduler.add_noise(images, noise, steps), steps, labels) - target
 
     found = detect_teacher(train_denoiser(module, compute_error), name, args={"max_time": timesteps}).convention
-    assert (found.schedule, found.timesteps, found.time_scale) == (schedule, timesteps, timesteps)
-    assert found.prediction == prediction
+    written = Convention("data_to_noise", timesteps, prediction, schedule=schedule, timesteps=timesteps)
+    t = torch.linspace(0.2, 0.7, 6)
+    torch.testing.assert_close(found.to_timestep(t), written.to_timestep(t), rtol=0.05, atol=0.03 * timesteps)
+    assert (found.schedule, found.prediction) == ("betas", prediction) and found.time_scale == found.timesteps
+    assert found.timesteps == pytest.approx(timesteps, rel=0 if name == "TimestepTableMlp" else 0.15)
 
 
 def test_a_bare_edm_denoiser_has_its_schedule_measured(detect_teacher):

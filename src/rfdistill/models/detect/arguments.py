@@ -1,5 +1,6 @@
 """Testing what every later stage assumes of a call, and finding the optional argument that is to blame."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,8 @@ from rfdistill.errors import UserError
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower
 from rfdistill.models.detect.signature import CallCandidate, list_parameters, name_arguments
+
+log = logging.getLogger(__name__)
 
 _SAME = 1e-4  # of the output's size: a GPU does not repeat the last digits
 _MARGIN = 0.02  # share of the risk
@@ -23,11 +26,11 @@ class ArgumentTester:
     convention: Convention
 
     def check(self, call: CallCandidate) -> None:
-        """Raise `UserError` unless equal calls agree, the time matters, and no default is clearly wrong."""
+        """Raise `UserError` unless equal calls agree, and no default is clearly wrong."""
         if not self._is_repeatable(call):
             raise self._blame("Two equal calls of the teacher give different outputs", call, self._is_repeatable)
-        if not self._uses_time(call):
-            raise self._blame("The time changes nothing in the teacher's output", call, self._uses_time)
+        if not self._uses_time(call):  # a network can tell the noise level from its input, and its risk will show that
+            log.info("The time changes nothing in the teacher's output.")
         if better := self._find_better_constant(call, call):
             raise self._advise("The teacher's risk is clearly lower with another argument", call, better)
 

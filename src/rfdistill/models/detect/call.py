@@ -14,9 +14,10 @@ from rfdistill.models.convention import Convention
 from rfdistill.models.detect.arguments import ArgumentTester
 from rfdistill.models.detect.candidates import refuse_guess
 from rfdistill.models.detect.convention import ConventionSearch
+from rfdistill.models.detect.fit import RISK_TIMES
 from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower
 from rfdistill.models.detect.signature import CallCandidate
-from rfdistill.models.detect.timing import RISK_TIMES, TIE_MARGIN
+from rfdistill.models.detect.timing import TIE_MARGIN
 
 _LABEL_TIMES = 0.06, 0.5  # a label matters while the image is mostly noise
 _PICKED_MARGIN = 0.02  # a share of the risk

@@ -26,6 +26,7 @@ def list_candidates(
         return candidates
     name = type(module).__name__
     if not finder.errors:
+        _refuse_wrapper(module, shape, classes, conditions)
         raise CallSpec(("x", "t")).give_up(f"{name}.forward has no place for both an image and a time.")
 
     def describe_failure(spec: CallSpec) -> str:
@@ -45,6 +46,8 @@ def list_candidates(
             if not candidate.guessed
         ]
         require(not others, f"{failure}: leave teacher.call unset, and the call is measured.")
+    if not given.function:
+        _refuse_wrapper(module, shape, classes, conditions)
     for other in _list_other_shapes(shape):
         if running := CallFinder(module, other, classes, conditions).find(replace(given, width=None), placements=1):
             raise UserError(f"{describe_failure(running[0].spec)}, but {_advise_shape(shape, other)}.")
@@ -53,6 +56,28 @@ def list_candidates(
         raise spec.give_up(f"{failure}.")
     missing = [name for name in required if name not in conditions][2:]
     raise spec.give_up(f"{failure}. Its forward needs {', '.join(required)}.", _advise_conditions(missing))
+
+
+def _refuse_wrapper(module: nn.Module, shape: tuple[int, ...], classes: int, conditions: Mapping[str, Tensor]) -> None:
+    """Raise `UserError` if `module`, which does not run, holds a network that does. It gives the call."""
+    total = sum(weight.numel() for weight in module.parameters())
+    for path, inner in module.named_modules():
+        # The network has much of the weights, even beside its own average.
+        if not path or 4 * sum(weight.numel() for weight in inner.parameters()) < total:
+            continue
+        if running := [
+            call for call in CallFinder(inner, shape, classes, conditions).find(CallSpec()) if call.uses_time
+        ]:
+            spec = running[0].spec
+            target = (
+                f"module.{path}" if all(map(str.isidentifier, path.split("."))) else f"module.get_submodule({path!r})"
+            )
+            raise UserError(
+                f"{type(module).__name__} is a wrapper, whose forward is no denoiser. The network is its {path}, a "
+                f"{type(inner).__name__}. Name that class in teacher.network. Or save this function as call.py, and "
+                "add teacher.call=call.py:call",
+                listing=spec.render_function(target, conditions),
+            )
 
 
 def _advise_conditions(names: Sequence[str]) -> str:

@@ -1,24 +1,22 @@
 """Noticing that a network which runs at any size was trained at another one than the images have."""
 
-import logging
-
 import torch
 from torchvision.transforms.v2.functional import resize
 
 from rfdistill.data.images import ImageSet
+from rfdistill.errors import require
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.candidates import USUAL_SIDES
+from rfdistill.models.detect.fit import UNCHECKED
 from rfdistill.models.detect.risk_meter import RiskMeter
-
-log = logging.getLogger(__name__)
 
 _IMAGES = 128
 # Of the relative risk. Between 28 and 32 pixels, a small network gains 0.08 at its own size, and 0.03 by chance.
 _MARGIN = 0.05
 
 
-def warn_of_other_size(meter: RiskMeter, convention: Convention) -> None:
-    """Warn if the network fits the `meter`'s square images clearly better at another usual size."""
+def check_image_size(meter: RiskMeter, convention: Convention) -> None:
+    """Raise `UserError` if the network fits the `meter`'s square images clearly better at another usual size."""
     pixels, labels = meter.images[:_IMAGES].read()
     height, width = pixels.shape[2:]
     if height != width:
@@ -29,12 +27,11 @@ def warn_of_other_size(meter: RiskMeter, convention: Convention) -> None:
         risks[side] = _measure_relative_risk(meter.with_images(images), convention)
     best = min(risks, key=lambda side: risks[side])
     margin = _MARGIN * (_IMAGES / len(pixels)) ** 0.5  # fewer images leave more to chance
-    if risks[best] < (1 - margin) * risks[height]:
-        log.warning(
-            "The teacher fits these images clearly better at %d pixels than at their %d, with %.2f and not %.2f of a "
-            "linear filter's risk. If it was trained at that size, set data.image_size=%d",
-            *(best, height, risks[best], risks[height], best),
-        )
+    require(
+        not risks[best] < (1 - margin) * risks[height],
+        f"The teacher fits these images clearly better at {best} pixels than at their {height}, with {risks[best]:.2f} "
+        f"and not {risks[height]:.2f} of a linear filter's risk: set data.image_size={best}. {UNCHECKED}",
+    )
 
 
 def _measure_relative_risk(meter: RiskMeter, convention: Convention) -> float:

@@ -12,7 +12,7 @@ from rfdistill.data.images import ImageSet
 from rfdistill.data.space import Space
 from rfdistill.errors import describe_user_error
 from rfdistill.flow import keys
-from rfdistill.flow.conditions import Condition
+from rfdistill.flow.conditions import Condition, Conditions
 from rfdistill.flow.path import Interpolant
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.lookups import watch_lookups
@@ -22,6 +22,8 @@ from rfdistill.models.network import Network
 from rfdistill.runtime.hardware import full_precision
 
 log = logging.getLogger(__name__)
+
+SAMPLES = "the samples"  # names them beside the conditions
 
 _BATCH = 32
 _PROGRESS_SECONDS = 10.0
@@ -67,7 +69,7 @@ class RiskMeter:
     """Measures a network's risk on a fixed set of real `images`, under whichever convention is being tried.
 
     Where the network raises an error, its output counts as NaN and its risk as infinite. `stand_in_labels` replace
-    the images' own. Meters that are derived from this one share its `tally`.
+    the images' own, and `values` the conditions or `SAMPLES` that they name. Derived meters share the `tally`.
     """
 
     network: Network
@@ -75,6 +77,7 @@ class RiskMeter:
     vae: Autoencoder | None = None
     noise_key: str = "check"
     stand_in_labels: Condition = None
+    values: dict[str, Tensor] = field(default_factory=dict)
     tally: _Tally = field(default_factory=_Tally)
     _points: dict[object, Tensor] = field(default_factory=dict)
 
@@ -82,7 +85,8 @@ class RiskMeter:
     def labels(self) -> Condition:
         """The conditions or labels that the images are measured with, if there are any."""
         if self.images.conditions:
-            return self.images.read_conditions()
+            tensors = self.images.read_conditions().tensors
+            return Conditions({name: self.values.get(name, tensor) for name, tensor in tensors.items()})
         return self.images.read()[1] if self.stand_in_labels is None else self.stand_in_labels
 
     def with_images(self, images: ImageSet) -> "RiskMeter":
@@ -92,6 +96,10 @@ class RiskMeter:
     def with_network(self, network: Network) -> "RiskMeter":
         """Return a meter of another `network` on the same images."""
         return replace(self, network=network)
+
+    def with_values(self, values: dict[str, Tensor]) -> "RiskMeter":
+        """Return a meter with these `values` in place of the conditions or `SAMPLES` of their names."""
+        return replace(self, values=values)
 
     def with_call(self, call: CallCandidate) -> "RiskMeter":
         """Return a meter whose network is called as `call`, with labels that it can take whatever the data has."""
@@ -106,6 +114,8 @@ class RiskMeter:
 
     def encode_images(self, convention: Convention) -> Tensor:
         """Return the images as the points that a network with this `convention` sees."""
+        if SAMPLES in self.values:
+            return self.values[SAMPLES]
         key = convention.pixels, convention.latent_scale
         if key not in self._points:
             self._points[key] = make_space(convention, self.vae).encode(self.images.read()[0])
@@ -142,6 +152,12 @@ class RiskMeter:
             self.tally.last_error, output = describe_user_error(error), torch.full_like(batch.x, torch.nan)
         self.tally.add(len(batch.x))
         return output
+
+    def predict_as_given(self, convention: Convention, batch: Interpolant) -> Tensor:
+        """Return the module's own output for a `batch` whose points and times are already its own."""
+        return self.predict_raw(
+            Convention(time_scale=1, null_class=convention.null_class, pixels=convention.pixels), batch
+        )
 
     def predict_velocity(self, convention: Convention, batch: Interpolant) -> Tensor:
         """Return the velocity that the network predicts for `batch` under `convention`."""

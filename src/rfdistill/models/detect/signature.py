@@ -72,7 +72,10 @@ class CallFinder:
         """
         groups = [self._vary_given(given)] if given.arguments or given.function else self._vary_signature()
         candidates = [candidate for group in groups[:placements] for candidate in self._try_forms(group)]
-        return [candidate for candidate in candidates if candidate.uses_time] or candidates
+        # A flow may ignore its time, so a call stays if the names of both arguments speak for it.
+        return [
+            candidate for candidate in candidates if candidate.uses_time or candidate.usual_names == 2
+        ] or candidates
 
     def _vary_given(self, given: CallSpec) -> list[CallCandidate]:
         """Return the user's call, and then the same without labels, to check it against."""

@@ -5,7 +5,8 @@ correction at each time would remove. A network that is read rightly has learnt 
 """
 
 import logging
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,24 +15,27 @@ from torch import Tensor
 
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import PixelRange
-from rfdistill.errors import UserError, require
-from rfdistill.flow.samplers import SAMPLERS
+from rfdistill.errors import require
+from rfdistill.flow.conditions import Condition
+from rfdistill.flow.fields import SamplingRules
+from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention, format_override
-from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, make_space
-from rfdistill.models.detect.timing import (
+from rfdistill.models.detect.fit import (
     DETECTION_IMAGES,
     FEW_IMAGES,
-    KnownFields,
-    measure_timings,
+    GOOD_MISFIT,
+    WORST_MISFIT,
+    MisfitError,
+    measure_misfit,
 )
-from rfdistill.models.schedule import FLOW
+from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, make_space
+from rfdistill.models.detect.timing import KnownFields, measure_timings
 
 log = logging.getLogger(__name__)
 
 _IMAGENET = PixelRange((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
-_GOOD_MISFIT, _WORST_MISFIT = 0.05, 0.3  # misfits
-_UNCHECKED = "or set teacher.check=false to go on regardless."
+_SAMPLES, _SAMPLING = 64, Sampling(12, "multistep")  # that show the moments of a network's own samples
 
 
 def list_spaces(meter: RiskMeter, train: ImageSet, stated: Any) -> list[Any]:
@@ -43,7 +47,7 @@ def list_spaces(meter: RiskMeter, train: ImageSet, stated: Any) -> list[Any]:
         usual = [meter.vae.scale, 1.0, 0.18215]
     else:
         standardizing = PixelRange.from_images(train[:10_000].read()[0])
-        usual = [PixelRange(), PixelRange.parse([0, 1]), standardizing]
+        usual = [PixelRange(), PixelRange.parse([0, 1]), PixelRange.parse([-0.5, 0.5]), standardizing]
         if train.shape[0] == 3:
             usual.append(_IMAGENET)
     spaces = [] if stated is None else [stated]
@@ -61,73 +65,81 @@ def _space_distance(a: Any, b: Any, channels: int) -> float:
     return float((a.encode(ends) - b.encode(ends)).abs().max())
 
 
-def measure_misfit(meter: RiskMeter, convention: Convention, count: int) -> float:
-    """Return the share of the risk on `count` images that an affine correction at each time would remove."""
-    shares = []
-    for time in (0.1, 0.35, 0.6, 0.85):
-        batch = meter.make_batch(convention, torch.full((min(count, len(meter.images)),), time), meter.labels)
-        v = meter.predict_velocity(convention, batch).double()
-        if not v.isfinite().all():
-            return float("inf")
-        residual = batch.u - v
-        axes = (0, *range(2, v.ndim))  # all but the channels
-        centred = [(part - part.mean(axes, keepdim=True)).flatten() for part in (batch.x.double(), v, residual)]
-        design = torch.stack(centred[:2], 1)
-        left = centred[2] - design @ torch.linalg.lstsq(design, centred[2][:, None]).solution[:, 0]
-        shares.append(1 - float(left.square().sum() / residual.square().sum()))
-    return sum(shares) / len(shares)
-
-
 def choose_space(
-    meter: RiskMeter, convention: Convention, space_field: str, misfits: dict[Any, float], known: KnownFields
+    meter: RiskMeter, convention: Convention, space_field: str, spaces: list[Any], known: KnownFields
 ) -> Any:
-    """Return the pixel range or latent scale with the least misfit, or raise `UserError` if none or two fit."""
+    """Return the pixel range or latent scale with the least misfit: one of `spaces`, or a round one that is measured.
+
+    Raises `UserError` if two fit, or if another than the `known` one does.
+    """
+    if not meter.images.holds_images:
+        return spaces[0]
+    count = DETECTION_IMAGES if convention.diffusion is None else DETECTION_IMAGES // 2  # its curve costs enough
+    misfits = {space: measure_misfit(meter, replace(convention, **{space_field: space}), count) for space in spaces}
     override = partial(format_override, space_field)
     best, *others = sorted(misfits, key=misfits.__getitem__)
-    require(
-        meter.images.holds_images or misfits[best] < _WORST_MISFIT,
-        f"The teacher does not behave like a flow model of these values: {misfits[best]:.0%} of its risk is an "
-        f"offset or a factor. Save them normalised as in its training, {_UNCHECKED}",
-    )
     if space_field in known:
         require(
-            misfits[best] > _GOOD_MISFIT or misfits[known[space_field]] < max(_GOOD_MISFIT, 3 * misfits[best]),
+            misfits[best] > GOOD_MISFIT or misfits[known[space_field]] < max(GOOD_MISFIT, 3 * misfits[best]),
             f"The teacher does not fit {override(known[space_field])}, and does fit {override(best)}: "
             "set that, or leave it unset.",
         )
         return known[space_field]
-    if misfits[best] > _GOOD_MISFIT and convention.schedule == FLOW:
+    if misfits[best] > GOOD_MISFIT:
         # In a wrong range, the right timing may not be the first.
         timings = measure_timings(meter, convention, FEW_IMAGES)
-        likely = sorted(timings, key=lambda timing: float(timings[timing].mean()))[:4]
-        fitted = [replace(timing, **{space_field: _fit_space_to_samples(meter, timing)}) for timing in likely]
-        least, index = min(
-            (measure_misfit(meter, other, DETECTION_IMAGES), index) for index, other in enumerate(fitted)
-        )
+        likely = [convention] if convention.diffusion else sorted(timings, key=lambda t: float(timings[t].mean()))[:4]
+        fitted = [replace(timing, **{space_field: fit_space_to_samples(meter, timing)}) for timing in likely]
+        least, index = min((measure_misfit(meter, other, count), index) for index, other in enumerate(fitted))
         free = getattr(fitted[index], space_field)
+        rounded = round_space(free)
+        misfit = measure_misfit(meter, replace(fitted[index], **{space_field: rounded}), count)
+        if misfit < min(misfits[best] / 2, 1.25 * least + 0.005):
+            return rounded
         require(
             least > misfits[best] / 3,
             f"None of the usual ranges fits the teacher, whose samples suggest about '{override(free)}'. Set the "
             f"values that it was trained with; or '{override(best)}', if these images are of another kind.",
         )
-    require(
-        misfits[best] < _WORST_MISFIT,
-        f"The teacher does not behave like a flow model of these images: {misfits[best]:.0%} of its risk is an offset "
-        f"or a factor. Use a flow or diffusion model with its own images, set {override('…')}, {_UNCHECKED}",
-    )
-    if others and misfits[others[0]] < 1.25 * misfits[best] + 0.001:
-        raise UserError(f"Two ranges fit the teacher alike: set '{override(best)}' or '{override(others[0])}'.")
+    if others and misfits[best] < WORST_MISFIT and misfits[others[0]] < 1.25 * misfits[best] + 0.001:
+        raise MisfitError(f"Two ranges fit the teacher alike: set '{override(best)}' or '{override(others[0])}'.")
     return best
 
 
-def _fit_space_to_samples(meter: RiskMeter, convention: Convention) -> Any:
+def round_space(space: Any) -> Any:
+    """Return the nearest pixel range whose black and white are round numbers, such as ±0.5. A latent scale stays."""
+    if not isinstance(space, PixelRange):
+        return space
+    mean, std = (sum(values) / len(values) for values in (space.mean, space.std))
+    step = 2.0 ** math.floor(math.log2(1 / std)) / 2
+    return PixelRange.parse([round(end / std / step) * step for end in (-mean, 1 - mean)])
+
+
+@dataclass(frozen=True)
+class _MeasuredField:
+    """The network of a `meter` as a velocity field under a `convention`, on the CPU."""
+
+    meter: RiskMeter
+    convention: Convention
+    calls = 1
+
+    @property
+    def rules(self) -> SamplingRules:
+        return replace(self.convention.sampling_rules, clip=None)
+
+    def __call__(self, x: Tensor, t: Tensor, labels: Condition) -> Tensor:
+        return self.meter.predict_velocity(self.convention, Interpolant(x, t, x, labels))
+
+
+def draw_samples(meter: RiskMeter, convention: Convention) -> Tensor:
+    """Return a few of the network's own samples, unclipped, for the conditions of the `meter`'s first images."""
+    start = meter.make_batch(convention, torch.zeros(min(_SAMPLES, len(meter.images))), meter.labels)
+    return _SAMPLING.run(_MeasuredField(meter, convention), start.x, start.labels)
+
+
+def fit_space_to_samples(meter: RiskMeter, convention: Convention) -> Any:
     """Return the pixel range or latent scale in which real images have the mean and spread of the network's samples."""
-    start = meter.make_batch(convention, torch.zeros(min(64, len(meter.images))), meter.labels)
-
-    def velocity(x: Tensor, t: float) -> Tensor:
-        return meter.predict_velocity(convention, replace(start, x=x, t=torch.full_like(start.t, t)))
-
-    samples = SAMPLERS["multistep"].integrate(velocity, start.x, Sampling(12).times)
+    samples = draw_samples(meter, convention)
     if not samples.isfinite().all():
         return convention.latent_scale if meter.vae else convention.pixels
     if meter.vae:

@@ -3,7 +3,7 @@
 Timings are compared by their risk on real images.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -15,16 +15,17 @@ from torch import Tensor
 from rfdistill.data.images import ImageSet
 from rfdistill.errors import require
 from rfdistill.models.convention import Convention, format_override
+from rfdistill.models.detect.fit import CURVE_TIMES, FEW_IMAGES, RISK_TIMES, MisfitError
 from rfdistill.models.detect.risk_meter import RiskMeter, is_clearly_lower, squared_errors
-from rfdistill.models.schedule import DDPM_SCHEDULES, EDM, FLOW
+from rfdistill.models.schedule import BETAS, EDM, FLOW
 from rfdistill.settings.teacher import CONVENTIONS
 
-DETECTION_IMAGES, FEW_IMAGES, _MANY_IMAGES = 128, 32, 1536
+_MANY_IMAGES = 1536
 _TIMING_FIELDS = ("schedule", "timesteps", "name", "time_scale", "prediction")
-RISK_TIMES = 0.06, 0.94  # nearer the ends, a predicted image or noise is divided by almost nothing
 _TIME_SCALES = (1.0, 10.0, 100.0, 1000.0)
 _FLOW_PREDICTIONS = ("velocity", "data", "noise", "negative_velocity")
-_USUAL_TIMESTEPS = (1000, 500, 400, 300, 200)
+DDPM_PREDICTIONS = ("v", "noise", "data")
+_ROUND_NUMBERS = tuple(int(digits * 10**power) for power in (1, 2, 3) for digits in (1, 2, 2.5, 3, 4, 5, 6, 8))
 TIE_MARGIN, _CLEAR_MARGIN = 0.01, 0.1  # shares of the risk
 
 KnownFields = Mapping[str, Any]  # the fields of a `Convention` that are set or recorded
@@ -35,8 +36,8 @@ def measure_timings(meter: RiskMeter, start: Convention, count: int) -> dict[Con
     scales = [start.time_scale, *(scale for scale in _TIME_SCALES if not 0.5 < scale / start.time_scale < 2)]
     risks: dict[Convention, Tensor] = {}
     for name, scale in product(CONVENTIONS, scales):
-        timing = replace(start, schedule=FLOW, timesteps=Convention.timesteps, name=name, time_scale=scale)
-        risks |= _measure_predictions(meter, timing, _FLOW_PREDICTIONS, count)
+        timing = replace(start, schedule=FLOW, timesteps=Convention.timesteps, betas=None, name=name, time_scale=scale)
+        risks |= measure_predictions(meter, timing, _FLOW_PREDICTIONS, count)
     # Hardly any model predicts the velocity against its own time, so that has to be plain to see.
     usual = {r: e for r, e in risks.items() if r.prediction != "negative_velocity" or r.prediction == start.prediction}
     return (
@@ -49,28 +50,36 @@ def measure_timings(meter: RiskMeter, start: Convention, count: int) -> dict[Con
 def measure_diffusions(
     meter: RiskMeter, start: Convention, known: KnownFields, time_table: int | None, count: int
 ) -> dict[Convention, Tensor]:
-    """Return the risks of `count` images under each timing of a diffusion model that is usual, or `known`."""
-    start = replace(start, name="data_to_noise")
-    stated = [known["schedule"]] if known.get("schedule", FLOW) not in (FLOW, EDM) else []
-    lengths = [n for n in [known.get("timesteps") or time_table] if n] or _USUAL_TIMESTEPS
-    risks: dict[Convention, Tensor] = {}
-    for schedule, timesteps in product(dict.fromkeys([*stated, *DDPM_SCHEDULES]), lengths):
-        # As a fraction, the cosine schedule is the same at any length.
-        is_repeated = schedule == "ddpm_cosine" and timesteps != lengths[0]
-        for scale in {float(timesteps), known.get("time_scale", timesteps if is_repeated else 1.0)}:
-            timing = replace(start, schedule=schedule, timesteps=timesteps, time_scale=float(scale))
-            risks |= _measure_predictions(meter, timing, ("v", "noise", "data"), count)
-    edm = replace(start, schedule=EDM, timesteps=Convention.timesteps, time_scale=known.get("time_scale", 1.0))
+    """Return the risks of `count` images under each timing of EDM's, and of a DDPM whose schedule is `known`."""
+    start, risks = replace(start, name="data_to_noise"), {}
+    if known.get("schedule", FLOW) not in (FLOW, EDM):
+        ddpm = replace(start, schedule=known["schedule"], betas=known.get("betas"))
+
+        def measure(timesteps: int, count: int, times: tuple[float, float]) -> dict[Convention, Tensor]:
+            scales = {float(timesteps), known.get("time_scale", 1.0)}
+            timings = (replace(ddpm, timesteps=timesteps, time_scale=scale) for scale in scales)
+            return merge(measure_predictions(meter, timing, DDPM_PREDICTIONS, count, times) for timing in timings)
+
+        if not (timesteps := known.get("timesteps") or time_table):
+            lengths = merge(measure(length, FEW_IMAGES // 2, CURVE_TIMES) for length in _ROUND_NUMBERS)
+            timesteps = find_lowest_risk(lengths).timesteps
+        risks = measure(timesteps, count, RISK_TIMES)
+    edm = replace(start, schedule=EDM, timesteps=Convention.timesteps, betas=None)
+    edm = replace(edm, time_scale=known.get("time_scale", 1.0))
     for predictions in (("data",), ("noise", "v")):  # a denoiser and a bare network get different inputs
-        risks |= _measure_predictions(meter, edm, predictions, count)
+        risks |= measure_predictions(meter, edm, predictions, count)
     return risks
 
 
-def _measure_predictions(
-    meter: RiskMeter, timing: Convention, predictions: Sequence[str], count: int
+def measure_predictions(
+    meter: RiskMeter,
+    timing: Convention,
+    predictions: Sequence[str],
+    count: int,
+    times: tuple[float, float] = RISK_TIMES,
 ) -> dict[Convention, Tensor]:
     """Return the risks of `count` images under `timing` with each of `predictions`, from one call of the network."""
-    batch = meter.make_batch(timing, meter.spread_times(*RISK_TIMES)[:count], meter.labels)
+    batch = meter.make_batch(timing, meter.spread_times(*times)[:count], meter.labels)
     conventions = [replace(timing, prediction=prediction) for prediction in predictions]
     output = meter.predict_raw(conventions[0], batch)
     risks = {}
@@ -82,6 +91,11 @@ def _measure_predictions(
         is_credible = convention.schedule == FLOW or risk.mean() < (1 - _CLEAR_MARGIN) * untrained.mean()
         risks[convention] = risk if is_credible else torch.full_like(risk, torch.inf)
     return risks
+
+
+def merge(tables: Iterable[Mapping[Convention, Tensor]]) -> dict[Convention, Tensor]:
+    """Return several tables of risks as one."""
+    return {convention: risks for table in tables for convention, risks in table.items()}
 
 
 def list_timing_fields(convention: Convention) -> tuple[str, ...]:
@@ -113,17 +127,20 @@ def choose_timing(
     meter: RiskMeter, train: ImageSet, risks: Mapping[Convention, Tensor], known: KnownFields
 ) -> Convention:
     """Return the best timing that agrees with what is `known`, or raise `UserError` if another is clearly better."""
-    allowed = {
-        r: e for r, e in risks.items() if all(getattr(r, key) == known[key] for key in _TIMING_FIELDS if key in known)
-    }
+    allowed = {reading: risk for reading, risk in risks.items() if _agrees(reading, known)}
     require(allowed, "No model has this teacher.schedule, convention and prediction together: leave them unset.")
     best, chosen = find_lowest_risk(risks), find_lowest_risk(allowed)
-    advice = " ".join(format_override(key, getattr(best, key)) for key in list_timing_fields(best))
-    require(
-        not is_clearly_lower(risks[best], risks[chosen], _CLEAR_MARGIN),
-        f"The teacher's risk is {risks[chosen].mean():.3f} as it is set, but {risks[best].mean():.3f} another way: "
-        f"set {advice}, or leave them unset.",
-    )
+    if is_clearly_lower(risks[best], risks[chosen], _CLEAR_MARGIN):
+        advice = " ".join(format_override(key, getattr(best, key)) for key in list_timing_fields(best))
+        other_way = f"another way: set {advice}, or leave them unset"
+        if best.schedule == BETAS:
+            other_way = (
+                f"as a diffusion model that predicts {best.prediction}, on the noise levels that were measured: leave "
+                "teacher.schedule, timesteps, convention, time_scale and prediction unset"
+            )
+        raise MisfitError(
+            f"The teacher's risk is {risks[chosen].mean():.3f} as it is set, but {risks[best].mean():.3f} {other_way}."
+        )
     tied = [convention for convention in allowed if not is_clearly_lower(risks[chosen], risks[convention], TIE_MARGIN)]
     if len(tied) > 1:
         chosen = _break_tie(meter, train, sorted(tied, key=lambda convention: float(risks[convention].mean())))
@@ -137,6 +154,15 @@ def choose_timing(
             "Set teacher.time_scale to the factor that it was trained with.",
         )
     return chosen
+
+
+def _agrees(reading: Convention, known: KnownFields) -> bool:
+    """Say whether a timing has the fields that are `known`. A measured curve has been held to its length already."""
+    is_measured = reading.betas is not None and reading.betas != known.get("betas")
+    if is_measured and "betas" in known:
+        return False
+    keys = ("schedule", "name", "prediction") if is_measured else _TIMING_FIELDS
+    return all(getattr(reading, key) == known[key] for key in keys if key in known)
 
 
 def _break_tie(meter: RiskMeter, train: ImageSet, tied: list[Convention]) -> Convention:
@@ -157,10 +183,10 @@ def _break_tie(meter: RiskMeter, train: ImageSet, tied: list[Convention]) -> Con
     for other in (convention for convention in tied if convention != chosen):
         same = risks[other].allclose(risks[chosen], rtol=1e-4)  # it makes no use of its time at all
         by_default = meter.network.adapter.is_builtin and chosen == usual == replace(other, time_scale=usual.time_scale)
-        require(
-            same or by_default or is_clearly_lower(risks[chosen], risks[other], 0),
-            f"Two readings of the teacher fit alike, with risks {risks[chosen].mean():.3f} and "
-            f"{risks[other].mean():.3f}: set {_format_differences(chosen, other)} "
-            f"or {_format_differences(other, chosen)}.",
-        )
+        if not (same or by_default or is_clearly_lower(risks[chosen], risks[other], 0)):
+            raise MisfitError(
+                f"Two readings of the teacher fit alike, with risks {risks[chosen].mean():.3f} and "
+                f"{risks[other].mean():.3f}: set {_format_differences(chosen, other)} "
+                f"or {_format_differences(other, chosen)}."
+            )
     return chosen

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rfdistill.errors import require
 from rfdistill.models.adapter import ModelAdapter
@@ -17,7 +17,7 @@ from rfdistill.models.copying import copy_module
 from rfdistill.models.formats.checkpoint_file import SUFFIXES, CheckpointFile, read_checkpoint_file
 from rfdistill.models.formats.factory import ModuleFactory, read_arguments
 from rfdistill.models.formats.in_memory import ModuleAdapter
-from rfdistill.models.formats.weight_location import WeightLocation, find_weights
+from rfdistill.models.formats.weight_location import WeightLocation, find_weights, iter_leaves
 from rfdistill.settings.teacher import NetworkSource
 
 log = logging.getLogger(__name__)
@@ -45,6 +45,11 @@ class CheckpointAdapter(ModuleAdapter):
     def build(self) -> nn.Module:
         """Return a new, untrained module from the user's class or function."""
         return self.factory()
+
+    def list_stored_tensors(self, module: nn.Module) -> list[tuple[str, Tensor]]:
+        """Return the module's buffers, and every tensor of the checkpoint."""
+        leaves = ((".".join(map(str, path)), leaf) for path, leaf in iter_leaves(self.content.tree))
+        return [*module.named_buffers(), *((name, leaf) for name, leaf in leaves if isinstance(leaf, Tensor))]
 
     def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
         """Write the original checkpoint into `folder`, with the weights of `module` in place of the old ones.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ from rfdistill.errors import require
 from rfdistill.models import lora
 from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention
-from rfdistill.models.formats.checkpoint import read_checkpoint
+from rfdistill.models.formats import pipelines
+from rfdistill.models.formats.checkpoint import CheckpointAdapter, read_checkpoint
 from rfdistill.models.formats.diffusers_folder import read_diffusers_folder
 from rfdistill.models.formats.own import read_own_network
+from rfdistill.models.formats.weight_location import is_ema_name
 from rfdistill.models.network import Network
 from rfdistill.settings.teacher import NetworkSource
 from rfdistill.storage import atomic
@@ -27,7 +30,8 @@ def save_network(network: Network, folder: Path) -> None:
             lora.save_adapter(network, temporary)
         else:
             network.adapter.save(network.module, temporary)
-        write_manifest(temporary, network, network.adapter.manifest_fields())
+        fingerprint = {"fingerprint": network.fingerprint} if network.fingerprint else {}
+        write_manifest(temporary, network, network.adapter.manifest_fields() | fingerprint)
 
 
 def write_manifest(folder: Path, network: Network, fields: Mapping[str, Any]) -> None:
@@ -54,6 +58,19 @@ def read_manifest(path: Path) -> dict[str, Any]:
     file = (path if path.is_dir() else path.parent) / MANIFEST
     manifest = read_versioned(file) if file.is_file() else {}
     return manifest if path.is_dir() or manifest.get("file") == path.name else {}
+
+
+def find_weights_beside_ema(path: Path, source: NetworkSource, network: Network) -> dict[str, Callable[[], Network]]:
+    """Return a loader of the plain weights at `path`, by name, if `network` is an EMA that was taken by default."""
+    if source.weights is not None:
+        return {}
+    if isinstance(network.adapter, CheckpointAdapter):
+        names = network.adapter.location.others if network.adapter.location.is_ema else ()
+    else:
+        names = tuple(pipelines.list_networks(path)) if path.is_dir() else ()
+        names = names if any(map(is_ema_name, names)) else ()
+    plain = [name for name in names if not is_ema_name(name)][:1]
+    return {name: partial(load_network, path, replace(source, weights=name), {"place": name}) for name in plain}
 
 
 def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapping[str, Any] | None = None) -> Network:

@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +32,18 @@ def _list_components(folder: Path) -> dict[str, str]:
     return {path.parent.name: read_json(path).get("_class_name") for path in configs}
 
 
+def list_networks(folder: Path) -> list[str]:
+    """Return the names of the subfolders of `folder` that hold a flow network."""
+    # The first DiT pipelines name their transformer by its old class.
+    return [name for name, kind in _list_components(folder).items() if kind in (*NETWORK_CLASSES, "Transformer2DModel")]
+
+
 def find_network_folder(folder: Path, requested: str | None = None) -> Path:
     """Return the folder that holds the flow network: a pipeline's subfolder, or `folder` itself for a single model.
 
     Among a pipeline's networks it takes the one `requested`, else the EMA, else the only one.
     """
-    components = _list_components(folder)
-    # The first DiT pipelines name their transformer by its old class.
-    names = [name for name, class_name in components.items() if class_name in (*NETWORK_CLASSES, "Transformer2DModel")]
+    components, names = _list_components(folder), list_networks(folder)
     if requested is not None:
         require(
             requested in names,
@@ -78,13 +83,15 @@ def read_scheduler_shift(folder: Path) -> float | None:
     """
     config = read_scheduler_config(folder)
     options = [key for key, value in config.items() if value and (key.startswith("use_") or key == "shift_terminal")]
-    if options:
-        if options != ["use_flow_sigmas"]:
-            log.warning(
-                "The scheduler's %s is not followed: set eval.shift to the shift that you sample with.", options[0]
-            )
-        if "use_dynamic_shifting" in options:
-            return None
+    if others := [key for key in options if key != "use_flow_sigmas"]:
+        log.warning("The scheduler's %s is not followed: set eval.shift to the shift that you sample with.", others[0])
+    return get_fixed_shift(config)
+
+
+def get_fixed_shift(config: Mapping[str, Any]) -> float | None:
+    """Return the timestep shift in a scheduler's `config`, or None if it has none, or one that depends on the size."""
+    if config.get("use_dynamic_shifting"):
+        return None
     shift = config.get(_get_shift_key(config))
     return float(shift) if isinstance(shift, int | float) and math.isfinite(shift) else None
 
@@ -105,26 +112,30 @@ def copy_other_components(source: Path, network_folder: Path, target: Path) -> N
 
 def write_scheduler_shift(folder: Path, shift: float) -> None:
     """Set the shift of an exported pipeline's scheduler, if any, so that it samples on the grid that was scored."""
-    path, config = _find_scheduler_file(folder), read_scheduler_config(folder)
+    config = read_scheduler_config(folder)
     key = _get_shift_key(config)
     # A config may leave the shift at its default, and a scheduler for diffusion has none.
     has_shift = key in config or config.get("use_flow_sigmas") or "FlowMatch" in config.get("_class_name", "")
     if has_shift and config.get(key) != shift:
-        # Not strict JSON: diffusers writes -Infinity into some configs.
-        atomic.write_text(path, json.dumps(config | {key: shift}, indent=2) + "\n")
+        update_scheduler(folder, {key: shift})
 
 
-def _get_shift_key(config: dict[str, Any]) -> str:
+def _get_shift_key(config: Mapping[str, Any]) -> str:
     """Return the key from which a scheduler reads its shift: multistep solvers that run a flow have their own."""
     return "flow_shift" if config.get("use_flow_sigmas") else "shift"
 
 
-def write_ddim_pipeline(folder: Path, config: dict[str, Any]) -> None:
-    """Give an exported pipeline a `DDIMScheduler` with this `config`, which keeps what the old one said it predicts."""
-    prediction = read_scheduler_config(folder).get("prediction_type", "epsilon")
-    atomic.write_json(
-        _find_scheduler_file(folder), {"_class_name": "DDIMScheduler", "prediction_type": prediction, **config}
+def update_scheduler(folder: Path, changes: dict[str, Any]) -> None:
+    """Change these options of an exported pipeline's scheduler."""
+    # Not strict JSON: diffusers writes -Infinity into some configs.
+    atomic.write_text(
+        _find_scheduler_file(folder), json.dumps(read_scheduler_config(folder) | changes, indent=2) + "\n"
     )
+
+
+def write_ddim_pipeline(folder: Path, config: dict[str, Any]) -> None:
+    """Give an exported pipeline a `DDIMScheduler` with this `config`."""
+    atomic.write_json(_find_scheduler_file(folder), {"_class_name": "DDIMScheduler", **config})
     if (folder / _INDEX_FILE).is_file():
         index = read_json(folder / _INDEX_FILE) | {"scheduler": ["diffusers", "DDIMScheduler"]}
         if index.get("_class_name") == "DDPMPipeline":
