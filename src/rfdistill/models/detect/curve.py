@@ -17,7 +17,7 @@ from rfdistill.flow.path import Interpolant
 from rfdistill.models.convention import Convention
 from rfdistill.models.detect.fit import CURVE_TIMES, FEW_IMAGES
 from rfdistill.models.detect.risk_meter import RiskMeter
-from rfdistill.models.detect.timing import DDPM_PREDICTIONS, measure_predictions, merge
+from rfdistill.models.detect.timing import DDPM_PREDICTIONS, ROUND_NUMBERS, measure_predictions, merge
 from rfdistill.models.schedule import BETAS, to_betas
 
 # ln(σ/α) of each level. The last is all but pure noise, and its timestep is where the schedule ends.
@@ -129,15 +129,18 @@ def _pin_end(
 
 
 def _settle_length(measured: int, stated: int | None, time_table: int | None) -> int:
-    """Return the `stated` number of timesteps, or that of a table's rows, if the `measured` bears it out, else that.
+    """Return the number of timesteps: the `stated`, a table's rows or a round number, if the `measured` bears it out.
 
-    It falls short where a schedule's last timesteps are all but pure noise.
+    That falls a little short, since a network is at its worst at the edge of what it was trained on. It falls far short
+    where a schedule's last timesteps are all but pure noise.
     """
     if stated and measured > 1.5 * stated:
         raise UserError(f"The teacher has about {measured} timesteps, and not teacher.timesteps={stated}: unset it.")
     if stated and stated < 1.3 * measured:
         return stated
-    return time_table if time_table and time_table < 1.1 * measured else measured
+    if time_table and time_table < 1.1 * measured:
+        return time_table
+    return next((count for count in ROUND_NUMBERS if measured <= count < 1.05 * measured), measured)
 
 
 def _measure_risks(

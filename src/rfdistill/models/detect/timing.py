@@ -25,7 +25,7 @@ _TIMING_FIELDS = ("schedule", "timesteps", "name", "time_scale", "prediction")
 _TIME_SCALES = (1.0, 10.0, 100.0, 1000.0)
 _FLOW_PREDICTIONS = ("velocity", "data", "noise", "negative_velocity")
 DDPM_PREDICTIONS = ("v", "noise", "data")
-_ROUND_NUMBERS = tuple(int(digits * 10**power) for power in (1, 2, 3) for digits in (1, 2, 2.5, 3, 4, 5, 6, 8))
+ROUND_NUMBERS = tuple(int(digits * 10**power) for power in (1, 2, 3) for digits in (1, 2, 2.5, 3, 4, 5, 6, 8))
 TIE_MARGIN, _CLEAR_MARGIN = 0.01, 0.1  # shares of the risk
 
 KnownFields = Mapping[str, Any]  # the fields of a `Convention` that are set or recorded
@@ -61,7 +61,7 @@ def measure_diffusions(
             return merge(measure_predictions(meter, timing, DDPM_PREDICTIONS, count, times) for timing in timings)
 
         if not (timesteps := known.get("timesteps") or time_table):
-            lengths = merge(measure(length, FEW_IMAGES // 2, CURVE_TIMES) for length in _ROUND_NUMBERS)
+            lengths = merge(measure(length, FEW_IMAGES // 2, CURVE_TIMES) for length in ROUND_NUMBERS)
             timesteps = find_lowest_risk(lengths).timesteps
         risks = measure(timesteps, count, RISK_TIMES)
     edm = replace(start, schedule=EDM, timesteps=Convention.timesteps, betas=None)
