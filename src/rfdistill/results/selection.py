@@ -28,7 +28,7 @@ def group_rows(rows: Iterable[T], *keys: str) -> dict[tuple[Any, ...], list[T]]:
 
 
 def merge_rows(existing: list[T], new: list[T], *keys: str) -> list[T]:
-    """Return `existing` and then `new`, but where two agree in the columns `keys`, the new row in the old one's place."""
+    """Return `existing` and then `new`. A new row that agrees with an old one in `keys` takes its place."""
     return [rows[-1] for rows in group_rows([*existing, *new], *keys).values()]
 
 

@@ -89,6 +89,7 @@ class TeacherSettings(TrainingRecipe):
             if getattr(self, key) is not None:
                 check_positive(f"teacher.{key}", getattr(self, key))
         check_count("teacher.nfe", self.nfe, 1, MAX_STEPS)
+        check_at_least("teacher.clip", self.clip, 0)
         check_at_least("teacher.timesteps", self.timesteps, 2)
         check_at_least("teacher.guidance_channels", self.guidance_channels, 1)
         interval = self.guidance_interval

@@ -8,7 +8,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rfdistill.flow.fields import GuidedField
 from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling
 from rfdistill.stages.model import Model
@@ -53,10 +52,10 @@ class Paths(Stage):
     def loss(self, model: Model, batch: Interpolant) -> Tensor:
         """Return the mean absolute error of the student's points. A step's error trains that step's call alone."""
         network, sampling, solver = model.network, self._paths.student, self._solver
-        noise, labels, guided = batch.noise, batch.labels, GuidedField(network, sampling.guidance)
+        noise, labels, velocity_at = batch.noise, batch.labels, sampling.build_velocity(network, batch.labels)
         terms, errors = [sampling.apply_start(network, noise, labels)], []
         for t, target in zip(solver.times[:-1], self._paths.trace(noise, labels), strict=True):
-            velocity = guided(solver.combine(terms), noise.new_full((len(noise),), t), labels, t)
+            velocity = velocity_at(solver.combine(terms), t)
             errors.append((solver.combine([*terms, velocity]) - target).abs().mean())
             terms.append(velocity.detach())
         return torch.stack(errors).mean()

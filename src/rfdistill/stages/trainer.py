@@ -62,10 +62,10 @@ class Pace:
 class Trainer:
     """Trains one stage, until the `ledger` has reached `limit` in the `unit` "passes" or "seconds".
 
-    `reserve` is what the later stages have. What it stores begins with `name`. It stops sooner for want of progress, unless it `spends_all`. If the budget
-    `is_set`, the rounds are sized to fill it. Without a `validator` there is one round. `trial_cost` and
-    `pass_cost` are what one validation and one forward pass take, in that unit. A stage puts any steps that it has
-    chosen into `xi`, for the report.
+    `reserve` is what the later stages have. What it stores begins with `name`. It stops sooner for want of progress,
+    unless it `spends_all`. If the budget `is_set`, the rounds are sized to fill it. Without a `validator` there is one
+    round. `trial_cost` and `pass_cost` are what one validation and one forward pass take, in that unit. A stage puts
+    any steps that it has chosen into `xi`, for the report.
     """
 
     networks: NetworkStore
