@@ -19,7 +19,7 @@ from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.head import find_head
 from rfdistill.models.network import Network
 from rfdistill.models.standalone import write_sampler
-from rfdistill.models.stock_schedulers import build_ddim_config
+from rfdistill.models.stock_schedulers import align_scheduler, build_ddim_config
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_json
 from rfdistill.storage.privacy import hide_paths, hide_paths_in_file
@@ -74,6 +74,7 @@ def export_model(
             subfolder, record = network.adapter.export(single, temporary)
             weights = {subfolder: [1.0]}
             pipelines.write_scheduler_shift(temporary, info.sampling.shift)
+            align_scheduler(temporary, network)
             if info.sampling.solver and info.sampling.sampler == "euler":
                 pipelines.write_ddim_pipeline(temporary, build_ddim_config(network, info.sampling.nfe) or {})
         else:

@@ -57,6 +57,9 @@ def build_ddim_config(network: Network, steps: int) -> dict[str, Any] | None:
     convention = network.convention
     if not isinstance(convention.diffusion, DdpmSchedule) or convention.time_scale != convention.timesteps:
         return None
+    module = network.module
+    if isinstance(module, diffusers.UNet2DModel) and module.config.out_channels > module.config.in_channels:
+        return None  # `DDIMPipeline` cannot take a predicted variance
     first_time = convention.min_gap if convention.prediction == "noise" else 0.0
     timesteps = int((convention.diffusion.times >= first_time).sum()) // steps * steps  # so that none is rounded
     if not timesteps:

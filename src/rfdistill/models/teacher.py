@@ -143,7 +143,8 @@ def resolve_teacher(
             log.info("Reading the teacher as when this run began.")
             return network
 
-    loaded = resolve_channel_order(loaded, splits.train, Convention(**known), model.vae, settings.check and not checked)
+    known = Convention(**recorded | stated)
+    loaded = resolve_channel_order(loaded, splits.train, known, model.vae, settings.check and not checked)
     model = replace(model, network=loaded)
     if settings.check and not checked:
         measure = partial(_measure, model, settings, splits, shape, recorded, stated)

@@ -16,10 +16,10 @@ from rfdistill.evaluation.energy import TEST_DRAWS, estimate_scores, score_condi
 from rfdistill.evaluation.evaluator import PREVIEW_IMAGES, SampleFeatures, SampleRequest
 from rfdistill.evaluation.uncertainty import Estimate, EstimateRecord
 from rfdistill.evaluation.user_metric import Metric, identify_metric, run_metric
-from rfdistill.flow import keys
 from rfdistill.flow.fields import CachedField, CallCounter, WeightedSum
 from rfdistill.flow.sampling import Sampling
 from rfdistill.mixing.moments import measure_risks
+from rfdistill.models.fingerprint import take_fingerprint
 from rfdistill.models.network import Network
 from rfdistill.results.methods import BEST_SAMPLER, ORIGINAL, Method
 from rfdistill.results.record import StoredRecord
@@ -268,9 +268,8 @@ def request_original(request: SampleRequest, networks: NetworkStore, streams: Da
     labels = None if request.class_labels is None else request.class_labels.tolist()
     given = request.examples.digest if request.examples else labels
     teacher = networks.load("teacher")
-    x = keys.draw_noise((), range(1), streams.splits.train.shape).to(teacher.device)
-    output = teacher(x, x.new_full((1,), 0.5), teacher.make_stand_in(x))  # the weights do not tell of the class's code
-    answer = ranks.run_on_rank_zero(lambda: [f"{value:.3g}" for value in output.flatten()[:16].tolist()])
+    output = take_fingerprint(teacher, streams.splits.train.shape)  # the weights do not tell of the class's code
+    answer = ranks.run_on_rank_zero(lambda: [f"{value:.3g}" for value in output[:16]])
     return replace(request, source=json_digest([teacher.digest, answer, given, str(networks.dtype)]))
 
 

@@ -18,7 +18,8 @@ from rfdistill.storage.documents import check_depth
 # Version 3 has what version 2 would misread: calls with constants or a function, rules for guidance, diffusion
 # schedules and the Gaussian start.
 # Version 4 has what version 3 would misread: solvers as tables, and the records of a search by the paired distance.
-FORMAT_VERSION = 4
+# Version 5 adds stored splits, noise levels as a curve, clipping, and `improve`'s rounds and its row `original`.
+FORMAT_VERSION = 5
 _RETRY_PAUSES = (0.2, 1.0, 3.0)  # seconds before each retry of a read
 
 T = TypeVar("T")
