@@ -22,7 +22,7 @@ def load_or_fit_start(inputs: RunInputs, directory: RunDirectory, device: torch.
     if not directory.has_file(path):
         train = inputs.encoded_splits.train
         images = train[: min(_MAX_IMAGES, _MAX_VALUES // math.prod(train.shape))]
-        log.info("Fitting the Gaussian start to %d training images", len(images))
+        log.info("Fitting the Gaussian start to %d training examples", len(images))
 
         def fit() -> None:
             """Fit one Gaussian for each class that the teacher is told, and store them."""

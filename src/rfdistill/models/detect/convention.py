@@ -178,7 +178,7 @@ class ConventionSearch:
         if self._is_measured_curve(chosen):
             keys, found = ["prediction", space_field], [_describe_curve(chosen)]
         if found := [*found, *(format_override(key, getattr(chosen, key)) for key in keys if key not in known)]:
-            log.info("Measured on %d images: %s (risk %.3f).", len(meter.images), " ".join(found), risk)
+            log.info("Measured on %d examples: %s (risk %.3f).", len(meter.images), " ".join(found), risk)
         return chosen
 
     def _measure_finalists(

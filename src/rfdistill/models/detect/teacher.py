@@ -34,7 +34,7 @@ def measure_teacher(
     `shape` is that of a point, and `extra_classes` counts the network's labels that have no images. `others` are the
     weights beside an EMA that was taken by default.
     """
-    log.info("Measuring the teacher on %d real images", len(search.meter.images))
+    log.info("Measuring the teacher on %d real examples", len(search.meter.images))
     network, classes, time_table = search.meter.network, len(splits.classes or ()), None
     if isinstance(network.adapter, ModuleAdapter):
         given = network.adapter.call_spec
