@@ -59,7 +59,7 @@ teacher:
   latent_scale: null # what the autoencoder's latents are multiplied by
   vae: null # for a latent model, an AutoencoderKL, as a folder or a hub name; unset, the pipeline's
   min_gap: null # the least divisor, t or 1 − t, that turns predicted data or noise into a velocity; unset, 0.05
-  clip: null # sampling clips the predicted sample to ± this; unset, as the model's scheduler does
+  clip: null # sampling clips the predicted sample to ± this, or not at all for 0; unset, as the model's scheduler does
   # How the model's owner applies classifier-free guidance. Unset, to all channels at all times.
   guidance_channels: null # guide only this many leading channels
   guidance_interval: null # guide only at the times [from,to], counted from noise at 0 to data at 1

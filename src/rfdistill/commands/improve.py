@@ -43,9 +43,9 @@ def improve_and_report(stages: Sequence[Stage], run: Run) -> None:
     original = run.directory.run_stage("improve/original", Sampling, partial(find_original_sampling, run))
     budget = planning.load_or_plan_budget(run, original)
     run.settings = apply_reductions(run.settings, budget.reduced or {})
-    search = planning.build_search(run, stages, budget)
-    find_sampler = lambda sampling: search.begin(sampling).samplers.best  # noqa: E731
-    finish_run(run, partial(_improve, run, search, original), partial(add_verdict, run, find_sampler))
+    search = planning.build_search(run, stages, budget, original)
+    conclude = partial(add_verdict, run, lambda sampling: search.begin(sampling).samplers.best)
+    finish_run(run, partial(_improve, run, search, original), conclude)
 
 
 def _improve(run: Run, search: Search, original: Sampling) -> Outcome:
@@ -57,8 +57,6 @@ def _improve(run: Run, search: Search, original: Sampling) -> Outcome:
         if not search.is_sampler_free and run.inputs.scheduler:  # so that a stock pipeline runs the export
             requested = align_with_ddim(search.data.teacher.network, requested)
         attempt = search.begin(requested)
-        if search.budget.is_set:
-            planning.log_expected_time(run, search, attempt, original, later_budgets)
         search.train(attempt, search.budget.limit)
     for number, (unit, limit) in enumerate(later_budgets if attempt.stages else (), start=1):
         search.train_on(attempt, number, unit, limit)

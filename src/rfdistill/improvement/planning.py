@@ -7,7 +7,7 @@ from functools import partial
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.budget import TIME_LIMIT, Budget, Scoring, divide_budget, format_duration
 from rfdistill.improvement.comparison import CONFIRM, SEARCH, Comparison
-from rfdistill.improvement.continuation import BUDGET_STAGE, forget_outcome
+from rfdistill.improvement.continuation import BUDGET_STAGE, forget_outcome, load_later_budgets
 from rfdistill.improvement.judges import find_independent_judges
 from rfdistill.improvement.original import measure_speed
 from rfdistill.improvement.search import AUTO_TRAINED_STEPS, Attempt, Search
@@ -57,7 +57,7 @@ def _plan_budget(run: Run, original: Sampling) -> Budget:
     return budget.model_copy(update={"reduced": reduced or None, "validation_examples": validation})
 
 
-def build_search(run: Run, stages: Sequence[Stage], budget: Budget) -> Search:
+def build_search(run: Run, stages: Sequence[Stage], budget: Budget, original: Sampling) -> Search:
     """Return the search that improves the run's stored teacher with `stages`."""
     inputs, improve, ledger = run.inputs, run.settings.improve, Ledger(run.directory)
     assert improve is not None
@@ -95,13 +95,12 @@ def build_search(run: Run, stages: Sequence[Stage], budget: Budget) -> Search:
         budget=budget,
         is_sampler_free=run.settings.eval.sampler is None,
         is_start_free=run.is_start_searched,
+        before_stage=partial(_log_expected_time, run, original) if budget.is_set else lambda *_: None,
     )
 
 
-def log_expected_time(
-    run: Run, search: Search, attempt: Attempt, original: Sampling, later_budgets: list[tuple[str, float]]
-) -> None:
-    """Print how long the rest of the command should take, for a budget that the user has set."""
+def _log_expected_time(run: Run, original: Sampling, search: Search, attempt: Attempt, index: int) -> None:
+    """Print how long the rest of the command should take. Each stage does, since one may borrow from another."""
     settings, budget, evaluator = run.settings, search.budget, run.evaluator
     assert settings.improve is not None
     reference = select_reference_images(run.inputs.splits, settings.eval)
@@ -113,9 +112,10 @@ def log_expected_time(
     )
     owner_rows = 1 if ranks.run_on_rank_zero(partial(evaluator.cache.has_entry, "samples", request.cache_key)) else 2
     scoring = Scoring(settings, budget.speed, attempt.requested.calls, original.calls, owner_rows=owner_rows)
-    seconds = search.expect_seconds(attempt) * (2 if settings.improve.control else 1) + scoring.expect_seconds()
+    seconds = search.expect_seconds(attempt, index) * (2 if settings.improve.control else 1) + scoring.expect_seconds()
     if runs := [cost.seconds for cost in search.trainer.ledger.costs.values() if cost.stage == METRIC]:
-        seconds += runs[-1] * (3 * len(attempt.stages) + 7)  # the rounds, the confirmation and the rows
-    if not later_budgets:  # else the first budget is spent already
-        names = ", ".join(stage.name for stage in attempt.stages)
-        log.info("The stages are %s. The rest of this command should take about %s.", names, format_duration(seconds))
+        seconds += runs[-1] * (3 * len(attempt.stages[index:]) + 7)  # the rounds, the confirmation and the rows
+    if not load_later_budgets(run.directory):  # else the first budget is spent already
+        verb = "takes at most" if settings.eval.is_nfe_auto else "should take"
+        name = attempt.stages[index].name
+        log.info("Next is %s. The rest of this command %s about %s.", name, verb, format_duration(seconds))

@@ -1,7 +1,7 @@
 """The recipe of `improve`: find the best free sampler, train each stage, and confirm what that added."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from rfdistill.flow.sampling import Sampling
@@ -42,6 +42,7 @@ class Search:
     """Improves the teacher in `data` with `stages`, as `comparison` judges it, and within a `budget`.
 
     `trainer` is the pattern for each stage's. The user has left the sampler and the Gaussian start free, or not.
+    `before_stage` is told the index of each stage as it begins.
     """
 
     stages: Sequence[Stage]
@@ -51,6 +52,7 @@ class Search:
     budget: Budget
     is_sampler_free: bool = True
     is_start_free: bool = False
+    before_stage: Callable[["Search", Attempt, int], None] = field(default=lambda *_: None)
 
     def begin(self, requested: Sampling) -> Attempt:
         """Find the teacher's best sampler for the calls of `requested`, which is what training has to beat."""
@@ -63,6 +65,7 @@ class Search:
     def train(self, attempt: Attempt, limit: float) -> None:
         """Give each stage its share of what is left of `limit`, and confirm the last result that passes."""
         for index, stage in enumerate(attempt.stages):
+            self.before_stage(self, attempt, index)
             self._train_stage(attempt, stage, self._build_trainer(attempt, index, self.budget.unit, limit))
         self._confirm(attempt, attempt.kept[1:])
 
@@ -100,19 +103,17 @@ class Search:
                 return attempt
         return enough
 
-    def expect_seconds(self, attempt: Attempt) -> float:
-        """Return how long the rest of the budget should take. One in passes takes timing each stage."""
-        budget, ledger = self.budget, self.trainer.ledger
+    def expect_seconds(self, attempt: Attempt, first: int) -> float:
+        """Return how long the rest of the budget should take, from the stage `first` to the confirmation."""
+        budget, ledger, stages = self.budget, self.trainer.ledger, attempt.stages
         if budget.unit == "seconds":
             return budget.limit - ledger.sum_spent("seconds")
-        trials = [cost for cost in ledger.costs.values() if cost.stage == SEARCH]
-        trial_seconds, total_share = trials[-1].seconds, sum(stage.share for stage in attempt.stages)
+        trial_seconds = [cost.seconds for cost in ledger.costs.values() if cost.stage == SEARCH][-1]
         seconds = 3 * trial_seconds * budget.confirm_samples / budget.search_samples  # two models, also with noise
-        allowance = self._build_trainer(attempt, len(attempt.stages) - 1, budget.unit, budget.limit).allowance
-        for index, stage in enumerate(attempt.stages):
-            passes = allowance * stage.share / total_share
-            trainer = self._build_trainer(attempt, index, budget.unit, budget.limit)
-            trainer = replace(trainer, limit=ledger.sum_spent("passes") + passes)
+        allowance = self._build_trainer(attempt, len(stages) - 1, budget.unit, budget.limit).allowance
+        for index, stage in enumerate(stages[first:], first):
+            limit = ledger.sum_spent("passes") + allowance * stage.share / sum(later.share for later in stages[first:])
+            trainer = replace(self._build_trainer(attempt, index, budget.unit, budget.limit), limit=limit)
             seconds += stage.expect_seconds(attempt.baseline, self._select_data(attempt), trainer, trial_seconds)
         return seconds
 

@@ -68,10 +68,7 @@ def build_calls_figure(results: Results, improve: ImproveDetails) -> Figure:
         ]
         curve_rows = filter_rows(improve.curve or (), features=features)
         points = _select_curve_points(rows, curve_rows)
-        series = [
-            replace(line, label=f"teacher, {teacher_sampler}" if line.name == "teacher" else None)
-            for line in group_series(points, "network_calls", "fd", error="stderr")
-        ]
+        series = group_series(points, "network_calls", "fd", error="stderr")
         series = [replace(line, kind="mark") if len(line.x) == 1 else line for line in series]
         levels = {"floor": teacher.fd_floor}
         panels.append(Panel("network calls a sample", teacher.fd_name, series, log_axes="xy", levels=levels))
@@ -82,7 +79,7 @@ def build_calls_figure(results: Results, improve: ImproveDetails) -> Figure:
         ]
         panels.insert(0 if name == METRIC else len(panels), Panel("network calls a sample", name, marks, log_axes="x"))
     caption = "Quality over what a sample costs. The best sampler is chosen anew for each number of calls."
-    return Figure("fd_over_cost", caption, panels)
+    return Figure("fd_over_cost", caption, panels, columns=4)
 
 
 def _select_curve_points(rows: Sequence[Row], curve_rows: Sequence[CurveRow]) -> list[Row | CurveRow]:
