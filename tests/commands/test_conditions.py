@@ -144,7 +144,13 @@ def test_auto_takes_the_fewest_free_calls_that_are_as_good_and_the_original_is_d
 ):
     drawn, generate = [], Evaluator._generate
     monkeypatch.setattr(Evaluator, "_generate", lambda *given: drawn.append(given[2].source) or generate(*given))
-    sizes = ["teacher.nfe=6", "improve.budget=40000", "improve.corrections=[solver]", f"cache={tmp_path}/cache"]
+    sizes = [
+        "teacher.nfe=6",
+        "eval.samples=450",
+        "improve.budget=40000",
+        "improve.corrections=[solver]",
+        f"cache={tmp_path}/cache",
+    ]
     run_cli("improve", *points, *sizes, "eval.nfe=auto", f"out={tmp_path}/auto")
     results, count = read_results_json(tmp_path / "auto"), sum(map(bool, drawn))
     assert results["headline"]["nfe"] == 4 == rfdistill.load_model(tmp_path / "auto", network=PointFlow).nfe

@@ -29,7 +29,7 @@ def test_a_run_directory_has_the_documented_files_and_fields(finished_run):
     for name in ("report.html", "config.yaml", "figures/samples.png", "teacher/config.json", "model/README.md"):
         assert (finished_run / name).is_file()
     saved = read_results_json(finished_run)
-    assert saved["format_version"] == 4 and saved["mixing"].keys() >= {"xi", "xi_stderr", "R", "R_pd", "C", "D"}
+    assert saved["format_version"] == 5 and saved["mixing"].keys() >= {"xi", "xi_stderr", "R", "R_pd", "C", "D"}
     assert [(row["nfe"], row["method"]) for row in saved["rows"]] == [(n, m) for n in (2, 4) for m in METHODS]
     fields = "method scale xi nfe network_calls samples risk features fd kid precision recall accuracy confidence"
     assert saved["rows"][0].keys() >= set(fields.split())
@@ -60,6 +60,7 @@ def test_reported_network_calls_equal_the_counted_ones(run_copy, monkeypatch):
     run_cli("evaluate", f"run={run_copy}", "eval.nfe=3", "eval.samples=8", "logger=csv")
     rows = rows_by_method(run_copy, nfe=3)
     assert [rows[name]["network_calls"] for name in METHODS] == [3, 3, 3, 6, 6, 3, 3, 3]
+    assert batch_sizes.pop(0) == 3  # the check that the network's code is unchanged
     assert sum(batch_sizes) == 8 * sum(row["network_calls"] for name, row in rows.items() if name != "sd_clipped")
 
 

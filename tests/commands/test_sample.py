@@ -112,7 +112,7 @@ def test_score_reads_a_folder_without_its_grid_against_the_training_images(finis
     run_cli("score", f"samples={tmp_path}/samples", *SMALL_SCORE, *reference, f"out={tmp_path}/score")
     (row,), output = read_results_json(tmp_path / "score")["rows"], capsys.readouterr()
     assert (row["samples"], row["against"], row["reference"]) == (12, "train", 1797 - 360)
-    assert "against 1,437 training images" in output.out and "eval.reference=5000 is too many" in output.err
+    assert "against 1,437 training examples" in output.out and "eval.reference=5000 is too many" in output.err
 
 
 def test_evaluate_adds_rows_against_the_training_images(run_copy):

@@ -11,6 +11,7 @@ from rfdistill.data.images import ImageSet, StoredConditions
 from rfdistill.data.space import RawValues
 from rfdistill.evaluation.energy import compute_energy_scores, score_classes, score_conditions
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
+from rfdistill.evaluation.metrics import ReferenceFeatures
 from rfdistill.evaluation.sliced import SlicedReference
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow.conditions import Conditions
@@ -119,6 +120,22 @@ def test_the_standard_errors_are_their_spread(tmp_path):
     for name in ("energy", "fit", "variety"):
         values, stderrs = np.array([(trial[name].value, trial[name].stderr) for trial in trials]).T
         assert stderrs.mean() == pytest.approx(values.std(), rel=0.35)
+
+
+@pytest.mark.parametrize(("samples", "reference"), [(200, 200), (400, 200), (100, 200), (200, 100)])
+def test_samples_that_share_their_examples_conditions_have_the_smaller_standard_error(samples, reference):
+    generator = torch.Generator().manual_seed(0)
+
+    def estimate():
+        conditions = torch.randn(200, 2, generator=generator)
+        real, drawn = (
+            conditions[torch.arange(count) % 200] + 0.3 * torch.randn(count, 2, generator=generator)
+            for count in (reference, samples)
+        )
+        return ReferenceFeatures(real).estimate_fd(drawn + 1, None).pair_with_reference(200)
+
+    values, stderrs = np.array([(trial.value, trial.stderr) for trial in (estimate() for _ in range(100))]).T
+    assert stderrs.mean() == pytest.approx(values.std(), rel=0.2)
 
 
 def test_the_sliced_distance_and_its_standard_error():

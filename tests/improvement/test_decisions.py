@@ -140,6 +140,7 @@ def estimate(value, stderr, seed=0, count=400):
     [
         (5.0, 1.0, "better", True, False),
         (5.0, 1.03, "worse", False, True),  # no FD makes up for the conditions
+        (5.0, 1.009, "unknown", False, False),
         (10.0, 0.9, "better", True, False),
         (20.0, 0.9, "worse", False, False),
         (10.0, 1.0, "as_good", False, False),

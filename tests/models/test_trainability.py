@@ -81,7 +81,7 @@ def test_features_of_a_frozen_network_that_recomputes_have_the_plain_networks_gr
     plain = copy_module(recomputing)
     plain.forward = lambda x, t: plain.last(plain.middle(plain.first(x)))
     expected = LayerStatistics(as_network(plain), PixelRange(), statistics.layers)
-    gradients = [torch.autograd.grad(f(x.requires_grad_()).sum(), x)[0] for f in (statistics, expected)]
+    gradients = [torch.autograd.grad(f(x.requires_grad_())[0].sum(), x)[0] for f in (statistics, expected)]
     assert "last" in statistics.layers and not recomputing.first.weight.requires_grad
     torch.testing.assert_close(*gradients)
 

@@ -98,16 +98,21 @@ def score_classes(samples: Tensor, sample_labels: Tensor, real: Tensor, real_lab
 
 
 def estimate_scores(
-    evaluator: Evaluator, name: str, features: Tensor, labels: Tensor | None, real: ImageSet
-) -> tuple[Estimate, Estimate | None]:
-    """Return the FD of the samples' `features` from the `real` examples', and with `labels` their energy score."""
+    evaluator: Evaluator, name: str, features: Tensor, labels: Tensor | None, real: ImageSet, period: int | None = None
+) -> dict[str, Estimate]:
+    """Return the "fd" of the samples' `features` from the `real` examples', and with `labels` their energy score.
+
+    If the samples have the conditions of those examples, repeated every `period`, "paired" is that FD with the smaller
+    standard error that follows.
+    """
     reference = evaluator.load_reference(name, real)
 
-    def estimate() -> tuple[Estimate, Estimate | None]:
+    def estimate() -> dict[str, Estimate]:
         fd, energy = reference.estimate_fd(features, labels), None
         if labels is not None and real.labels is not None:
             energy = score_classes(features, labels, reference.features, torch.from_numpy(real.labels[real.rows]))
-        return fd.pool_reference(real.groups), energy and energy.pool_reference(real.groups)
+        scores = {"fd": fd, "paired": fd.pair_with_reference(period) if period else None, ENERGY: energy}
+        return {key: score.pool_reference(real.groups) for key, score in scores.items() if score}
 
     return ranks.run_on_rank_zero(estimate)
 

@@ -49,6 +49,16 @@ class Estimate:
         widening = stdtrit(len(sums) - 1, ndtr(SIGNIFICANT_STDERRS)) / SIGNIFICANT_STDERRS
         return Estimate(self.value, self.samples, sums * (widening * len(sums) / len(index)))
 
+    def pair_with_reference(self, period: int) -> "Estimate":
+        """Return the estimate for samples of which the i-th has the condition of reference example i mod `period`.
+
+        Such a sample and its example move together, so their influences are one, and largely cancel.
+        """
+        positions, count = torch.arange(len(self.samples)) % period, len(self.reference)
+        is_paired = positions < count
+        moved = torch.bincount(positions[is_paired], self.samples[is_paired].double(), minlength=count)
+        return Estimate(self.value, self.samples * ~is_paired, self.reference + moved * count / len(self.samples))
+
     def to_record(self) -> "EstimateRecord":
         """Return the estimate as a run stores it."""
         return self.value, self.samples.tolist(), self.reference.tolist()

@@ -30,6 +30,7 @@ from rfdistill.tracking.tracker import Tracker
 log = logging.getLogger(__name__)
 
 SEARCH, CONFIRM = "search", "confirm"  # the halves of the validation examples, each with noise and seeds of its own
+WHOLE = "validation"  # both together, on which a model meets the original
 _DRAWS = 4  # for each condition
 _MAX_FINALISTS = 3
 
@@ -61,8 +62,8 @@ class Comparison:
 
     @cached_property
     def halves(self) -> dict[str, ImageSet]:
-        """The real examples of `SEARCH` and of `CONFIRM`."""
-        return dict(zip((SEARCH, CONFIRM), self.validation.halves(), strict=True))
+        """The real examples of `SEARCH`, of `CONFIRM` and of the `WHOLE`."""
+        return dict(zip((SEARCH, CONFIRM, WHOLE), (*self.validation.halves(), self.validation), strict=True))
 
     @property
     def draws_per_sample(self) -> int:
@@ -102,13 +103,12 @@ class Comparison:
         return self.build_rules().is_progress(self.score(later), self.score(earlier), gain)
 
     def contrast(self, model: Model, original: Model) -> Contrast:
-        """Return how `model` compares with `original`, on the half that did not steer the search."""
-        real, floor = self.halves[CONFIRM], self.train[: self.samples[CONFIRM]]
+        """Return how `model` compares with `original`, on all validation examples and outside the budget."""
+        real, floor = self.validation, self.train[: self.samples[WHOLE]]
         references = {judge: partial(self.evaluator.load_reference, judge) for judge in self.judges}
         floors = {judge: load(real).compute_fd(load(floor).features) for judge, load in references.items()}
-        rules = replace(self.build_rules(CONFIRM), floors=floors)
-        before = self._score(ORIGINAL, lambda: original.network, original.sampling, CONFIRM)
-        return rules.contrast(self.score(model, CONFIRM), before)
+        rules = replace(self.build_rules(WHOLE), floors=floors)
+        return rules.contrast(self.score(model, WHOLE), self.score(original, WHOLE))
 
     def confirm(self, candidates: Sequence[Model], baseline: Model) -> tuple[Model, Confirmation] | None:
         """Test the last few `candidates` against `baseline`, from the last back, and return the first that passes."""
@@ -138,7 +138,7 @@ class Comparison:
             return ranks.run_on_rank_zero(lambda: (-run()).to_record())
 
         compute = partial(self._compute_scores, load, sampling, half)
-        records = self.ledger.track(ORIGINAL if name == ORIGINAL else half, key, dict[str, EstimateRecord], compute)
+        records = self.ledger.track(ORIGINAL if half == WHOLE else half, key, dict[str, EstimateRecord], compute)
         if self.metric:
             records[METRIC] = self.ledger.track(METRIC, f"{key}-metric", EstimateRecord, run_own_metric)
         self._scores[key] = scores = {score: Estimate.from_record(record) for score, record in records.items()}
@@ -153,13 +153,14 @@ class Comparison:
         velocity, evaluator, real, names = load(), self.evaluator, self.halves[half], self.list_features(half)
         request = self.streams.sample_request(half, self.samples[half], sampling)
         features = evaluator.sample_and_extract(velocity, request, names).features
-        scores = {}
+        scores, period = {}, len(real) if request.examples else None
         for name in names:
-            scores[name], energy = estimate_scores(evaluator, name, features[name], request.class_labels, real)
-            if energy and name == names[0]:
-                scores[ENERGY] = energy
+            estimates = estimate_scores(evaluator, name, features[name], request.class_labels, real, period)
+            scores[name] = estimates.get("paired", estimates["fd"])
+            if ENERGY in estimates and name == names[0]:
+                scores[ENERGY] = estimates[ENERGY]
         if evaluator.energy_features:
-            count = min(max(self.samples[half] // _DRAWS, 2), len(real))
+            count = min(max(self.samples[half] // (1 if half == WHOLE else _DRAWS), 2), len(real))
             request = self.streams.sample_request(f"{half} conditions", count, sampling)
             scores[ENERGY] = score_conditions(evaluator, velocity, request, _DRAWS)[ENERGY]
         return {name: estimate.to_record() for name, estimate in scores.items()}

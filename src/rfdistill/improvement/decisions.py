@@ -121,7 +121,8 @@ class Rules:
             accepted = metric.loss < -stderrs * metric.stderr
         elif energy := changes.get(ENERGY):
             is_gain = energy.is_better and energy.loss < -stderrs * energy.stderr and self.examples >= MIN_EXAMPLES
-            accepted = (accepted or is_gain) and not any(change.is_worse for change in changes.values())
+            is_kept = energy.loss + energy.stderr <= energy.margin  # too few conditions must not hide a loss
+            accepted = (accepted or is_gain) and is_kept and not any(change.is_worse for change in changes.values())
         further = {name: changes[name] for name in (ENERGY, METRIC) if name in changes}
         return Confirmation.model_validate(dict(plain, accepted=accepted, with_noise=with_noise, further=further))
 

@@ -121,7 +121,7 @@ def _time_growing_batch(run: Run, work: Callable[[int], object]) -> tuple[int, f
 def _time(work: Callable[[], object]) -> float:
     """Return the least seconds of a few runs of `work`, or of a single one if it is slow."""
     times: list[float] = []
-    while len(times) < 3 and sum(times) < 2 * _ENOUGH_SECONDS:
+    while len(times) < 8 and sum(times) < _ENOUGH_SECONDS / 2:
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)

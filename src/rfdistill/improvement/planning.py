@@ -6,7 +6,7 @@ from functools import partial
 
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.budget import TIME_LIMIT, Budget, Scoring, divide_budget, format_duration
-from rfdistill.improvement.comparison import CONFIRM, SEARCH, Comparison
+from rfdistill.improvement.comparison import CONFIRM, SEARCH, WHOLE, Comparison
 from rfdistill.improvement.continuation import BUDGET_STAGE, forget_outcome, load_later_budgets
 from rfdistill.improvement.judges import find_independent_judges
 from rfdistill.improvement.original import measure_speed
@@ -72,7 +72,7 @@ def build_search(run: Run, stages: Sequence[Stage], budget: Budget, original: Sa
         train=inputs.splits.train,
         validation=inputs.splits.validation[: budget.validation_examples],
         judges=inputs.features,
-        samples={SEARCH: budget.search_samples, CONFIRM: budget.confirm_samples},
+        samples={SEARCH: budget.search_samples, CONFIRM: budget.confirm_samples, WHOLE: run.settings.eval.samples},
         independent=find_independent_judges(inputs.features, list(inputs.matched)),
         metric=inputs.metric,
         metric_margin=run.settings.eval.metric_margin,

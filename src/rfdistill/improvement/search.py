@@ -8,6 +8,7 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.budget import Budget, price_sample
 from rfdistill.improvement.comparison import CONFIRM, SEARCH, Comparison
 from rfdistill.improvement.samplers import SamplerSearch, find_best_sampler
+from rfdistill.report.improve_verdict import describe_contrast
 from rfdistill.results.details import Confirmation
 from rfdistill.stages import Model, Stage, StageData
 from rfdistill.stages.trainer import Trainer
@@ -85,9 +86,11 @@ class Search:
         """
 
         def is_as_good(attempt: Attempt) -> bool:
-            outcome = self.comparison.contrast(attempt.winner, original).outcome
-            log.info("On validation data, %s against the original: %s.", attempt.winner.sampling, outcome)
-            return outcome in ("as_good", "better")
+            contrast = self.comparison.contrast(attempt.winner, original)
+            log.info(
+                "On validation data, %s against the original: %s.", attempt.winner.sampling, describe_contrast(contrast)
+            )
+            return contrast.outcome in ("as_good", "better")
 
         enough = Attempt(replace(requested, nfe=original.sampling.nfe), SamplerSearch(), original, original, [original])
         too_few = []

@@ -10,7 +10,6 @@ from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, OLD_LOOP, ORIGINAL
 from rfdistill.results.rows import ENERGY, METRIC, SIGNIFICANT_STDERRS, is_beyond_noise
 from rfdistill.results.selection import format_overrides
 
-_WORDS = {"better": "better", "as_good": "as good", "worse": "worse", "unknown": "unknown"}
 _LOW_VARIETY = 0.8  # of the original's, below which samples have visibly collapsed
 
 
@@ -23,7 +22,7 @@ def write_headlines(results: Results) -> list[str]:
     contrast, speedup = details.contrasts[IMPROVED], details.seconds[ORIGINAL] / details.seconds[IMPROVED]
     calls = rows[IMPROVED].network_calls
     first = (
-        f"Against the original: {_WORDS[contrast.outcome]}. {_describe_change(contrast, with_margin=True)}. It takes "
+        f"Against the original: {describe_contrast(contrast)}. It takes "
         f"{calls} network call{'s' * (calls > 1)} for {rows[ORIGINAL].network_calls}, and is "
         f"{speedup:.{int(speedup < 10)}f} times as fast."
     )
@@ -49,8 +48,7 @@ def write_notes(results: Results) -> list[str]:
     if old_loop := details.contrasts.get(OLD_LOOP):
         notes.append(
             f"The new weights need their sampler ({rows[IMPROVED].sampling}), and give no valid densities. "
-            f"In your old loop ({rows[ORIGINAL].sampling}) they are {_WORDS[old_loop.outcome]} against the original: "
-            f"{_describe_change(old_loop, with_margin=False)}."
+            f"In your old loop ({rows[ORIGINAL].sampling}), against the original: {describe_contrast(old_loop)}."
         )
     if details.is_test_seen:
         notes.append(
@@ -71,6 +69,11 @@ def write_notes(results: Results) -> list[str]:
     if details.reduced:
         notes.append(f"To save time, the run scored with {format_overrides(details.reduced)}.")
     return notes
+
+
+def describe_contrast(contrast: Contrast) -> str:
+    """Return the outcome in a word or two, and a sentence on the scores that decide it, without its full stop."""
+    return f"{contrast.outcome.replace('_', ' ')}. {_describe_change(contrast, with_margin=True)}"
 
 
 def _describe_change(contrast: Contrast, with_margin: bool) -> str:

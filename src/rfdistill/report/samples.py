@@ -35,8 +35,14 @@ def _to_tiles(rows: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 def _render_values(samples: Mapping[str, np.ndarray], conditions: Mapping[str, np.ndarray]) -> dict[str, bytes]:
     """Draw a line of plots for each method: all its samples together, and then the first few alone."""
     singles = min(_SINGLE_SAMPLES, *map(len, samples.values()))
-    canvas = Canvas((1.7 * (singles + 1), 1.5 * len(samples) + 0.5), layout="constrained")
-    grid = canvas.subplots(len(samples), singles + 1, sharex=True, sharey=True, squeeze=False)
+    # Fixed margins, and ticks on the outer plots alone: laying out every plot's would take seconds.
+    height = 1.4 * len(samples) + 0.8
+    margins = {"left": 0.07, "right": 0.99, "bottom": 0.3 / height, "top": 1 - 0.5 / height}
+    canvas = Canvas((1.7 * (singles + 1), height))
+    grid = canvas.subplots(len(samples), singles + 1, sharex=True, sharey=True, squeeze=False, gridspec_kw=margins)
+    for (row, column), axes in np.ndenumerate(grid):
+        axes.xaxis.set_visible(row == len(grid) - 1)
+        axes.yaxis.set_visible(column == 0)
     for line, (name, values) in zip(grid, samples.items(), strict=True):
         color = method_color(name) or "black"
         line[0].set_ylabel(name, color=color)

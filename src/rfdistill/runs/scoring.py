@@ -54,6 +54,7 @@ class StoredScore(StoredRecord):
     reference_influence: list[float] | None = None
     network_calls: int | None = None
     energy: EstimateRecord | None = None  # by class
+    paired: EstimateRecord | None = None  # the FD, where samples share their conditions with the reference
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -133,7 +134,7 @@ class Scorer:
     def collect_scores(self, method: Method, sampling: Sampling) -> dict[str, Estimate]:
         """Return each extractor's FD, any energy score, and minus any metric, so that lower is better for all."""
         by_features, further = self.score_method(method, sampling), self._score_further(method, sampling)
-        scores = {name: score.estimate for name, score in by_features.items()}
+        scores = {name: Estimate.from_record(s.paired) if s.paired else s.estimate for name, s in by_features.items()}
         if by_class := by_features[self.reference_set.features[0]].energy:
             scores[ENERGY] = Estimate.from_record(by_class)
         return scores | {name: -s if name == METRIC else s for name, s in further.items() if name in (ENERGY, METRIC)}
@@ -238,9 +239,12 @@ class Scorer:
             """Score the method's samples under the extractor `name`. All ranks sample, and rank 0 scores."""
             samples, reference = generate(), reference_set.load_features(name)
             request = self.streams.sample_request("test", reference_set.samples, sampling)
-            estimate, energy = estimate_scores(
-                reference_set.evaluator, name, samples.features[name], request.class_labels, reference_set.images
+            is_paired = request.examples and reference_set.settings.against == "test"
+            period, evaluator = len(self.streams.splits.test) if is_paired else None, reference_set.evaluator
+            further = estimate_scores(
+                evaluator, name, samples.features[name], request.class_labels, reference_set.images, period
             )
+            estimate = further.pop("fd")
 
             def compute_metrics() -> StoredScore:
                 """Return those scores with the samples' KID, precision and recall."""
@@ -252,7 +256,7 @@ class Scorer:
                     accuracy=samples.accuracy,
                     confidence=samples.confidence,
                     dtype=self._choose_precision(request).dtype_name,
-                    energy=energy.to_record() if energy else None,
+                    **{key: score.to_record() for key, score in further.items()},
                     network_calls=samples.calls,
                     influence=estimate.samples.tolist(),
                     reference_influence=estimate.reference.tolist(),
@@ -308,7 +312,7 @@ def _build_score_columns(method: str, scores: dict[str, StoredScore]) -> dict[st
     fd_vs_best, fd_vs_best_stderr = compare(scores.get(BEST_SAMPLER))
     paired_influence = score.estimate.samples - scores["teacher"].estimate.samples
     return {
-        **score.model_dump(exclude={"influence", "reference_influence", "network_calls", "energy"}),
+        **score.model_dump(exclude={"influence", "reference_influence", "network_calls", "energy", "paired"}),
         "fd_stderr": score.estimate.noise_stderr,
         "fd_change": fd_change,
         "fd_change_stderr": Estimate(0.0, paired_influence, paired_influence).noise_stderr,

@@ -81,12 +81,12 @@ class DataStreams:
         """Return a request for `count` samples, with labels in the training proportions and noise unique to `name`.
 
         Conditions are held out where samples are scored: a `name` that starts with "test" takes those of test
-        examples, and "search" and "confirm" those of one half each of the validation examples.
+        examples, "validation" theirs, and "search" and "confirm" those of one half each of the validation examples.
         """
         key, splits = (self.seed, name, "samples"), self.splits
         if splits.train.conditions:
             search, confirm = splits.validation.halves()
-            held_out = {"test": splits.test, "search": search, "confirm": confirm}
+            held_out = {"test": splits.test, "validation": splits.validation, "search": search, "confirm": confirm}
             pool = held_out.get(name.split()[0])
             if pool is None:
                 pool = splits.train[torch.randperm(len(splits.train), generator=keys.make_generator(key)).numpy()]
