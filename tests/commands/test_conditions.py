@@ -151,7 +151,10 @@ def test_auto_takes_the_fewest_free_calls_that_are_as_good_and_the_original_is_d
         "improve.corrections=[solver]",
         f"cache={tmp_path}/cache",
     ]
-    run_cli("improve", *points, *sizes, "eval.nfe=auto", f"out={tmp_path}/auto")
+    (tmp_path / "task.py").write_text(METRIC + "\ndef indifferent(sample, seed):\n    return [0, 1] * 20\n")
+    metric = f"eval.metric={tmp_path}/task.py"  # FD would need far more examples to show "as good"
+    margin = "eval.metric_margin=0.06"
+    run_cli("improve", *points, *sizes, "eval.nfe=auto", f"{metric}:reach", margin, f"out={tmp_path}/auto")
     results, count = read_results_json(tmp_path / "auto"), sum(map(bool, drawn))
     assert results["headline"]["nfe"] == 4 == rfdistill.load_model(tmp_path / "auto", network=PointFlow).nfe
     assert results["improve"]["outcome"] != "worse" and count == 2  # for FD, and for the energy score
@@ -160,8 +163,7 @@ def test_auto_takes_the_fewest_free_calls_that_are_as_good_and_the_original_is_d
     first, second = (rows_by_method(tmp_path / name, features="values")["original"] for name in ("auto", "one"))
     assert (first["fd"], first["energy"], first["network_calls"]) == (second["fd"], second["energy"], 6)
 
-    (tmp_path / "task.py").write_text("def indifferent(sample, seed):\n    return [0, 1] * 20\n")
-    run_cli("evaluate", f"run={tmp_path}/one", f"eval.metric={tmp_path}/task.py:indifferent", "logger=csv")
+    run_cli("evaluate", f"run={tmp_path}/one", f"{metric}:indifferent", "logger=csv")
     assert read_results_json(tmp_path / "one")["improve"]["outcome"] == "as_good"
     assert {row["metric"] for row in read_results_json(tmp_path / "one")["rows"]} == {0.5}
 

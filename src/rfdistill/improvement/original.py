@@ -88,7 +88,9 @@ def time_samplings(run: Run, samplings: dict[str, Sampling]) -> dict[str, float]
     def measure() -> dict[str, float]:
         first, *others = samplings.values()
         count, seconds = _time_growing_batch(run, lambda count: _draw(run, field, first, count))
-        times = [_time(partial(_draw, run, field, sampling, count)) / count for sampling in others]
+        times = [
+            seconds if other == first else _time(partial(_draw, run, field, other, count)) / count for other in others
+        ]
         return dict(zip(samplings, [seconds, *times], strict=True))
 
     return ranks.run_on_rank_zero(measure)
