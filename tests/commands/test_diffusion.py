@@ -56,7 +56,7 @@ def test_improve_for_euler_steps_exports_a_stock_ddim_pipeline(pipeline, tmp_pat
     run_cli("improve", *sizes, *TEACHER[:2], "improve.curve=[]", "eval.sampler=euler", "out=improved")
     results, model = read_results_json(tmp_path / "improved"), load_model("improved/model")
     assert {"ddim", "dpm_solver", "unipc"} <= {trial["sampler"] for trial in results["improve"]["ranking"]}
-    assert results["improve"]["corrections"] == ["paths"] and (model.sampler, model.start) == ("euler", 0)
+    assert results["improve"]["corrections"] == ["paths", "matching"] and (model.sampler, model.start) == ("euler", 0)
     exported = DDIMPipeline.from_pretrained("improved/model")
     images = exported(2, torch.Generator().manual_seed(0), num_inference_steps=2, output_type="np").images
     ours = model.sampling.run(model.field, torch.randn(2, 1, 8, 8, generator=torch.Generator().manual_seed(0)))

@@ -121,7 +121,7 @@ class Comparison:
             further = (result.further or {}).items()
             changes = "".join(f", {name} {abs(c.before):.3g} → {abs(c.after):.3g}" for name, c in further)
             verb = "accepted" if result.accepted else "not accepted"
-            log.info("On other validation data, FD is %.2f of the best sampler's%s: %s.", result.gain, changes, verb)
+            log.info("On other validation data, FD is %.2f of that without training%s: %s.", result.gain, changes, verb)
             if result.accepted:
                 return model, result
         return None
