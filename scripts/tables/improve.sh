@@ -9,4 +9,4 @@ if [ "$size" = cpu ]; then
 else
   sizes=(improve=large)
 fi
-table improve improve "experiment=fashion_mnist$suffix" eval.nfe=4 "improve.curve=[16]" "${sizes[@]}"
+table improve improve "experiment=fashion_mnist$suffix" eval.nfe=4 teacher.nfe=32 "improve.curve=[16]" "${sizes[@]}"
