@@ -36,6 +36,7 @@ from rfdistill.models.formats import folders
 from rfdistill.models.network import extrapolate_weights
 from rfdistill.results.rows import Row
 from rfdistill.stages import Finetune, Model, Stage
+from rfdistill.storage.formats import read_json
 
 
 class Harmful(Stage):
@@ -106,8 +107,8 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
     assert rows["original"]["energy"] > rows["improved"]["energy"] and details["outcome"] == "better"
     keys = ("sampler", "nfe", "shift", "start")
     assert any(all(rows["best_sampler"][key] == trial[key] for key in keys) for trial in details["samplers"])
-    control = sum(cost["passes"] for cost in details["costs"] if cost["stage"].endswith("finetune"))
-    spent = sum(cost["passes"] for cost in details["costs"]) - control
+    control = sum(read_json(path)[1]["passes"] for path in tmp_path.glob("stages/improve/finetune_for_*/*.json"))
+    spent = sum(cost["passes"] for cost in details["costs"])
     assert 0.95 * details["budget"] < spent <= details["budget"] and control == pytest.approx(spent, rel=0.01)
     assert details["confirmation"]["images"] == 135 and details["copying"].keys() == {"original", "improved"}
     assert {(row["method"], row["network_calls"]) for row in details["curve"]} == {("teacher", 4), ("best_sampler", 4)}
@@ -292,10 +293,11 @@ def test_every_stage_works_on_a_batch_norm_unet_and_a_latent_dit(request, tmp_pa
         for name in ("teacher", "matching")
     }
     assert details["corrections"] == corrections and details["xi"].keys() == {"short", "self_sample"}
-    assert lowest["matching"] < 0.9 * lowest["teacher"]
-    # This autoencoder's own reconstructions score no better than the teacher, so latents have no gain to confirm.
+    assert details["accepted"] and rows["improved"]["energy"] < rows["best_sampler"]["energy"]
+    # This autoencoder's own reconstructions have no lower FD than the teacher, so latents gain only in that score.
     if kind == "batch norm":
-        assert details["accepted"] and rows["improved"]["fd"] < rows["best_sampler"]["fd"]
+        assert lowest["matching"] < 0.9 * lowest["teacher"]
+        assert rows["improved"]["fd"] < rows["best_sampler"]["fd"]
         assert sampling_of_row(rows["improved"]) == Sampling(2)  # the sampler that was fixed
         old, new = (torch.load(file) for file in (path, tmp_path / "run/model/checkpoint.pt"))
         assert new["up.1.running_var"].equal(old["up.1.running_var"]) and not new["out.bias"].equal(old["out.bias"])
@@ -329,16 +331,13 @@ def test_latents_are_matched_in_pretrained_features_under_an_independent_judge(l
 
 @pytest.mark.slow
 def test_colour_pictures_are_matched_in_resnet_50_by_default(tmp_path):
-    pictures = interpolate(DIGIT_IMAGES[:800].float(), size=16, mode="bilinear") * torch.tensor([1, 0.7, 0.4]).view(
-        3, 1, 1
-    )
+    colour = torch.tensor([255, 180, 100]).view(3, 1, 1)
+    pictures = colour * interpolate(DIGIT_IMAGES[:800].float(), size=16, mode="bilinear")
     np.savez(tmp_path / "data.npz", image=pictures.byte(), label=DIGIT_LABELS[:800])
     sizes = [*SMALL_IMPROVE, "teacher.steps=60", "eval.nfe=1", "improve.budget=2500", "improve.corrections=[matching]"]
-    run_cli("improve", *sizes, "data=folder", f"data.root={tmp_path}/data.npz", f"out={tmp_path}/run")
-    details, rows = (
-        read_results_json(tmp_path / "run")["improve"],
-        rows_by_method(tmp_path / "run", features="dinov2@56"),
-    )
+    data = ["data=folder", f"data.root={tmp_path}/data.npz", "eval.features=dinov2@56"]
+    run_cli("improve", *sizes, *data, f"out={tmp_path}/run")
+    details, rows = read_results_json(tmp_path / "run")["improve"], rows_by_method(tmp_path / "run")
     assert details["trained_on"] == ["timm/resnet50.a1_in1k@64"] and details["independent_judges"] == ["dinov2@56"]
     assert details["accepted"] and rows["improved"]["fd"] < 0.9 * rows["best_sampler"]["fd"]
 

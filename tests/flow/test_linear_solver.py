@@ -37,6 +37,7 @@ def test_a_method_keeps_its_table_only_on_its_own_grid():
     assert resolve(Sampling(2), is_sampler_free=True, is_start_free=True) == fitted
     assert resolve(Sampling(4), is_sampler_free=True, is_start_free=True) == Sampling(4, start=0.3)
     assert resolve(Sampling(2, start=0.1), is_sampler_free=True, is_start_free=False) == Sampling(2, start=0.1)
-    assert resolve(Sampling(1, "heun"), is_sampler_free=False, is_start_free=True) == Sampling(1, "heun")
+    for fixed in (Sampling(1, "heun"), Sampling(1, "heun", start=0.3)):
+        assert resolve(fixed, is_sampler_free=False, is_start_free=True) == fixed
     best = single_network_method(BEST_SAMPLER, sampling=grid)
     assert best.resolve_sampling(Sampling(2), is_sampler_free=False, is_start_free=True) == grid

@@ -55,10 +55,11 @@ def add_verdict(run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: 
         samples = {name: scorer.load_samples(name, rows[name].sampling) for name in (ORIGINAL, IMPROVED)}
         return measure_copying(samples, splits.train, splits.test, run.device)
 
+    without_noise = replace(scorer, further_features={})
     updates = {
         "seconds": time_samplings(run, {name: rows[name].sampling for name in (ORIGINAL, IMPROVED)}),
         "copying": ranks.run_on_rank_zero(measure_copies),
-        "curve": _score_curve(run, find_sampler, scorer, rows["teacher"].sampling, rows[IMPROVED].sampling),
+        "curve": _score_curve(run, find_sampler, without_noise, rows["teacher"].sampling, rows[IMPROVED].sampling),
     }
     return results.model_copy(update={"improve": details.model_copy(update=updates)})
 

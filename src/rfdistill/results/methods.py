@@ -37,7 +37,7 @@ class Method(StoredRecord):
         chosen = replace(self.sampling, guidance=requested.guidance, start=start)
         if chosen.solver:  # a table holds for one grid alone
             is_same_grid = chosen.calls == requested.calls and start == self.sampling.start
-            if is_same_grid and (is_ours or replace(chosen, solver=None) == requested):
+            if is_same_grid and (is_ours or chosen.to_record().items() >= requested.to_record().items()):
                 return chosen
             return replace(requested, start=start)
         one_step = replace(chosen, nfe=1)

@@ -210,11 +210,14 @@ class _Rounds:
     count: int = 0
     validation_steps: int = 0
 
+    def __post_init__(self) -> None:
+        self.rates = self._measure_rates()  # now, so that the rounds are sized from what that leaves
+
     def train(self, model: Model, steps: int, rate: float) -> Model:
         """Train a copy of `model` for `steps`, at `rate` times the stage's learning rate, which falls to 0."""
         trainer, stage, data, pace = self.trainer, self.stage, self.data, self.pace
         self.count, self.validation_steps = self.count + 1, self.validation_steps or max(2, steps // 20)
-        name, (lr, hidden_lr_factor) = f"{trainer.name}_round_{self.count}", self._measure_rates()
+        name, (lr, hidden_lr_factor) = f"{trainer.name}_round_{self.count}", self.rates
         recipe = TrainingRecipe(steps, rate * lr, warmup=5, decay=1.0, ema=0.9, optimizer=stage.optimizer)
         stream = open_stream(stage, data, name, pace.batch_size)
 
