@@ -121,9 +121,9 @@ def _time_growing_batch(run: Run, work: Callable[[int], object]) -> tuple[int, f
 
 
 def _time(work: Callable[[], object]) -> float:
-    """Return the least seconds of a few runs of `work`, or of a single one if it is slow."""
+    """Return the least seconds of a few runs of `work`, and of two if it is slow: the first compiles kernels."""
     times: list[float] = []
-    while len(times) < 8 and sum(times) < _ENOUGH_SECONDS / 2:
+    while len(times) < 2 or (len(times) < 8 and sum(times) < _ENOUGH_SECONDS / 2):
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
