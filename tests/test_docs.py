@@ -106,7 +106,7 @@ def test_every_table_script_composes_with_the_users_overrides_last(script, size,
 
 @pytest.mark.slow
 def test_a_table_script_runs_its_jobs_and_gathers_them(tmp_path):
-    overrides = ["experiment=digits", "scale=0.55,0.85", *TINY_RUN_SIZES]
+    overrides = ["experiment=digits", *TINY_RUN_SIZES, "scale=0.55,0.85"]
     run_script(TABLES / "cifar10_sweep.sh", "cpu", *overrides, programs=Path(sys.executable).parent, cwd=tmp_path)
     table = (tmp_path / "runs/cifar10-sweep-cpu/table.tex").read_text()
     assert "0.55" in table and "0.85" in table and "0.65" not in table
@@ -123,10 +123,9 @@ def test_the_documented_commands_and_python_run(finished_run, tmp_path, monkeypa
     run_cli("run", *TINY_RUN_SIZES, "out=runs/demo")  # what make demo leaves
     runnable = [command for command in list_commands() if not COMPOSED_ONLY.search(" ".join(command))]
     for command in runnable:
-        sizes = TINY_SIZES.get(command[0], [])
-        given = {word.partition("=")[0] for word in command}
-        sizes = [size for size in sizes if size.partition("=")[0] not in given]
-        run_cli(*command, *(without_teacher_training(*sizes) if "teacher.path" in given else sizes))
+        sizes, given = TINY_SIZES.get(command[0], []), {word.partition("=")[0] for word in command}
+        sizes = without_teacher_training(*sizes) if "teacher.path" in given else sizes
+        run_cli(*command, *(size for size in sizes if size.partition("=")[0] not in given))
     monkeypatch.syspath_prepend(tmp_path)  # as for a script in the user's folder
     for block in list_code_blocks("python"):
         exec(block, {})

@@ -15,7 +15,7 @@ from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.lora import add_adapter
 from rfdistill.results.details import StageCost
-from rfdistill.runs.network_store import NetworkStore, StoredNetwork
+from rfdistill.runs.network_store import NetworkStore, StoredNetwork, free_finished_stages
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
 from rfdistill.settings.recipe import TrainingRecipe
@@ -164,6 +164,8 @@ class Trainer:
             recipe = TrainingRecipe(0, 0.0, warmup=0, decay=0.0, ema=0.0, optimizer=stage.optimizer)
             module = StageModule(prepared, self.make_trainable(model, data), recipe, (self.name,))
             passes, seconds = time_steps(self.networks.trainer, module, open_stream(stage, data, "pace", batch_size))
+            del module
+            free_finished_stages()
             return Pace(batch_size, StageCost(stage=stage.name, passes=max(1, passes), seconds=seconds), setup)
 
         def choose() -> Pace:
