@@ -248,6 +248,7 @@ class Scorer:
 
             def compute_metrics() -> StoredScore:
                 """Return those scores with the samples' KID, precision and recall."""
+                records = {key: score.to_record() for key, score in further.items()}
                 return StoredScore(
                     fd=estimate.value,
                     **reference.compute_kid_precision_recall(
@@ -256,7 +257,8 @@ class Scorer:
                     accuracy=samples.accuracy,
                     confidence=samples.confidence,
                     dtype=self._choose_precision(request).dtype_name,
-                    **{key: score.to_record() for key, score in further.items()},
+                    energy=records.get(ENERGY),
+                    paired=records.get("paired"),
                     network_calls=samples.calls,
                     influence=estimate.samples.tolist(),
                     reference_influence=estimate.reference.tolist(),
