@@ -96,3 +96,15 @@ def test_influences_are_the_derivatives_of_fd():
     torch.testing.assert_close(
         3999 * (estimate.value - torch.tensor(leave_one_out, dtype=torch.float64)), influences, atol=0.03, rtol=0.01
     )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_few_samples_shrunken_ones_beat_the_truth_until_that_bias_is_removed(seed):
+    generator, deviations = torch.Generator().manual_seed(seed), torch.arange(1.0, 401) ** -0.25
+    real, as_many, true = (deviations * torch.randn(count, 400, generator=generator) for count in (500, 60, 60))
+    reference, shrunken = ReferenceFeatures(real), 0.7 * true
+    assert reference.compute_fd(shrunken) < reference.compute_fd(true)
+    of_true, of_shrunken = (
+        reference.compute_fd(rows) + reference.measure_shrinkage_bias(rows, as_many) for rows in (true, shrunken)
+    )
+    assert of_shrunken - of_true == pytest.approx(0.3**2 * float(deviations.square().sum()), rel=0.3)  # the exact FD

@@ -57,6 +57,20 @@ class ReferenceFeatures:
             transport.fd, center_by_label(sample_influence, labels), center_by_label(reference_influence, None)
         )
 
+    def measure_shrinkage_bias(self, features: Tensor, real: Tensor) -> float:
+        """Return how much too low the FD of few `features` is, beside that of as many `real` examples' features.
+
+        Few samples span few directions, so FD's cross term 2 tr √(ΣS) falls short by a share of itself, which `real`
+        shows. Samples of less spread have a smaller cross term and lose less, so that blur would beat the truth.
+        """
+
+        def split(rows: Tensor) -> tuple[float, float]:
+            fd, offset = self.compute_fd(rows), rows.mean(0) - self.features.mean(0)
+            return fd, float(offset.square().sum() + rows.var(0).sum() + self.features.var(0).sum()) - fd
+
+        (_, cross), (floor, real_cross) = split(features), split(real)
+        return floor * (1 - cross / max(real_cross, 1e-12))
+
     def compute_kid_precision_recall(self, features: Tensor, kid_subsets: int) -> dict[str, Any]:
         """Return the `kid`, `precision` and `recall` of the samples' `features` against the reference.
 

@@ -33,6 +33,7 @@ SEARCH, CONFIRM = "search", "confirm"  # the halves of the validation examples, 
 WHOLE = "validation"  # both together, on which a model meets the original
 _DRAWS = 4  # for each condition
 _MAX_FINALISTS = 3
+_FEW = 4  # with more features than this for each sample, FD is mostly bias
 
 
 @dataclass
@@ -157,6 +158,10 @@ class Comparison:
         for name in names:
             estimates = estimate_scores(evaluator, name, features[name], request.class_labels, real, period)
             scores[name] = estimates.get("paired", estimates["fd"])
+            if half == SEARCH and name != SLICED and _FEW * len(features[name]) < features[name].shape[1]:
+                as_many = evaluator.load_reference(name, self.train[: self.samples[half]]).features
+                measure = partial(evaluator.load_reference(name, real).measure_shrinkage_bias, features[name], as_many)
+                scores[name] = replace(scores[name], value=scores[name].value + ranks.run_on_rank_zero(measure))
             if ENERGY in estimates and name == names[0]:
                 scores[ENERGY] = estimates[ENERGY]
         if evaluator.energy_features:
