@@ -10,7 +10,7 @@ FLOORS := .venv/floors
 demo: .venv/base.stamp
 	$(BIN)/rfdistill run out=runs/demo
 	@echo "Next, improve that teacher as it was trained, for 4 network calls:"
-	@echo "  $(BIN)/rfdistill improve teacher.path=runs/demo/teacher eval.nfe=4 out=runs/demo-improved"
+	@echo "  $(BIN)/rfdistill improve teacher.path=runs/demo/teacher eval.nfe=4 improve.budget=150000 out=runs/demo-improved"
 
 test: .venv/dev.stamp
 	$(PYTEST) $(QUICK)
