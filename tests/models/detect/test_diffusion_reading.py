@@ -16,6 +16,7 @@ from rfdistill.errors import UserError
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.call import CallSpec
 from rfdistill.models.detect.candidates import list_candidates
+from rfdistill.models.detect.scaling import _measure_chance_offset
 from rfdistill.models.formats import folders
 from rfdistill.models.formats.in_memory import copy_as_network
 from rfdistill.models.stock_schedulers import build_owner_sampling
@@ -169,3 +170,13 @@ def test_a_run_of_format_4_goes_on_with_noise_at_time_zero(splits, tmp_path):
     total = power.sqrt() + (1 - power).sqrt()
     velocity = (NOISE - module(total * NOISE, torch.full((64,), 299))) * total / power.sqrt()
     torch.testing.assert_close(Sampling(1).run(resumed, NOISE), NOISE + velocity, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_groups_may_have_moments_of_their_own_but_not_another_scale(seed):
+    generator, groups = torch.Generator().manual_seed(seed), torch.arange(128) % 8
+    values = torch.randn(8, 12, generator=generator)[groups] + 0.1 * torch.randn(128, 12, generator=generator)
+    standardised = (values - values.mean(0)) / values.std(0)
+    chance = _measure_chance_offset(values, groups.numpy())
+    assert (standardised - values).square().mean().sqrt() < chance < (3 * values - values).square().mean().sqrt()
+    assert _measure_chance_offset(values, None) == 0

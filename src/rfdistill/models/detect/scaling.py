@@ -6,6 +6,8 @@ The data is blamed only where a rescaled copy of it fits the network clearly bet
 from collections.abc import Callable
 from operator import itemgetter
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from rfdistill.errors import UserError
@@ -23,6 +25,7 @@ from rfdistill.models.detect.risk_meter import SAMPLES, RiskMeter, is_clearly_lo
 from rfdistill.models.detect.space import draw_samples
 
 _MARGIN = 0.1  # share of the risk
+_CHANCE_STDERRS = 4  # more than usual, since neighbouring blocks of a series are still alike
 
 Read = Callable[[RiskMeter], Convention]  # finds the reading that suits a meter's data best
 
@@ -68,10 +71,19 @@ def check_condition_scales(meter: RiskMeter, convention: Convention) -> None:
             )
 
 
+def _measure_chance_offset(values: Tensor, groups: np.ndarray | None) -> float:
+    """Return how far `values` `[N, ...]` from only these `groups` can lie from the training data by chance."""
+    if groups is None or len(names := np.unique(groups)) < 2:
+        return 0.0
+    means = torch.stack([values[torch.from_numpy(groups == name)].mean(0) for name in names])
+    return _CHANCE_STDERRS * float((means.var(0).mean() / len(names)).sqrt())
+
+
 def check_value_scale(meter: RiskMeter, convention: Convention, read: Read) -> None:
     """Raise `UserError` if samples that are no images fit the network badly, and well once they are rescaled.
 
-    They are tried in the usual normalisations, doubled and halved, and then with the moments of its own samples.
+    They are tried in the usual normalisations, doubled and halved, and then with the moments of its own samples. A
+    few episodes, or one slow series, have moments of their own, so a change within their chance blames nothing.
     """
     if meter.images.holds_images or (misfit := measure_misfit(meter, convention, 2 * FEW_IMAGES)) < GOOD_MISFIT:
         return
@@ -88,6 +100,8 @@ def check_value_scale(meter: RiskMeter, convention: Convention, read: Read) -> N
         reading = read(rescaled)
         best = min(best, (measure_misfit(rescaled, reading, 2 * FEW_IMAGES), rescaled, reading), key=itemgetter(0))
         if best[0] < min(misfit, WORST_MISFIT) / 3:
+            if (trial - values).square().mean().sqrt() < _measure_chance_offset(values, meter.images.groups):
+                return
             raise UserError(
                 f"The samples are not normalised as in the teacher's training: they have mean {values.mean():.3g} and "
                 f"deviation {values.std():.3g}, and fit it far better with {trial.mean():.3g} and {trial.std():.3g}. "
