@@ -2,10 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 # One thread each: two test workers are faster than two threads on these small networks.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
-QUICK := -n 2 --dist loadfile -m "not slow and not slurm and not gpu"
+QUICK := -n 2 --dist loadfile -m "not slow and not slurm and not gpu and not lerobot"
 FLOORS := .venv/floors
+LEROBOT := .venv/lerobot
 
-.PHONY: demo test test-slow test-slurm test-gpu test-floors lint bench
+.PHONY: demo test test-slow test-slurm test-gpu test-lerobot gpu-check test-floors lint bench
 
 demo: .venv/base.stamp
 	$(BIN)/rfdistill run out=runs/demo
@@ -23,6 +24,15 @@ test-slurm: .venv/dev.stamp
 
 test-gpu: .venv/dev.stamp
 	$(BIN)/pytest -m gpu
+
+# LeRobot's pins hold torch and diffusers back, so it has an environment of its own.
+test-lerobot: .venv/dev.stamp
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(LEROBOT)
+	$(BIN)/uv pip install --quiet --python $(LEROBOT) --editable ".[lerobot,test]"
+	OMP_NUM_THREADS=1 $(LEROBOT)/bin/pytest -m lerobot tests/models/formats/test_policy.py
+
+gpu-check: .venv/dev.stamp
+	$(BIN)/python -m scripts.gpu_check $(ARGS)
 
 # The oldest release of each dependency that pyproject.toml allows.
 test-floors: .venv/dev.stamp

@@ -28,6 +28,9 @@ data:
   classes: null # the class names in the order of the model's labels, or a file with one on each line
   image_size: null # a side or [height,width] to resize to; unset, the teacher's or the images'
   channels: null # 1 (gray) or 3 (RGB)
+  # For data=none and data=prompts, where the teacher's own samples stand in for data.
+  count: null # how many are drawn for training and validation; unset, what 40% of improve's budget buys, or else 4000
+  shape: null # that of a sample, as [3,32,32]; unset, the teacher's
   # For data=folder, whose root is a folder, an archive, or a file of arrays.
   labels: null # a table of file names and labels, `folders` (a subfolder a class) or `none`; unset, detected
   label_column: null # the column of that table that holds the labels; unset, detected
@@ -64,6 +67,7 @@ teacher:
   guidance_channels: null # guide only this many leading channels
   guidance_interval: null # guide only at the times [from,to], counted from noise at 0 to data at 1
   guidance_per_step: null # true: a step's first time decides that for all its calls
+  options: null # for data=prompts, the arguments that you call the pipeline with, as {guidance_scale:4,height:512}
   nfe: null # for improve, the steps that you sample it with today; unset, its pipeline's, or as many as matter
   extra_classes: 0 # how many of the model's last labels have no images
   check: true # measure a loaded model's risk first, to find or verify its call and the keys from convention on

@@ -27,7 +27,7 @@ def test_improve_returns_a_better_copy_and_leaves_the_network_and_the_rng_unchan
     assert result.sampling == result.model.sampling and result.sample(3, labels=[7]).shape == (3, 1, 8, 8)
     assert type(result.network) is user_networks.TimeFirstMlp
     assert not result.network.last.bias.equal(network.last.bias)
-    assert [row["method"] for row in result.rows] == ["original", "teacher", "best_sampler", "improved", "old_loop"]
+    assert [row["method"] for row in result.rows] == ["original", "teacher", "best_sampler", "improved"]
     assert result.verdict.startswith(f"Against the original: {result.outcome.replace('_', ' ')}.")
     assert result.network.frequencies.equal(network.frequencies)  # these do not require gradients
     with pytest.raises(UserError, match=r"eval=\{'features': …\} or improve="):

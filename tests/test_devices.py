@@ -1,12 +1,15 @@
 """Each stage's training step runs on `cuda:0` without a GPU: fake tensors have devices, and mixing those raises."""
 
+import gc
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
 import torch
 from support import user_networks
-from support.builders import build_seeded, build_tiny_unet
+from support.builders import build_seeded, build_tiny_unet, extrapolate_weights
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from rfdistill.data.space import PixelRange
 from rfdistill.distill.flow_module import FlowModule
@@ -19,14 +22,18 @@ from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling, sample_batches
 from rfdistill.mixing.moments import RiskMoments
 from rfdistill.models.convention import Convention
+from rfdistill.models.formats import folders
 from rfdistill.models.formats.in_memory import as_network
-from rfdistill.models.network import extrapolate_weights
+from rfdistill.models.network import Network
+from rfdistill.runs.network_store import NetworkStore
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.stages import Finetune, Matching, Model, Paths
 from rfdistill.stages.given_features import GivenFeatures
 from rfdistill.stages.moments import RunningMoments
+from rfdistill.stages.path_pool import PathBatch
 from rfdistill.stages.stage import StageModule
 from rfdistill.stages.teacher_features import LayerStatistics
+from rfdistill.stages.teacher_paths import TeacherPaths
 
 GPU = torch.device("cuda:0")
 RECIPE = TrainingRecipe(2, 1e-3, 0, 0.0, 0.9)
@@ -67,6 +74,21 @@ def has_driverless_fake_cuda():
 needs_driverless_fake_cuda = pytest.mark.skipif(
     not has_driverless_fake_cuda(), reason="this torch's fake CUDA tensors call the real driver"
 )
+
+
+class OperatorCounter(TorchDispatchMode):
+    """Counts operators by name, the waits for a GPU's result, and the batch sizes that are convolved."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts, self.downloads, self.convolved_rows = Counter(), 0, set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        self.counts[name] += 1
+        self.downloads += name in ("_to_copy", "to") and args[0].is_cuda and result.is_cpu
+        self.convolved_rows |= {len(args[0])} if name in ("convolution", "conv2d") else set()
+        return result
 
 
 def make_gpu_batch():
@@ -111,13 +133,16 @@ def test_finetuning_and_matching_steps_stay_on_the_gpu(teacher):
     stage._components = [
         {"centre": torch.empty(n, device=GPU), "projection": torch.empty(n, 3, device=GPU)} for n in widths
     ]
-    # The exact gradient picks eigenvalues by their size, which fake tensors do not have.
     stage._moments = [
-        RunningMoments(torch.empty(9, 3, device=GPU), torch.empty(3, device=GPU).double(), 1) for _ in widths
+        RunningMoments(torch.empty(9, 3, device=GPU), torch.empty(3, device=GPU).double(), rows) for rows in (1, 9)
     ]
     stage._weights, stage._initial_energy = [1.0, 1.0], 1.0
-    assert_step_stays_on_gpu(StageModule(stage, Model(teacher, GUIDED), RECIPE, (0,)))
-    stage.end_step()
+    module = StageModule(stage, Model(teacher, GUIDED), RECIPE, (0,))
+    with OperatorCounter() as counter:
+        for _ in range(3):  # micro-batches
+            assert_step_stays_on_gpu(module)
+        stage.end_step()
+    assert counter.counts["_linalg_eigh"] + counter.counts["linalg_eigh"] == 1 and counter.downloads == 0
     assert compute_energy_scores(torch.empty(4, 2, 3, device=GPU), torch.empty(4, 3, device=GPU)).device == GPU
 
 
@@ -127,8 +152,24 @@ def test_a_step_along_paths_stays_on_the_gpu(teacher):
     teacher = teacher.with_start(GaussianStart(*(torch.ones(shape, device=GPU) for shape in shapes)))
     table = LinearSolver((0.3, 1.0), ((1.0,), (1.0, 0.7)))
     model, stage = Model(teacher, Sampling(1, "fitted", guidance=2.0, start=0.3, solver=table)), Paths()
-    stage.prepare(model, SimpleNamespace(start=model, path_start=0.2))
-    assert_step_stays_on_gpu(StageModule(stage, model, RECIPE, (0,)))
+    stage.prepare(model, None)
+    batch = make_gpu_batch()
+    with OperatorCounter() as counter:
+        points = TeacherPaths(teacher, model.sampling).trace(batch.noise, batch.labels)
+        assert_step_stays_on_gpu(StageModule(stage, model, RECIPE, (0,)), PathBatch(batch.noise, batch.labels, points))
+    assert counter.downloads == 0 and counter.convolved_rows == {4}  # whole batches, in drawing too
+
+
+@needs_driverless_fake_cuda
+def test_a_stored_network_comes_from_disk_once(teacher, monkeypatch):
+    loads = []
+    monkeypatch.setattr(folders, "restore_network", lambda path, *_: loads.append(path) or teacher.clone())
+    monkeypatch.setattr(Network, "to_device", lambda network, _: network)  # torch cannot move fake weights
+    store = NetworkStore(teacher, SimpleNamespace(network_path=str), SimpleNamespace(device=GPU), torch.float32)
+    for name in ["teacher", "a", "teacher", "b", "a", "teacher", "b"]:
+        store.load(name)
+        gc.collect()
+    assert loads == ["teacher", "a", "b"]
 
 
 @pytest.mark.parametrize("sampler", ["euler", "heun", "midpoint", "multistep"])

@@ -5,7 +5,6 @@ defaults:
 
 improve:
   budget: 20000000
-  batch_size: 128
 mixing:
   points: 40000
 trainer:

@@ -37,12 +37,14 @@ from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.stages import Matching, Model, Paths
 from rfdistill.stages.given_features import GivenFeatures
 from rfdistill.stages.moments import RunningMoments
+from rfdistill.stages.path_pool import PathBatch
 from rfdistill.stages.stage import StageModule
 from rfdistill.training.module import TrainingModule
 from rfdistill.training.optimizers import OPTIMIZERS
 from scripts.bench.harness import Harness
 
 GB, BATCH_SIZE, EVAL_BATCH_SIZE, RANK = 10**9, 32, 100, 16
+_VAE_BLOCKS = {"down": "DownEncoderBlock2D", "up": "UpDecoderBlock2D"}
 SHAPE, SAMPLING, RECIPE = (4, 32, 32), Sampling(4), TrainingRecipe(2, 1e-4, 0, 0.0, 0.9)
 
 
@@ -125,13 +127,16 @@ def make_batch(count: int, shape: tuple[int, ...] = SHAPE) -> Interpolant:
     return Interpolant(points, torch.zeros(count), points, torch.zeros(count, dtype=torch.long))
 
 
-def _build_features() -> tuple[Autoencoder, FeatureMaps]:
-    """Return networks of the sizes of Stable Diffusion's autoencoder, and of matching's ResNet-50."""
-    blocks = {"down_block_types": ["DownEncoderBlock2D"] * 4, "up_block_types": ["UpDecoderBlock2D"] * 4}
-    vae = AutoencoderKL(**blocks, block_out_channels=[128, 256, 512, 512], layers_per_block=2)
-    resnet = timm.create_model("resnet50", features_only=True, out_indices=(1, 2, 3)).requires_grad_(False).eval()
-    maps = FeatureMaps("", torch.autocast("cpu", torch.bfloat16)(resnet), 224, *torch.ones(2, 3, 1, 1), torch.bfloat16)
-    return Autoencoder(vae.requires_grad_(False).eval(), 0.18215, PixelRange()), maps
+def _build_features(is_small: bool) -> tuple[Autoencoder, dict[str, FeatureMaps]]:
+    """Return networks of the sizes of Stable Diffusion's autoencoder, and of matching's default features."""
+    widths = [32] if is_small else [128, 256, 512, 512]
+    blocks = {f"{way}_block_types": [name] * len(widths) for way, name in _VAE_BLOCKS.items()}
+    vae, maps = AutoencoderKL(**blocks, block_out_channels=widths, layers_per_block=2), {}
+    for name, stages in {"resnet50": (1, 2, 3), "convnext_tiny": (1, 2, 3)}.items():
+        model = timm.create_model(name, features_only=True, out_indices=stages).requires_grad_(False).eval()
+        run = torch.autocast(vae.device.type, torch.bfloat16)(model)
+        maps[name] = FeatureMaps("", run, 32 if is_small else 224, *torch.ones(2, 3, 1, 1), torch.bfloat16)
+    return Autoencoder(vae.requires_grad_(False).eval(), 0.18215, PixelRange()).with_dtype(torch.bfloat16), maps
 
 
 @dataclass(frozen=True)
@@ -143,12 +148,18 @@ class MemoryCount:
     peaks: dict[str, int]
 
 
-def count_command(command: str, rank: int | None, gigabytes: int, counter: MemoryCounter, **config: Any) -> MemoryCount:
-    """Choose the accumulation as `command` does on a device of that size, and count the stages of a DiT of `config`."""
-    teacher, (vae, maps) = build_dit(out_channels=8, **config), _build_features()
+def count_command(
+    command: str, rank: int | None, gigabytes: int, counter: Any, is_small: bool = False, **config: Any
+) -> MemoryCount:
+    """Choose the accumulation as `command` does on a device of that size, and count the stages of a DiT of `config`.
+
+    `counter` measures as a `MemoryCounter` does. `is_small` shrinks the batches and the other networks, for a trial.
+    """
+    teacher, (vae, maps) = build_dit(out_channels=8, **config), _build_features(is_small)
+    batch_size, eval_batch_size = (2, 2) if is_small else (BATCH_SIZE, EVAL_BATCH_SIZE)
     inputs: Any = SimpleNamespace(point_shape=SHAPE, samplings=[SAMPLING], teacher=teacher, space=vae)
     matching = Matching()
-    matching._functions = {"resnet": maps}
+    matching._functions = dict(maps)
     loss = partial(compute_trial_loss, matching, inputs) if command == "improve" else partial(compute_plain_loss, SHAPE)
 
     def run_within_capacity(network: Network, count: int) -> Tensor:
@@ -157,34 +168,36 @@ def count_command(command: str, rank: int | None, gigabytes: int, counter: Memor
         return torch.zeros((), requires_grad=True)
 
     found = find_fit(
-        add_adapter(teacher, rank), [(run_within_capacity, BATCH_SIZE)], 1, round(HEADROOM * gigabytes * GB)
+        add_adapter(teacher, rank), [(run_within_capacity, batch_size)], 1, round(HEADROOM * gigabytes * GB)
     )
     if found is None:
         raise SystemExit(f"{command} does not fit {gigabytes} GB.")
     accumulate, recompute = found
     start = add_adapter(teacher, rank).with_precision(replace(teacher.precision, recompute=recompute))
-    batch = make_batch(BATCH_SIZE // accumulate)
+    batch = make_batch(batch_size // accumulate)
 
     def distill() -> None:
         train(FlowModule(start.clone(), teacher), "adam", batch)
 
     def follow_paths() -> None:
         stage, sampling = Paths(), replace(SAMPLING, solver=SOLVER)
-        data: Any = SimpleNamespace(start=Model(teacher, sampling), path_start=0.0)
-        stage.prepare(Model(start, sampling), data)
-        rows = math.ceil(stage.limit_batch_size(BATCH_SIZE, sampling) / accumulate)
-        train(StageModule(stage, Model(start, sampling), RECIPE, ()), stage.optimizer, make_batch(rows))
+        stage.prepare(Model(start, sampling), None)
+        rows = math.ceil(stage.limit_batch_size(batch_size, sampling) / accumulate)
+        given = make_batch(rows)
+        paths = PathBatch(given.x, given.labels, torch.zeros(rows, sampling.nfe, *SHAPE))
+        train(StageModule(stage, Model(start, sampling), RECIPE, ()), stage.optimizer, paths)
 
     def match() -> None:
-        widths = 256, 512, 1024
-        matching._extractors, matching._weights, matching._initial_energy = [GivenFeatures(maps, vae)], [1.0] * 3, 1.0
+        widths = 256, 512, 1024, 192, 384, 768
+        matching._extractors = [GivenFeatures(each, vae) for each in maps.values()]
+        matching._weights, matching._initial_energy = [1.0] * len(widths), 1.0
         matching._components = [{"centre": torch.ones(n), "projection": torch.ones(n, 128)} for n in widths]
         matching._moments = [RunningMoments(torch.ones(9, 128), torch.ones(128).double(), 1) for _ in widths]
         train(StageModule(matching, Model(start, SAMPLING), RECIPE, ()), matching.optimizer, batch)
 
     @torch.no_grad()
     def score() -> None:
-        other, samples = merge_adapter(start.clone()), make_batch(EVAL_BATCH_SIZE)
+        other, samples = merge_adapter(start.clone()), make_batch(eval_batch_size)
         vae.decode(
             Sampling(1).run(
                 WeightedSum({"a": [1.0], "b": [1.0]}, {"a": teacher, "b": other}), samples.x, samples.labels

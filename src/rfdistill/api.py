@@ -1,6 +1,7 @@
 """`rfdistill.improve`: the `improve` command as a Python function, for a network that is already in memory."""
 
 import inspect
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +19,7 @@ from rfdistill.config.convert import to_settings
 from rfdistill.data.in_memory import write_examples
 from rfdistill.errors import UserError, require
 from rfdistill.evaluation.user_metric import Metric
+from rfdistill.flow.fields import get_rules
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.continuation import raise_budget
@@ -26,7 +28,9 @@ from rfdistill.models.call import CallFunction, mark_conditions
 from rfdistill.models.copying import copy_module
 from rfdistill.models.exported import FlowModel, load_model, read_start
 from rfdistill.models.formats import folders, in_memory
+from rfdistill.models.formats.text_pipeline import PromptProcessors
 from rfdistill.models.lora import merge_adapter
+from rfdistill.models.network import Network
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import read_results
@@ -40,6 +44,7 @@ from rfdistill.runtime import console
 from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.stages import Stage
+from rfdistill.storage import atomic
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,8 @@ class Improvement:
         accepted: Whether training beat the best sampler for your weights at the same calls, on validation data.
         rows: The scores on test images, as in results.json: one dictionary for each method, sampler and feature
             extractor. `fd` is the Fréchet distance, for which lower is better. `method` is `original` (your
-            weights and sampler), `teacher` and `best_sampler` (your weights at the new calls), `improved`, `old_loop`
-            (the new weights under your sampler), or `finetune` (the control).
+            weights and sampler), `teacher` and `best_sampler` (your weights at the new calls), `improved`,
+            or `finetune` (the control).
         sampling: How to sample `network`, as `sample` does: `nfe` steps of `sampler`, with `shift`, `guidance`, `start`
             and any fitted `solver`. Its `times` are the steps' ends, from noise at 0 to data at 1. The scores hold for
             this sampling only.
@@ -62,6 +67,8 @@ class Improvement:
             step takes, on the CPU.
         model: The network with its sampling, as `load_model` returns it.
         outcome: The result against `original`: "better", "as_good", "worse", or "unknown" if the samples cannot tell.
+        pipeline: For a text-to-image pipeline, a new one around `network`. Call it with the steps and guidance of
+            `sampling`.
 
     Example:
         `improve` returns one. This one is made by hand, to show how to read it.
@@ -85,6 +92,7 @@ class Improvement:
     start: GaussianStart | None = None
     model: FlowModel | None = None
     outcome: str | None = None
+    pipeline: Any = None
 
     def sample(
         self, n: int, labels: Sequence[int] | None = None, seed: int = 0, conditions: Mapping[str, Any] | None = None
@@ -115,8 +123,8 @@ class Improvement:
 
 
 def improve(
-    network: nn.Module,
-    images: Any,
+    network: Any,
+    images: Any = None,
     labels: Any = None,
     nfe: int | str = 4,
     out: str | PathLike[str] | None = None,
@@ -152,10 +160,11 @@ def improve(
 
     Args:
         network: The trained model: a diffusers network, or a module that takes noisy samples, times and perhaps
-            labels or conditions. It is left as it is.
+            labels or conditions. It is left as it is. Or a text-to-image pipeline of diffusers.
         images: Real images like those that it was trained on: a tensor or array, the path of a folder or archive,
             or a Dataset of samples, (sample, label), (sample, {"argument": tensor}) or dictionaries. Samples need not
-            be images. They are split into training, validation and test images.
+            be images. They are split into training, validation and test images. With None, its own samples stand
+            in, whose `shape=` it may need. For a pipeline, a list of prompts or their file.
         labels: A class for each image, if `images` has none. With a path for `images`, the path of a table.
         nfe: The number of sampler steps to make the network for. An Euler step without guidance is one network call.
             "auto" finds the fewest that are as good as the original.
@@ -220,7 +229,11 @@ def improve(
         >>> {row["method"] for row in result.rows} >= {"original", "best_sampler", "improved"}
         True
     """
-    require(isinstance(network, nn.Module), f"network is a {type(network).__name__}: give the nn.Module itself.")
+    is_pipeline = hasattr(network, "components") and hasattr(network, "save_pretrained")
+    require(
+        isinstance(network, nn.Module) or is_pipeline,
+        f"network is a {type(network).__name__}: give the nn.Module itself.",
+    )
     keywords = {
         "budget": budget,
         "eval.metric": metric if isinstance(metric, str) else None,
@@ -246,9 +259,14 @@ def improve(
     with TemporaryDirectory() as scratch, console.temporary_logging(), torch.random.fork_rng(devices=[]):
         folder = Path(scratch, "run") if out is None else Path(out).expanduser()
         fixed: dict[str, Any] = {"eval.nfe": nfe, "out": str(folder), "teacher.path": "memory"}
-        data_settings = _prepare_data(network, images, labels, settings, Path(scratch))
-        values = compose_config("improve", ["data=folder", "logger=csv"], fixed, settings | data_settings)
-        values["teacher"]["path"] = None  # it was set so that the settings for training a teacher are refused
+        kind = "prompts" if is_pipeline else "none" if images is None else "folder"
+        if is_pipeline:
+            fixed["teacher.path"] = str(Path(scratch, "pipeline"))
+            network.save_pretrained(fixed["teacher.path"])
+        data_settings = _prepare_data(network, images, labels, settings, Path(scratch), kind)
+        values = compose_config("improve", [f"data={kind}", "logger=csv"], fixed, settings | data_settings)
+        if not is_pipeline:
+            values["teacher"]["path"] = None  # it was set so that the settings for training a teacher are refused
         call, values["teacher"]["call"] = call or values["teacher"]["call"], None
         if out is None and "cache" not in settings:
             values["cache"] = str(Path(scratch, "cache"))
@@ -257,10 +275,10 @@ def improve(
             (experiment.trainer.devices or 1) == 1, "rfdistill.improve runs in one process: use the command for more."
         )
         device = _choose_device(network, experiment.trainer.accelerator)
-        teacher = in_memory.copy_as_network(network, mark_conditions(call, experiment.data.conditions or ())).to_device(
-            device
-        )
-        model = LoadedModel(teacher, {}, LoadedModel.load(None, experiment.teacher, device).vae)
+        model = None
+        if not is_pipeline:
+            teacher = in_memory.copy_as_network(network, mark_conditions(call, experiment.data.conditions or ()))
+            model = LoadedModel(teacher.to_device(device), {}, LoadedModel.load(None, experiment.teacher, device).vae)
         typed_keys = (*flatten_config(settings), *(f"eval.{key}" for key in settings if key in values["eval"]))
         job = Job("improve", values, folder, typed_keys=typed_keys)
         assert experiment.improve is not None
@@ -273,25 +291,35 @@ def improve(
             recipe = partial(command.improve_and_report, chosen)
             execute_run(job, experiment, recipe, prepare, device, model, raise_budget)
 
-        results, improved = read_results(folder), copy_module(network)
-        assert results.improve is not None
+        return _collect_result(folder, network, model and model.network, call, device)
+
+
+def _collect_result(folder: Path, given: Any, teacher: Network | None, call: Any, device: torch.device) -> Improvement:
+    """Return the finished run in `folder`, for the module that was `given` as `teacher`, or else for a pipeline."""
+    results, pipeline = read_results(folder), None
+    assert results.improve is not None
+    if teacher is None:
+        model = load_model(folder, device)
+        processors = get_rules(model.field).processors
+        assert isinstance(processors, PromptProcessors)
+        pipeline, improved = processors.recorder.pipeline.to(device), processors.recorder.denoiser
+    else:
+        improved = copy_module(given)
         if weights := _find_improved_weights(folder):
             improved.load_state_dict(merge_adapter(folders.restore_network(weights, teacher)).module.state_dict())
-        return Improvement(
-            network=improved,
-            accepted=results.improve.accepted,
-            rows=results.to_json_dict()["rows"],
-            sampling=results.headline_rows()["improved"].sampling,
-            verdict=describe_results(results),
-            outcome=results.improve.outcome,
-            start=read_start(folder / "model"),
-            model=load_model(
-                folder,
-                device,
-                network=improved if "class" in teacher.adapter.architecture else None,
-                call=call if teacher.call_function else None,
-            ),
-        )
+        own_class = improved if "class" in teacher.adapter.architecture else None
+        model = load_model(folder, device, network=own_class, call=call if teacher.call_function else None)
+    return Improvement(
+        network=improved,
+        accepted=results.improve.accepted,
+        rows=results.to_json_dict()["rows"],
+        sampling=results.headline_rows()["improved"].sampling.as_applied(),
+        verdict=describe_results(results),
+        outcome=results.improve.outcome,
+        start=read_start(folder / "model"),
+        model=model,
+        pipeline=pipeline,
+    )
 
 
 def _describe_stage(stage: Stage) -> dict[str, Any]:
@@ -312,9 +340,19 @@ def _find_improved_weights(folder: Path) -> Path | None:
 
 
 def _prepare_data(
-    network: nn.Module, images: Any, labels: Any, settings: Mapping[str, Any], scratch: Path
+    network: nn.Module, images: Any, labels: Any, settings: Mapping[str, Any], scratch: Path, kind: str
 ) -> dict[str, Any]:
     """Return the `data` settings that point to the images, after writing them to `scratch` if they are in memory."""
+    if kind == "none":
+        return {}
+    if kind == "prompts" and not isinstance(images, str | PathLike):
+        require(
+            images is not None and all(isinstance(text, str) for text in images), "Give a pipeline a list of prompts."
+        )
+        atomic.write_text(
+            file := scratch / "prompts.jsonl", "".join(json.dumps({"prompt": text}) + "\n" for text in images)
+        )
+        return {"data.root": str(file)}
     if not isinstance(images, str | PathLike):
         arguments = list(inspect.signature(network.forward).parameters)[2:]
         hints = {**settings, **settings.get("data", {})}
@@ -326,9 +364,9 @@ def _prepare_data(
     return {"data.root": str(images), "data.labels": str(labels)}
 
 
-def _choose_device(network: nn.Module, accelerator: str) -> torch.device:
+def _choose_device(network: Any, accelerator: str) -> torch.device:
     """Return the CPU, or, if `accelerator` calls for CUDA, the GPU that holds `network` or else the first one."""
-    current = next(network.parameters()).device
+    current = next(network.parameters()).device if isinstance(network, nn.Module) else network.device
     if not should_use_cuda(accelerator, "accelerator"):
         return torch.device("cpu")
     return current if current.type == "cuda" else torch.device("cuda", 0)

@@ -9,7 +9,7 @@ import pytest
 import torch
 from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
 from support import user_networks
-from support.builders import DIGIT_IMAGES, DIGIT_LABELS, NETWORKS_FILE, build_seeded, call_xty
+from support.builders import DIGIT_IMAGES, DIGIT_LABELS, NETWORKS_FILE, build_seeded, call_xty, extrapolate_weights
 from support.commands import (
     FULL_IMPROVE,
     SMALL_IMPROVE,
@@ -33,7 +33,6 @@ from rfdistill.improvement import planning
 from rfdistill.improvement.budget import Speed
 from rfdistill.models.convention import Convention
 from rfdistill.models.formats import folders
-from rfdistill.models.network import extrapolate_weights
 from rfdistill.results.rows import Row
 from rfdistill.stages import Finetune, Model, Stage
 from rfdistill.storage.formats import read_json
@@ -103,7 +102,7 @@ def test_improve_beats_the_best_sampler_within_its_budget_and_records_the_sample
     assert rows["improved"]["fd"] < rows["best_sampler"]["fd"] <= rows["teacher"]["fd"]
     assert rows["improved"]["fd_vs_best"] == rows["improved"]["fd"] - rows["best_sampler"]["fd"]
     calls = {method: row["network_calls"] for method, row in rows.items()}
-    assert calls == {"original": 6, "old_loop": 6, "teacher": 2, "best_sampler": 2, "improved": 2, "finetune": 2}
+    assert calls == {"original": 6, "teacher": 2, "best_sampler": 2, "improved": 2, "finetune": 2}
     assert rows["original"]["energy"] > rows["improved"]["energy"] and details["outcome"] == "better"
     keys = ("sampler", "nfe", "shift", "start")
     assert any(all(rows["best_sampler"][key] == trial[key] for key in keys) for trial in details["samplers"])
@@ -196,7 +195,10 @@ def test_the_scoring_of_a_slow_network_is_reduced_and_a_solver_changes_no_weight
         *sizes, "eval.nfe=4", "eval.features=classifier", "improve.corrections=[solver]", "eval.start=0.2"
     )
     stderr, rows = capsys.readouterr().err, rows_by_method(tmp_path)
-    assert rows["improved"]["samples"] == details["reduced"]["eval.samples"] == 100 and "old_loop" not in rows
+    assert (
+        rows["improved"]["samples"] == details["reduced"]["eval.samples"] == 100
+        and "old_loop" not in details["contrasts"]
+    )
     assert "takes at most about" in stderr and "eval.samples=100" in stderr and "since more change little" in stderr
     assert folders.load_network(tmp_path / "model").digest == folders.load_network(tmp_path / "teacher").digest
     assert load_model(tmp_path).sampling == sampling_of_row(rows["improved"])

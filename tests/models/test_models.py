@@ -11,7 +11,7 @@ import pytest
 import torch
 from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
 from safetensors.torch import load_file, save_file
-from support.builders import build_tiny_unet
+from support.builders import build_tiny_unet, extrapolate_weights
 from support.commands import ROOT
 
 import rfdistill
@@ -21,7 +21,6 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention
 from rfdistill.models.export import ExportInfo, export_model
 from rfdistill.models.formats import folders
-from rfdistill.models.network import extrapolate_weights
 
 CPU = torch.device("cpu")
 WEIGHTS_FILE = "diffusion_pytorch_model.safetensors"

@@ -3,7 +3,6 @@
 import ast
 import runpy
 from dataclasses import replace
-from functools import partial
 
 import pytest
 import torch
@@ -22,6 +21,7 @@ from rfdistill.models.convention import Convention
 from rfdistill.models.export import ExportInfo, export_model
 from rfdistill.models.formats import folders
 from rfdistill.models.formats.in_memory import copy_as_network
+from rfdistill.models.function_source import render_module
 from rfdistill.models.stock_schedulers import align_with_ddim
 
 SHAPE, LABELS = (1, 8, 8), torch.tensor([0, 3, 9, 3])
@@ -45,7 +45,11 @@ def export(folder, networks, sampling, weights=None):
     imports = [
         ast.unparse(node) for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Import | ast.ImportFrom)
     ]
-    assert imports == ["import json", "from pathlib import Path", "import torch"]
+    assert [line for line in imports if line != "import runpy"] == [
+        "import json",
+        "from pathlib import Path",
+        "import torch",
+    ]
     return runpy.run_path(str(folder / "sample.py"))["sample"]
 
 
@@ -115,7 +119,7 @@ def test_the_script_calls_a_users_class_as_we_do(tmp_path, trunks, habits, call)
     null_class = "none" if habits.labels == "dictionary" else 10
     network = network.with_convention(Convention(time_scale=1, null_class=null_class))
     sample = export(tmp_path / "model", {"a": network}, replace(FITTED, guidance=1.5))
-    images = sample(partial(function, module) if function else module, NOISE, LABELS)
+    images = sample(module, NOISE, LABELS)
     assert_samples_are_ours(images, load_model(tmp_path / "model", network=module, call=function))
 
 
@@ -158,3 +162,43 @@ def test_euler_steps_for_a_pipeline_run_in_a_stock_ddim_pipeline(tmp_path, predi
     torch.testing.assert_close((sample(pipeline.unet, noise) / 2 + 0.5).clamp(0, 1), expected, atol=2e-3, rtol=0)
     assert type(pipeline) is DDIMPipeline and 0.05 < expected.mean() < 0.95
     torch.testing.assert_close(torch.from_numpy(images).movedim(-1, 1), expected, atol=2e-3, rtol=0)
+
+
+SCALE = 2.0
+
+
+def double(x):
+    return SCALE * torch.relu(x)
+
+
+def test_a_call_function_is_copied_with_what_it_uses_or_else_not_at_all():
+    def call(module: Convention, x, t, condition):
+        return module(double(x)) + replace(Sampling(1), nfe=3).nfe
+
+    exec(render_module(call), scope := {})
+    assert scope["call"](torch.neg, torch.tensor(2.0), None, None) == -1 and "NOISE" not in scope
+    assert render_module(lambda module, x, t, condition: x) is None and render_module(assert_samples_are_ours) is None
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_a_pipelines_usual_loader_gives_the_samples_that_were_scored_or_refuses(is_flat, tmp_path):
+    DDPMPipeline(build_tiny_unet(classes=None).module, DDPMScheduler()).save_pretrained(tmp_path / "ddpm")
+    for file in list(tmp_path.glob("ddpm/*/*")) if is_flat else ():
+        file.rename(tmp_path / "ddpm" / file.name)
+        if not any(file.parent.iterdir()):
+            file.parent.rmdir()
+    network = folders.load_network(tmp_path / "ddpm").with_convention(SHORT_DDPM)
+    networks = {"a": network.with_start(GaussianStart.fit(DIGIT_POINTS[:200]))}
+    info, folder = ExportInfo(SHAPE, SHAPE, None, FITTED, tuned=True), tmp_path / "model"
+    export_model(folder, {"a": [1.0]}, networks, info, "card", is_sampler_chosen=True)
+    expected = (FITTED.run(networks["a"], NOISE) / 2 + 0.5).clamp(0, 1).movedim(1, 3)
+    for loader in (DiffusionPipeline, DDPMPipeline):
+        pipeline = loader.from_pretrained(folder, trust_remote_code=True)
+        torch.testing.assert_close(
+            torch.tensor(pipeline(4, latents=NOISE, output_type="np").images), expected, atol=1e-3, rtol=0
+        )
+    with pytest.raises(ValueError, match="num_inference_steps=3"):
+        pipeline(num_inference_steps=50)
+    with pytest.raises(OSError, match="scheduler_config"):
+        DDPMScheduler.from_pretrained(folder, subfolder=None if is_flat else "scheduler")
+    assert_samples_are_ours(FITTED.run(networks["a"], NOISE), load_model(folder))

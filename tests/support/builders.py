@@ -60,3 +60,15 @@ def make_teacher_settings(**changes):
     recipe = {"steps": 1, "lr": 1.0, "warmup": 0, "decay": 0.0, "ema": 0.0}
     detection = {"convention": None, "time_scale": None, "extra_classes": 0, "check": True, "conditional": True}
     return TeacherSettings(**{**recipe, **detection, **changes})
+
+
+@torch.no_grad()
+def extrapolate_weights(origin, *steps):
+    """Return the network with weights θ + Σ ξ_k(θ_k − θ), for `steps` (ξ_k, θ_k) from the `origin` θ."""
+    result = origin.clone()
+    for xi, target in steps:
+        for weight, a, b in zip(
+            result.averaged_tensors(), origin.averaged_tensors(), target.averaged_tensors(), strict=True
+        ):
+            weight.add_(torch.where(a == b, 0, b - a), alpha=xi)  # an attention mask may hold infinities
+    return result

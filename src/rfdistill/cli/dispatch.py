@@ -6,7 +6,7 @@ A command's module is imported only after the checks, so that a mistyped setting
 import gc
 import logging
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -135,7 +135,8 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
         )
     for key, value in overrides.items():
         require(
-            key in _EVALUATE_KEYS, f"evaluate cannot change {key}, which is part of the run: start a new run for that."
+            key in _EVALUATE_KEYS or key in dict(_list_named_code(config)),
+            f"evaluate cannot change {key}, which is part of the run: start a new run for that.",
         )
         if value is not None:
             OmegaConf.update(config, key, value, merge=False)
@@ -147,4 +148,17 @@ def _list_named_code(config: Mapping[str, Any]) -> list[tuple[str, str]]:
     teacher, features = config["teacher"], config["eval"].get("features") or ()
     named = [(f"teacher.{key}", code) for key in ("network", "call") if isinstance(code := teacher.get(key), str)]
     named += [("eval.metric", metric)] if (metric := config["eval"].get("metric")) else []
+    for section, given in (("data.dataset", config["data"].get("dataset")), ("network", config.get("network"))):
+        plain = OmegaConf.to_container(given) if isinstance(given, DictConfig) else given
+        named += [
+            (key.replace("network._target_", "teacher.network"), code) for key, code in _iter_targets(plain, section)
+        ]
     return named + [("eval.features", name) for name in features if names_code(name)]
+
+
+def _iter_targets(value: Any, key: str) -> Iterator[tuple[str, str]]:
+    """Yield the dotted key and the value of each `_target_` in the setting `key`."""
+    if key.endswith("._target_"):
+        yield key, str(value)
+    for name, item in value.items() if isinstance(value, dict) else enumerate(value if isinstance(value, list) else ()):
+        yield from _iter_targets(item, f"{key}.{name}")

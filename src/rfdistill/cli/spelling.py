@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from rfdistill.config.convert import NETWORK_CLASS, PATH_KEYS
+from rfdistill.config.convert import NETWORK_CLASS, PATH_KEYS, spell_out_number
 from rfdistill.errors import UserError, require
 
 _PLAIN_FLAGS = (
@@ -38,7 +38,12 @@ _TEXT_KEYS = (
     "data.label_column",
     *PATH_KEYS,
 )
-_FREE_FORM_KEYS = ("teacher.args", "args", "teacher.pixels")  # no config can list the keys under them beforehand
+_FREE_FORM_KEYS = (
+    "teacher.args",
+    "args",
+    "teacher.pixels",
+    "teacher.options",
+)  # no config can list the keys under them beforehand
 _OFF_WORDS = ("false", "off", "none", "null", "no", "0", "disabled")
 
 
@@ -102,7 +107,13 @@ def normalize_override(command: str, override: str, is_sweep: bool) -> str:
         return "+last@eval=published"
     if not equals or value[0] in "'\"" or "${" in value:
         return key + equals + value
-    is_text = key in _TEXT_KEYS or (key in ("teacher.call", "call") and ".py:" in value)
+    if key.endswith("._target_") and not key.startswith(("+", "hydra")):
+        key = f"++{key}"
+    is_text = (
+        key in _TEXT_KEYS
+        or (key.endswith("._target_") and ".py:" in value)
+        or (key in ("teacher.call", "call") and ".py:" in value)
+    )
     if key in ("hydra.run.dir", "hydra.sweep.dir") or (is_text and value != "null"):
         # Hydra's grammar rejects accents, brackets and the = in a sweep's own folder names, unless quoted.
         choices = value.split(",") if is_sweep and not _path_exists(value) else [value]
@@ -115,12 +126,11 @@ def normalize_override(command: str, override: str, is_sweep: bool) -> str:
             return f"{key}=[{','.join(_quote(name.strip()) for name in names.split(','))}]"
     if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", value) and ",0" in value:
         raise UserError(f"{override} would be a sweep over several values: write {key}={value.replace(',', '')}.")
-    abbreviated = re.fullmatch(r"(\d+(?:\.\d+)?)([kKM])", value)
-    if abbreviated and not key.startswith(("hydra", "name", "logger", "teacher.args")):
-        value = str(round(float(abbreviated[1]) * (10**6 if abbreviated[2] == "M" else 10**3)))
+    if not key.startswith(("hydra", "name", "logger", "teacher.args")):
+        value = spell_out_number(value)
     if key == "teacher.call":
         value = value.replace("=", ":")
-    if key.startswith(_FREE_FORM_KEYS):
+    if key.startswith(_FREE_FORM_KEYS) or (command == "sample" and key.startswith("teacher.")):
         key = f"++{key}"  # Hydra's "add or override"
     return f"{key}={value.replace('−', '-')}"
 

@@ -37,6 +37,10 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
     # Load the run's copies of the teacher and autoencoder, which no longer depend on the user's files.
     function = settings.teacher.call if isinstance(settings.teacher.call, str) else None
     teacher = replace(settings.teacher, args=None, weights=None, call=function, vae=str(vae) if vae.is_dir() else None)
+    if settings.network.get("_target_") and not teacher.path:
+        teacher = replace(
+            teacher, path=str(job.out / "teacher"), network=teacher.network or settings.network["_target_"]
+        )
     model = LoadedModel.load(job.out / "teacher", teacher, device)
     manifest = {**(model.manifest or {}), "shape": results.protocol.data.shape}
     model = replace(model, manifest=manifest, shift=results.headline.shift)

@@ -13,9 +13,8 @@ from rfdistill.improvement.inputs import build_stages, load_early_checkpoint, pr
 from rfdistill.improvement.original import find_original_sampling
 from rfdistill.improvement.search import Attempt, Search
 from rfdistill.improvement.verdict import add_verdict
-from rfdistill.models.stock_schedulers import align_with_ddim
 from rfdistill.results.details import JUDGES, CommandDetails, ImproveDetails
-from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, OLD_LOOP, ORIGINAL, Method, single_network_method
+from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, ORIGINAL, Method, single_network_method
 from rfdistill.results.rows import METRIC
 from rfdistill.runs.finish import finish_run
 from rfdistill.runs.job import Job
@@ -54,8 +53,6 @@ def _improve(run: Run, search: Search, original: Sampling) -> Outcome:
     if run.settings.eval.is_nfe_auto:
         attempt = search.find_fewest_calls(requested, replace(search.data.teacher, sampling=original))
     else:
-        if not search.is_sampler_free and run.inputs.scheduler:  # so that a stock pipeline runs the export
-            requested = align_with_ddim(search.data.teacher.network, requested)
         attempt = search.begin(requested)
         search.train(attempt, search.budget.limit)
     for number, (unit, limit) in enumerate(later_budgets if attempt.stages else (), start=1):
@@ -63,7 +60,7 @@ def _improve(run: Run, search: Search, original: Sampling) -> Outcome:
 
     details = _describe_search(run, search, attempt)
     is_noisy = details.accepted and makes_images(run.inputs.space)
-    noisy = [noisy_name(judge) for judge in run.inputs.features if is_noisy]
+    noisy = [noisy_name(judge) for judge in search.comparison.judges if is_noisy]
     return Outcome(
         methods=_list_methods(run, search, attempt, original),
         exported=IMPROVED,
@@ -90,8 +87,6 @@ def _list_methods(run: Run, search: Search, attempt: Attempt, original: Sampling
             name, lambda: winner.network if improve.lora else winner.network.round_as_exported()
         )
     methods.append(single_network_method(IMPROVED, name, sampling=winner.sampling))
-    if name != "teacher":
-        methods.append(single_network_method(OLD_LOOP, name, sampling=original))
     if improve.control:
         spent = round(search.trainer.ledger.sum_spent("passes"))
         trainer = replace(search.trainer, name=f"finetune_for_{spent}", limit=2 * spent, validator=None)
@@ -119,8 +114,8 @@ def _describe_search(run: Run, search: Search, attempt: Attempt) -> ImproveDetai
         costs=ledger.sum_by_stage(),
         budget=round(limit if unit == "passes" else ledger.sum_spent("passes")),
         corrections=[stage.name for stage in attempt.stages],
-        judges=list(comparison.judges),
-        sampler_fixed=not search.is_sampler_free,
+        judges=run.inputs.features,
+        sampler_fixed=not search.data.is_sampler_free,
         samplers=attempt.samplers.list_trials(only_finalists=True),
         ranking=attempt.samplers.list_trials(only_finalists=False),
         reduced=budget.reduced,

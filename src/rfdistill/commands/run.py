@@ -42,7 +42,7 @@ def _check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> RunInputs:
     """Raise `UserError` if no student can be trained from the teacher. Return the inputs with what fits the device."""
     check_trainable(add_requested_adapter(inputs.teacher, settings.student.lora, "student.lora"), inputs.point_shape)
     step = partial(compute_plain_loss, inputs.point_shape)
-    return fit_to_device(settings, inputs, settings.student.lora, [("trainer.batch_size", step)])
+    return fit_to_device(settings, inputs, settings.student.lora, [(step, settings.trainer.batch_size)])
 
 
 def _distill_and_report(run: Run) -> None:

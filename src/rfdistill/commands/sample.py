@@ -1,4 +1,4 @@
-"""The `sample` command: generate from an exported model, as PNG files or one array."""
+"""The `sample` command: generate from an exported model or any other, as PNG files or one array."""
 
 import logging
 import shutil
@@ -8,13 +8,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from rfdistill.data.paired.requested import read_conditions
+from rfdistill.data.prompts import read_prompts
 from rfdistill.data.space import makes_images
 from rfdistill.errors import require
+from rfdistill.flow.fields import get_rules
 from rfdistill.models.exported import FlowModel, find_model_folder, load_model
+from rfdistill.models.foreign import load_foreign_model
+from rfdistill.models.formats.folders import read_manifest
+from rfdistill.models.formats.text_pipeline import PROMPT
 from rfdistill.report.pictures import encode_png, make_grid
 from rfdistill.runs.job import Job
 from rfdistill.runtime import hardware
@@ -32,7 +38,12 @@ _GRID_IMAGES, _GRID_COLUMNS = 100, 10
 def main(job: Job, settings: SampleSettings) -> None:
     """Load the exported model, and write `settings.n` samples to `job.out`. An interrupted command continues."""
     device = "cuda" if should_use_cuda(settings.accelerator, "accelerator") else "cpu"
-    model = load_model(settings.model, device, settings.precision, settings.network, settings.args, settings.call)
+    if "weights" in read_manifest(find_model_folder(settings.model)):
+        require(not settings.teacher, "teacher has no effect on an export, which says how it is read: unset it.")
+        model = load_model(settings.model, device, settings.precision, settings.network, settings.args, settings.call)
+    else:
+        model = load_foreign_model(settings, torch.device(device))
+        settings = replace(settings, nfe=None, guidance=None)  # which it has taken
     model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance, settings.start)
     conditions = _read_requested_conditions(settings, model)
     if conditions and "n" not in job.typed_keys:
@@ -88,12 +99,15 @@ def _read_requested_conditions(settings: SampleSettings, model: FlowModel) -> Ma
     if model.conditioning is None:
         require(settings.conditions is None, "This model takes no conditions: leave conditions unset.")
         return None
-    shapes = model.conditioning.shapes
+    processors = get_rules(model.field).processors
+    shapes = processors.shapes or model.conditioning.shapes
     require(
-        settings.conditions, f"This model needs {', '.join(shapes)}: add conditions=FILE, with an array of each name."
+        settings.conditions,
+        f"This model needs {', '.join(shapes)}: add conditions=FILE, with an array of each name, or prompts.",
     )
     path = Path(str(settings.conditions)).expanduser()
-    return model.conditioning.check(read_conditions(path, shapes), str(path)).tensors
+    given = {PROMPT: read_prompts(path)} if PROMPT in shapes else read_conditions(path, shapes)
+    return model.conditioning.check(processors.encode(given), str(path)).tensors
 
 
 def _choose_writer(
@@ -125,7 +139,8 @@ def _check_free_space(folder: Path, n: int, model: FlowModel) -> None:
 
 def _digest_request(settings: SampleSettings, model: FlowModel, conditions: Mapping[str, Tensor] | None) -> str:
     """Return a hash of all that decides the images: the model's files and the sampling settings."""
-    files = sorted(path for path in find_model_folder(settings.model).rglob("*") if path.is_file())
+    folder = find_model_folder(settings.model)
+    files = sorted(path for path in (folder, *folder.rglob("*")) if path.is_file())
     options = [
         settings.n,
         settings.labels,
@@ -133,6 +148,8 @@ def _digest_request(settings: SampleSettings, model: FlowModel, conditions: Mapp
         settings.format,
         settings.precision,
         model.sampling.digest_fields(),
+        *([] if files else [settings.model]),  # a name on the Hub
+        *([settings.teacher] if settings.teacher else []),
         *([weights_digest(conditions)] if conditions else []),
     ]
     return json_digest([options, [file_digest(path) for path in files]])

@@ -2,21 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
-from rfdistill.config.convert import OFF_WORDS, as_user_errors, resolve_config
+from rfdistill.config.convert import CONFIGS, OFF_WORDS, as_user_errors, resolve_config
 from rfdistill.config.unused import refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package in a wheel; at the top of the checkout in an editable install.
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 
 _SECTIONS = ("data", "teacher", "mixing", "trainer", "eval", "improve")
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
@@ -13,9 +13,14 @@ from omegaconf.errors import ConfigKeyError, MissingMandatoryValue, OmegaConfBas
 
 from rfdistill.config.limits import check_interpolations
 from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.settings.data import DataSettings
 from rfdistill.settings.teacher import is_hub_name
 
 T = TypeVar("T")
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# Inside the package in a wheel; at the top of the checkout in an editable install.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 
 _LIST_KEYS = (
     "eval.nfe",
@@ -23,6 +28,8 @@ _LIST_KEYS = (
     "eval.features",
     "eval.methods",
     "data.image_size",
+    "data.shape",
+    "improve.unseen",
     "improve.directions",
     "improve.corrections",
     "improve.curve",
@@ -39,7 +46,14 @@ MISSING_PACKAGE_HEADER = (
 
 OFF_WORDS = ("none", "null", "off", "false", "no")
 # "none" or "auto" is a value here.
-_LITERAL_NONE_KEYS = ("eval.nfe", "data.labels", "data.label_column", "teacher.null_class", "teacher.null_condition")
+_LITERAL_NONE_KEYS = (
+    "data.name",
+    "eval.nfe",
+    "data.labels",
+    "data.label_column",
+    "teacher.null_class",
+    "teacher.null_condition",
+)
 _PRECISION_ALIASES = {
     **dict.fromkeys(("fp32", "float32", "32-true"), "32"),
     **dict.fromkeys(("fp16", "float16", "16-mixed", "half"), "16"),
@@ -96,6 +110,7 @@ def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict
         values["network"] = values.pop(NETWORK_CLASS)
     _apply_family(values, typed_keys)
     normalize_values(values)
+    _separate_targets(values, typed_keys)
     return values
 
 
@@ -115,6 +130,24 @@ def normalize_values(values: dict[str, Any]) -> None:
                 section_values[name] = str(Path(str(value)).expanduser().absolute())
             elif not isinstance(value, list):
                 section_values[name] = [value]
+
+
+def _separate_targets(values: dict[str, Any], typed_keys: Collection[str]) -> None:
+    """Part the arguments of `data._target_` and `network._target_` from our own keys in those sections, in place."""
+    data, network = values.get("data") or {}, values.get("network")
+    if "_target_" in data:
+        ours = {field.name for field in fields(DataSettings)}
+        given = {key: data.pop(key) for key in list(data) if key not in ours}
+        root = {"root": data["root"]} if data["root"] else {}
+        data |= {"dataset": given | root, "name": "folder", "root": None}
+    if isinstance(network, dict) and "_target_" in network:  # Hydra has merged them with those of a U-Net's preset
+        presets = [OmegaConf.to_container(OmegaConf.load(file)) for file in (CONFIGS / "network").glob("*.yaml")]
+        inherited = [item for preset in presets for item in cast(dict[str, Any], preset).items()]
+        kept = (item for item in network.items() if item not in inherited or f"network.{item[0]}" in typed_keys)
+        values["network"] = dict(kept)
+    for section in (data.get("dataset"), values.get("network")):
+        if isinstance(section, dict):
+            _make_files_absolute(section)
 
 
 def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
@@ -142,9 +175,20 @@ def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
 
 def _make_files_absolute(section: dict[str, Any]) -> None:
     """Make absolute, in place, the settings that name an existing file but could also be a module or hub name."""
-    for key in ("network", "call", "args", "vae", "schedule", "labels", "classes", "null_condition", "metric"):
+    for key in (
+        "network",
+        "call",
+        "args",
+        "vae",
+        "schedule",
+        "labels",
+        "classes",
+        "null_condition",
+        "metric",
+        "_target_",
+    ):
         if isinstance(value := section.get(key), str):
-            is_code = key in ("network", "call", "metric")
+            is_code = key in ("network", "call", "metric", "_target_")
             file, colon, name = value.rpartition(":") if is_code else (value, "", "")
             if (
                 file not in ("", "none", "folders", "zeros")
@@ -162,6 +206,16 @@ def to_settings(settings_class: type[T], values: dict[str, Any]) -> T:
     return cast(T, OmegaConf.to_object(merged))
 
 
+def spell_out_number(text: str) -> str:
+    """Return `text` with a plain minus, and as a whole number if it is one such as 10k or 1.5M."""
+    abbreviated = re.fullmatch(r"(\d+(?:\.\d+)?)([kKM])", text)
+    return (
+        str(round(float(abbreviated[1]) * (10**6 if abbreviated[2] == "M" else 10**3)))
+        if abbreviated
+        else text.replace("−", "-")
+    )
+
+
 def coerce_value(annotation: Any, value: Any, key: str) -> Any:
     """Return `value` as the type `annotation` takes it, if it is only spelt otherwise: 1e3 for 1000, or off for None.
 
@@ -174,6 +228,8 @@ def coerce_value(annotation: Any, value: Any, key: str) -> Any:
         if not value:
             return value
         return {name: coerce_value(hints.get(name), item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+    if isinstance(value, str) and ({int, float} & set(types) or key == "improve.budget"):  # as the command line has it
+        value = int(spelt) if (spelt := spell_out_number(value)).isdecimal() else spelt
     word = str(value).lower()
     means_unset = isinstance(value, str) and (word in ("none", "auto") or (word in OFF_WORDS and bool not in types))
     if means_unset and (NoneType in types or annotation is Any) and key not in _LITERAL_NONE_KEYS:

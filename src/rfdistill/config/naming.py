@@ -45,7 +45,7 @@ def _list_deciding_values(config: DictConfig) -> dict[str, Any]:
         values = OmegaConf.to_container(OmegaConf.create(values), resolve=True)
     normalize_values(values)
     flat = flatten_config(coerce_value(ExperimentSettings, values, key=""))
-    if flat.get("data.name") != "folder":
+    if flat.get("data.name") not in ("folder", "prompts"):
         flat.pop("data.root", None)  # it only says where a built-in data set is kept
     return {key: _spell_plainly(value) for key, value in flat.items() if not f"{key}.".startswith(_IGNORED)}
 

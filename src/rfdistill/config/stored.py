@@ -43,7 +43,7 @@ def recall_teachers_data(values: dict[str, Any], typed_keys: Collection[str]) ->
     if run is None or not _has_trained_its_teacher(run):
         raise UserError(
             f"teacher.path={teacher} needs the data that it was trained on: add data=folder data.root=PATH for your "
-            "own, or data=cifar10, data=fashion_mnist or data=digits."
+            "own, or data=cifar10, data=fashion_mnist or data=digits. Or add data=none, to go without."
         )
     stored = read_run_config(run)
     data |= {key: value for key, value in stored["data"].items() if key in data and f"data.{key}" not in typed_keys}

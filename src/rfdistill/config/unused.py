@@ -50,6 +50,10 @@ def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
             (*_TEACHER_TRAINING_KEYS, "network"),
             "on a loaded teacher, which is not trained: leave it out, or else teacher.path",
         )
+    if values["data"]["name"] != "prompts":
+        yield ("teacher.options",), "without data=prompts"
+    if values["data"]["name"] in ("none", "prompts"):
+        yield ("eval.against",), "where the teacher's own samples stand in for data"
     if teacher.get("guidance_interval") is None:
         yield ("teacher.guidance_per_step",), "without teacher.guidance_interval"
     if values["data"]["name"] != "folder" and command != "score":  # in score they limit the samples too

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ class TrainingStream:
     period: int | None = None
     label_dropout: float = 0.0
     drops_whole_batches: bool = False
+    uses: ClassVar[int] = 1  # steps for each batch that is drawn
     _epoch_order: tuple[int, np.ndarray] | None = field(default=None, init=False, repr=False)
 
     def batch(self, step: int) -> Interpolant:
@@ -41,9 +43,8 @@ class TrainingStream:
         t, coin = torch.rand(2, self.batch_size, generator=generator)
         shard = ranks.shard_range(range(self.batch_size))
         local = slice(shard.start, shard.stop)
-        positions = np.array([self._shuffled_position(step * self.batch_size + row) for row in shard])
         flipped = coin[local] < 0.5 if self.flips else None
-        x1, labels = self.images[positions].read_points(flipped)
+        x1, labels = self.select(step).read_points(flipped)
         if self.label_dropout and labels is not None:
             dropped = torch.rand(self.batch_size, generator=generator) < self.label_dropout
             if not self.drops_whole_batches:
@@ -51,6 +52,11 @@ class TrainingStream:
             elif dropped[0]:
                 labels = drop_condition(labels)
         return Interpolant.from_endpoints(x0[local], x1, t[local], labels)
+
+    def select(self, step: int) -> ImageSet:
+        """Return this rank's examples in the batch of `step`."""
+        rows = ranks.shard_range(range(step * self.batch_size, (step + 1) * self.batch_size))
+        return self.images[np.array([self._shuffled_position(row) for row in rows])]
 
     def _shuffled_position(self, index: int) -> int:
         """Return the position in `images` of the stream's `index`-th example. Each epoch has a new permutation."""

@@ -49,6 +49,7 @@ class ImageSet:
     conditions: Mapping[str, np.ndarray] = field(default_factory=dict)
     condition_rows: np.ndarray | None = None
     latents: np.ndarray | None = None  # that the user has encoded, with a row for each row of `pixels`
+    paths: np.ndarray | None = None  # that the teacher took to each row of `pixels`, if they are its own samples
     group_ids: np.ndarray | None = None  # one for each row of `pixels`
 
     @classmethod
@@ -181,6 +182,18 @@ class StoredConditions:
 
 
 @dataclass(frozen=True)
+class DrawnData:
+    """Says that examples are the teacher's own, drawn in so many `calls` each, and for which `prompts` if any.
+
+    Their last bits depend on the hardware, so `digest` is of how they were drawn.
+    """
+
+    digest: str
+    calls: int
+    prompts: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Splits:
     """A data set's training, validation and test images, with its class names.
 
@@ -201,6 +214,7 @@ class Splits:
     labelled_test: ImageSet | None = None
     came_with_validation: bool = False
     is_test_given: bool = False
+    drawn: DrawnData | None = None
     file_content: bytes = field(default=b"", repr=False)  # what a run stores, to find these very splits again
 
     def __post_init__(self) -> None:
@@ -225,6 +239,8 @@ class Splits:
     @property
     def full_train(self) -> ImageSet:
         """The training set as the data set's makers give it, including the images that were held out of it here."""
+        if self.drawn:  # each split has arrays of its own
+            return self.train
         held_out = [self.labelled_test, None if self.came_with_validation else self.validation]
         rows = np.concatenate([part.rows for part in (self.train, *held_out) if part])
         return replace(self.train, rows=rows)
@@ -253,7 +269,7 @@ class Splits:
 
     def to_record(self) -> dict[str, Any]:
         """Return what a run stores to identify its data: a digest, the shape, the classes, and how it was split."""
-        digests = {name: getattr(self, name).digest for name in self.sizes}
+        digests = {name: (self.drawn or getattr(self, name)).digest for name in self.sizes}
         return {
             "digest": hashlib.sha256("".join(digests.values()).encode()).hexdigest()[:16],
             "shape": list(self.train.shape),

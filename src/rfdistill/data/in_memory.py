@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from PIL import Image
 
+from rfdistill.data.containers.arrays import LazyArray
+from rfdistill.data.containers.named import to_array
 from rfdistill.data.containers.records import ReadState
 from rfdistill.data.labels.groups import is_group_name
-from rfdistill.data.paired.arrays import to_array
 from rfdistill.data.paired.columns import infer_kind
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
@@ -38,11 +39,11 @@ def unpack_item(item: Any, arguments: Collection[str] | None = None) -> tuple[An
 
 
 def write_examples(
-    examples: Any, labels: Any, folder: Path, arguments: Sequence[str], settings: Mapping[str, Any]
+    examples: Any, labels: Any, folder: Path, arguments: Sequence[str] | None, settings: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Write a tensor, an array or a Dataset into the new `folder`, and return the `data` settings that read it.
 
-    `arguments` are those of the network after the sample and the time, and `labels` overrides the items' own.
+    `arguments` are those of the network after the sample and the time, if known. `labels` overrides the items' own.
     `settings` may have the `kind` of the samples, the items' key of `groups`, `max_bytes`, and the network's `pixels`.
     """
     require(
@@ -55,11 +56,11 @@ def write_examples(
     item_labels = []
     groups: dict[str, list[Any]] = {}
     for index in range(len(examples)):
-        item = _take_groups(examples[index], groups, arguments, settings.get("groups"))
+        item = _take_groups(examples[index], groups, arguments or (), settings.get("groups"))
         sample, condition = unpack_item(item, arguments)
         if _is_tensor_condition(condition):
             require(arguments, "The items have a condition, and the network has no argument for it: give a dictionary.")
-            condition = {arguments[0]: condition}
+            condition = {next(iter(arguments or ())): condition}
         given = (
             {f"given_{name}_rows": rows for name, rows in condition.items()} if isinstance(condition, Mapping) else {}
         )
@@ -85,7 +86,8 @@ def write_examples(
         stored["images"],
         {name[len("given_") : -len("_rows")]: name for name in stored if name != "images"},
     )
-    kind = settings.get("kind") or (infer_kind("The data", images) if conditions or _is_no_picture(images) else None)
+    unread = LazyArray.from_slices("images", "The data", images.shape, images.__getitem__)
+    kind = settings.get("kind") or (infer_kind("The data", unread) if conditions or _is_no_picture(images) else None)
     if kind != "values" and settings.get("pixels") is not None and _looks_standardized(images[:_CHUNK_IMAGES]):
         _undo_standardization(images, PixelRange.parse(settings["pixels"]))
     for array in stored.values():

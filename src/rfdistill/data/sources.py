@@ -1,25 +1,33 @@
 """Loading a data set by its name: digits, Fashion-MNIST, CIFAR-10, or a user's folder."""
 
 import logging
+import random
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch.utilities.seed import isolate_rng
 
 from rfdistill.data.containers import statistics
 from rfdistill.data.containers.tree import file_on_disk
 from rfdistill.data.examples import Examples, Partition
+from rfdistill.data.folder.files import holds_only_arrays
 from rfdistill.data.folder.reading import read_images
 from rfdistill.data.images import ImageSet, Splits
+from rfdistill.data.in_memory import write_examples
 from rfdistill.data.labels.class_order import reorder_classes
 from rfdistill.data.paired.reading import read_pairs
 from rfdistill.data.resizing import resize_splits
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
 from rfdistill.runtime import ranks
+from rfdistill.runtime.imports import instantiate
 from rfdistill.settings.checks import check_one_of
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
@@ -84,7 +92,26 @@ def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Exampl
 
 def _load_own_data(settings: DataSettings, cache: Cache) -> Examples:
     """Read the user's data: the arrays, columns or folders that the settings name, or else images and their labels."""
-    return (read_pairs if settings.names_arrays else read_images)(settings, cache)
+    if settings.dataset:
+        return _load_dataset(settings, cache)
+    are_arrays = settings.names_arrays or (settings.root and holds_only_arrays(Path(settings.root).expanduser()))
+    return (read_pairs if are_arrays else read_images)(settings, cache)
+
+
+def _load_dataset(settings: DataSettings, cache: Cache) -> Examples:
+    """Build the user's own `Dataset`, and read each item once. Any random transform is seeded."""
+    with ExitStack() as scratch:
+
+        def write() -> dict[str, Any]:
+            cache.root.mkdir(parents=True, exist_ok=True)
+            folder = Path(scratch.enter_context(TemporaryDirectory(dir=cache.root)), "data")
+            with isolate_rng():
+                for seed in (random.seed, np.random.seed, torch.manual_seed):
+                    seed(settings.split_seed)
+                return write_examples(instantiate(settings.dataset, "data"), None, folder, None, asdict(settings))
+
+        examples = _load_own_data(replace(settings, dataset=None, **ranks.run_on_rank_zero(write)), cache)
+    return replace(examples, source=f"{len(examples.images):,} items of {(settings.dataset or {})['_target_']}")
 
 
 DataSource = Callable[[DataSettings, Cache], Examples]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from inspect import signature
 from pathlib import Path
 
 import torch
@@ -62,18 +63,19 @@ class ExtractorOptions:
 def check_extractor_name(name: str) -> None:
     """Raise a `UserError` unless `name` has the form of a known feature extractor's name."""
     require(
-        re.fullmatch(r"classifier|inception|(dinov2|timm/[^@]+)(@[1-9]\d+)?", name),
-        f"The features {name!r} are not known: use classifier, inception, dinov2 or timm/<name>. The last two may "
-        "end in the side that they enlarge images to, as dinov2@56.",
+        re.fullmatch(r"classifier|inception|(dinov2|[\w.-]+/[^@]+)(@[1-9]\d+)?", name),
+        f"The features {name!r} are not known: use classifier, inception, dinov2, timm/<name> or the name of an image "
+        "model of transformers. The last three may end in the side that they enlarge images to, as dinov2@56.",
     )
 
 
 def load_pretrained_extractor(name: str, options: ExtractorOptions) -> FeatureExtractor:
-    """Load the extractor `inception`, `dinov2` or `timm/<name>`. The last two may end in an image size, as `@56`."""
+    """Load the extractor `inception`, `dinov2`, `timm/<name>` or `<owner>/<name>`, perhaps with a size, as `@56`."""
     if name == "inception":
         return _load_inception(options)
     model, _, side = name.partition("@")
-    load = _load_dinov2 if model == "dinov2" else partial(_load_timm, model.removeprefix("timm/"))
+    load = partial(_load_transformers, DINOV2 if model == "dinov2" else model)
+    load = partial(_load_timm, model.removeprefix("timm/")) if model.startswith("timm/") else load
     extractor = _build_hub_extractor(name, partial(load, int(side) if side else None), options)
     return replace(extractor, is_small=bool(side) and int(side) <= _SMALL_SIDE)
 
@@ -122,15 +124,26 @@ def _load_timm(name: str, side: int | None) -> _HubModel:
     return model, preprocess, model
 
 
-def _load_dinov2(side: int | None) -> _HubModel:
-    """Load DINOv2, its preprocessing and a forward pass to its pooled output. `side` overrides its image size."""
+def _load_transformers(name: str, side: int | None) -> _HubModel:
+    """Load a model of transformers, its preprocessing, and a forward pass to its class token or its mean feature."""
     from transformers import AutoImageProcessor, AutoModel, utils
 
     utils.logging.disable_progress_bar()
-    model, config = AutoModel.from_pretrained(DINOV2), AutoImageProcessor.from_pretrained(DINOV2)
-    resize, crop = config.size["shortest_edge"], config.crop_size["height"]
+    utils.logging.set_verbosity_error()  # it would list the weights of the head, which is left out
+    model = AutoModel.from_pretrained(name, use_safetensors=True, trust_remote_code=False)
+    config = AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+    if hasattr(getattr(model, "pooler", None), "dense"):  # a classifier's checkpoint leaves it random
+        model.pooler = None
+    resize = config.size.get("shortest_edge") or config.size["height"]
+    crop = config.crop_size["height"] if getattr(config, "do_center_crop", None) else resize
     preprocess = _build_preprocessing(side or resize, side or crop, "bicubic", config.image_mean, config.image_std)
-    return model, preprocess, lambda x: model(pixel_values=x).pooler_output
+    options = dict.fromkeys({"interpolate_pos_encoding"} & signature(model.forward).parameters.keys(), True)
+
+    def embed(x: Tensor) -> Tensor:
+        states = model(pixel_values=x, **options).last_hidden_state
+        return states[:, 0] if states.ndim == 3 else states.mean((2, 3))
+
+    return model, preprocess, embed
 
 
 def _load_inception(options: ExtractorOptions) -> FeatureExtractor:

@@ -50,11 +50,16 @@ def with_default_side(name: str, image_shape: tuple[int, ...]) -> str:
     return f"{name}@{side - side % _DINOV2_PATCH if name == 'dinov2' else side}"
 
 
-def load_feature_maps(name: str, device: torch.device, precision: PrecisionConfig) -> FeatureMaps:
-    """Load the frozen network `dinov2@<side>` or `timm/<name>@<side>`, or raise a `UserError` if it does not run."""
+def load_feature_maps(
+    name: str, device: torch.device, precision: PrecisionConfig, is_deep: bool = False
+) -> FeatureMaps:
+    """Load the frozen network `dinov2@<side>` or `timm/<name>@<side>`, or raise a `UserError` if it does not run.
+
+    A timm network that `is_deep` gives the stages one later, which see whole objects.
+    """
     model_name, _, side = name.partition("@")
     try:
-        model, stages, mean, std = _load_dinov2() if model_name == "dinov2" else _load_timm(model_name)
+        model, stages, mean, std = _load_dinov2() if model_name == "dinov2" else _load_timm(model_name, is_deep)
         digest = weights_digest(model.state_dict())
         model.requires_grad_(False).eval().to(device, precision.dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
         moments = (torch.tensor(values, device=device)[:, None, None] for values in (mean, std))
@@ -68,14 +73,16 @@ def load_feature_maps(name: str, device: torch.device, precision: PrecisionConfi
     return maps
 
 
-def _load_timm(name: str) -> _Backbone:
+def _load_timm(name: str, is_deep: bool) -> _Backbone:
     """Load a timm model without the layers after its last used stage. Return it, its stages and its normalisation."""
     import timm
 
     name = name.removeprefix("timm/")
     with torch.device("meta"):
         strides = timm.create_model(name, features_only=True).feature_info.reduction()
-    used = [index - len(strides) for index, stride in enumerate(strides) if stride in _STRIDES]
+    used = [
+        index - len(strides) for index, stride in enumerate(strides) if (stride // 2 if is_deep else stride) in _STRIDES
+    ]
     model = timm.create_model(name, pretrained=True, features_only=True, out_indices=used)
     config = timm.data.resolve_model_data_config(model)
 

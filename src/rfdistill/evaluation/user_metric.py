@@ -11,13 +11,14 @@ from torch import Tensor
 from rfdistill.errors import UserError, describe_user_error, require
 from rfdistill.evaluation.uncertainty import Estimate
 from rfdistill.flow import keys
-from rfdistill.flow.conditions import as_condition
-from rfdistill.flow.fields import VelocityField
+from rfdistill.flow.conditions import Conditions
+from rfdistill.flow.fields import VelocityField, get_rules
 from rfdistill.flow.sampling import Sampling
 from rfdistill.storage.formats import json_digest
 
 # Gets a function (noise, conditions) → samples and a seed, and returns a score for each trial. Higher is better.
 Metric = Callable[[Callable[..., Tensor], int], Any]
+_KEPT_BYTES = 2**25  # of the conditions that a metric asks for
 
 
 def identify_metric(metric: Metric) -> str:
@@ -31,11 +32,14 @@ def identify_metric(metric: Metric) -> str:
 
 def run_metric(
     metric: Metric, field: VelocityField, sampling: Sampling, key: keys.Key, device: torch.device
-) -> Estimate:
-    """Return the mean score that `metric` gives `field` under `sampling`, with each trial's influence on it.
+) -> tuple[Estimate, dict[str, Tensor]]:
+    """Return the mean score that `metric` gives `field` under `sampling`, and the conditions that it asked for.
 
     `key` decides its seed, which seeds torch too, so that models meet the same noise even if the metric does not.
     """
+
+    asked: list[Mapping[str, Tensor]] = []
+    edge = get_rules(field).processors
 
     def to_tensor(values: Any) -> Tensor:
         tensor = torch.as_tensor(values, device=device)
@@ -44,10 +48,12 @@ def run_metric(
     def sample(noise: Any, conditions: Any = None) -> Tensor:
         """Return the samples from `noise` `[B, ...]`, for labels or conditions by name, on the noise's device."""
         if isinstance(conditions, Mapping):
-            conditions = as_condition({name: to_tensor(values) for name, values in conditions.items()})
+            conditions = Conditions(edge.encode({name: to_tensor(values) for name, values in conditions.items()}))
+            if len(asked) * sum(rows.nbytes for rows in conditions.tensors.values()) < _KEPT_BYTES:
+                asked.append({name: rows.to("cpu", copy=True) for name, rows in conditions.tensors.items()})
         elif conditions is not None:
             conditions = to_tensor(conditions)
-        return sampling.run(field, to_tensor(noise), conditions).to(torch.as_tensor(noise).device)
+        return edge.decode(sampling.run(field, to_tensor(noise), conditions)).to(torch.as_tensor(noise).device)
 
     seed = keys.seed_from_key(key) % 2**30  # which leaves room to add a trial's number, for any generator
     try:
@@ -66,4 +72,5 @@ def run_metric(
         "array and not their mean, so that noise can be told from a change.",
     )
     require(scores.isfinite().all(), "eval.metric returned NaN or infinity: give a failed trial a finite, low score.")
-    return Estimate(float(scores.mean()), torch.zeros(2), scores).pool_reference(np.arange(len(scores)))
+    estimate = Estimate(float(scores.mean()), torch.zeros(2), scores).pool_reference(np.arange(len(scores)))
+    return estimate, {name: torch.cat([rows[name] for rows in asked]) for name in next(iter(asked), ())}

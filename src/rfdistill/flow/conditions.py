@@ -72,6 +72,29 @@ class RepeatedConditions:
         return self.conditions[indices % len(self.conditions)]
 
 
+class Processors:
+    """What stands between a network and the user's program, as a policy's normalisation and observation encoder do.
+
+    By default, nothing does.
+    """
+
+    @property
+    def shapes(self) -> Mapping[str, tuple[int, ...]]:
+        """The shape of one row of each condition that `encode` takes, if those are not the network's own."""
+        return {}
+
+    def encode(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return the network's conditions, for those that the user's program gives its model."""
+        return given
+
+    def decode(self, samples: Tensor) -> Tensor:
+        """Return the network's `samples` in the units that the user's program gets them in."""
+        return samples
+
+
+NO_PROCESSORS = Processors()
+
+
 def as_condition(value: Condition | Mapping[str, Tensor]) -> Condition:
     """Return a caller's dictionary of tensors as `Conditions`, and any other condition as it is."""
     return Conditions(dict(value)) if isinstance(value, Mapping) else value

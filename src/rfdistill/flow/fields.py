@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from rfdistill.flow.conditions import Condition, drop_condition
+from rfdistill.flow.conditions import NO_PROCESSORS, Condition, Processors, drop_condition
 from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.flow.path import broadcast_like, time_bin
 
@@ -37,6 +37,7 @@ class SamplingRules:
         clip: The predicted sample is clipped to ± this. None is no clipping.
         clip_quantile: With it, `clip` only limits dynamic thresholding (Saharia et al., arXiv 2205.11487): a sample is
             clipped to this quantile of its magnitudes, at least 1, and divided by that.
+        processors: What the owner's library puts before its conditions and after its samples.
     """
 
     ends_with_euler: bool = False
@@ -49,6 +50,7 @@ class SamplingRules:
     last_time: float = 1.0
     clip: float | None = None
     clip_quantile: float | None = None
+    processors: Processors = NO_PROCESSORS
 
     def to_field_time(self, s: Time) -> tuple[Time, Time]:
         """Return the field's time t at a sampler's time `s`, and the factor from the field's points to the sampler's.

@@ -1,7 +1,9 @@
 """Turning noise into samples, with a sampler, its time grid and guidance."""
 
-from collections.abc import Callable, Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -31,6 +33,7 @@ class Sampling:
         start: The time to which the closed-form Gaussian flow carries the noise, before the first step. 0 is none.
         solver: The times and coefficients of a solver that was fitted, or taken from a diffusers scheduler. With one,
             `sampler` only names it, and a step is one call.
+        is_folded: Whether the weights have learnt the guidance, so that none is applied.
 
     Example:
         >>> sampling = Sampling(nfe=2, sampler="heun")
@@ -44,6 +47,7 @@ class Sampling:
     guidance: float = 1.0
     start: float = 0.0
     solver: LinearSolver | None = None
+    is_folded: bool = False
 
     def __post_init__(self) -> None:
         """Raise `UserError` for an unknown sampler, or a number that is out of range."""
@@ -65,10 +69,12 @@ class Sampling:
         """A label for everything but the number of steps, such as "Heun, shift 3"."""
         sampler = _SAMPLER_LABELS.get(self.sampler, self.sampler)
         extras = [f"{name} {value:g}" for name in ("shift", "guidance") if (value := getattr(self, name)) != 1]
+        if self.is_folded:
+            extras[-1] += " folded in"
         if self.start:
             extras.append(f"start {self.start:g}")
         if self.solver and self.sampler == "euler":
-            extras.append("DDIM's timesteps")
+            extras.append("its library's timesteps")
         return ", ".join([sampler, *extras])
 
     @property
@@ -91,6 +97,11 @@ class Sampling:
         return Sampler(lambda velocity, x, times: solver.integrate(velocity, x), calls=1)
 
     @property
+    def is_plain_euler(self) -> bool:
+        """Whether it takes Euler steps from pure noise, as any library's loop can."""
+        return self.sampler == "euler" and not (self.start or self.solver)
+
+    @property
     def adaptive(self) -> bool:
         """Whether the solver picks its step sizes as it goes, so that its cost is not known in advance."""
         return self._sampler.calls is None
@@ -102,7 +113,7 @@ class Sampling:
         It takes fewer if the network is guided only at some times, or if it predicts the data or the noise and the
         solver is Heun's, whose last step is then Euler's. An adaptive solver takes more.
         """
-        return self.evaluations if self.guidance == 1 else 2 * self.evaluations
+        return self.evaluations if self.as_applied().guidance == 1 else 2 * self.evaluations
 
     @property
     def evaluations(self) -> int:
@@ -114,9 +125,13 @@ class Sampling:
         steps = max(1, self.evaluations // (SAMPLERS[name].calls or 1))
         return replace(self, nfe=steps, sampler=name, solver=None)
 
+    def as_applied(self) -> "Sampling":
+        """Return the sampling as a loop has to run it: without any guidance that the weights have learnt."""
+        return replace(self, guidance=1.0, is_folded=False) if self.is_folded else self
+
     def to_record(self) -> dict[str, Any]:
-        """Return the fields as results and manifests store them. `solver` is there only if it is set."""
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        """Return the fields as results and manifests store them. The last two are there only if they are set."""
+        return {name: value for name, value in asdict(self).items() if value is not None and value is not False}
 
     def digest_fields(self) -> dict[str, Any]:
         """Return the fields for a digest. An unused start is left out, so that it orphans no stored entry."""
@@ -129,7 +144,7 @@ class Sampling:
 
     def apply_guidance(self, field: VelocityField) -> GuidedField:
         """Return `field` as this sampling follows it, with its guidance."""
-        return GuidedField(field, self.guidance)
+        return GuidedField(field, self.as_applied().guidance)
 
     @torch.no_grad()
     def run(self, field: VelocityField, noise: Tensor, labels: Condition = None) -> Tensor:
@@ -148,7 +163,26 @@ class Sampling:
         The solver calls `wrap(velocity)` in place of the guided velocity, once for each evaluation.
         """
         velocity = wrap(self.build_velocity(field, labels))
-        return self._solve(velocity, self.apply_start(field, noise, labels), get_rules(field))
+        rules = get_rules(field)
+        samples = self._solve(velocity, self.apply_start(field, noise, labels), rules)
+        return samples if (limit := self.find_final_clip(rules)) is None else samples.clamp(-limit, limit)
+
+    def record_path(self, field: VelocityField, noise: Tensor, labels: Condition) -> Tensor:
+        """Return the points `[B, nfe + 1, ...]` at each of `times`, for a solver of one call a step."""
+        points: list[Tensor] = []
+
+        def record(velocity: Velocity, x: Tensor, t: float) -> Tensor:
+            points.append(x)
+            return velocity(x, t)
+
+        samples = self.integrate(field, noise, labels, lambda velocity: partial(record, velocity))
+        return torch.stack([*points, samples], 1)
+
+    def find_final_clip(self, rules: SamplingRules) -> float | None:
+        """Return the range that the owner's clipping keeps samples in, if this solver's last step could leave it."""
+        if rules.clip is None or self.sampler in ("euler", "ddim"):
+            return None
+        return rules.clip if rules.clip_quantile is None else 1.0
 
     def build_velocity(self, field: VelocityField, labels: Condition) -> Velocity:
         """Return the velocity that the solver follows on one path. It counts its calls, so make each once, in order."""
@@ -195,6 +229,16 @@ class Sampling:
     def _ends_with_euler(self, rules: SamplingRules) -> bool:
         """Return whether an Euler step replaces the solver's last, which would call the field at t = 1."""
         return rules.ends_with_euler and self._sampler.calls_at_step_end
+
+
+def interpolate_path(times: Sequence[float], path: Tensor, wanted: Sequence[float]) -> Tensor:
+    """Return the points `[B, len(wanted), ...]` at the `wanted` times, on straight lines through `path` at `times`."""
+    points = []
+    for t in wanted:
+        after = min(max(bisect_left(times, t), 1), len(times) - 1)
+        share = (t - times[after - 1]) / max(times[after] - times[after - 1], 1e-12)
+        points.append(torch.lerp(path[:, after - 1], path[:, after], share))
+    return torch.stack(points, 1)
 
 
 def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Condition = None) -> Tensor:

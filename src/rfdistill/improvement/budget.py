@@ -10,13 +10,13 @@ from rfdistill.evaluation.energy import TEST_DRAWS
 from rfdistill.improvement.samplers import RANKED_SAMPLERS
 from rfdistill.results.record import StoredRecord
 from rfdistill.settings.experiment import ExperimentSettings
-from rfdistill.settings.improve import ImproveSettings
+from rfdistill.settings.improve import TIME_LIMIT, ImproveSettings
 
-TIME_LIMIT = 1800.0  # seconds, of a command without a budget
 _AIM = 0.85  # the share of that limit to plan for, since loading and measuring the teacher have taken time too
 _SCORING_SHARE = 1 / 3  # of that time, beyond which the sizes of the final scoring are reduced
-_MIN_SIZES = {"eval.samples": 100, "eval.reference": 500, "mixing.points": 64}
+_MIN_SIZES = {"eval.samples": 100, "eval.reference": 500}
 _MIN_VALIDATION_EXAMPLES = 400
+OLD_LOOP_SAMPLES = 32  # or as many as the calls of a row buy. They show a model that is plainly worse there
 _REPORT_SECONDS = 4.0  # to draw the figures and write the export
 
 
@@ -93,7 +93,7 @@ def divide_budget(settings: ImproveSettings, unit: str, limit: float, speed: Spe
 class Scoring:
     """All that decides how long the final scoring takes.
 
-    A sample takes `calls`, or `original_calls` under the owner's sampler, where `owner_rows` have yet to be drawn.
+    A sample takes `calls`, or `original_calls` under the owner's sampler, unless the cache `has_original`.
     `reference` and `validation` count the real examples whose features are yet to be extracted.
     """
 
@@ -103,16 +103,17 @@ class Scoring:
     original_calls: int
     reference: int = 0
     validation: int = 0
-    owner_rows: int = 2
+    has_conditions: bool = False
+    has_original: bool = False
 
     def expect_seconds(self) -> float:
-        """Return how long the rows, the risks, the curve and the report should take."""
+        """Return how long the rows, the curve and the report should take."""
         settings, samples = self.settings, self.settings.eval.samples
         assert settings.improve is not None
         rows, curve = 3 + settings.improve.control, settings.improve.list_curve_calls(self.calls)
-        drawn = samples + (TEST_DRAWS * (samples // 2) if settings.data.conditions else 0)
-        calls = drawn * (rows * self.calls + self.owner_rows * self.original_calls) + 3 * samples * sum(curve)
-        calls += 2 * (rows - 1) * settings.mixing.points  # in float32
+        drawn = samples + (TEST_DRAWS * (samples // 2) if self.has_conditions else 0)
+        calls: float = drawn * (rows * self.calls + (0 if self.has_original else self.original_calls))
+        calls += 3 * samples * sum(curve) + drawn / samples * OLD_LOOP_SAMPLES * self.original_calls
         # The real examples and two rows are seen with noise too.
         judged = (rows + 5 + 3 * len(curve)) * samples + 2 * min(settings.eval.reference or math.inf, self.reference)
         return _REPORT_SECONDS + calls * self.speed.call + (judged + 1.5 * self.validation) * self.speed.judges
@@ -131,7 +132,6 @@ class Scoring:
         sizes = {
             "eval.samples": evaluation.samples,
             "eval.reference": min(evaluation.reference or self.reference, self.reference),
-            "mixing.points": self.settings.mixing.points,
         }
         for share in (0.8**power for power in range(20)):
             scaled = {key: max(int(float(f"{share * size:.2g}")), _MIN_SIZES[key]) for key, size in sizes.items()}

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from statistics import geometric_mean
 
+import torch
+
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import makes_images
 from rfdistill.evaluation.energy import estimate_scores, score_conditions
@@ -13,6 +15,7 @@ from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.evaluation.uncertainty import Estimate, EstimateRecord
 from rfdistill.evaluation.user_metric import Metric, run_metric
+from rfdistill.flow.conditions import Conditions
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.decisions import Rules, Scores
@@ -24,6 +27,7 @@ from rfdistill.runs.streams import DataStreams
 from rfdistill.runtime import ranks
 from rfdistill.stages.ledger import Ledger
 from rfdistill.stages.model import Model
+from rfdistill.storage import atomic
 from rfdistill.storage.formats import json_digest
 from rfdistill.tracking.tracker import Tracker
 
@@ -42,7 +46,8 @@ class Comparison:
 
     `validation` has the real examples as the judges take them, and `train` those that give the floor. `samples` is how
     many are drawn for each half. The `independent` judges must see a gain by themselves. `trials` lists what the search
-    has scored, and `tested` each candidate of a confirmation, with its result.
+    has scored, and `tested` each candidate of a confirmation, with its result. `visited` has the conditions that
+    the metric asked for in each trial.
     """
 
     evaluator: Evaluator
@@ -58,6 +63,7 @@ class Comparison:
     tracker: Tracker = field(default_factory=Tracker)
     trials: list[SearchTrial] = field(default_factory=list)
     tested: list[tuple[Model, Confirmation]] = field(default_factory=list)
+    visited: list[Conditions] = field(default_factory=list)
     _scores: dict[str, Scores] = field(default_factory=dict)
     _chances: int = 0
 
@@ -94,10 +100,10 @@ class Comparison:
         """Return the one number by which the search ranks `field`, which `name` identifies. Lower is better."""
         return self.build_rules().summarize(self._score(name, lambda: field, sampling, SEARCH))
 
-    def is_step_back(self, later: Model, earlier: Model) -> bool:
-        """Return whether the search finds `later` worse than `earlier`."""
+    def is_step_back(self, later: Model, earlier: Model, stderrs: float = 1.0) -> bool:
+        """Return whether the search finds `later` worse than `earlier`, by more than this many standard errors."""
         before = self.score(earlier)
-        return self.build_rules().is_step_back(self.score(later), before)
+        return self.build_rules().is_step_back(self.score(later), before, stderrs)
 
     def is_progress(self, later: Model, earlier: Model, gain: float) -> bool:
         """Return whether the search finds `later` better than `earlier`, beyond noise and by this relative `gain`."""
@@ -133,15 +139,22 @@ class Comparison:
         if key in self._scores:
             return self._scores[key]
 
-        def run_own_metric() -> EstimateRecord:
+        visits = self.ledger.directory.stage_path(f"improve/{key}-conditions", "pt")
+
+        def run_own_metric(field: VelocityField) -> EstimateRecord:
             assert self.metric is not None
-            run = partial(run_metric, self.metric, load(), sampling, (self.streams.seed, half), self.evaluator.device)
-            return ranks.run_on_rank_zero(lambda: (-run()).to_record())
+            score, asked = run_metric(self.metric, field, sampling, (self.streams.seed, half), self.evaluator.device)
+            if asked and half == SEARCH:
+                atomic.write_tensors(visits, asked)
+            return (-score).to_record()
 
         compute = partial(self._compute_scores, load, sampling, half)
         records = self.ledger.track(ORIGINAL if half == WHOLE else half, key, dict[str, EstimateRecord], compute)
         if self.metric:
-            records[METRIC] = self.ledger.track(METRIC, f"{key}-metric", EstimateRecord, run_own_metric)
+            run = partial(ranks.run_on_rank_zero, lambda: run_own_metric(load()))
+            records[METRIC] = self.ledger.track(METRIC, f"{key}-metric", EstimateRecord, run)
+            if self.ledger.directory.has_file(visits):
+                self.visited.append(Conditions(torch.load(visits, weights_only=True)))
         self._scores[key] = scores = {score: Estimate.from_record(record) for score, record in records.items()}
         if half == SEARCH:
             self._log_trial(name, sampling, scores)

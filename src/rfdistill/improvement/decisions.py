@@ -30,12 +30,14 @@ class Rules:
         examples: The least of the numbers of samples and of real examples.
         floors: Each judge's FD for real examples. Only margins need them.
         metric_margin: The loss in the user's metric that does not matter, or None for the default.
+        is_reference_drawn: Whether the real examples are the teacher's own, which no model can be shown to beat.
     """
 
     variances: Mapping[str, float]
     examples: int
     floors: Mapping[str, float] = field(default_factory=dict)
     metric_margin: float | None = None
+    is_reference_drawn: bool = False
 
     def measure_changes(self, after: Scores, before: Scores) -> dict[str, Change]:
         """Return the change in each judge's FD, in all of them together (`JUDGES`), and in any further scores."""
@@ -75,18 +77,20 @@ class Rules:
             ("as_good", deciding),
         ]
         outcome, names = next(test for test in tests if test[1])
+        if outcome == "better" and self.is_reference_drawn and METRIC not in changes:
+            outcome = "as_good"
         return Contrast(outcome=outcome, decisive=names[0], changes=changes)
 
-    def is_step_back(self, after: Scores, before: Scores) -> bool:
-        """Return whether `after` is worse by more than one standard error.
+    def is_step_back(self, after: Scores, before: Scores, stderrs: float = 1.0) -> bool:
+        """Return whether `after` is worse by more than this many standard errors.
 
         Within that, more training is the better bet. No gain in FD makes up for a clear loss in the energy score.
         """
         changes = self.measure_changes(after, before)
         loss, stderr = _combine(changes)
         if METRIC in changes:
-            return loss > stderr
-        return loss > max(stderr, _NEGLIGIBLE_LOSS) or (ENERGY in changes and changes[ENERGY].is_worse)
+            return loss > stderrs * stderr
+        return loss > max(stderrs * stderr, _NEGLIGIBLE_LOSS) or (ENERGY in changes and changes[ENERGY].is_worse)
 
     def is_progress(self, after: Scores, before: Scores, gain: float) -> bool:
         """Return whether `after` is better by more than one standard error, and by the relative `gain`."""

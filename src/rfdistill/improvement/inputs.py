@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from rfdistill.data.images import ImageSet
 from rfdistill.errors import require
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.budget import Speed, divide_budget
@@ -18,13 +20,14 @@ from rfdistill.models.network import Network
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.files import RUN_MANIFEST
 from rfdistill.runs.inputs import RunInputs
-from rfdistill.runs.memory import Loss, compute_plain_loss, fit_to_device
+from rfdistill.runs.memory import Loss, compute_plain_loss, find_largest_batch, fit_to_device
 from rfdistill.runs.teacher import EARLY_SNAPSHOT
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.runtime.imports import instantiate
 from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.settings.improve import ImproveSettings, parse_budget
 from rfdistill.stages import Directions, Matching, Model, Paths, Solver, Stage
+from rfdistill.stages.stage import sort_out_stages
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +55,7 @@ def prepare_inputs(stages: Sequence[Stage], settings: ExperimentSettings, inputs
         "improve makes a model for one sampler with a fixed number of calls: leave eval.sampler unset, or give one "
         "that is not dopri5. rfdistill evaluate scores others afterwards.",
     )
-    stages = _select_stages(stages, improve, requested, is_sampler_free=settings.eval.sampler is None)
+    stages = _select_stages(stages, improve, requested, settings.eval.sampler is None, inputs.splits.train)
     if improve.budget is not None and (budget := parse_budget(improve.budget))[0] == "passes":
         divide_budget(improve, *budget, Speed(call=0, judges=0), requested.calls, len(inputs.splits.validation))
     trained = add_requested_adapter(teacher, improve.lora, "improve.lora")
@@ -65,18 +68,19 @@ def prepare_inputs(stages: Sequence[Stage], settings: ExperimentSettings, inputs
     digests: dict[str, str | None] = {}
     for stage in stages:
         digests |= stage.load_features(inputs.splits.train, teacher.device, PrecisionConfig(inputs.dtype))
-    inputs = add_trained_features(inputs, digests)
-    losses: list[tuple[str, Loss]] = [("improve.batch_size", partial(compute_trial_loss, s, inputs)) for s in stages]
+    inputs = add_trained_features(inputs, digests, improve.unseen or ())
+    losses = [partial(compute_trial_loss, stage, inputs) for stage in stages]
+    batch_size = improve.batch_size or find_largest_batch(inputs, improve.lora, losses)
+    steps: list[tuple[Loss, int]] = [(loss, batch_size) for loss in losses]
     if not inputs.is_teacher_loaded:
-        losses.append(("trainer.batch_size", partial(compute_plain_loss, inputs.point_shape)))
-    return fit_to_device(settings, inputs, improve.lora, losses)
+        steps.append((partial(compute_plain_loss, inputs.point_shape), settings.trainer.batch_size))
+    return fit_to_device(settings, replace(inputs, largest_batch=batch_size), improve.lora, steps)
 
 
 def _select_stages(
-    stages: Sequence[Stage], settings: ImproveSettings, requested: Sampling, is_sampler_free: bool
+    stages: Sequence[Stage], settings: ImproveSettings, requested: Sampling, is_sampler_free: bool, examples: ImageSet
 ) -> list[Stage]:
     """Return the `stages` that can make a model for `requested`. One that `improve.corrections` names has to."""
-    selected = []
     for stage in stages:
         require(
             isinstance(stage, Stage),
@@ -87,11 +91,10 @@ def _select_stages(
             type(stage).loss is not Stage.loss or type(stage).fit is not Stage.fit,
             f"The stage {type(stage).__name__} has no loss: give it a method loss(self, model, batch).",
         )
-        if obstacle := stage.find_obstacle(requested, is_sampler_free):
-            require(not settings.corrections, f"{stage.name} cannot run, since {obstacle}: leave one of them out.")
-            log.info("The stage %s is passed over, since %s.", stage.name, obstacle)
-        else:
-            selected.append(stage)
+    selected, obstacles = sort_out_stages(stages, requested, is_sampler_free, examples)
+    for name, obstacle in obstacles.items():
+        require(not settings.corrections, f"{name} cannot run, since {obstacle}: leave one of them out.")
+        log.info("The stage %s is passed over, since %s.", name, obstacle)
     require(selected, "None of improve.stages can make a model for this sampler: add one that can, such as matching.")
     require(
         settings.features is None or any(isinstance(stage, Matching) for stage in selected),

@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from rfdistill.flow import keys
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.budget import Speed
@@ -30,6 +31,10 @@ def find_original_sampling(run: Run) -> Sampling:
     """Return how the owner samples the teacher: in `teacher.nfe` steps, or their pipeline's, or as many as matter."""
     requested, scheduler, teacher = run.inputs.samplings[0], run.inputs.scheduler, _load_teacher(run)
 
+    if own := teacher.adapter.get_own_sampling(teacher):
+        log.info("The original is your pipeline with %s. teacher.nfe and teacher.options change that.", own)
+        return own
+
     def with_steps(steps: int) -> Sampling:
         stock = build_owner_sampling(teacher, scheduler, steps, requested.guidance)
         return stock if stock.solver and requested.sampler == "euler" else replace(requested, nfe=steps, start=0.0)
@@ -48,6 +53,8 @@ def find_original_sampling(run: Run) -> Sampling:
 
     if steps := run.settings.teacher.nfe:
         reason = "as teacher.nfe says"
+    elif steps := scheduler.get("num_inference_steps"):
+        steps, reason = min(steps, _PIPELINE_STEPS), f"as its config says, up to {_PIPELINE_STEPS}. Or set teacher.nfe"
     elif scheduler:
         steps, reason = _PIPELINE_STEPS, "as its pipeline does. Set teacher.nfe if you take another number"
     else:
@@ -60,6 +67,7 @@ def find_original_sampling(run: Run) -> Sampling:
 def measure_speed(run: Run) -> Speed:
     """Time one call of the teacher, and the judges, for all ranks working at once."""
     teacher, evaluator, world_size = _load_teacher(run), run.evaluator, ranks.get_world_size()
+    unseen = (run.settings.improve and run.settings.improve.unseen) or ()
 
     def measure() -> Speed:
         sampling = Sampling(2)
@@ -68,7 +76,7 @@ def measure_speed(run: Run) -> Speed:
 
         def judge(count: int) -> None:
             pixels = evaluator.to_pixels(points[torch.arange(count) % len(points)])
-            for name in run.inputs.features:
+            for name in (name for name in run.inputs.features if name not in unseen):
                 evaluator.extractors[name](pixels)
 
         return Speed(
@@ -78,20 +86,27 @@ def measure_speed(run: Run) -> Speed:
     return ranks.run_on_rank_zero(measure)
 
 
-def time_samplings(run: Run, samplings: dict[str, Sampling]) -> dict[str, float]:
-    """Return the seconds of a sample under each of `samplings`, at a batch that suits the first.
+def time_samplings(run: Run, samplings: dict[str, Sampling], batch_size: int | None = None) -> dict[str, float]:
+    """Return the seconds of a sample under each of `samplings`, at `batch_size` or else at one that suits the device.
 
     Every network of a run has the teacher's architecture, so that stands for all.
     """
     field = _load_teacher(run)
 
+    def prepare(sampling: Sampling, count: int) -> Callable[[], object]:
+        """Return the sampling of `count` rows alone, with their noise and conditions on the device already."""
+        given = run.streams.sample_request("trial", count, sampling).labels
+        noise = keys.draw_noise((), range(count), run.evaluator.shape).to(run.device)
+        labels = None if given is None else given[:count].to(run.device)
+        return lambda: sampling.run(field, noise, labels).flatten()[0].item()
+
     def measure() -> dict[str, float]:
-        first, *others = samplings.values()
-        count, seconds = _time_growing_batch(run, lambda count: _draw(run, field, first, count))
-        times = [
-            seconds if other == first else _time(partial(_draw, run, field, other, count)) / count for other in others
-        ]
-        return dict(zip(samplings, [seconds, *times], strict=True))
+        cheapest = min(samplings.values(), key=lambda sampling: sampling.calls)
+        count = batch_size or _time_growing_batch(run, lambda count: prepare(cheapest, count)())[0]
+        return {
+            name: _time(prepare(sampling, count), is_warm=not batch_size) / count
+            for name, sampling in samplings.items()
+        }
 
     return ranks.run_on_rank_zero(measure)
 
@@ -120,10 +135,10 @@ def _time_growing_batch(run: Run, work: Callable[[int], object]) -> tuple[int, f
     return count, seconds / count
 
 
-def _time(work: Callable[[], object]) -> float:
-    """Return the least seconds of a few runs of `work`, and of two if it is slow: the first compiles kernels."""
+def _time(work: Callable[[], object], is_warm: bool = False) -> float:
+    """Return the least seconds of a few runs of `work`, or of one if it is slow and its kernels are compiled."""
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 8 and sum(times) < _ENOUGH_SECONDS / 2):
+    while len(times) < (1 if is_warm else 2) or (len(times) < 8 and sum(times) < _ENOUGH_SECONDS / 2):
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)

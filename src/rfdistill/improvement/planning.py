@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from functools import partial
 
 from rfdistill.flow.sampling import Sampling
-from rfdistill.improvement.budget import TIME_LIMIT, Budget, Scoring, divide_budget, format_duration
+from rfdistill.improvement.budget import Budget, Scoring, divide_budget, format_duration
 from rfdistill.improvement.comparison import CONFIRM, SEARCH, WHOLE, Comparison
 from rfdistill.improvement.continuation import BUDGET_STAGE, forget_outcome, load_later_budgets
 from rfdistill.improvement.judges import find_independent_judges
 from rfdistill.improvement.original import measure_speed
 from rfdistill.improvement.search import AUTO_TRAINED_STEPS, Attempt, Search
+from rfdistill.results.details import StageCost
 from rfdistill.results.rows import METRIC
 from rfdistill.results.selection import format_overrides
 from rfdistill.runs.lifecycle import Run
@@ -18,7 +19,7 @@ from rfdistill.runs.network_store import StoredNetwork
 from rfdistill.runs.reference_set import select_reference_images
 from rfdistill.runs.scoring import request_original
 from rfdistill.runtime import ranks
-from rfdistill.settings.improve import parse_budget
+from rfdistill.settings.improve import TIME_LIMIT, parse_budget
 from rfdistill.stages import Model, Stage, StageData
 from rfdistill.stages.ledger import Ledger
 from rfdistill.stages.trainer import Trainer
@@ -44,12 +45,11 @@ def _plan_budget(run: Run, original: Sampling) -> Budget:
     ranks.run_on_rank_zero(lambda: forget_outcome(run.directory))  # that of an earlier release's unfinished run
     speed = measure_speed(run)
     calls = run.inputs.samplings[0].calls * (AUTO_TRAINED_STEPS[-1] if settings.eval.is_nfe_auto else 1)
-    trial_calls, validation = calls * (2 if settings.data.conditions else 1), len(splits.validation)
+    trial_calls, validation = calls * (2 if splits.train.conditions else 1), len(splits.validation)
     if improve.budget is not None:
         return divide_budget(improve, *parse_budget(improve.budget), speed, trial_calls, validation)
-    scoring = Scoring(
-        settings, speed, calls, original.calls, len(select_reference_images(splits, settings.eval)), validation
-    )
+    reference = len(select_reference_images(splits, settings.eval))
+    scoring = Scoring(settings, speed, calls, original.calls, reference, validation, bool(splits.train.conditions))
     reduced, validation, seconds = scoring.fit_to_time(run.typed_keys)
     most = max(TIME_LIMIT, seconds + scoring.with_sizes(reduced, validation).expect_seconds())
     log.info("Each stage trains while validation improves. The command takes at most about %s.", format_duration(most))
@@ -61,39 +61,53 @@ def build_search(run: Run, stages: Sequence[Stage], budget: Budget, original: Sa
     """Return the search that improves the run's stored teacher with `stages`."""
     inputs, improve, ledger = run.inputs, run.settings.improve, Ledger(run.directory)
     assert improve is not None
+    if drawn := inputs.splits.drawn:  # whether or not the cache had them
+        calls = drawn.calls * (len(inputs.splits.train) + len(inputs.splits.validation))
+        ledger.costs["drawn"] = StageCost(stage="draw examples", passes=calls, seconds=calls * budget.speed.call)
     passes = budget.limit if budget.unit == "passes" else budget.limit / budget.speed.call
     precision = run.networks.choose_precision(round(passes))  # stages share an architecture, and its compiled graphs
     teacher = Model(StoredNetwork(run.networks, "teacher", precision), inputs.samplings[0])
     streams = run.streams.with_validation(budget.validation_examples)
+    judges = [name for name in inputs.features if name not in (improve.unseen or ())]
     comparison = Comparison(
         evaluator=run.evaluator,
         streams=streams,
         ledger=ledger,
         train=inputs.splits.train,
         validation=inputs.splits.validation[: budget.validation_examples],
-        judges=inputs.features,
+        judges=judges,
         samples={SEARCH: budget.search_samples, CONFIRM: budget.confirm_samples, WHOLE: run.settings.eval.samples},
-        independent=find_independent_judges(inputs.features, list(inputs.matched)),
+        independent=find_independent_judges(judges, list(inputs.matched)),
         metric=inputs.metric,
         metric_margin=run.settings.eval.metric_margin,
         tracker=run.tracker,
     )
     return Search(
         stages=stages,
-        data=StageData(streams, inputs.space, run.directory, teacher, teacher, fitted_examples=budget.fitted_examples),
+        data=StageData(
+            streams,
+            inputs.space,
+            run.directory,
+            teacher,
+            teacher,
+            fitted_examples=budget.fitted_examples,
+            original=original,
+            is_sampler_free=run.settings.eval.sampler is None,
+            visited=comparison.visited,
+        ),
         comparison=comparison,
         trainer=Trainer(
             run.networks,
             ledger,
             "",
             0,
-            batch_size=improve.batch_size,
+            batch_size=inputs.largest_batch,
+            is_batch_set=improve.batch_size is not None,
             lora=improve.lora,
             precision=precision,
             validator=comparison,
         ),
         budget=budget,
-        is_sampler_free=run.settings.eval.sampler is None,
         is_start_free=run.is_start_searched,
         before_stage=partial(_log_expected_time, run, original) if budget.is_set else lambda *_: None,
     )
@@ -110,8 +124,15 @@ def _log_expected_time(run: Run, original: Sampling, search: Search, attempt: At
     request = request_original(
         run.streams.sample_request("test", settings.eval.samples, original), run.networks, run.streams
     )
-    owner_rows = 1 if ranks.run_on_rank_zero(partial(evaluator.cache.has_entry, "samples", request.cache_key)) else 2
-    scoring = Scoring(settings, budget.speed, attempt.requested.calls, original.calls, owner_rows=owner_rows)
+    is_cached = ranks.run_on_rank_zero(partial(evaluator.cache.has_entry, "samples", request.cache_key))
+    scoring = Scoring(
+        settings,
+        budget.speed,
+        attempt.requested.calls,
+        original.calls,
+        has_conditions=bool(reference.conditions),
+        has_original=is_cached,
+    )
     seconds = search.expect_seconds(attempt, index) * (2 if settings.improve.control else 1) + scoring.expect_seconds()
     if runs := [cost.seconds for cost in search.trainer.ledger.costs.values() if cost.stage == METRIC]:
         seconds += runs[-1] * (3 * len(attempt.stages[index:]) + 7)  # the rounds, the confirmation and the rows

@@ -16,7 +16,7 @@ from rfdistill.evaluation.evaluator import gather_batches
 from rfdistill.flow.samplers import SAMPLERS
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.comparison import Comparison
-from rfdistill.models.stock_schedulers import list_stock_samplings
+from rfdistill.models.stock_schedulers import delay_first_call, list_stock_samplings
 from rfdistill.results.details import SamplerTrial
 from rfdistill.stages.model import Model
 from rfdistill.stages.teacher_paths import PATH_START, build_many_step_sampling
@@ -108,7 +108,8 @@ def find_best_sampler(
             search.fds[sampling] = {judge: scores[judge].value for judge in comparison.judges}
         return search.scores.get(sampling)
 
-    for sampling in (requested, *([] if requested.start else list_stock_samplings(network, requested))):
+    stock = [] if requested.start else list_stock_samplings(network, requested)
+    for sampling in (requested, delay_first_call(network, requested), *stock):
         measure_distance(sampling)
     moves = list(_iter_moves(is_start_free))
     _descend(first, moves, measure_distance)

@@ -10,13 +10,14 @@ from rfdistill.improvement.comparison import CONFIRM, SEARCH, Comparison
 from rfdistill.improvement.samplers import SamplerSearch, find_best_sampler
 from rfdistill.report.improve_verdict import describe_contrast
 from rfdistill.results.details import Confirmation
+from rfdistill.settings.experiment import AUTO_STEPS
 from rfdistill.stages import Model, Stage, StageData
+from rfdistill.stages.stage import sort_out_stages
 from rfdistill.stages.trainer import Trainer
 
 log = logging.getLogger(__name__)
 
-AUTO_STEPS = (1, 2, 4, 8, 16)  # that `eval.nfe=auto` tries with free samplers
-AUTO_TRAINED_STEPS = AUTO_STEPS[:3]  # and then with training
+AUTO_TRAINED_STEPS = AUTO_STEPS[:3]  # that `eval.nfe=auto` tries with training
 
 
 @dataclass
@@ -42,7 +43,7 @@ class Attempt:
 class Search:
     """Improves the teacher in `data` with `stages`, as `comparison` judges it, and within a `budget`.
 
-    `trainer` is the pattern for each stage's. The user has left the sampler and the Gaussian start free, or not.
+    `trainer` is the pattern for each stage's. The user has left the Gaussian start free, or not.
     `before_stage` is told the index of each stage as it begins.
     """
 
@@ -51,16 +52,17 @@ class Search:
     comparison: Comparison
     trainer: Trainer
     budget: Budget
-    is_sampler_free: bool = True
     is_start_free: bool = False
     before_stage: Callable[["Search", Attempt, int], None] = field(default=lambda *_: None)
 
     def begin(self, requested: Sampling) -> Attempt:
         """Find the teacher's best sampler for the calls of `requested`, which is what training has to beat."""
+        if not self.data.is_sampler_free:  # so that the owner's own library runs the export
+            requested = self.data.teacher.network.fit_to_loader(requested)
         teacher, budget = replace(self.data.teacher, sampling=requested), self.budget
         samplers = find_best_sampler(teacher, self.comparison, self.is_start_free, budget.paths, budget.finalists)
-        baseline = replace(teacher, sampling=samplers.best) if self.is_sampler_free else teacher
-        stages = [stage for stage in self.stages if not stage.find_obstacle(requested, self.is_sampler_free)]
+        baseline = replace(teacher, sampling=samplers.best) if self.data.is_sampler_free else teacher
+        stages, _ = sort_out_stages(self.stages, requested, self.data.is_sampler_free, self.comparison.train)
         return Attempt(requested, samplers, baseline, winner=baseline, kept=[baseline], stages=stages)
 
     def train(self, attempt: Attempt, limit: float) -> None:
@@ -122,7 +124,9 @@ class Search:
 
     def _select_data(self, attempt: Attempt) -> StageData:
         """Return what the stages of `attempt` learn from."""
-        return replace(self.data, path_start=attempt.samplers.find_path_start(attempt.baseline.sampling))
+        keepers = [stage.name for stage in attempt.stages if stage.keeps_flow]
+        flow = [attempt.baseline, *(model for model in attempt.kept if attempt.names.get(model) in keepers)][-1]
+        return replace(self.data, flow=flow, path_start=attempt.samplers.find_path_start(attempt.baseline.sampling))
 
     def _build_trainer(self, attempt: Attempt, index: int, unit: str, limit: float) -> Trainer:
         """Return the trainer of the `index`-th stage, with its share of all that the confirmation leaves of `limit`."""

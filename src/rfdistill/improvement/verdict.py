@@ -1,11 +1,13 @@
 """Comparing `improve`'s export with the original on test data, and the further scores of its report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from rfdistill.evaluation.copying import measure_copying
 from rfdistill.evaluation.noisy import noisy_name
 from rfdistill.flow.sampling import Sampling
+from rfdistill.improvement.budget import OLD_LOOP_SAMPLES
 from rfdistill.improvement.comparison import measure_variances
 from rfdistill.improvement.decisions import Rules
 from rfdistill.improvement.original import time_samplings
@@ -13,6 +15,7 @@ from rfdistill.results.details import CurveRow, FdChange
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, OLD_LOOP, ORIGINAL, TRAINING, single_network_method
 from rfdistill.runs.lifecycle import Run
+from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runs.scoring import Scorer
 from rfdistill.runtime import ranks
 
@@ -22,16 +25,24 @@ def add_outcome(run: Run, scorer: Scorer, results: Results) -> Results:
     real = scorer.reference_set
     results = results.model_copy(update={"headline": results.headline.model_copy(update={"samples": real.samples})})
     details, rows = results.improve, results.headline_rows()
-    assert details is not None and details.judges is not None
-    scores = {method.name: scorer.collect_scores(method, rows[method.name].sampling) for method in scorer.methods}
-    rules = Rules(
-        variances=measure_variances(run.evaluator, details.judges, real.images),
-        examples=min(real.samples, len(real.images)),
-        floors={floor.features: floor.fd for floor in real.floors},
-        metric_margin=run.settings.eval.metric_margin,
-    )
-    compared = (name for name in (IMPROVED, BEST_SAMPLER, OLD_LOOP) if name in scores)
-    contrasts = {name: rules.contrast(scores[name], scores[ORIGINAL]) for name in compared}
+    assert details is not None and details.judges is not None and run.settings.improve is not None
+    methods = {method.name: method for method in scorer.methods}
+    scores = {name: scorer.collect_scores(method, rows[name].sampling) for name, method in methods.items()}
+    rules = _build_rules(run, real, details.judges)
+    contrasts = {name: rules.contrast(scores[name], scores[ORIGINAL]) for name in (IMPROVED, BEST_SAMPLER)}
+    if methods[IMPROVED].weights != methods[ORIGINAL].weights:
+        count = real.samples * rows[IMPROVED].network_calls // rows[ORIGINAL].network_calls
+        count = min(max(count, OLD_LOOP_SAMPLES), real.samples)
+        few = replace(real, samples=count, labels=None if real.labels is None else real.labels[:count])
+        few = replace(
+            few, features=[name for name in details.judges if name not in (run.settings.improve.unseen or ())]
+        )
+        collect = partial(
+            replace(scorer, reference_set=few, further_features={}).collect_scores, sampling=rows[ORIGINAL].sampling
+        )
+        contrasts[OLD_LOOP] = _build_rules(run, few, few.features).contrast(
+            collect(methods[IMPROVED]), collect(methods[ORIGINAL])
+        )
     contrasts[TRAINING] = rules.contrast(scores[IMPROVED], scores[BEST_SAMPLER])
     with_noise = {
         judge: FdChange(before=before.value, after=after.value, stderr=(after - before).stderr)
@@ -40,6 +51,17 @@ def add_outcome(run: Run, scorer: Scorer, results: Results) -> Results:
     }
     updates = {"outcome": contrasts[IMPROVED].outcome, "contrasts": contrasts, "with_noise": with_noise or None}
     return results.model_copy(update={"improve": details.model_copy(update=updates)})
+
+
+def _build_rules(run: Run, real: ReferenceSet, judges: Sequence[str]) -> Rules:
+    """Return the rules for comparing scores against the `real` test examples."""
+    return Rules(
+        variances=measure_variances(run.evaluator, judges, real.images),
+        examples=min(real.samples, len(real.images)),
+        floors={floor.features: floor.fd for floor in real.floors},
+        metric_margin=run.settings.eval.metric_margin,
+        is_reference_drawn=run.settings.data.is_drawn,
+    )
 
 
 def add_verdict(run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: Scorer, results: Results) -> Results:
@@ -56,8 +78,10 @@ def add_verdict(run: Run, find_sampler: Callable[[Sampling], Sampling], scorer: 
         return measure_copying(samples, splits.train, splits.test, run.device)
 
     without_noise = replace(scorer, further_features={})
+    timed = {name: rows[name].sampling for name in (ORIGINAL, IMPROVED)}
     updates = {
-        "seconds": time_samplings(run, {name: rows[name].sampling for name in (ORIGINAL, IMPROVED)}),
+        "seconds": time_samplings(run, timed),
+        "latency": time_samplings(run, timed, batch_size=1),
         "copying": ranks.run_on_rank_zero(measure_copies),
         "curve": _score_curve(run, find_sampler, without_noise, rows["teacher"].sampling, rows[IMPROVED].sampling),
     }

@@ -3,12 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor, nn
 
 from rfdistill.errors import UserError
+from rfdistill.flow.conditions import NO_PROCESSORS, Processors
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.conditioning import ModelCondition
+
+if TYPE_CHECKING:
+    from rfdistill.models.network import Network
 
 
 class ModelAdapter(ABC):
@@ -16,6 +21,22 @@ class ModelAdapter(ABC):
 
     # A diffusers class gives every weight a gradient, and takes any memory layout. A user's own may not.
     is_builtin: ClassVar[bool] = False
+    library: ClassVar[str | None] = None  # that samples the model in a loop of its own, and can take no sampler of ours
+
+    @property
+    def processors(self) -> Processors:
+        """What the model's own library puts before its conditions and after its samples."""
+        return NO_PROCESSORS
+
+    @property
+    def usual_null_class(self) -> int | None:
+        """The label that stands for no class in this kind of module, if it has one by construction."""
+        return None
+
+    @property
+    def scheduler_config(self) -> dict[str, Any]:
+        """The config of a diffusers scheduler that the model builds for itself, if it does."""
+        return {}
 
     @property
     @abstractmethod
@@ -53,6 +74,18 @@ class ModelAdapter(ABC):
 
         Returns the subfolder that holds the network, and the fields that the manifest needs to open it.
         """
+
+    def get_own_sampling(self, network: "Network") -> Sampling | None:
+        """Return how the model's own library samples `network`, if that has been recorded."""
+        return None
+
+    def fit_to_loader(self, network: "Network", requested: Sampling) -> Sampling:
+        """Return `requested` Euler steps, moved to where the model's own library can take them."""
+        return requested
+
+    def prepare_export(self, network: "Network", sampling: Sampling) -> "Network":
+        """Return `network` as `export` is to write it, so that its own library samples it as `sampling` does."""
+        return network
 
     def export_component(self, module: nn.Module, folder: Path) -> dict[str, Any]:
         """Write `module` as one network of an exported mixture, and return the fields of its manifest."""

@@ -111,12 +111,11 @@ class CallSpec:
             for index in range(len(_split_like(tensor, x)))
         ]
         arguments = self._render_arguments(labels if isinstance(labels, Mapping) else ())
-        lines = [f"return module({arguments}){parts[self.output_index or 0]}"]
+        target = "call(module, " if self.function else "module("
+        lines = [f"return {target}{arguments}){parts[self.output_index or 0]}"]
         if self.width and "y_onehot" in map(value_of, self.arguments):
             one_hot = f"torch.nn.functional.one_hot(condition, {self.width + 1})[:, :-1].float()"
             lines.insert(0, f"condition = None if condition is None else {one_hot}")
-        if self.function:
-            lines.insert(0, "# module is functools.partial(your call function, the network)")
         return lines
 
     def _run(self, module: nn.Module, x: Tensor, t: Tensor, labels: ModelCondition) -> Any:

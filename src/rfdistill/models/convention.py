@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
 from rfdistill.flow.fields import SamplingRules
 from rfdistill.flow.path import broadcast_like
-from rfdistill.models.schedule import EDM, FLOW, Schedule, build_schedule
+from rfdistill.models.schedule import EDM, FLOW, DdpmSchedule, Schedule, build_schedule
 
 NO_LABELS = "none"  # as a null class: the network is called without labels
 
@@ -95,6 +96,13 @@ class Convention:
             return timestep * (self.time_scale if self.schedule == EDM else self.time_scale / self.timesteps)
         # A float tensor: a diffusers U-Net would truncate a Python float to an integer.
         return (t if self.sign > 0 else 1 - t) * self.time_scale
+
+    def from_timestep(self, timestep: float) -> float:
+        """Return our time at a `timestep` of a flow or a DDPM. It inverts `to_timestep`."""
+        if isinstance(schedule := self.diffusion, DdpmSchedule):
+            index = timestep * self.timesteps / self.time_scale
+            return float(np.interp(index, np.arange(self.timesteps), schedule.times.flip(0).numpy()))
+        return timestep / self.time_scale if self.sign > 0 else 1 - timestep / self.time_scale
 
     def velocity_factors(self, x: Tensor, t: Tensor) -> tuple[Tensor | int, Tensor | None]:
         """Return (a, b), such that the velocity at (x, t) is a·(output − b). A b of None stands for 0."""

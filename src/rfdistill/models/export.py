@@ -16,8 +16,10 @@ from rfdistill.models import lora
 from rfdistill.models.exported import START_FILE
 from rfdistill.models.formats import folders, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
+from rfdistill.models.formats.diffusers_folder import DiffusersAdapter
 from rfdistill.models.head import find_head
 from rfdistill.models.network import Network
+from rfdistill.models.pipeline_class import write_pipeline_class
 from rfdistill.models.standalone import write_sampler
 from rfdistill.models.stock_schedulers import align_scheduler, build_ddim_config
 from rfdistill.storage import atomic
@@ -54,13 +56,15 @@ def export_model(
     info: ExportInfo,
     card: str,
     vae: Autoencoder | None = None,
+    is_sampler_chosen: bool = False,
 ) -> None:
     """Write the velocity field Σ weights·networks to `folder`, with its manifest, sampler, model card and autoencoder.
 
     A single network whose weight is 1, or a constant that folds into its last layer, is written in the format that it
     came in, so that it can replace the original. Otherwise each network gets a subfolder, and the manifest the weights.
     A LoRA adapter is merged into its network, and also written beside it, into `adapter/`. No file keeps an
-    absolute path, since an export is made to be shared.
+    absolute path, since an export is made to be shared. With `is_sampler_chosen`, the folder's
+    usual loader runs the sampling of `info`, or refuses.
     """
     adapted = {name: networks[name] for name in weights if networks[name].lora_rank}
     networks = {name: lora.merge_adapter(networks[name]) for name in weights}
@@ -71,18 +75,21 @@ def export_model(
         single = _fold_scale_into_head(network, weight_by_time[0], info.point_shape)
     with atomic.create_folder(folder) as temporary:
         if single is not None:
-            subfolder, record = network.adapter.export(single, temporary)
+            network = network.adapter.prepare_export(network.with_module(single), info.sampling)
+            subfolder, record = network.adapter.export(network.module, temporary)
             weights = {subfolder: [1.0]}
-            pipelines.write_scheduler_shift(temporary, info.sampling.shift)
-            align_scheduler(temporary, network)
-            if info.sampling.solver and info.sampling.sampler == "euler":
-                pipelines.write_ddim_pipeline(temporary, build_ddim_config(network, info.sampling.nfe) or {})
+            if not network.adapter.library:
+                _align_loader(temporary, subfolder, network, info, is_sampler_chosen)
         else:
             for name in weights:
                 record = networks[name].adapter.export_component(networks[name].module, temporary / name)
                 folders.write_manifest(temporary / name, networks[name], record)
         for name, with_adapter in adapted.items():
-            lora.save_adapter(with_adapter, (temporary if single is not None else temporary / name) / "adapter")
+            lora.save_adapter(
+                with_adapter, place := (temporary if single is not None else temporary / name) / "adapter"
+            )
+            if isinstance(network.adapter, DiffusersAdapter):
+                lora.save_pipeline_adapter(place, "unet" if "UNet" in type(network.module).__name__ else "transformer")
         if network.start and info.sampling.start:
             atomic.write_bytes(temporary / START_FILE, save(network.start.to_tensors()))
         if not info.sampling.adaptive:
@@ -92,6 +99,21 @@ def export_model(
         folders.write_manifest(temporary, network, {**record, "weights": weights, **info.to_record()})
         atomic.write_text(temporary / "README.md", card)
         _hide_paths_in_texts(temporary)
+
+
+def _align_loader(folder: Path, subfolder: str, network: Network, info: ExportInfo, is_sampler_chosen: bool) -> None:
+    """Give an exported pipeline the stock scheduler that runs its sampling, or else a class of its own that does."""
+    sampling, has_scheduler = info.sampling, bool(pipelines.read_scheduler_config(folder))
+    pipelines.write_scheduler_shift(folder, sampling.shift)
+    align_scheduler(folder, network)
+    if has_scheduler and sampling.solver and sampling.sampler == "euler":
+        pipelines.write_scheduler(folder, build_ddim_config(network, sampling.nfe) or {})
+    elif is_sampler_chosen:
+        if info.tuned:
+            pipelines.remove_scheduler(folder)
+        if (folder / pipelines.INDEX_FILE).is_file():
+            conditions = list(network.conditioning.order) if network.conditioning else []
+            write_pipeline_class(folder, subfolder, sampling.nfe, info.point_shape, network.is_conditional, conditions)
 
 
 def _hide_paths_in_texts(folder: Path) -> None:

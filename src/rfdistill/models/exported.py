@@ -254,18 +254,21 @@ class FlowModel:
         sampling = self.with_sampling(nfe).sampling
         shape = self.point_shape or self.shape
         all_labels: ConditionSource | None = self.labels(n, labels)
+        processors = get_rules(self.field).processors
         if self.conditioning:
-            names = ", ".join(self.conditioning.shapes)
+            names = ", ".join(processors.shapes or self.conditioning.shapes)
             require(
                 isinstance(conditions, Mapping) and conditions, f"This model needs {names}: give that in conditions."
             )
-            all_labels = RepeatedConditions(self.conditioning.check(conditions or {}, "conditions"), n)
+            all_labels = RepeatedConditions(
+                self.conditioning.check(processors.encode(conditions or {}), "conditions"), n
+            )
         else:
             require(conditions is None, "This model takes no conditions: leave them unset.")
         batches = sample_batches(
             self.field, (seed, "sample"), range(start, n), shape, sampling, all_labels, batch_size, self.device
         )
-        return (to_samples(self.space, batch).cpu() for batch in batches)
+        return (processors.decode(to_samples(self.space, batch)).cpu() for batch in batches)
 
     def labels(self, n: int, cycle: Sequence[int] | None = None) -> Tensor | None:
         """Return the class label that each of `n` generated images gets.

@@ -79,6 +79,15 @@ def save_adapter(network: Network, folder: Path) -> None:
     atomic.write_json(folder / _CONFIG, {"peft_type": "LORA", "r": rank, "lora_alpha": rank, "target_modules": targets})
 
 
+def save_pipeline_adapter(folder: Path, component: str) -> None:
+    """Add to what `save_adapter` wrote into `folder` the file that a pipeline's `load_lora_weights` reads.
+
+    That applies only keys which begin with the name of a `component`, and passes over others with a mere log line.
+    """
+    tensors = {name.replace(_PEFT_PREFIX, f"{component}.", 1): t for name, t in load_file(folder / WEIGHTS).items()}
+    atomic.write_bytes(folder / "pytorch_lora_weights.safetensors", save(tensors))
+
+
 def load_adapter(base: Network, folder: Path) -> Network:
     """Return `base` with the adapter that `save_adapter` wrote into `folder`."""
     from peft import set_peft_model_state_dict

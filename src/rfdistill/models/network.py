@@ -16,6 +16,7 @@ from rfdistill.flow import keys
 from rfdistill.flow.conditions import Condition, Conditions, as_condition
 from rfdistill.flow.fields import SamplingRules
 from rfdistill.flow.gaussian_start import GaussianStart
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.conditioning import Conditioning, ModelCondition
 from rfdistill.models.convention import Convention
@@ -142,7 +143,7 @@ class Network(nn.Module):
     @property
     def rules(self) -> SamplingRules:
         """How its owner samples it: from which noise level, with what clipping, and where guidance applies."""
-        return replace(self.convention.sampling_rules, start=self.start)
+        return replace(self.convention.sampling_rules, start=self.start, processors=self.adapter.processors)
 
     @property
     def may_skip_weights(self) -> bool:
@@ -173,6 +174,10 @@ class Network(nn.Module):
         """What the module's inputs and output mean, as JSON."""
         return self.convention.digest_fields() | (self.conditioning.to_record() if self.conditioning else {})
 
+    def fit_to_loader(self, requested: Sampling) -> Sampling:
+        """Return plain Euler steps moved to where the owner's own library can take them. Others are unchanged."""
+        return self.adapter.fit_to_loader(self, requested) if requested.is_plain_euler else requested
+
     def round_as_exported(self) -> "Network":
         """Return the network with its weights rounded to the dtypes that an export will store them in."""
         assert not self.lora_rank, "merge the adapter first"
@@ -197,8 +202,12 @@ class Network(nn.Module):
 
     def with_recorded_call(self, manifest: Mapping[str, Any]) -> "Network":
         """Return a view of the same weights whose module is called as `manifest` records."""
+        return self.with_adapter(self.adapter.with_recorded_call(manifest))
+
+    def with_adapter(self, adapter: ModelAdapter) -> "Network":
+        """Return a view of the same weights that `adapter` calls and saves."""
         network = self.with_module(self.module)
-        network.adapter = self.adapter.with_recorded_call(manifest)
+        network.adapter = adapter
         return network
 
     @property
@@ -254,9 +263,7 @@ class Network(nn.Module):
 
     def bind_input(self, shape: tuple[int, ...], classes: int) -> "Network":
         """Return a view whose adapter is checked to run on points of `shape`, for data with `classes` classes."""
-        bound = self.with_module(self.module)
-        bound.adapter = self.adapter.bind_input(self.module, shape, classes, self.example_arguments)
-        return bound
+        return self.with_adapter(self.adapter.bind_input(self.module, shape, classes, self.example_arguments))
 
     def _derive(self, module: nn.Module, convention: Convention, precision: PrecisionConfig | None) -> "Network":
         """Return a network with this one's adapter and mode, and the given module, convention and precision."""
@@ -323,15 +330,3 @@ def build_untrained(adapter: ModelAdapter, convention: Convention, key: keys.Key
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(keys.seed_from_key(key))
         return Network(adapter.build(), adapter, convention)
-
-
-@torch.no_grad()
-def extrapolate_weights(origin: Network, *steps: tuple[float, Network]) -> Network:
-    """Return the network with weights θ + Σ ξ_k(θ_k − θ), for `steps` (ξ_k, θ_k) from the `origin` θ."""
-    result = origin.clone()
-    for xi, target in steps:
-        for weight, a, b in zip(
-            result.averaged_tensors(), origin.averaged_tensors(), target.averaged_tensors(), strict=True
-        ):
-            weight.add_(torch.where(a == b, 0, b - a), alpha=xi)  # an attention mask may hold infinities
-    return result

@@ -15,12 +15,14 @@ from rfdistill.flow.conditions import Conditions
 from rfdistill.flow.fields import FieldWeights, SamplingRules
 from rfdistill.flow.path import time_bin
 from rfdistill.flow.sampling import Sampling
+from rfdistill.models.call import CallSpec
 from rfdistill.models.formats.autoencoder import Autoencoder
+from rfdistill.models.function_source import render_module
 from rfdistill.models.network import Network
 from rfdistill.storage import atomic
 
 _READER = """import json
-from pathlib import Path
+IMPORTSfrom pathlib import Path
 
 import torch
 
@@ -33,7 +35,7 @@ def read_tensors(name, device):
     return {key: values[slice(*(at // 4 for at in e["data_offsets"]))].view(e["shape"]) for key, e in header}
 """
 _RUNNER = """def run(module, x, t, condition):
-    weight = next(getattr(module, "args", [module])[0].parameters())
+    weight = next(module.parameters())
     if isinstance(condition, dict):
         floats = [name for name, value in condition.items() if value is not None and value.is_floating_point()]
         condition = {**condition, **{name: condition[name].to(weight.dtype) for name in floats}}
@@ -41,6 +43,16 @@ _RUNNER = """def run(module, x, t, condition):
     is_half = weight.dtype in (torch.float16, torch.bfloat16)
     with torch.autocast(x.device.type, weight.dtype) if is_half else torch.no_grad():
         return predict(module, x.to(weight.dtype), t, condition).float()"""
+_CALL_FILE = "network_call.py"
+_OWN_CALL = """
+
+call = runpy.run_path(str(Path(__file__).with_name("{file}")))["{name}"]  # your function, as in teacher.call
+"""
+_MISSING_CALL = """
+
+def call(*arguments):
+    raise RuntimeError("Your function {name} could not be copied here: import sample, and set sample.call = {name}.")
+"""
 _START = """\
     start, z = read_tensors("start", x.device), x.flatten(1)
     directions, variances, other = (start[key] for key in ("directions", "variances", "other_variance"))
@@ -68,7 +80,12 @@ def write_sampler(
         tensors |= {f"null.{name}": row.clone() for name, row in null.items()}
     stored = {name: values.float().contiguous() for name, values in tensors.items()}
     atomic.write_bytes(folder / "sampler.safetensors", save(stored))
-    atomic.write_text(folder / "sample.py", _render_script(network, weights, sampling, shape, vae is not None))
+    script = _render_script(network, weights, sampling, shape, vae is not None)
+    if function := getattr(network.adapter, "call_spec", CallSpec()).function:
+        if source := render_module(function):
+            atomic.write_text(folder / _CALL_FILE, source)
+        script += (_OWN_CALL if source else _MISSING_CALL).format(name=network.call_function, file=_CALL_FILE)
+    atomic.write_text(folder / "sample.py", script)
 
 
 def _tabulate_calls(network: Network, weights: FieldWeights, sampling: Sampling) -> dict[str, Tensor]:
@@ -121,7 +138,7 @@ def _render_script(
     time = convention.to_timestep(x.new_full((2,), 0.5))
     lines = [
         f'"""Sample this model with {sampling}. It needs torch, and {described}, loaded and in eval mode."""\n',
-        _READER + "\n",
+        _READER.replace("IMPORTS", "import runpy\n" if network.call_function else "") + "\n",
         "def predict(module, x, t, condition):",
         *(f"    {line}" for line in network.adapter.render_call(network.module, x, time, condition)),
         "\n\n" + _RUNNER,
@@ -181,6 +198,7 @@ def _render_script(
     lines += [
         "        terms.append(v)",
         '    x = sum(c * term for c, term in zip(table["coefficients"][-1], terms))',
+        *([f"    x = x.clamp({-limit}, {limit})"] if (limit := sampling.find_final_clip(rules)) else []),
         '    return x * table["final_scale"] + table["final_offset"]',
     ]
     return "\n".join(lines) + "\n"

@@ -1,23 +1,35 @@
 """diffusers' own schedulers as samplings of ours: to stand for the owner, compete in a search, or run an export."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import diffusers
+import torch
 from torch import Tensor
 
 from rfdistill.errors import UserError
-from rfdistill.flow.linear_solver import LinearSolver
-from rfdistill.flow.samplers import Velocity
+from rfdistill.flow.linear_solver import LinearSolver, weighted_sum
+from rfdistill.flow.samplers import SAMPLERS, Velocity
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.convention import Convention
 from rfdistill.models.formats import pipelines
 from rfdistill.models.network import Network
-from rfdistill.models.schedule import PREDICTION_TYPES, DdpmSchedule, have_same_levels, read_scheduler
+from rfdistill.models.schedule import (
+    BETAS,
+    EDM,
+    PREDICTION_TYPES,
+    DdpmSchedule,
+    Schedule,
+    build_schedule,
+    have_same_levels,
+    read_scheduler,
+)
 
 _SCHEDULERS = {"ddim": "DDIMScheduler", "dpm_solver": "DPMSolverMultistepScheduler", "unipc": "UniPCMultistepScheduler"}
+_MOST_GAIN = 2  # by which a step may multiply the error of a call
 _DDIM_SPACING = ("timestep_spacing", "steps_offset", "set_alpha_to_one")
 
 
@@ -49,29 +61,86 @@ def list_stock_samplings(network: Network, requested: Sampling) -> list[Sampling
     ]
 
 
-def build_ddim_config(network: Network, steps: int) -> dict[str, Any] | None:
-    """Return the config of a `DDIMScheduler` that samples `network` in `steps` steps, or None if it is no DDPM.
+def find_first_time(convention: Convention, steps: int) -> float:
+    """Return the earliest time at which the first of `steps` even steps does not magnify the network's error.
 
-    It has the network's own betas, but ends where a predicted noise no longer says anything of the image.
+    A step of length h from the time t moves a sample by h/t times the error of a predicted noise.
     """
-    convention = network.convention
+    return 1 / (_MOST_GAIN * steps + 1) if convention.prediction == "noise" and convention.schedule != EDM else 0.0
+
+
+def delay_first_call(network: Network, sampling: Sampling) -> Sampling:
+    """Return `sampling`, or if its first call comes before `find_first_time`, even Euler steps from that time on.
+
+    The noise then stands for a point of that time, whose faint signal it lacks. Training makes up for that.
+    """
+    rules, first, steps = network.rules, find_first_time(network.convention, sampling.evaluations), sampling.evaluations
+    if sampling.start or rules.to_field_time(sampling.times[0])[0] >= first:
+        return sampling
+    times = torch.linspace(rules.to_sampler_time(first), 1, steps + 1).tolist()
+    scale = math.hypot(first, 1 - first) * rules.to_field_time(times[0])[1]
+    solver = LinearSolver.trace(lambda velocity, x: SAMPLERS["euler"].integrate(velocity, scale * x, times), steps)
+    return Sampling(steps, "delayed", guidance=sampling.guidance, solver=solver)
+
+
+def trace_ddim(network: Network, betas: Sequence[float], guidance: float = 1.0) -> Sampling:
+    """Return the sampling of a `DDIMScheduler` that calls `network` at the noise level of each of these `betas`."""
+    solver = _trace_scheduler("DDIMScheduler", {}, network, len(betas), build_schedule(BETAS, len(betas), tuple(betas)))
+    return Sampling(len(betas), guidance=guidance, solver=solver)
+
+
+def build_ddim_config(network: Network, steps: int) -> dict[str, Any] | None:
+    """Return the config of a `DDIMScheduler` that samples `network` in `steps` steps, or None if it is no DDPM."""
+    convention, module = network.convention, network.module
     if not isinstance(convention.diffusion, DdpmSchedule) or convention.time_scale != convention.timesteps:
         return None
-    module = network.module
     if isinstance(module, diffusers.UNet2DModel) and module.config.out_channels > module.config.in_channels:
         return None  # `DDIMPipeline` cannot take a predicted variance
-    first_time = convention.min_gap if convention.prediction == "noise" else 0.0
-    timesteps = int((convention.diffusion.times >= first_time).sum()) // steps * steps  # so that none is rounded
-    if not timesteps:
-        return None
-    levels = _describe_levels(convention.diffusion.betas[:timesteps])
-    return levels | _describe_prediction(convention) | {"timestep_spacing": "trailing"}
+    config = build_few_step_config(convention, steps)
+    return config if config["trained_betas"] else None
+
+
+def build_few_step_config(convention: Convention, steps: int, shift: float = 1.0) -> dict[str, Any]:
+    """Return the config of a stock scheduler that spreads `steps` Euler steps over the whole way, for a flow shifted.
+
+    A DDPM keeps its own betas, up to where a call would magnify the error of a predicted noise.
+    """
+    if not isinstance(schedule := convention.diffusion, DdpmSchedule):
+        last = 1 - Sampling(steps, shift=shift).times[-2] if steps > 1 else None  # by default, it would be almost 0
+        return {"_class_name": "FlowMatchEulerDiscreteScheduler", "shift": shift, "shift_terminal": last}
+    first_time = max(find_first_time(convention, steps), convention.min_gap if convention.prediction == "noise" else 0)
+    timesteps = int((schedule.times >= first_time).sum()) // steps * steps  # so that none is rounded
+    options = _describe_levels(schedule.betas[:timesteps]) | _describe_prediction(convention)
+    return {"_class_name": "DDIMScheduler", **options, "timestep_spacing": "trailing"}
+
+
+def convert_steps(network: Network, timesteps: Sequence[float], sums: Sequence[Sequence[float]]) -> LinearSolver:
+    """Return the table of a loop that calls the module of `network` at these `timesteps`.
+
+    `sums` has each call's input, and then the result, as the weights of the noise and of the outputs so far.
+    """
+    convention, rules, one = network.convention, network.rules, torch.ones(1, dtype=torch.float64, device="cpu")
+
+    def solve(velocity: Velocity, noise: Tensor) -> Tensor:
+        """Run that loop, with a module whose output follows from `velocity`."""
+        terms = [noise]
+        for timestep, weights in zip(timesteps, sums, strict=False):
+            s = rules.to_sampler_time(convention.from_timestep(timestep))
+            t, point_scale = rules.to_field_time(s * one)
+            x = weighted_sum(weights, terms) / convention.to_input(one, t)
+            at_zero, at_one = (
+                rules.to_sampler_velocity(convention.to_velocity(0 * x + output, x, t), x, t) for output in (0, 1)
+            )
+            terms.append((velocity(x * point_scale, s) - at_zero) / (at_one - at_zero))
+        return weighted_sum(sums[-1], terms)
+
+    return LinearSolver.trace(solve, len(timesteps))
 
 
 def align_with_ddim(network: Network, requested: Sampling) -> Sampling:
-    """Return plain Euler steps moved to timesteps that a stock `DDIMPipeline` can take. Anything else is unchanged."""
+    """Return even Euler steps moved to timesteps that a stock `DDIMScheduler` can take, if `network` is a DDPM."""
     config = build_ddim_config(network, requested.nfe)
-    if requested != Sampling(requested.nfe) or config is None:
+    if requested.shift != 1 or config is None:
         return requested
     return replace(requested, solver=_trace_scheduler("DDIMScheduler", config, network, requested.nfe))
 
@@ -107,9 +176,14 @@ def _describe_prediction(convention: Convention) -> dict[str, Any]:
     return options | ({"clip_sample_range": clip} if clip else {})
 
 
-def _trace_scheduler(class_name: str, options: Mapping[str, Any], network: Network, steps: int) -> LinearSolver:
-    """Return the table of a diffusers scheduler's `steps` for `network`, by running that scheduler with `options`."""
-    schedule, rules = network.convention.diffusion, network.rules
+def _trace_scheduler(
+    class_name: str, options: Mapping[str, Any], network: Network, steps: int, levels: Schedule | None = None
+) -> LinearSolver:
+    """Return the table of a diffusers scheduler's `steps` for `network`, by running that scheduler with `options`.
+
+    Its noise `levels` are the network's own by default.
+    """
+    schedule, rules = levels or network.convention.diffusion, network.rules
     assert isinstance(schedule, DdpmSchedule)
     # Solvers other than DDIM divide by α, which must not be 0.
     betas = schedule.betas if class_name == "DDIMScheduler" else tuple(min(beta, 0.9999) for beta in schedule.betas)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from rfdistill.data.images import Splits
+from rfdistill.data.sources import DataSource
 from rfdistill.data.space import PixelRange, RawValues, Space
 from rfdistill.errors import UserError, require
 from rfdistill.models import unet
@@ -23,7 +24,9 @@ from rfdistill.models.detect.teacher import OtherWeights, check_labels, log_call
 from rfdistill.models.fingerprint import check_fingerprint, take_fingerprint
 from rfdistill.models.formats import folders, hub, pipelines
 from rfdistill.models.formats.autoencoder import Autoencoder
-from rfdistill.models.formats.own import build_own_network
+from rfdistill.models.formats.demonstrations import read_demonstrations
+from rfdistill.models.formats.own import build_own_network, build_target_network
+from rfdistill.models.formats.policy import PolicyAdapter
 from rfdistill.models.network import Network
 from rfdistill.models.schedule import (
     BETAS,
@@ -38,7 +41,7 @@ from rfdistill.models.schedule import (
 from rfdistill.runtime import ranks
 from rfdistill.settings.data import DataSettings
 from rfdistill.settings.experiment import ExperimentSettings
-from rfdistill.settings.teacher import TeacherSettings, is_hub_name
+from rfdistill.settings.teacher import TeacherSettings
 from rfdistill.storage.formats import read_json
 
 log = logging.getLogger(__name__)
@@ -66,12 +69,7 @@ class LoadedModel:
         """Load the network at `path` and its autoencoder onto `device`. Without a path, load only `settings.vae`."""
         if path is None:
             return cls(vae=Autoencoder.load(settings.vae, device) if settings.vae else None)
-        revision = None
-        if is_hub_name(str(path)):
-            name, _, requested = str(path).partition("@")
-            snapshot = hub.download_snapshot(name, "teacher.path", requested or None)
-            path, revision = snapshot.folder, snapshot.revision
-            log.info("Taking %s at revision %s.", name, revision)
+        path, revision = hub.resolve_path(path, "teacher.path", partial(_check_configs, settings))
         network, recorded = folders.load_network(path, settings.source), folders.read_manifest(path)
         vae = settings.vae or pipelines.find_vae_folder(path) or (path / "vae" if (path / "vae").is_dir() else None)
         require(
@@ -79,9 +77,17 @@ class LoadedModel:
             f"{path} is a model of latents: give its autoencoder in teacher.vae.",
         )
         autoencoder = Autoencoder.load(str(vae), device) if vae else None
-        shift, scheduler = pipelines.read_scheduler_shift(path), pipelines.read_scheduler_config(path)
+        shift = None if network.adapter.library else pipelines.read_scheduler_shift(path)
+        scheduler = network.adapter.scheduler_config or pipelines.read_scheduler_config(path)
         others = {} if recorded else folders.find_weights_beside_ema(path, settings.source, network)
         return cls(network.to_device(device), recorded, autoencoder, shift, scheduler, revision, others)
+
+    @property
+    def data_source(self) -> DataSource | None:
+        """The reader of its data, if the model itself says how that is cut and encoded."""
+        if self.network and isinstance(self.network.adapter, PolicyAdapter):
+            return partial(read_demonstrations, self.network.adapter, self.network.device)
+        return None
 
     def space_for(self, network: Network) -> Space:
         """Return the pixel range, or the scaled autoencoder, in which `network`'s flow runs."""
@@ -106,6 +112,12 @@ class LoadedModel:
         if data.name != "folder":
             return data
         return replace(data, image_size=data.image_size or size, channels=data.channels or channels)
+
+
+def _check_configs(settings: TeacherSettings, folder: Path) -> None:
+    """Raise `UserError` if `folder` has the configs of a pipeline without a network that is known by its class."""
+    if not (settings.network or folders.read_manifest(folder)):
+        pipelines.find_network_folder(folder, settings.weights)
 
 
 @dataclass(frozen=True)
@@ -345,7 +357,12 @@ def build_untrained_teacher(model: LoadedModel, settings: ExperimentSettings, sp
     )
     shape = _point_shape(model, splits, convention)
     key = settings.seed, "teacher"
-    if splits.train.holds_images and not conditioning:
+    if "_target_" in settings.network:
+        convention = replace(convention, time_scale=teacher_settings.time_scale or 1.0)
+        network = build_target_network(settings.network, convention, key).with_conditioning(conditioning)
+        log_call(network := network.bind_input(shape, label_count or 0), splits)
+        unet.check_runs(network, shape)
+    elif splits.train.holds_images and not conditioning:
         network = unet.build_unet_for_images(settings.network, shape, label_count, convention, key)
     else:
         network = build_own_network(settings.network, shape, splits.train, label_count, convention, key)

@@ -25,6 +25,24 @@ samples = rfdistill.load_model("path/to/model"{}).sample(16{})
 ```"""
 
 
+_LIBRARY_USAGE = {
+    "lerobot": """It is a whole LeRobot policy, whose unchanged `select_action` takes these steps.
+
+```python
+policy = DiffusionPolicy.from_pretrained("path/to/model")
+preprocess, postprocess = make_pre_post_processors(policy.config, "path/to/model")
+```""",
+    "diffusers": """It is a whole pipeline, and is made for this call alone.
+
+```python
+from diffusers import DiffusionPipeline
+
+pipeline = DiffusionPipeline.from_pretrained("path/to/model")
+images = pipeline(prompt="a photograph"{options}).images
+```""",
+}
+
+
 def _describe_convention(teacher: TeacherProtocol) -> str:
     """Return sentences that say how to call the network: its timestep, its prediction, its pixels and null class."""
     points_to_data = (teacher.convention == "noise_to_data") == (teacher.prediction == "velocity")
@@ -51,7 +69,7 @@ def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
         sentences.append("`sample.py` does so with torch alone, from the coefficients in `sampler.safetensors`.")
     if sampling.start:
         sentences.append("The Gaussians of its start are in `start.safetensors`.")
-    if sampling.solver and sampling.sampler == "euler":
+    if sampling.solver and sampling.sampler == "euler" and not teacher.library:
         sentences.append(f"So does its stock `DDIMScheduler`, with `num_inference_steps={sampling.nfe}`.")
     if teacher.prediction in ("data", "noise") and not sampling.solver and SAMPLERS[sampling.sampler].calls_at_step_end:
         sentences.append("The last step is Euler's.")
@@ -69,7 +87,7 @@ def _describe_sampling(teacher: TeacherProtocol, sampling: Sampling) -> str:
 
 def render_model_card(results: Results) -> str:
     """Return the model card as Markdown: the outcome, how to use the model, its scores, terms and protocol."""
-    teacher, sampling = results.protocol.teacher, results.headline_rows()[results.exported].sampling
+    teacher, sampling = results.protocol.teacher, results.headline_rows()[results.exported].sampling.as_applied()
     is_diffusers = teacher.network in ("UNet2DModel", "DiTTransformer2DModel", "UNet2DConditionModel", "UNet1DModel")
     user_code = {
         "network": None if is_diffusers or teacher.network == "ConditionalNetwork" else teacher.network,
@@ -80,6 +98,11 @@ def render_model_card(results: Results) -> str:
         "".join(f', {key}="path/to/file.py:{name}"' for key, name in user_code.items() if name),
         f", conditions={{{conditions}}}" if conditions else "",
     )
+    if teacher.library:
+        options = dict(teacher.pipeline_options or {})
+        options |= {"num_inference_steps": sampling.nfe} if sampling.sampler == "euler" else {}
+        options |= {"guidance_scale": 1.0} if results.headline_rows()[results.exported].is_folded else {}
+        usage = _LIBRARY_USAGE[teacher.library].format(options="".join(f", {k}={v!r}" for k, v in options.items()))
     body = [
         *map(escape_markdown, describe_results(results).splitlines()),
         f"# {escape_markdown(format_run_title(results))}",
@@ -93,7 +116,7 @@ def render_model_card(results: Results) -> str:
     settings = [[key, str(value)] for key, value in flatten_config(results.protocol.to_json_dict()).items()]
     terms = find_terms("\n".join(body + [value for _, value in settings]))
     sections = [
-        _FRONT_MATTER.format("diffusers" if is_diffusers else "pytorch"),
+        _FRONT_MATTER.format(teacher.library or ("diffusers" if is_diffusers else "pytorch")),
         *body,
         "## Terms",
         "\n".join(f"- **{term.name}**: {escape_markdown(term.definition)}" for term in terms),

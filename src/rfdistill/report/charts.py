@@ -27,7 +27,6 @@ _COLOR_AND_MARKER = {
     "finetune": ("#E69F00", "D"),
     "rescaled": ("#CC79A7", "*"),
     "original": ("#009E73", "*"),
-    "old_loop": ("#999999", "x"),
     "best_sampler": ("#D55E00", "v"),
     "improved": ("#332288", "P"),
     "probe": ("#117733", "P"),

@@ -31,7 +31,7 @@ def write_headlines(results: Results) -> list[str]:
             first,
             f"Training added nothing beyond noise, so your own weights are exported, for {rows[IMPROVED].sampling}.",
         ]
-    subject = "A fitted solver" if OLD_LOOP not in rows else "Training"
+    subject = "A fitted solver" if OLD_LOOP not in details.contrasts else "Training"
     added = _describe_change(details.contrasts[TRAINING], with_margin=False)
     return [first, f"{subject} against the best free sampler ({rows[BEST_SAMPLER].sampling}): {added}."]
 
@@ -50,12 +50,17 @@ def write_notes(results: Results) -> list[str]:
             f"The new weights need their sampler ({rows[IMPROVED].sampling}), and give no valid densities. "
             f"In your old loop ({rows[ORIGINAL].sampling}), against the original: {describe_contrast(old_loop)}."
         )
+    if details.latency:
+        before, after = (format_number(1000 * details.latency[name]) for name in (ORIGINAL, IMPROVED))
+        notes.append(f"One sample by itself takes {after} ms, where the original takes {before} ms.")
+    if results.protocol.data.name in ("none", "prompts"):
+        notes.append("The reference is the teacher's own samples, and no real data, so the best outcome is as good.")
     if details.is_test_seen:
         notes.append(
             "The data came without a test split, so your model was probably trained on these test examples. What it "
-            "has memorised flatters it, and the export too: for a score on new data, give a test split."
+            "has memorised flatters it more than the export: for a score on new data, give a test split."
         )
-    if OLD_LOOP in rows and any(name.startswith("timm/") for name in details.trained_on or ()):
+    if old_loop and any(name.startswith("timm/") for name in details.trained_on or ()):
         notes.append(
             f"Training on {', '.join(details.trained_on or ())} flatters Inception's FID, and other ImageNet networks' "
             f"FD. Of the judges, {', '.join(details.independent_judges or ())} is unlike those."

@@ -15,6 +15,7 @@ from rfdistill.report.tables import SCORE_LEGEND, Table, build_score_tables, for
 from rfdistill.report.verdict import describe_results
 from rfdistill.results.details import MixingDetails, ProbeDetails
 from rfdistill.results.files import Results
+from rfdistill.results.methods import ORIGINAL
 from rfdistill.results.rows import REFERENCE_COLUMNS, Row
 from rfdistill.results.selection import get_column, group_rows
 from rfdistill.storage import atomic
@@ -44,11 +45,12 @@ def write_run_page(
     previews: Mapping[str, np.ndarray],
     real: Mapping[str, np.ndarray],
     conditions: Mapping[str, np.ndarray] = {},
+    prompts: Sequence[str] = (),
 ) -> None:
     """Write a run's report.html, figures/ and results.csv into `folder`.
 
     `previews` holds samples by method, and `real` training images by class, all as uint8 `[N, C, H, W]`. Samples that
-    are no images are floats. `conditions` has those that the samples were given, by name.
+    are no images are floats. `conditions` has those that the samples were given, by name, or `prompts` their texts.
     """
     headline_table, *other_tables = build_score_tables(results)
     caption = "Samples of each method. Above the real examples, a column shares its noise."
@@ -62,6 +64,14 @@ def write_run_page(
     if results.improve:
         verdict, summary = "\n".join(write_headlines(results)), build_summary_table(results)
         parts = [samples, *figures, summary, *write_notes(results), *strips, headline_table, SCORE_LEGEND]
+    if prompts:
+        shown = [name for name in (ORIGINAL, results.exported) if name in previews]
+        pairs = (
+            encode_png(make_grid(np.stack(images), columns=2))
+            for images in zip(*(previews[name] for name in shown), strict=True)
+        )
+        caption = f"Prompts that were held out, each with the picture of {' and then of '.join(shown)}."
+        parts.insert(0, ThumbnailStrip(caption, dict(zip(prompts, pairs, strict=True))))
     page = Page(
         title=format_run_title(results),
         verdict=verdict,

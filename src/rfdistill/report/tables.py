@@ -9,7 +9,7 @@ from statistics import fmean, stdev
 from typing import Any
 
 from rfdistill.results.files import Results, StudyRow
-from rfdistill.results.methods import OWNERS_SAMPLER_METHODS
+from rfdistill.results.methods import ORIGINAL
 from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS, Row, Scores
 from rfdistill.results.selection import filter_rows, get_column, group_rows
 
@@ -136,7 +136,7 @@ def format_sample_counts(row: Scores) -> str:
 def build_score_tables(results: Results) -> list[Table]:
     """Return a table of the methods' scores for each setting that a run was scored in, its main setting first."""
     headline_row = results.headline_rows()["teacher"]
-    owners = [row for row in results.rows if row.method in OWNERS_SAMPLER_METHODS]
+    owners = [row for row in results.rows if row.method == ORIGINAL]
     groups = group_rows([row for row in results.rows if row not in owners], *results.setting_columns).values()
     return [
         _build_score_table(

@@ -127,7 +127,6 @@ _IMPROVE = (
     ),
     Term("original", "The model as its owner samples it today: their weights, their sampler and their steps."),
     Term("improved", "What rfdistill improve exports. If no training was confirmed, it has the teacher's weights."),
-    Term("old_loop", "The exported weights under the original's sampler, which they were not made for."),
     Term(
         "margin",
         "The loss that counts as none: a tenth of the original's excess FD plus 0.2% of the features' "

@@ -279,6 +279,7 @@ class ImproveDetails(StoredRecord):
     outcome: OutcomeName | None = None
     contrasts: dict[str, Contrast] | None = None
     seconds: dict[str, float] | None = None
+    latency: dict[str, float] | None = None  # the same, at a batch of 1
     is_test_seen: bool = False
 
 

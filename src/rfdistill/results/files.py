@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from rfdistill.errors import UserError, require
 from rfdistill.results.details import CommandDetails
-from rfdistill.results.methods import OWNERS_SAMPLER_METHODS
+from rfdistill.results.methods import ORIGINAL
 from rfdistill.results.protocol import RunProtocol, SampleProtocol, StudyProtocol
 from rfdistill.results.record import StoredRecord
 from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS, Floor, Row, SampleRow
@@ -62,7 +62,7 @@ class Results(CommandDetails):
             return {}
         setting = {key: get_column(teachers[0], key) for key in self.setting_columns}
         owners = filter_rows(self.rows, **{key: setting[key] for key in REFERENCE_COLUMNS})
-        owners = [row for row in owners if row.method in OWNERS_SAMPLER_METHODS]
+        owners = [row for row in owners if row.method == ORIGINAL]
         by_method = group_rows([*owners, *filter_rows(self.rows, **setting)], "method")
         # A method's first row is from the run itself, and any other is from evaluate.
         return {method: rows[0] for (method,), rows in by_method.items()} | {"teacher": teachers[0]}

@@ -10,8 +10,7 @@ BEST_SAMPLER = "best_sampler"  # the method that is the teacher with the best sa
 IMPROVED = "improved"  # what `improve` exports
 TRAINING = "training"  # stands for the comparison of those two
 ORIGINAL = "original"  # the user's weights, sampled as they sample them today
-OLD_LOOP = "old_loop"  # the new weights under that same sampler
-OWNERS_SAMPLER_METHODS = (ORIGINAL, OLD_LOOP)  # they keep their own steps, whatever the others are scored at
+OLD_LOOP = "old_loop"  # stands for the comparison of that with the new weights under the same sampler
 
 
 class Method(StoredRecord):
@@ -28,12 +27,16 @@ class Method(StoredRecord):
         That is the method's chosen sampler, if the user left the sampler free, or fixed this one, or the method is
         `best_sampler`. Whole steps of it must take exactly those calls. Otherwise it is `requested`.
         """
-        if self.sampling and self.name in OWNERS_SAMPLER_METHODS:
+        if self.sampling and self.name == ORIGINAL:  # it keeps its own steps, whatever the others are scored at
             return self.sampling
         if self.sampling is None or requested.adaptive:
             return requested
         is_ours = is_sampler_free or self.name == BEST_SAMPLER
         start = self.sampling.start if is_start_free and is_ours else requested.start
+        if self.sampling.is_folded:  # guidance is then no setting of the sampler, and takes no calls
+            unfolded = self.model_copy(update={"sampling": replace(self.sampling, is_folded=False)})
+            resolved = unfolded.resolve_sampling(requested, is_sampler_free, is_start_free)
+            return replace(resolved, is_folded=requested.guidance == self.sampling.guidance)
         chosen = replace(self.sampling, guidance=requested.guidance, start=start)
         if chosen.solver:  # a table holds for one grid alone
             is_same_grid = chosen.calls == requested.calls and start == self.sampling.start

@@ -53,6 +53,8 @@ class TeacherProtocol(StoredRecord):
     clip: float | None = None
     clip_quantile: float | None = None
     conditions: dict[str, list[int]] | None = None  # the shape of one row of each
+    library: str | None = None  # whose own loader and loop run the export, if any do
+    pipeline_options: dict[str, Any] | None = None  # that a text-to-image pipeline is called with
     revision: str | None = None  # of a model from the Hugging Face Hub
 
 

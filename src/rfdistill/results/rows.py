@@ -1,5 +1,7 @@
 """The rows of results.json: scores, each with the setting that it was measured in."""
 
+from dataclasses import replace
+
 from rfdistill.flow.linear_solver import LinearSolver
 from rfdistill.flow.sampling import Sampling
 from rfdistill.results.record import StoredRecord
@@ -95,7 +97,7 @@ class Row(SampleRow):
     xi: float | None
     nfe: int
     network_calls: int
-    risk: float
+    risk: float | None  # `improve` measures it only if asked to
     accuracy: float | None
     confidence: float | None
     dtype: str
@@ -109,6 +111,7 @@ class Row(SampleRow):
     guidance: float = 1.0
     start: float = 0.0
     solver: LinearSolver | None = None
+    is_folded: bool = False
     fit: float | None = None
     fit_stderr: float | None = None
     variety: float | None = None
@@ -126,14 +129,14 @@ class Row(SampleRow):
     @property
     def sampling(self) -> Sampling:
         """The sampler, steps, shift, guidance and start with which this row was sampled."""
-        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start, self.solver)
+        return Sampling(self.nfe, self.sampler, self.shift, self.guidance, self.start, self.solver, self.is_folded)
 
     @property
     def call_budget(self) -> int:
         """The calls that its sampling may make. `network_calls` can be lower, as when guidance skips some times."""
-        return self.network_calls if self.sampling.adaptive else self.sampling.calls
+        return self.network_calls if self.sampling.adaptive else replace(self.sampling, is_folded=False).calls
 
     def to_columns(self) -> dict[str, object]:
         """Return every field that fits a cell of a table, by name, with `method` first."""
         absent = [name + end for name in _OPTIONAL_SCORES if getattr(self, name) is None for end in ("", "_stderr")]
-        return {"method": self.method, **self.model_dump(exclude={"solver", *absent})}
+        return {"method": self.method, **self.model_dump(exclude={"solver", "is_folded", *absent})}

@@ -53,7 +53,8 @@ def score_and_report(
     )
     further_features = outcome.further_features if after_scoring else {}
     scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams, further_features, inputs.metric)
-    rows = scorer.score_rows(samplings, scale=settings.scale, risk_points=settings.mixing.points)
+    wants_risks = settings.improve is None or "mixing.points" in run.typed_keys  # they decide nothing in `improve`
+    rows = scorer.score_rows(samplings, settings.scale, settings.mixing.points if wants_risks else None)
     user_set_sizes = "eval.samples" in run.typed_keys or "eval.reference" in run.typed_keys
     cautions = tuple(dict.fromkeys([*existing.protocol.cautions, *reference_set.size_warnings()]))
     updates = {
@@ -75,17 +76,18 @@ def score_and_report(
                 inputs.splits.train.shape,
                 inputs.encoded_splits.train.shape,
                 classes,
-                headline_rows[outcome.exported].sampling,
+                headline_rows[outcome.exported].sampling.as_applied(),
                 outcome.tuned,
             )
             weights, model_card = outcome.exported_method.weights, card.render_model_card(results)
-            export_model(
-                out / "model", weights, scorer.load_networks(outcome.exported_method), info, model_card, inputs.vae
-            )
+            networks, is_chosen = scorer.load_networks(outcome.exported_method), settings.improve is not None
+            export_model(out / "model", weights, networks, info, model_card, inputs.vae, is_chosen)
         previews = {name: images.numpy() for name, images in scorer.load_previews(headline_rows).items()}
-        given = scorer.select_real_examples(len(previews["real"])).read_conditions().tensors
+        real, drawn = scorer.select_real_examples(len(previews["real"])), inputs.splits.drawn
+        prompts = [drawn.prompts[row] for row in np.asarray(real.groups)] if drawn and drawn.prompts else []
+        given = {} if prompts else real.read_conditions().tensors
         conditions = {name: tensor.numpy() for name, tensor in given.items()}
-        run_page.write_run_page(out, results, previews, _read_class_examples(inputs.splits), conditions)
+        run_page.write_run_page(out, results, previews, _read_class_examples(inputs.splits), conditions, prompts)
         write_results(out, results)
         picture = out / "figures" / "samples.png"
         if settings.logger.name == "wandb" and not settings.logger.real_images:
@@ -99,7 +101,9 @@ def score_and_report(
 
 def _list_samplings(run: Run, outcome: Outcome) -> list[Sampling]:
     """Return the samplings to score, the headline's first. For `eval.nfe=auto`, they have the steps that were found."""
-    samplings = run.inputs.samplings
+    samplings, teacher = run.inputs.samplings, run.inputs.teacher
+    if teacher.adapter.library and not run.settings.improve:  # which has chosen its methods' samplings
+        return [teacher.fit_to_loader(sampling) for sampling in samplings]
     return [replace(s, nfe=outcome.nfe or s.nfe) for s in samplings] if run.settings.eval.is_nfe_auto else samplings
 
 
@@ -124,7 +128,7 @@ def _build_empty_results(run: Run, outcome: Outcome) -> Results:
         command=run.command,
         exported=outcome.exported,
         headline=Headline(
-            **_list_samplings(run, outcome)[0].to_record(),
+            **replace(_list_samplings(run, outcome)[0], solver=None).to_record(),
             against=settings.eval.against,
             samples=settings.eval.samples,
             features=run.inputs.features[0],

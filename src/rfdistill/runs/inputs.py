@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from rfdistill.compat import v4_run
@@ -29,15 +30,19 @@ from rfdistill.models.formats import folders
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.latents import adopt_latents, load_latents
 from rfdistill.models.network import Network
+from rfdistill.models.prompted import PipelineRequest, load_pipeline
 from rfdistill.models.teacher import LoadedModel, StoredTeacher, build_untrained_teacher, resolve_teacher
+from rfdistill.models.without_data import read_without_data
 from rfdistill.results.rows import SLICED, VALUES
 from rfdistill.runs.directory import SPLITS, predates_stored_splits, read_identity
+from rfdistill.runs.drawn_data import draw_splits
 from rfdistill.runs.reference_set import reference_warning
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype, log_device
 from rfdistill.runtime.imports import import_object
 from rfdistill.settings.data import DataSettings
-from rfdistill.settings.experiment import EvalSettings, ExperimentSettings, names_code
+from rfdistill.settings.experiment import AUTO_STEPS, EvalSettings, ExperimentSettings, names_code
+from rfdistill.settings.teacher import TeacherSettings
 from rfdistill.storage.cache import Cache
 from rfdistill.storage.formats import weights_digest
 
@@ -73,6 +78,7 @@ class RunInputs:
     metric: Metric | None = None
     matched: dict[str, str | None] = field(default_factory=dict)
     added_judge: str | None = None
+    largest_batch: int = 32  # of a stage of `improve`
     accumulate: int | None = None  # what a command has found to fit the device, in place of `trainer.accumulate`
     recompute: bool = False  # whether that also takes repeating each network call in the backward pass
 
@@ -92,6 +98,10 @@ class RunInputs:
         vae, train = self.vae, self.splits.train
         if vae is None:
             return self.splits.map(self.space.as_points)
+        if self.splits.drawn:
+            return self.splits.map(
+                lambda drawn: vae.as_points(replace(drawn, pixels=np.asarray(drawn.latents), latents=None))
+            )
         if train.latents is not None:
             return self.splits.map(adopt_latents(vae, train))
         return self.splits.map(lambda images: load_latents(vae, images, self.flips and images is train, self.cache))
@@ -133,54 +143,36 @@ def load_inputs(
     teacher_settings = replace(
         settings.teacher, call=mark_conditions(settings.teacher.call, settings.data.conditions or ())
     )
-    if model is None:
-        path = Path(teacher_settings.path).expanduser() if teacher_settings.path else None
-        model = LoadedModel.load(path, teacher_settings, device)
-    samplings = _build_samplings(settings.eval, model.shift)
-
     cache = Cache(Path(settings.cache).expanduser())
-    splits = load_run_splits(model.resolve_data_settings(settings.data), cache, out, data_source)
+    model = model or _load_model(settings, teacher_settings, cache, device)
+    samplings = _build_samplings(settings.eval, model)
+    identity = ranks.run_on_rank_zero(lambda: read_identity(out)) if out else {}
+    if settings.data.is_drawn:
+        teacher, splits = read_without_data(model, teacher_settings, settings.data, checked)
+    else:
+        splits = load_run_splits(
+            model.resolve_data_settings(settings.data), cache, out, data_source or model.data_source
+        )
+        teacher = _read_teacher(model, replace(settings, teacher=teacher_settings), splits, checked, out, identity)
+    _check_guidance(teacher, settings, samplings[0].guidance)
+    space = model.space_for(teacher)
+    space = space.with_dtype(dtype) if isinstance(space, Autoencoder) else space
+    features = resolve_feature_names(settings, splits, identity.get(JUDGE_WEIGHTS, ()))
+    if settings.data.is_drawn:
+        drawing = teacher.to_device(device).with_precision(PrecisionConfig(dtype))
+        splits = draw_splits(model, drawing, space, splits, settings, samplings[0].guidance, identity)
     if warning := reference_warning(splits, settings.eval):
         log.warning("%s", warning)
     require(
         model.vae or not settings.data.latents, "data.latents has no effect without an autoencoder: add teacher.vae."
     )
-    is_teacher_loaded = model.network is not None
-    identity = ranks.run_on_rank_zero(lambda: read_identity(out)) if out else {}
-    if is_teacher_loaded:
-        stored = None
-        if out and not checked:
-            stored = ranks.run_on_rank_zero(lambda: _find_stored_teacher(out, identity, splits))
-        teacher = resolve_teacher(model, teacher_settings, splits, checked, stored)
-    else:
-        teacher = build_untrained_teacher(model, settings, splits)
-    has_null = teacher.has_null_class
-    if teacher.conditioning:
-        require(
-            has_null or (samplings[0].guidance == 1 and not teacher_settings.label_dropout),
-            "Guidance needs what the teacher is given for no condition: set teacher.null_condition to zeros, none or a "
-            "file with one row.",
-        )
-        require(not settings.eval.start, "The Gaussian start would ignore data.conditions: leave eval.start unset.")
-    require(
-        has_null or samplings[0].guidance == 1,
-        "eval.guidance needs a teacher with a label that means no class: name it in teacher.null_class, or train one "
-        "with teacher.label_dropout=0.1.",
-    )
-    require(
-        has_null or not teacher_settings.label_dropout,
-        "teacher.label_dropout needs a label for no class: set teacher.null_class.",
-    )
-
-    features = resolve_feature_names(settings, splits, identity.get(JUDGE_WEIGHTS, ()))
     options = extractors.ExtractorOptions(settings.eval.inception_weights, device, PrecisionConfig(dtype))
     keeps_old_scores = out is not None and predates_stored_splits(out)
     pretrained = load_extractors(features, splits, options, keeps_old_scores)
-    space = model.space_for(teacher)
     return RunInputs(
         splits=splits,
         teacher=teacher.to_device(device),
-        is_teacher_loaded=is_teacher_loaded,
+        is_teacher_loaded=model.network is not None,
         space=space,
         flips=settings.data.flips,
         samplings=samplings,
@@ -191,6 +183,58 @@ def load_inputs(
         revision=model.revision,
         scheduler=model.scheduler,
         metric=import_object(settings.eval.metric, "eval.metric") if settings.eval.metric else None,
+    )
+
+
+def _load_model(
+    settings: ExperimentSettings, teacher: TeacherSettings, cache: Cache, device: torch.device
+) -> LoadedModel:
+    """Load what `teacher.path` names. For prompts, that is a pipeline, which is watched as it calls its denoiser."""
+    path, evaluation = Path(teacher.path).expanduser() if teacher.path else None, settings.eval
+    if settings.data.name != "prompts" or path is None:
+        return LoadedModel.load(path, teacher, device)
+    options = (teacher.options or {}) | ({} if evaluation.guidance == 1 else {"guidance_scale": evaluation.guidance})
+    few_steps = AUTO_STEPS if evaluation.is_nfe_auto else evaluation.nfe
+    return load_pipeline(
+        path, PipelineRequest(options, teacher.nfe, few_steps, evaluation.shift, teacher.check), cache, device
+    )
+
+
+def _read_teacher(
+    model: LoadedModel,
+    settings: ExperimentSettings,
+    splits: Splits,
+    checked: bool,
+    out: Path | None,
+    identity: dict[str, Any],
+) -> Network:
+    """Return the user's network as it fits the data, or else the untrained one that training starts from."""
+    if model.network is None:
+        return build_untrained_teacher(model, settings, splits)
+    stored = (
+        ranks.run_on_rank_zero(lambda: _find_stored_teacher(out, identity, splits)) if out and not checked else None
+    )
+    return resolve_teacher(model, settings.teacher, splits, checked, stored)
+
+
+def _check_guidance(teacher: Network, settings: ExperimentSettings, guidance: float) -> None:
+    """Raise `UserError` unless `teacher` can be sampled with this `guidance`, and as the settings say."""
+    has_null = teacher.has_null_class
+    if teacher.conditioning:
+        require(
+            has_null or (guidance == 1 and not settings.teacher.label_dropout),
+            "Guidance needs what the teacher is given for no condition: set teacher.null_condition to zeros, none or a "
+            "file with one row.",
+        )
+        require(not settings.eval.start, "The Gaussian start would ignore data.conditions: leave eval.start unset.")
+    require(
+        has_null or guidance == 1,
+        "eval.guidance needs a teacher with a label that means no class: name it in teacher.null_class, or train one "
+        "with teacher.label_dropout=0.1.",
+    )
+    require(
+        has_null or not settings.teacher.label_dropout,
+        "teacher.label_dropout needs a label for no class: set teacher.null_class.",
     )
 
 
@@ -209,18 +253,26 @@ def _find_stored_teacher(out: Path, identity: dict[str, Any], splits: Splits) ->
     return StoredTeacher(folders.read_manifest(out / "teacher"), identity.get("teacher.path (content)", ""))
 
 
-def _build_samplings(settings: EvalSettings, scheduler_shift: float | None) -> list[Sampling]:
+def _build_samplings(settings: EvalSettings, model: LoadedModel) -> list[Sampling]:
     """Return a `Sampling` for each sampler and number of steps in `settings`, with the most steps first.
 
     Unless `eval.shift` is set, the shift is that of the model's scheduler.
     """
-    shift = settings.shift or scheduler_shift or 1.0
+    shift = settings.shift or model.shift or 1.0
     if settings.shift is None and shift != 1:
         log.info("Sampling with eval.shift=%g, as the model's scheduler does.", shift)
     steps = [1] if settings.is_nfe_auto else sorted(set(settings.nfe), reverse=True)
     samplers = dict.fromkeys(settings.sampler or ["euler"])
     start = settings.start or 0.0
-    return [Sampling(nfe, sampler, shift, settings.guidance, start) for sampler in samplers for nfe in steps]
+    network = model.network
+    own = network and network.adapter.get_own_sampling(network)
+    guidance = own.guidance if own else settings.guidance
+    samplings = [Sampling(nfe, sampler, shift, guidance, start) for sampler in samplers for nfe in steps]
+    require(
+        not (network and network.adapter.library) or all(sampling.is_plain_euler for sampling in samplings),
+        "This model's own library samples it, in Euler steps: leave eval.sampler and eval.start unset.",
+    )
+    return samplings
 
 
 def resolve_feature_names(settings: ExperimentSettings, splits: Splits, begun_with: Collection[str] = ()) -> list[str]:
@@ -230,6 +282,12 @@ def resolve_feature_names(settings: ExperimentSettings, splits: Splits, begun_wi
     """
     are_images = splits.train.holds_images
     features = settings.eval.features or _default_feature_names(splits, bool(settings.improve), begun_with)
+    unseen = (settings.improve and settings.improve.unseen) or []
+    require(
+        set(features) - set(unseen),
+        "improve.unseen names every judge, and the search needs one: leave some out.",
+    )
+    features = [*features, *unseen]
     for name in (name for name in features if not names_code(name)):
         if name not in (VALUES, SLICED):
             extractors.check_extractor_name(name)

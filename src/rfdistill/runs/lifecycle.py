@@ -119,6 +119,8 @@ def execute_run(
     """
     _check_batch_sizes(settings)
     inputs = load_inputs(settings, device, model, data_source=job.data_source, out=job.out)
+    if inputs.teacher.adapter.library:
+        settings = replace(settings, eval=replace(settings.eval, sampler=["euler"]))
     if check:
         inputs = check(settings, inputs) or inputs
     settings = replace(
@@ -146,7 +148,7 @@ def reopen_run(
 def _check_batch_sizes(settings: ExperimentSettings) -> None:
     """Raise a `UserError` unless each global batch size divides evenly among the ranks and accumulation steps."""
     sizes = {"trainer.batch_size": settings.trainer.batch_size}
-    if settings.improve:
+    if settings.improve and settings.improve.batch_size:
         sizes["improve.batch_size"] = settings.improve.batch_size
     accumulate = settings.trainer.accumulate
     for key, size in sizes.items():

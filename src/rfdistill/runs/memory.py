@@ -1,10 +1,10 @@
 """Trying a run's hungriest training steps before any training, to choose the gradient accumulation that fits."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
-from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ from rfdistill.settings.experiment import ExperimentSettings
 log = logging.getLogger(__name__)
 
 _STATE_COPIES = 3  # of the trained weights, beside their gradient: the EMA, and Adam's two moments
+_BATCH_VALUES, _LEAST_BATCH, _MOST_BATCH = 2**17, 32, 1024  # that keep a CPU core busy, and bounds on the rows
+_GPU_FACTOR = 8
 HEADROOM = 0.05  # of the device's memory, for fragments and for what the optimiser's step allocates
 
 Loss = Callable[[Network, int], Tensor]  # computes a stage's loss for a network, on that many samples
@@ -32,19 +34,16 @@ def compute_plain_loss(shape: tuple[int, ...], network: Network, count: int) -> 
 
 
 def fit_to_device(
-    settings: ExperimentSettings, inputs: RunInputs, lora_rank: int | None, losses: Sequence[tuple[str, Loss]]
+    settings: ExperimentSettings, inputs: RunInputs, lora_rank: int | None, steps: Sequence[tuple[Loss, int]]
 ) -> RunInputs:
-    """Return `inputs` with the accumulation at which each of `losses` fits a GPU, at the batch size that its key sets.
+    """Return `inputs` with the accumulation at which each of `steps`, a loss and its batch size, fits a GPU.
 
     On a CPU nothing is tried, since the system would kill the process and raise no error.
     """
     device, first = inputs.teacher.device, settings.trainer.accumulate
     if device.type != "cuda":
         return inputs
-    network = add_adapter(inputs.teacher, lora_rank).with_precision(PrecisionConfig(inputs.dtype))
-    steps = [(loss, attrgetter(key)(settings) // ranks.get_world_size()) for key, loss in losses]
-    headroom = round(HEADROOM * torch.cuda.get_device_properties(device).total_memory)
-    found = find_fit(network, steps, first, headroom)
+    found = _find_fit_on_device(inputs, lora_rank, steps, first)
     if found is None:
         raise UserError(
             f"A training step does not fit {device} even with the fewest samples: "
@@ -55,6 +54,31 @@ def fit_to_device(
         again = ", and repeats each call in the backward pass" if recompute else ""
         log.info("A whole batch does not fit the GPU, so this run uses trainer.accumulate=%d%s.", accumulate, again)
     return replace(inputs, accumulate=accumulate, recompute=recompute)
+
+
+def find_largest_batch(inputs: RunInputs, lora_rank: int | None, losses: Sequence[Loss]) -> int:
+    """Return the batch size beyond which the device gains little, or less if `losses` would not fit a GPU in one piece.
+
+    It goes by the size of an example: a batch of small ones would wait for the host, and not for the device.
+    """
+    device, conditions = inputs.teacher.device, inputs.splits.train.conditions.values()
+    values = math.prod(inputs.point_shape) + sum(math.prod(array.shape[1:]) for array in conditions)
+    size = 2 ** int(math.log2(min(max(_BATCH_VALUES / values, _LEAST_BATCH), _MOST_BATCH)))
+    if device.type != "cuda":
+        return size * ranks.get_world_size() if size % ranks.get_world_size() else size
+    size, least = (count * ranks.get_world_size() for count in (_GPU_FACTOR * size, _LEAST_BATCH))
+    while size > least and _find_fit_on_device(inputs, lora_rank, [(loss, size) for loss in losses], 1) != (1, False):
+        size //= 2
+    return size
+
+
+def _find_fit_on_device(
+    inputs: RunInputs, lora_rank: int | None, steps: Sequence[tuple[Loss, int]], first: int
+) -> tuple[int, bool] | None:
+    """Return what `find_fit` does for the run's teacher on its GPU, where `steps` have the global batch sizes."""
+    network = add_adapter(inputs.teacher, lora_rank).with_precision(PrecisionConfig(inputs.dtype))
+    headroom = round(HEADROOM * torch.cuda.get_device_properties(network.device).total_memory)
+    return find_fit(network, [(loss, size // ranks.get_world_size()) for loss, size in steps], first, headroom)
 
 
 def find_fit(network: Network, steps: list[tuple[Loss, int]], first: int, headroom: int) -> tuple[int, bool] | None:
@@ -71,7 +95,10 @@ def find_fit(network: Network, steps: list[tuple[Loss, int]], first: int, headro
         try:
             for loss, size in steps:
                 _try_step(tried, loss, size // accumulate, headroom)
-        except torch.OutOfMemoryError:
+        except RuntimeError as error:
+            # With `cudnn.benchmark`, a lack of memory can show as a lack of algorithms.
+            if not isinstance(error, torch.OutOfMemoryError) and "unable to find an engine" not in str(error):
+                raise
             has_failed = True
         if not ranks.all_reduce_any(has_failed)[0]:
             return accumulate, recompute

@@ -20,6 +20,8 @@ from rfdistill.training.snapshots import SnapshotCallback
 from rfdistill.training.stage_trainer import StageTrainer, Validation
 from rfdistill.training.steps import BatchStream
 
+_HOST_NETWORKS = 4  # the teacher, the model that came to a stage, and the two that it compares
+
 
 def free_finished_stages() -> None:
     """Free the weights that only cycles still hold: a Lightning trainer and its module, for one, hold each other."""
@@ -31,7 +33,7 @@ class NetworkStore:
     """Trains, saves and loads a run's networks by name, so that a resumed run trains none of them twice.
 
     All have the file format and the convention of `template`, the teacher. A network stays in memory only while
-    something holds it, and all that do share one copy.
+    something holds it, and all that do share one copy. A GPU's last few wait in the host's memory, and not on disk.
     """
 
     template: Network
@@ -40,6 +42,7 @@ class NetworkStore:
     dtype: torch.dtype
     recompute: bool = False
     _loaded: WeakValueDictionary[str, nn.Module] = field(default_factory=WeakValueDictionary)
+    _on_host: dict[str, nn.Module] = field(default_factory=dict)
 
     def choose_precision(self, images: int) -> PrecisionConfig:
         """Return the run's dtype, and whether compiling pays, for a network that will process `images` images."""
@@ -55,9 +58,15 @@ class NetworkStore:
         """Load the saved network `name` onto the run's device."""
         if (module := self._loaded.get(name)) is not None:
             return self.template.with_module(module).freeze()
-        network = folders.restore_network(
-            self.directory.network_path(name), self.template, lambda: self.load("teacher")
-        )
+        if (module := self._on_host.pop(name, None)) is not None:
+            network = self.template.with_module(module).freeze()
+        else:
+            path = self.directory.network_path(name)
+            network = folders.restore_network(path, self.template, lambda: self.load("teacher"))
+        if self.trainer.device.type != "cpu" and not network.lora_rank:
+            self._on_host[name], network = network.module, network.clone()
+            for oldest in list(self._on_host)[:-_HOST_NETWORKS]:
+                del self._on_host[oldest]
         if not network.lora_rank:  # an adapter is small, and the teacher under it is shared
             self._loaded[name] = network.module
         return network.to_device(self.trainer.device)

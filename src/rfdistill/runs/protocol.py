@@ -9,6 +9,7 @@ from rfdistill.data.images import Splits
 from rfdistill.evaluation.user_metric import identify_metric
 from rfdistill.results.protocol import DataProtocol, ReferenceProtocol, RunProtocol, TeacherProtocol
 from rfdistill.results.selection import flatten_config
+from rfdistill.runs.drawn_data import DRAWN
 from rfdistill.runs.inputs import JUDGE_WEIGHTS, RunInputs
 from rfdistill.runs.reference_set import select_reference_images
 from rfdistill.runtime import hardware, ranks
@@ -20,6 +21,7 @@ from rfdistill.settings.teacher import TRAINING_KEYS
 _OPERATIONAL_KEYS = (
     *OPERATIONAL_KEYS,
     "data.root",
+    "data.dataset",
     "data.labels",
     "data.samples",
     "data.conditions",
@@ -55,6 +57,8 @@ def run_identity(command: str, settings: ExperimentSettings, inputs: RunInputs) 
     named = {name: extractor for name, extractor in inputs.pretrained.items() if name != inputs.added_judge}
     if inputs.matched:
         values[MATCHED_FEATURES] = inputs.matched
+    if inputs.splits.drawn:
+        values[DRAWN] = inputs.splits.sizes
     values["eval.metric (source)"] = inputs.metric and identify_metric(inputs.metric)
     return {
         **values,
@@ -103,6 +107,8 @@ def build_protocol(command: str, settings: ExperimentSettings, inputs: RunInputs
             if teacher.conditioning
             else None,
             revision=inputs.revision,
+            library=teacher.adapter.library,
+            pipeline_options=teacher.adapter.architecture.get("options"),
             call_function=teacher.call_function,
             **teacher.describe_convention(),
         ),

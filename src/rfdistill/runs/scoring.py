@@ -82,14 +82,16 @@ class Scorer:
         """Load the networks that `method` uses, by name. No others need be on the device meanwhile."""
         return {name: self.networks.load(name).with_precision(precision) for name in method.weights}
 
-    def score_rows(self, samplings: list[Sampling], scale: float, risk_points: int) -> list[Row]:
+    def score_rows(self, samplings: list[Sampling], scale: float, risk_points: int | None) -> list[Row]:
         """Score every method under each of `samplings`, and return a row for each of those and each feature extractor.
 
         A method keeps the sampler and start that it was made for, unless the user has set them. Test risks are measured
-        on about `risk_points` interpolants. `scale` is the teacher's, and is only recorded.
+        on about `risk_points` interpolants, if any. `scale` is the teacher's, and is only recorded.
         """
-        measure = partial(self._measure_test_risks, risk_points)
-        risks = self.networks.directory.run_stage(RISK_STAGE, dict[str, float], measure)
+        directory = self.networks.directory
+        risks = directory.load_stage(RISK_STAGE, dict[str, float]) or {}
+        if risk_points:
+            risks = directory.run_stage(RISK_STAGE, dict[str, float], partial(self._measure_test_risks, risk_points))
         floors = {floor.features: floor.fd for floor in self.reference_set.floors}
         settings, rows = self.reference_set.settings, []
         freedoms = {"is_sampler_free": settings.sampler is None, "is_start_free": settings.start is None}
@@ -109,7 +111,7 @@ class Scorer:
                         xi=method.xi,
                         **sampling.to_record(),
                         network_calls=by_method[method.name].network_calls or sampling.nfe * len(method.weights),
-                        risk=risks[method.name],
+                        risk=risks.get(method.name),
                         **_build_score_columns(method.name, by_method),
                         **_to_columns(others),
                         fd_floor=floors[features],
@@ -155,7 +157,7 @@ class Scorer:
             log.info("Running eval.metric on %s", method.name)
             mixture = WeightedSum(method.weights, self.load_networks(method))
             run = partial(run_metric, self.metric, mixture, sampling, (self.streams.seed, "test"), evaluator.device)
-            return ranks.run_on_rank_zero(lambda: {METRIC: run().to_record()})
+            return ranks.run_on_rank_zero(lambda: {METRIC: run()[0].to_record()})
 
         if evaluator.energy_features:
             stage = f"energy/{json_digest([*key, count])}"

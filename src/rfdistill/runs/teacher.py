@@ -65,7 +65,7 @@ def _train_or_reuse_teacher(
         ranks.run_on_rank_zero(
             lambda: atomic.copy_folder(entry / EARLY_SNAPSHOT, networks.directory.network_path(EARLY_SNAPSHOT))
         )
-    return folders.load_network(entry / "teacher")
+    return folders.restore_network(entry / "teacher", untrained)
 
 
 def _build_cache_keys(

@@ -6,7 +6,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -165,7 +165,11 @@ def log_device(device: torch.device, dtype: torch.dtype) -> None:
 
 def package_versions(*packages: str) -> dict[str, str]:
     """Return the installed versions of Python, rfdistill and `packages`, by name."""
-    return {"python": platform.python_version(), **{name: version(name) for name in ("rfdistill", *packages)}}
+    versions = {"python": platform.python_version()}
+    for name in ("rfdistill", *packages):
+        with suppress(PackageNotFoundError):  # a run that does not use one must not fail for it
+            versions[name] = version(name)
+    return versions
 
 
 def _read_cpu_info(field: str) -> str:

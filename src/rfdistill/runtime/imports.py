@@ -46,22 +46,25 @@ def import_object(name: str, key: str) -> Any:
 
 
 def instantiate(config: Any, key: str) -> Any:
-    """Return `config` with each mapping that has a `_target_` replaced by that target, called on the other entries.
+    """Build `config` with Hydra's `instantiate`, where a `_target_` may also be `file.py:Name`.
 
     `key` is the setting that holds `config`, for error messages.
     """
-    if isinstance(config, list):
-        return [instantiate(item, key) for item in config]
-    if not isinstance(config, dict):
-        return config
-    arguments = {name: instantiate(value, f"{key}.{name}") for name, value in config.items()}
-    if "_target_" not in arguments:
-        return arguments
-    target = import_object(str(arguments.pop("_target_")), f"{key}._target_")
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate as build
+
+    def import_targets(value: Any, key: str) -> Any:
+        if isinstance(value, list):
+            return [import_targets(item, key) for item in value]
+        if isinstance(value, dict):
+            return {name: import_targets(item, f"{key}.{name}") for name, item in value.items()}
+        return import_object(str(value), key) if key.endswith("._target_") else value
+
     try:
-        return target(**arguments)
-    except Exception as error:
-        raise UserError(f"{key} cannot be built ({describe_user_error(error)}): correct its arguments.") from error
+        return build(import_targets(config, key), _convert_="all")
+    except InstantiationException as error:
+        cause = describe_user_error(error.__cause__ or error)
+        raise UserError(f"{key} cannot be built ({cause}): correct its arguments.") from error
 
 
 def advise_on_missing_module(error: ModuleNotFoundError) -> str:

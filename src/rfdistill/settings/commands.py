@@ -30,6 +30,8 @@ class SampleSettings:
     call: str | None = None
     start: float | None = None
     conditions: str | None = None
+    teacher: dict[str, Any] | None = None
+    shape: list[int] | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""

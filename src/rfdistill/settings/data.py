@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfdistill.errors import require
-from rfdistill.settings.checks import check_at_least, check_one_of
+from rfdistill.settings.checks import MAX_SCORED, check_at_least, check_count, check_one_of
 
 KINDS = ("images", "values")
 GROUP_RULES = ("none", "blocks")  # what data.groups may say in place of a column's name
+_DRAWN_KEYS = (("none", "kind"), ("prompts", "samples"))
 MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
 
 
@@ -29,11 +30,14 @@ class DataSettings:
     classes: Any = None
     bits: int | None = None
     range: list[float] | None = None
-    samples: str | None = None
+    samples: Any = None
     conditions: Any = None
     kind: str | None = None
     latents: str | None = None
     groups: str | None = None
+    dataset: dict[str, Any] | None = None  # what data._target_ and its arguments say
+    count: int | None = None
+    shape: list[int] | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""
@@ -52,7 +56,8 @@ class DataSettings:
             or (
                 isinstance(self.conditions, dict)
                 and all(
-                    str(name).isidentifier() and isinstance(source, str) for name, source in self.conditions.items()
+                    str(name).isidentifier() and isinstance(source, str | list)
+                    for name, source in self.conditions.items()
                 )
             ),
             f"data.conditions={self.conditions} names no conditions: give each argument its array, column or folder, "
@@ -64,9 +69,21 @@ class DataSettings:
         )
         for key in ("labels", "label_column", "bits", "range", "samples", "conditions", "kind", "latents", "groups"):
             require(
-                self.name == "folder" or getattr(self, key) is None,
+                self.name == "folder" or getattr(self, key) is None or (self.name, key) in _DRAWN_KEYS,
                 f"data.{key} has no effect on data={self.name}: add data=folder to use your own images.",
             )
+        require(
+            self.is_drawn or not (self.count or self.shape), "data.count and data.shape need data=none: unset them."
+        )
+        require(self.name != "none" or not self.root, "data.root has no effect on data=none: use data=folder.")
+        require(self.name != "prompts" or self.root, "data=prompts needs its prompts: set data.root=FILE.")
+        require(not (self.is_drawn and self.flips), f"data.flips has no effect on data={self.name}: set it to false.")
+        check_count("data.count", self.count, 4 * MIN_IMAGES, MAX_SCORED)
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the teacher's own samples stand in for data."""
+        return self.name in ("none", "prompts")
 
     @property
     def names_arrays(self) -> bool:

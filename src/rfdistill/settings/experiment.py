@@ -20,6 +20,7 @@ from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.settings.teacher import TeacherSettings
 
 ACCELERATORS = ("auto", "cpu", "cuda", "gpu")
+AUTO_STEPS = (1, 2, 4, 8, 16)  # that `eval.nfe=auto` tries with free samplers
 PRECISIONS = ("auto", "32", "bf16", "16")
 
 

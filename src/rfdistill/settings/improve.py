@@ -10,6 +10,7 @@ from rfdistill.settings.data import MIN_IMAGES
 
 CORRECTIONS = ("directions", "solver", "paths", "matching")  # the short names of our stages, in their order
 DIRECTIONS = ("early", "short", "self_sample")
+TIME_LIMIT = 1800.0  # seconds, of a command without a budget
 TEACHER_FEATURES = "own"  # the name of the features that are made of the teacher's hidden layers
 
 
@@ -22,13 +23,14 @@ class ImproveSettings:
     features: Any
     search_samples: int | None
     confirm_samples: int | None
-    batch_size: int
+    batch_size: int | None
     control: bool
     stages: Any
     budget: Any = None
     corrections: list[str] | None = None
     curve: list[int] | None = None
     lora: int | None = None
+    unseen: list[str] | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""

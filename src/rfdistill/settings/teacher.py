@@ -78,6 +78,7 @@ class TeacherSettings(TrainingRecipe):
     null_condition: str | None = None
     clip: float | None = None
     nfe: int | None = None
+    options: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         """Raise `UserError`, naming the config key, for a value that is out of range or fits no other setting."""

@@ -39,6 +39,7 @@ class Directions(Stage):
 
     step_size = 0.08
     drops_conditions = True
+    keeps_flow = True
 
     def __init__(self, names: Sequence[str] | None = None) -> None:
         super().__init__()

@@ -14,6 +14,7 @@ class Finetune(Stage):
     optimizer = "muon"
     step_size = 0.056
     drops_conditions = True
+    keeps_flow = True
 
     def loss(self, model: Model, batch: Interpolant) -> Tensor:
         """Return the mean squared error of the velocity."""

@@ -19,6 +19,7 @@ from rfdistill.evaluation.extractors import check_extractor_name
 from rfdistill.evaluation.feature_maps import load_feature_maps, with_default_side
 from rfdistill.flow.conditions import Conditions
 from rfdistill.flow.path import Interpolant
+from rfdistill.flow.sampling import Sampling
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.runtime.imports import import_object
@@ -27,15 +28,16 @@ from rfdistill.settings.improve import TEACHER_FEATURES
 from rfdistill.stages.given_features import FeatureFunction, GivenFeatures
 from rfdistill.stages.model import Model
 from rfdistill.stages.moments import RunningMoments
+from rfdistill.stages.paths import Paths
 from rfdistill.stages.stage import Stage, StageData
 from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.storage.formats import json_digest
 
 log = logging.getLogger(__name__)
 
-_RESNET50 = "timm/resnet50.a1_in1k"
+_RESNET50, _CONVNEXT = "timm/resnet50.a1_in1k", "timm/convnext_tiny.fb_in22k"
 # By channels. Alone, a network of colour photographs lets grey pictures drift in what it does not see.
-_DEFAULT_FEATURES = {1: [_RESNET50, TEACHER_FEATURES], 3: [_RESNET50]}
+_DEFAULT_FEATURES = {1: [_RESNET50, TEACHER_FEATURES], 3: [_RESNET50, _CONVNEXT]}
 _MIN_PICTURE_SIDE = 16  # a smaller image holds nothing that a network of photographs knows
 _JUDGES_ONLY = ("classifier", "inception", "values", "sliced")  # they take stored samples, and so give no gradient
 # The own features have moments that lag, and so take shorter steps. Both kinds together take the mean.
@@ -52,17 +54,34 @@ class Matching(Stage):
     Args:
         features: What to match in: any of `timm/<name>`, `dinov2`, `own` (the teacher's hidden layers), and functions,
             or their names as `file.py:name`. A function maps images in [−1, 1], or values, to features `[B, D]` or maps
-            `[B, C, H, W]`, with gradients. By default, ResNet-50 for pictures, and `own` for grey ones and all else.
+            `[B, C, H, W]`, with gradients. By default, ResNet-50 and ConvNeXt for colour pictures, ResNet-50 and
+            `own` for grey ones, and `own` for all else.
+        yields_to_paths: Whether it is passed over after `Paths`, for a model with conditions that makes no images. With
+            one example for each condition, and no pretrained features, the teacher is the better guide there.
     """
 
     share = 2.0
     optimizer = "muon"
     momentum = 0.5  # more would add to the lag of the moments
 
-    def __init__(self, features: str | FeatureFunction | Sequence[str | FeatureFunction] | None = None) -> None:
+    def __init__(
+        self,
+        features: str | FeatureFunction | Sequence[str | FeatureFunction] | None = None,
+        yields_to_paths: bool = False,
+    ) -> None:
         super().__init__()
+        self.yields_to_paths = yields_to_paths
         self.features = [features] if isinstance(features, str) or callable(features) else list(features or ())
         self._functions: dict[str, FeatureFunction | None] = {}  # by name, with None for the teacher's own
+
+    def find_obstacle(
+        self, sampling: Sampling, is_sampler_free: bool, examples: ImageSet, earlier: Sequence[Stage]
+    ) -> str | None:
+        """Return why the budget is better spent on an earlier stage, or None."""
+        has_only_teacher = examples.conditions and not examples.holds_images and not self.features
+        if self.yields_to_paths and has_only_teacher and any(isinstance(stage, Paths) for stage in earlier):
+            return "the teacher's samples say more of each condition than its one example does"
+        return None
 
     def load_features(
         self, examples: ImageSet, device: torch.device, precision: PrecisionConfig
@@ -90,7 +109,8 @@ class Matching(Stage):
                 require(
                     examples.holds_images, f"{name} needs images, and the samples are none: unset improve.features."
                 )
-                maps = load_feature_maps(name := with_default_side(name, examples.shape), device, precision)
+                name, is_second = with_default_side(name, examples.shape), any(digests.values())
+                maps = load_feature_maps(name, device, precision, is_deep=is_second)  # so that the two see other scales
                 self._functions[name], digests[name] = maps, maps.digest
         sizes = {_STEP_SIZE if function else _STEP_SIZE_IN_OWN_FEATURES for function in self._functions.values()}
         self.step_size = geometric_mean(sizes)
@@ -105,7 +125,9 @@ class Matching(Stage):
             for name, extractor in zip(self._functions, self._extractors, strict=True)
         ]
         self._components = [components for spaces in by_extractor for components in spaces]
-        self._weights = [1 / len(spaces) for spaces in by_extractor for _ in spaces]  # each extractor counts alike
+        self._weights = [
+            1 / len(spaces) / len(by_extractor) for spaces in by_extractor for _ in spaces
+        ]  # alike by extractor
         self._energy_features = build_energy_features(data.examples, data.space, data.streams.device)
 
         def sample() -> tuple[list[Tensor], float]:
@@ -134,7 +156,8 @@ class Matching(Stage):
         samples, energy = self._sample_with_energy(model, batch)
         parts = [moments.compute_loss(rows) for moments, rows in zip(self._moments, self._embed(samples), strict=True)]
         fds, halves = (torch.stack(values) for values in zip(*parts, strict=True))
-        surrogate = (2 * halves * fds.new_tensor(self._weights) / fds.clamp(min=1e-6)).sum() / len(self._extractors)
+        changes = (2 * halves / fds.clamp(min=1e-6)).unbind()
+        surrogate = torch.stack([w * change for w, change in zip(self._weights, changes, strict=True)]).sum()
         surrogate = surrogate + ENERGY_WEIGHT * energy / max(self._initial_energy, 1e-6)
         return surrogate - surrogate.detach() + fds.mean()
 
@@ -154,7 +177,7 @@ class Matching(Stage):
         if not isinstance(batch.labels, Conditions):
             return model.sample(batch.noise, batch.labels), batch.x.new_zeros(())
         noise = torch.cat([batch.noise, torch.randn_like(batch.x[: len(batch.x) % 2])])
-        samples = model.sample(noise, batch.labels[torch.arange(len(noise)) // 2 * 2])
+        samples = model.sample(noise, batch.labels[torch.arange(len(noise), device=noise.device) // 2 * 2])
         pairs, real = self._energy_features(samples).unflatten(0, (-1, 2)), self._energy_features(batch.real[::2])
         return samples, compute_energy_scores(pairs, real).mean()
 

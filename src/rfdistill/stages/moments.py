@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from rfdistill.evaluation.frechet import FeatureGaussian, GaussianTransport
+from rfdistill.evaluation.frechet import FeatureGaussian
 from rfdistill.runtime import ranks
 
 # Moments that lag make the descent oscillate, so they forget quickly. A covariance of few rows a step cannot.
@@ -25,11 +25,12 @@ def expand_fd(mean: Tensor, covariance: Tensor, variances: Tensor) -> tuple[Tens
 
 def compute_exact_fd(mean: Tensor, covariance: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     """Return FD and the matrix G of its gradient, as `expand_fd` does, but exactly: G = I − T, the transport map."""
-    identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
-    transport = GaussianTransport(
-        FeatureGaussian(mean, covariance + _RIDGE * identity), FeatureGaussian(torch.zeros_like(mean), variances.diag())
-    )
-    return mean.new_tensor(transport.fd), identity - transport.matrix
+    identity, deviations = torch.eye(len(mean), dtype=mean.dtype, device=mean.device), variances.sqrt()
+    covariance = covariance + _RIDGE * identity
+    values, vectors = torch.linalg.eigh(deviations[:, None] * covariance * deviations)
+    roots, scaled = values.clamp(min=1e-30).sqrt(), deviations[:, None] * vectors
+    fd = mean @ mean + covariance.trace() + variances.sum() - 2 * roots.sum()
+    return fd, identity - scaled / roots @ scaled.T
 
 
 class RunningMoments(nn.Module):
@@ -51,22 +52,26 @@ class RunningMoments(nn.Module):
         self.register_buffer("variances", variances, persistent=False)
         self.is_exact = rows_per_step >= 2 * len(variances)
         self._rows: list[Tensor] = []
+        self._gradient: tuple[Tensor, Tensor] | None = None  # FD and G, which all micro-batches of a step share
 
     def compute_loss(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return FD, and a loss on the features `rows` `[N, D]` that has half its gradient. Keep them for `update`."""
         detached = rows.detach().double()
         self._rows.append(detached)
-        fd, slope = (compute_exact_fd if self.is_exact else expand_fd)(self.mean, self.covariance, self.variances)
+        compute = compute_exact_fd if self.is_exact else expand_fd
+        fd, slope = self._gradient = self._gradient or compute(self.mean, self.covariance, self.variances)
         gradient = self.mean + (detached - self.mean) @ slope
         return fd.float(), (rows * gradient.float()).sum(1).mean()
 
     def update(self) -> None:
         """Move the moments towards those of the rows since the last update, over all ranks."""
         rows = torch.cat(self._rows)
-        self._rows = []
+        self._rows, self._gradient = [], None
         # With a column of ones, one product holds the count, the sums and the second moments.
         padded = torch.nn.functional.pad(rows, (0, 1), value=1.0)
-        sums = ranks.all_reduce_sum(padded.T @ padded).to(rows.device)
+        sums = padded.T @ padded
+        if ranks.get_world_size() > 1:  # it goes through the host
+            sums = ranks.all_reduce_sum(sums).to(rows.device)
         n, mean = sums[-1, -1], sums[-1, :-1] / sums[-1, -1]
         self.mean.lerp_(mean, 1 - _FAST_DECAY)
         covariance = (sums[:-1, :-1] - n * mean.outer(mean)) / (n - 1)

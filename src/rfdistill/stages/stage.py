@@ -1,9 +1,9 @@
 """The base class of `improve`'s stages, what they are given, and the Lightning module that trains on their loss."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import Space
 from rfdistill.flow import keys
+from rfdistill.flow.conditions import Conditions
 from rfdistill.flow.path import Interpolant
 from rfdistill.flow.sampling import Sampling
 from rfdistill.runs.directory import RunDirectory
@@ -29,6 +30,16 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+class StageStream(Protocol):
+    """The training batches of a stage, of which a new one is drawn once in `uses` steps."""
+
+    @property
+    def uses(self) -> int: ...
+
+    def batch(self, step: int) -> Any:
+        """Return this rank's part of the batch of `step`, which has `split` and `to` as an `Interpolant` has."""
+
+
 @dataclass(frozen=True)
 class StageData:
     """What a stage learns from: the training examples, and the model as it was before.
@@ -41,6 +52,10 @@ class StageData:
         path_start: The latest Gaussian start of the paths that a stage may learn from.
         fitted_examples: How many examples the budget allows for fitting statistics.
         batch_size: The examples in a step of this stage, on all ranks together.
+        flow: The last model whose weights are still the velocity of a flow, if that is not `start`.
+        original: How the owner samples the teacher today.
+        is_sampler_free: Whether a stage may change the sampling.
+        visited: The conditions that the user's metric has asked for, in each of its runs in the search so far.
     """
 
     streams: DataStreams
@@ -51,6 +66,10 @@ class StageData:
     path_start: float = PATH_START
     fitted_examples: int = 4096
     batch_size: int = 32
+    flow: Model | None = None
+    original: Sampling | None = None
+    is_sampler_free: bool = True
+    visited: list[Conditions] = field(default_factory=list)
 
     @property
     def examples(self) -> ImageSet:
@@ -91,6 +110,7 @@ class Stage(nn.Module):
         step_size: Sets the first learning rate: the velocity's relative change in one step at that rate.
         min_batch_size: A small budget shrinks the batch to this before it cuts into the steps.
         drops_conditions: Whether some rows of a batch get no label, as training for guidance needs it.
+        keeps_flow: Whether its result is still the velocity of a flow, whose paths a later stage may follow.
         validates_by_loss: Whether progress is measured by the loss on other batches, and not by the judges.
 
     Example:
@@ -113,6 +133,7 @@ class Stage(nn.Module):
     step_size = 0.035
     min_batch_size = 16
     drops_conditions = False
+    keeps_flow = False
     validates_by_loss = False
 
     @property
@@ -120,13 +141,18 @@ class Stage(nn.Module):
         """What the terminal and the results call this stage."""
         return type(self).__name__.lower()
 
-    def loss(self, model: Model, batch: Interpolant) -> Tensor:
+    def loss(self, model: Model, batch: Any) -> Tensor:
         """Return the scalar loss of `model` on a batch, with gradients.
 
         The batch has `real` examples `[B, ...]`, their `labels` or conditions, and `noise`. For a loss on velocities it
         has the points `x` between those two at times `t`, and `u` = real − noise.
         """
         raise NotImplementedError(f"{type(self).__name__} has no loss: give it a method loss(self, model, batch).")
+
+    def open_stream(self, data: StageData, name: str, batch_size: int) -> StageStream:
+        """Return the batches that `loss` gets. Streams of one `name` hold the same ones."""
+        stream = data.streams.training_stream(name, batch_size=batch_size)
+        return stream if self.drops_conditions else replace(stream, label_dropout=0.0)
 
     def prepare(self, model: Model, data: StageData) -> None:
         """Set up what `loss` needs, before a round of training that starts from `model`."""
@@ -142,8 +168,10 @@ class Stage(nn.Module):
         """Return how long `fit` should take for an allowance in passes, if a validation takes `trial_seconds`."""
         return trainer.expect_seconds(self, model, data, trial_seconds)
 
-    def find_obstacle(self, sampling: Sampling, is_sampler_free: bool) -> str | None:
-        """Return why the stage cannot make a model for `sampling`, or None. A free sampler may be replaced."""
+    def find_obstacle(
+        self, sampling: Sampling, is_sampler_free: bool, examples: ImageSet, earlier: Sequence["Stage"]
+    ) -> str | None:
+        """Return why the stage is of no use for `sampling` and these `examples` after the `earlier` ones, or None."""
         return None
 
     def load_features(
@@ -165,6 +193,19 @@ class Stage(nn.Module):
         return model.sample(noise, model.network.make_stand_in(noise)).sum()
 
 
+def sort_out_stages(
+    stages: Sequence[Stage], sampling: Sampling, is_sampler_free: bool, examples: ImageSet
+) -> tuple[list[Stage], dict[str, str]]:
+    """Return the `stages` that can make a model for `sampling`, and for each of the others, by name, why not."""
+    selected, obstacles = list[Stage](), {}
+    for stage in stages:
+        if obstacle := stage.find_obstacle(sampling, is_sampler_free, examples, selected):
+            obstacles[stage.name] = obstacle
+        else:
+            selected.append(stage)
+    return selected, obstacles
+
+
 class StageModule(TrainingModule):
     """The Lightning module that trains a copy of `model` on the loss of a prepared `stage`."""
 
@@ -180,7 +221,7 @@ class StageModule(TrainingModule):
         """The network, and any parameters of the stage's own."""
         return nn.ModuleList([self.network, self.stage])
 
-    def loss(self, batch: Interpolant) -> Tensor:
+    def loss(self, batch: Any) -> Tensor:
         """Return the stage's loss for the network that is being trained."""
         return self.stage.loss(Model(self.network, self.sampling, (*self.key, "leaps", self.step)), batch)
 

@@ -57,11 +57,13 @@ def train_stage(
         UserError: If the stage cannot make a model for that sampler.
     """
     sampling = nfe if isinstance(nfe, Sampling) else Sampling(nfe)
-    require(not (obstacle := stage.find_obstacle(sampling, True)), f"{stage.name} cannot run: {obstacle}.")
     teacher = as_network(network).with_precision(FLOAT32).clone().freeze()
     examples = ImageSet.from_arrays(samples.cpu().numpy(), labels.cpu().numpy() if isinstance(labels, Tensor) else None)
     if isinstance(labels, Mapping):
         examples = replace(examples, conditions={name: rows.cpu().numpy() for name, rows in labels.items()})
+    require(
+        not (obstacle := stage.find_obstacle(sampling, True, examples, ())), f"{stage.name} cannot run: {obstacle}."
+    )
     space, device = RawValues(), teacher.device
     examples = space.as_points(examples)
     splits = Splits(examples, examples, examples, classes=None, rule="none")

@@ -1,20 +1,17 @@
 """The teacher's paths, from which `solver` and `paths` learn: where many of its steps take a student's noise."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from rfdistill.flow.conditions import Condition
-from rfdistill.flow.fields import GuidedField, VelocityField
-from rfdistill.flow.samplers import SAMPLERS
-from rfdistill.flow.sampling import Sampling
+from rfdistill.flow.fields import VelocityField
+from rfdistill.flow.sampling import Sampling, interpolate_path
 
 PATH_START = 0.2  # a later Gaussian start is a blur, which the student then learns to make up for
-_MIN_STEPS = 12
+_MIN_STEPS, _STEPS_FOR_EACH = 12, 3  # of the teacher, and for each of the student's
 
 
 def build_many_step_sampling(student: Sampling, latest_start: float) -> Sampling:
@@ -22,7 +19,7 @@ def build_many_step_sampling(student: Sampling, latest_start: float) -> Sampling
 
     It shares the student's Gaussian start, up to `latest_start`: what that alone changes would swamp the distance.
     """
-    steps, start = max(_MIN_STEPS, 3 * student.evaluations), min(student.start, latest_start)
+    steps, start = max(_MIN_STEPS, _STEPS_FOR_EACH * student.evaluations), min(student.start, latest_start)
     return Sampling(steps, "multistep", student.shift, student.guidance, start)
 
 
@@ -33,43 +30,32 @@ def with_one_call_a_step(sampling: Sampling) -> Sampling:
 
 @dataclass(frozen=True)
 class TeacherPaths:
-    """Follows the flow of `teacher` in multistep steps that pass through each time of the `student` sampling's grid."""
+    """Follows the flow of `teacher` in many steps, and reads off its points at the times of the `student` sampling.
+
+    From pure noise, those are the steps of its owner's `original` sampling, if that has enough of them.
+    """
 
     teacher: VelocityField
     student: Sampling
     latest_start: float = PATH_START
+    original: Sampling | None = None
 
     @cached_property
-    def _sampling(self) -> Sampling:
-        """The teacher's own sampling, which gives its start and about how many steps it takes."""
-        return build_many_step_sampling(self.student, self.latest_start)
-
-    @cached_property
-    def _times(self) -> list[float]:
-        """The teacher's grid: the student's, with each step divided."""
-        ends = [self._sampling.start, *self.student.times[1:]]
-        step = (1 - ends[0]) / self._sampling.nfe
-        times = ends[:1]
-        for first, last in pairwise(ends):
-            parts = max(2, math.floor((last - first) / step + 0.5))
-            times += [first + (last - first) * part / parts for part in range(1, parts)] + [last]
-        return times
+    def sampling(self) -> Sampling:
+        """How the teacher is sampled."""
+        many_steps = build_many_step_sampling(replace(self.student, shift=1.0), self.latest_start)
+        original = self.original
+        if many_steps.start or original is None or original.evaluations != original.nfe:
+            return many_steps
+        return original if original.nfe >= _STEPS_FOR_EACH * self.student.evaluations else many_steps
 
     @property
     def calls(self) -> int:
         """The network calls that one path costs."""
-        return (len(self._times) - 1) * self.student.calls // self.student.evaluations
+        return self.sampling.calls
 
     @torch.no_grad()
-    def trace(self, noise: Tensor, labels: Condition) -> list[Tensor]:
-        """Return the points to which the teacher takes `noise` `[B, ...]`, at the end of each step of the student."""
-        guided, points = GuidedField(self.teacher, self.student.guidance), {}
-
-        def velocity(x: Tensor, t: float) -> Tensor:
-            """Note the point at `t`, and return the teacher's velocity there."""
-            points[t] = x
-            return guided(x, x.new_full((len(x),), t), labels, t)
-
-        first = self._sampling.apply_start(self.teacher, noise, labels)
-        points[1.0] = SAMPLERS["multistep"].integrate(velocity, first, self._times)
-        return [points[t] for t in self.student.times[1:]]
+    def trace(self, noise: Tensor, labels: Condition) -> Tensor:
+        """Return the points `[B, steps, ...]` to which the teacher takes `noise`, at the end of each student's step."""
+        path = self.sampling.record_path(self.teacher, noise, labels)
+        return interpolate_path(self.sampling.times, path, self.student.times[1:])

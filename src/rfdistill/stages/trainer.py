@@ -4,17 +4,18 @@ import copy
 import logging
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from statistics import fmean
 from typing import Protocol
 
 import torch
 
-from rfdistill.data.batches import TrainingStream
 from rfdistill.flow import keys
 from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.lora import add_adapter
 from rfdistill.results.details import StageCost
+from rfdistill.results.rows import SIGNIFICANT_STDERRS
 from rfdistill.runs.network_store import NetworkStore, StoredNetwork, free_finished_stages
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
@@ -29,8 +30,10 @@ log = logging.getLogger(__name__)
 
 MIN_STEPS = 8
 _MIN_ROUND = 20  # steps: a shorter round says nothing of its learning rate
-_FIRST_ROUND_SHARE, _MAX_FIRST_ROUND = 0.1, 100  # of the allowance, and in steps if no budget is set
+_FIRST_ROUND_SHARE, _MAX_FIRST_ROUND = 0.1, 100  # of the allowance, and in steps
 _WANTED_STEPS = 220  # a small budget shrinks the batch before it cuts into these, which are enough for rounds
+# Beyond the usual batch, one grows with the root of the examples that the budget buys. Time pays for each step too.
+_USUAL_BATCH, _BATCH_PER_ROOT = 32, {"passes": 0.25, "seconds": 0.5}
 _RATE_STEP = 3  # between neighbouring learning rates
 _WORTHWHILE_GAIN, _STEEP_GAIN = 0.04, 0.25  # of a round: enough for another, and enough to borrow for it
 _PATIENCE = 2  # rounds in a row without progress
@@ -39,8 +42,8 @@ _PATIENCE = 2  # rounds in a row without progress
 class Validator(Protocol):
     """Compares models on validation data."""
 
-    def is_step_back(self, later: Model, earlier: Model) -> bool:
-        """Return whether `later` is worse than `earlier`."""
+    def is_step_back(self, later: Model, earlier: Model, stderrs: float = 1.0) -> bool:
+        """Return whether `later` is worse than `earlier`, by more than this many standard errors."""
 
     def is_progress(self, later: Model, earlier: Model, gain: float) -> bool:
         """Return whether `later` is better than `earlier`, beyond noise and by this relative `gain`."""
@@ -65,7 +68,8 @@ class Trainer:
     `reserve` is what the later stages have. What it stores begins with `name`. It stops sooner for want of progress,
     unless it `spends_all`. If the budget `is_set`, the rounds are sized to fill it. Without a `validator` there is one
     round. `trial_cost` and `pass_cost` are what one validation and one forward pass take, in that unit. A stage puts
-    any steps that it has chosen into `xi`, for the report.
+    any steps that it has chosen into `xi`, for the report. `batch_size` is the largest batch, which a stage takes as
+    soon as it can afford to if it `is_batch_set`.
     """
 
     networks: NetworkStore
@@ -75,6 +79,7 @@ class Trainer:
     reserve: float = 0.0
     unit: str = "passes"
     batch_size: int = 32
+    is_batch_set: bool = True
     lora: int | None = None
     precision: PrecisionConfig = FLOAT32
     validator: Validator | None = None
@@ -113,24 +118,24 @@ class Trainer:
         pace = self.measure_pace(stage, model, data)
         rounds = _Rounds(self, stage, replace(data, start=model, batch_size=pace.batch_size), pace)
         total = self.count_steps_left(pace)
-        steps = min(math.floor(_FIRST_ROUND_SHARE * total), total if self.is_set else _MAX_FIRST_ROUND)
+        steps = min(tenth := math.floor(_FIRST_ROUND_SHARE * total), _MAX_FIRST_ROUND)
         if self.validator is None or steps < _MIN_ROUND:
             return rounds.train(model, max(total, MIN_STEPS), 1.0)
 
         trainer, kept, rate, stalls = self, [model], 1.0, 0
         result = rounds.train(model, steps, rate)
-        while not self.validator.is_step_back(result, model) and self.count_steps_left(pace) >= 5 * steps:
+        while not rounds.is_step_back(result, model, is_race=True) and self.count_steps_left(pace) >= 5 * steps:
             rival = rounds.train(model, steps, _RATE_STEP * rate)
-            if self.validator.is_step_back(rival, result) or not rounds.is_progress(rival, result):
+            if rounds.is_step_back(rival, result, is_race=True) or not rounds.is_progress(rival, result):
                 break
             result, rate = rival, _RATE_STEP * rate
         while True:
-            if any(self.validator.is_step_back(result, earlier) for earlier in kept):
+            if any(rounds.is_step_back(result, earlier) for earlier in kept):
                 log.info("  That made the samples worse, so it is undone, and the learning rate is lowered.")
                 rate, stalls = rate / _RATE_STEP, stalls + 1
             else:
                 stalls = 0 if rounds.is_progress(result, kept[-1]) else stalls + 1
-                steps *= 2 if self.is_set or not stalls else 1
+                steps = max(2 * steps, tenth) if self.is_set else steps if stalls else 2 * steps
                 kept.append(result)
             is_spent = trainer.count_steps_left(pace) < _MIN_ROUND
             if is_spent and not stalls and self.validator.is_progress(kept[-1], kept[-2], _STEEP_GAIN):
@@ -163,16 +168,24 @@ class Trainer:
             prepared, setup = measure_cost(stage.name, lambda: prepare_copy(stage, model, sized, (self.name,)))
             recipe = TrainingRecipe(0, 0.0, warmup=0, decay=0.0, ema=0.0, optimizer=stage.optimizer)
             module = StageModule(prepared, self.make_trainable(model, data), recipe, (self.name,))
-            passes, seconds = time_steps(self.networks.trainer, module, open_stream(stage, data, "pace", batch_size))
+            stream = stage.open_stream(sized, "pace", batch_size)
+            batch, drawing = measure_cost(stage.name, lambda: stream.batch(0))
+            passes, seconds = time_steps(self.networks.trainer, module, batch)
+            passes, seconds = passes + drawing.passes // stream.uses, seconds + drawing.seconds / stream.uses
             del module
             free_finished_stages()
             return Pace(batch_size, StageCost(stage=stage.name, passes=max(1, passes), seconds=seconds), setup)
 
         def choose() -> Pace:
             pace = measure(min(stage.min_batch_size, largest))
-            affordable = pace.batch_size * self.count_steps_left(pace) // _WANTED_STEPS
-            batch_size = ranks.run_on_rank_zero(lambda: min(affordable, largest))
-            return measure(batch_size) if batch_size >= min(2 * pace.batch_size, largest) > pace.batch_size else pace
+            while True:  # a larger batch may be faster, and so buy a larger one again
+                examples = pace.batch_size * self.count_steps_left(pace)
+                grown = max(_USUAL_BATCH, int(_BATCH_PER_ROOT[self.unit] * examples**0.5))
+                useful = largest if self.is_batch_set else grown
+                batch_size = ranks.run_on_rank_zero(partial(min, examples // _WANTED_STEPS, useful, largest))
+                if not batch_size >= min(2 * pace.batch_size, largest) > pace.batch_size:
+                    return pace
+                pace = measure(batch_size)
 
         def prepare() -> None:
             prepare_copy(stage, model, data, (self.name,))
@@ -195,12 +208,6 @@ def prepare_copy(stage: Stage, model: Model, data: StageData, key: keys.Key) -> 
     return prepared.to(data.streams.device)
 
 
-def open_stream(stage: Stage, data: StageData, name: str, batch_size: int) -> TrainingStream:
-    """Return the training batches of `stage` that `name` stands for."""
-    stream = data.streams.training_stream(name, batch_size=batch_size)
-    return stream if stage.drops_conditions else replace(stream, label_dropout=0.0)
-
-
 @dataclass
 class _Rounds:
     """The rounds of one stage, each of which is stored under its number, and resumes from its checkpoint."""
@@ -214,25 +221,38 @@ class _Rounds:
 
     def __post_init__(self) -> None:
         self.rates = self._measure_rates()  # now, so that the rounds are sized from what that leaves
+        self._held_out = self.stage.open_stream(self.data, "loss", self.pace.batch_size)
 
     def train(self, model: Model, steps: int, rate: float) -> Model:
         """Train a copy of `model` for `steps`, at `rate` times the stage's learning rate, which falls to 0."""
         trainer, stage, data, pace = self.trainer, self.stage, self.data, self.pace
-        self.count, self.validation_steps = self.count + 1, self.validation_steps or max(2, steps // 20)
+        self.count, self.validation_steps = self.count + 1, self.validation_steps or min(max(2, steps // 20), 8)
         name, (lr, hidden_lr_factor) = f"{trainer.name}_round_{self.count}", self.rates
         recipe = TrainingRecipe(steps, rate * lr, warmup=5, decay=1.0, ema=0.9, optimizer=stage.optimizer)
-        stream = open_stream(stage, data, name, pace.batch_size)
+        key = data.streams.seed, name
 
         def build_module() -> StageModule:
             prepared = prepare_copy(stage, model, data, (name,))
-            return StageModule(prepared, trainer.make_trainable(model, data), recipe, stream.key, hidden_lr_factor)
+            return StageModule(prepared, trainer.make_trainable(model, data), recipe, key, hidden_lr_factor)
 
         def train() -> None:
-            trainer.networks.load_or_train(name, build_module, stream)
+            trainer.networks.load_or_train(name, build_module, stage.open_stream(data, name, pace.batch_size))
 
         passes = pace.setup.passes + steps * pace.step.passes
         trainer.ledger.track(f"train {stage.name}", f"{name}/train", None, train, passes)
         return trainer.refer_to(name, model.sampling)
+
+    def is_step_back(self, later: Model, earlier: Model, is_race: bool = False) -> bool:
+        """Return whether `later` is worse than `earlier`.
+
+        Where the loss tells progress, the noisier scores have to object clearly, and are spared in a race of rates.
+        """
+        validator = self.trainer.validator
+        assert validator is not None
+        if not self.stage.validates_by_loss:
+            return validator.is_step_back(later, earlier)
+        is_lower = self._measure_loss(later) <= self._measure_loss(earlier)
+        return not is_lower or (not is_race and validator.is_step_back(later, earlier, SIGNIFICANT_STDERRS))
 
     def is_progress(self, later: Model, earlier: Model) -> bool:
         """Return whether `later` is better than `earlier` by enough to go on."""
@@ -243,12 +263,12 @@ class _Rounds:
 
     def _measure_loss(self, model: Model) -> float:
         """Return the stage's mean loss for `model`, on batches that no round trains on."""
-        stream, device = open_stream(self.stage, self.data, "loss", self.pace.batch_size), self.data.streams.device
+        stream, device = self._held_out, self.data.streams.device
 
         @torch.no_grad()
         def measure() -> float:
             stage, loaded = prepare_copy(self.stage, model, self.data, ()), replace(model, source=model.network)
-            batches = (stream.batch(step).to(device) for step in range(self.validation_steps))
+            batches = (stream.batch(index * stream.uses).to(device) for index in range(self.validation_steps))
             return fmean(ranks.all_gather(fmean(float(stage.loss(loaded, batch)) for batch in batches)))
 
         name = f"{self.trainer.name}/loss_{model.name}"

@@ -102,18 +102,24 @@ class TrainingModule(LightningModule, ABC):
     def snapshot(self) -> dict[str, Any]:
         """Return what an exact restart needs: the step, the weights and their EMA, the optimiser and the scaler."""
         assert self._optimizer is not None
+        shared = self._list_shared_weights()
         return {
             "step": self.step,
-            "weights": self.state_dict(),
+            "weights": {name: value for name, value in self.state_dict().items() if name not in shared},
             "optimizer": self._optimizer.state_dict(),
             "scaler": self.trainer.precision_plugin.state_dict(),
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Load the step and weights of a `snapshot`, and keep its optimiser state for when training starts."""
-        self.load_state_dict(snapshot["weights"])
+        self.load_state_dict(self._list_shared_weights() | snapshot["weights"])
         self.step = snapshot["step"]
         self._restored = {key: snapshot.get(key) for key in ("optimizer", "scaler")}
+
+    def _list_shared_weights(self) -> dict[str, Tensor]:
+        """Return the frozen weights under an adapter by name, which the EMA shares, and no checkpoint need hold."""
+        shared = set(self.network.parameters()) & set(self.field.parameters())
+        return {name: weight for name, weight in self.named_parameters(remove_duplicate=False) if weight in shared}
 
 
 def _load_optimizer_state(optimizer: torch.optim.Optimizer, state: dict[str, Any]) -> None:

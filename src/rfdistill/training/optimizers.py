@@ -20,12 +20,16 @@ def _build_muon(module: nn.Module, lr: float, momentum: float | None, fused: boo
     """Build timm's Muon for the hidden weights, with Adam for biases, norms, embeddings, and first and last layers."""
     from timm.optim import muon
 
+    is_reduced = any(
+        getattr(getattr(part, "precision", None), "dtype", None) == torch.bfloat16 for part in module.modules()
+    )
+
     class Muon(muon.Muon):
-        """timm's Muon optimiser, changed to orthogonalise its updates in float32 unless it runs on CUDA."""
+        """timm's Muon optimiser, changed to orthogonalise its updates in float32 unless bfloat16 is fast."""
 
         def step(self, closure: Any = None) -> Any:
-            """Take timm's Muon step, with its orthogonalisation in float32 on a CPU."""
-            if self.param_groups[0]["params"][0].is_cuda:
+            """Take timm's Muon step, with its orthogonalisation in float32 on a CPU that trains in that."""
+            if self.param_groups[0]["params"][0].is_cuda or is_reduced:
                 return super().step(closure)
             # timm has no setting for the bf16 in which it orthogonalises, and most CPUs are slow at that.
             original = muon.zeropower_via_newtonschulz

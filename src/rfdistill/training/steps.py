@@ -1,12 +1,17 @@
 """Loading data and running callbacks by optimiser step, where a step may accumulate over several micro-batches."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from lightning import Callback, LightningModule, Trainer
 
+from rfdistill.data.batches import TrainingStream
 from rfdistill.training.module import TrainingModule
+
+_BATCHES_AHEAD = 2
 
 
 class Batch(Protocol):
@@ -36,7 +41,20 @@ class StepLoader:
 
     def __iter__(self) -> Iterator[Any]:
         """Yield each step's batch, in the parts that it accumulates over."""
-        return (part for step in self.steps for part in self.stream.batch(step).split(self.micro_batches))
+        is_read_only = isinstance(self.stream, TrainingStream)  # another may call networks, which wait their turn
+        batches = _prefetch(self.stream, self.steps) if is_read_only else map(self.stream.batch, self.steps)
+        return (part for batch in batches for part in batch.split(self.micro_batches))
+
+
+def _prefetch(stream: BatchStream, steps: range) -> Iterator[Batch]:
+    """Yield the batch of each of `steps`, while a thread reads the next. A batch depends on its step alone."""
+    with ThreadPoolExecutor(1) as reader:
+        waiting: deque[Future[Batch]] = deque()
+        for step in steps:
+            waiting.append(reader.submit(stream.batch, step))
+            if len(waiting) > _BATCHES_AHEAD:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
 
 
 class StepCallback(Callback):

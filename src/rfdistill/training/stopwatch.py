@@ -10,7 +10,7 @@ from rfdistill.models.network import PassCounter, count_passes
 from rfdistill.runtime import ranks, signals
 from rfdistill.training.module import TrainingModule
 from rfdistill.training.stage_trainer import StageTrainer
-from rfdistill.training.steps import BatchStream, StepCallback, StepLoader
+from rfdistill.training.steps import Batch, StepCallback
 
 _MAX_STEPS, _MAX_SECONDS = 8, 2.0
 
@@ -38,13 +38,13 @@ class _Stopwatch(StepCallback):
         self.module.trainer.should_stop = ranks.all_reduce_any(is_enough)[0]
 
 
-def time_steps(trainer: StageTrainer, module: TrainingModule, stream: BatchStream) -> tuple[int, float]:
-    """Train `module` briefly, and return the forward passes of a step on all ranks together, and its seconds."""
+def time_steps(trainer: StageTrainer, module: TrainingModule, batch: Batch) -> tuple[int, float]:
+    """Train `module` briefly on `batch`, and return the passes of a step on all ranks together, and its seconds."""
     accumulate = trainer.settings.accumulate
     with count_passes() as counter, signals.defer_signals():
         stopwatch = _Stopwatch(module, counter)
         options = {"gradient_clip_val": trainer.settings.clip, "accumulate_grad_batches": accumulate}
         lightning = trainer.build_trainer(module.network, max_epochs=1, callbacks=[stopwatch], **options)
-        lightning.fit(module, StepLoader(stream, range(_MAX_STEPS), accumulate))
+        lightning.fit(module, iter(_MAX_STEPS * list(batch.split(accumulate))))
     ends = stopwatch.times[1:]
     return sum(ranks.all_gather(stopwatch.passes)), median(b - a for a, b in pairwise(ends))

@@ -6,10 +6,10 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePosixPath
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -51,24 +51,63 @@ _NPY = ArrayFormat("NumPy array", _read_npy_header, fix="save it again")
 
 @dataclass(frozen=True)
 class LazyArray:
-    """An array in a file, of which only the header has been read. Its values are read on demand."""
+    """An array in a file, whose values are read on demand: `iter_chunks` yields them, a few rows at a time.
+
+    `class_names` may name its numbers.
+    """
 
     name: str
     display_name: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    fortran_order: bool
-    open: _Opener
-    format: ArrayFormat
+    iter_chunks: Callable[[], Iterator[np.ndarray]]
+    class_names: list[str] | None = None
 
     @classmethod
     def from_opener(
         cls, name: str, display_name: str, opener: _Opener, array_format: ArrayFormat = _NPY
     ) -> "LazyArray":
-        """Describe the array in the stream that `opener` opens, by reading only its header."""
+        """Describe the array in the stream that `opener` opens, by reading only its header. One number is one row."""
         with report_unreadable(display_name, array_format), opener() as stream:
             shape, fortran_order, dtype = array_format.read_header(stream)
-        return cls(name, display_name, shape, dtype, fortran_order, opener, array_format)
+        shape = shape or (1,)
+
+        def iter_chunks() -> Iterator[np.ndarray]:
+            require(not dtype.hasobject, f"{display_name} holds pickled objects: save plain numbers or text.")
+            row_bytes = math.prod(shape[1:]) * dtype.itemsize
+            chunk_rows = max(1, shape[0] if fortran_order else _CHUNK_BYTES // max(1, row_bytes))
+            with report_unreadable(display_name, array_format), opener() as stream:
+                array_format.read_header(stream)
+                for start in range(0, shape[0], chunk_rows):
+                    count = min(chunk_rows, shape[0] - start)
+                    if len(content := stream.read(count * row_bytes)) < count * row_bytes:
+                        raise EOFError("it is cut short")
+                    yield np.frombuffer(content, dtype).reshape(
+                        (count, *shape[1:]), order="F" if fortran_order else "C"
+                    )
+                stream.read(1)  # gzip compares its checksum only at the end
+
+        return cls(name, display_name, shape, dtype, iter_chunks)
+
+    @classmethod
+    def from_slices(
+        cls, name: str, display_name: str, shape: tuple[int, ...], read: Callable[[slice], np.ndarray]
+    ) -> "LazyArray":
+        """Describe an array of `shape` whose rows `read` returns."""
+        dtype = read(slice(0)).dtype
+        step = max(1, _CHUNK_BYTES // max(1, math.prod(shape[1:]) * dtype.itemsize))
+
+        def iter_chunks() -> Iterator[np.ndarray]:
+            with report_unreadable(display_name, replace(_NPY, name="array")):
+                yield from (read(slice(start, start + step)) for start in range(0, shape[0], step))
+
+        return cls(name, display_name, shape, dtype, iter_chunks)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.read_all(), dtype)
 
     @property
     def nbytes(self) -> int:
@@ -81,22 +120,6 @@ class LazyArray:
         if len(self.shape) == 2:
             return self.shape[1] == 1 or bool(_LABEL_NAME.search(self.name))
         return len(self.shape) == 1
-
-    def iter_chunks(self) -> Iterator[np.ndarray]:
-        """Yield the array in slices of about 16 MB along its first axis, or all at once if it is in Fortran order."""
-        require(not self.dtype.hasobject, f"{self.display_name} holds pickled objects: save plain numbers or text.")
-        row_bytes = max(1, math.prod(self.shape[1:]) * self.dtype.itemsize)
-        chunk_rows = max(1, self.shape[0] if self.fortran_order else _CHUNK_BYTES // row_bytes)
-        with report_unreadable(self.display_name, self.format), self.open() as stream:
-            self.format.read_header(stream)
-            for start in range(0, self.shape[0], chunk_rows):
-                count = min(chunk_rows, self.shape[0] - start)
-                content = stream.read(count * row_bytes)
-                if len(content) < count * math.prod(self.shape[1:]) * self.dtype.itemsize:
-                    raise EOFError("it is cut short")
-                values = np.frombuffer(content, self.dtype)
-                yield values.reshape((count, *self.shape[1:]), order="F" if self.fortran_order else "C")
-            stream.read(1)  # gzip compares its checksum only at the end
 
     def read_all(self) -> np.ndarray:
         return np.concatenate(list(self.iter_chunks()))
@@ -118,7 +141,7 @@ def report_unreadable(display_name: str, array_format: ArrayFormat = _NPY) -> It
     """Turn the errors of reading a damaged array into a UserError that names it."""
     try:
         yield
-    except (ValueError, OSError, *ARCHIVE_ERRORS) as error:
+    except (ValueError, OSError, RuntimeError, *ARCHIVE_ERRORS) as error:
         cause = summarize_error(error)
         raise UserError(f"{display_name} is not a whole {array_format.name} ({cause}): {array_format.fix}.") from error
 
@@ -126,7 +149,9 @@ def report_unreadable(display_name: str, array_format: ArrayFormat = _NPY) -> It
 @contextmanager
 def open_npz(file: DataFile) -> Iterator[dict[str, LazyArray]]:
     """Yield the arrays in a .npz file by name. Their values can be read until the block ends."""
-    with file.open() as stream, report_unreadable(file.display_name), zipfile.ZipFile(stream) as archive:
+    with file.open() as stream:
+        with report_unreadable(file.display_name):
+            archive = zipfile.ZipFile(stream)
         openers = {name.removesuffix(".npy"): partial(archive.open, name) for name in archive.namelist()}
         yield {
             name: LazyArray.from_opener(name, f"{name} in {file.display_name}", opener)

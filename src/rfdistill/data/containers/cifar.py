@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.containers.tables import decode_text
 from rfdistill.errors import require
 
 _SHAPE = (3, 32, 32)
@@ -88,7 +89,7 @@ def _get_columns(file: DataFile) -> dict[str, str]:
 def _read_names(file: DataFile) -> list[str]:
     """Return the class name on each line of `file` that is not blank."""
     with file.open() as stream:
-        lines = stream.read().decode("utf-8-sig", errors="replace").splitlines()
+        lines = decode_text(stream.read(), file.display_name).splitlines()
     return [line.strip() for line in lines if line.strip()]
 
 

@@ -1,19 +1,25 @@
-"""Reading Parquet files as the Hugging Face hub serves image sets: a column of encoded images, and one of labels."""
+"""Reading Parquet files: as named columns, or as the Hugging Face hub serves images, each with its row of labels."""
 
 import io
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import cache, partial
+from pathlib import PurePosixPath
+from typing import Any, cast
+
+import numpy as np
 
 from rfdistill.data.containers import pictures
+from rfdistill.data.containers.arrays import LazyArray
 from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = frozenset({".parquet"})
-_BATCH_ROWS = 64
+_BATCH_ROWS, _CHUNK_VALUES = 64, 2**21
 _VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8, "INT96": 12, "BYTE_ARRAY": 4}
 
 
@@ -86,6 +92,73 @@ def read_records(file: DataFile, state: ReadState) -> Iterator[ImageRecord]:
             columns = {name: "" if value is None else str(value) for name, value in row.items()}
             for record in pictures.read_pages(io.BytesIO(content), row_name, state):
                 yield replace(record, columns=columns, split=split)
+
+
+@contextmanager
+def open_columns(file: DataFile, state: ReadState) -> Iterator[dict[str, LazyArray | list[DataFile]]]:
+    """Yield each column: encoded images as a file for each row, and numbers, text or nested lists as an array."""
+    with open_table(file) as table:
+        schema, count = table.schema_arrow, table.metadata.num_rows
+    names = read_class_names(schema.metadata or {})
+
+    def iter_batches(name: str, size: int) -> Iterator[Any]:
+        with open_table(file) as table:
+            yield from (batch.column(0) for batch in table.iter_batches(size, columns=[name]))
+
+    def iter_chunks(name: str, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+        count_bytes(file, [name], state)
+        for batch in iter_batches(name, max(1, _CHUNK_VALUES // math.prod(shape))):
+            rows = _to_rows(batch)
+            require(
+                rows is not None and rows.shape[1:] == shape,
+                f"The column {name} of {file.display_name} has rows of different lengths: pad them, and add a mask.",
+            )
+            yield cast(np.ndarray, rows)
+
+    @cache
+    def read_pictures(name: str) -> list[Any]:
+        count_bytes(file, [name], state)
+        cells = (cell for batch in iter_batches(name, _BATCH_ROWS) for cell in batch.to_pylist())
+        pictures = [cell.get("bytes") if isinstance(cell, dict) else cell for cell in cells]
+        require(all(pictures), f"The column {name} of {file.display_name} lacks an image in some row: export it whole.")
+        return pictures
+
+    def describe(name: str, arrow_type: Any) -> LazyArray | list[DataFile]:
+        where = f"The column {name} of {file.display_name}"
+        if holds_bytes(arrow_type):
+            paths = (PurePosixPath(file.name, name, f"{row}.png") for row in range(count))
+            return [
+                DataFile(
+                    path,
+                    f"{where}, row {row}",
+                    partial(lambda at: io.BytesIO(read_pictures(name)[at]), row),
+                    file.digest,
+                )
+                for row, path in enumerate(paths)
+            ]
+        count_bytes(file, [name], replace(state))  # before its first row is unpacked, and on a copy
+        first = _to_rows(next(iter_batches(name, 1))) if count else None
+        first = np.zeros(1) if first is None else first
+        shape = first.shape[1:]
+        return LazyArray(name, where, (count, *shape), first.dtype, partial(iter_chunks, name, shape), names.get(name))
+
+    yield {column.name: describe(column.name, column.type) for column in schema}
+
+
+def _to_rows(column: Any) -> np.ndarray | None:
+    """Return an Arrow array of values or nested lists as a NumPy array, or None if its lists differ in length."""
+    import pyarrow as pa
+    from pyarrow import compute
+
+    if isinstance(column.type, pa.FixedShapeTensorType):
+        return column.to_numpy_ndarray()
+    column, shape = getattr(column, "storage", column), [len(column)]
+    while pa.types.is_nested(column.type) and not pa.types.is_struct(column.type):
+        lengths = compute.unique(compute.list_value_length(column)).to_pylist()
+        if len(lengths) != 1 or not lengths[0]:
+            return None
+        column, shape = column.flatten(), [*shape, lengths[0]]
+    return column.to_numpy(zero_copy_only=False).reshape(shape)
 
 
 def is_plain(arrow_type: Any) -> bool:

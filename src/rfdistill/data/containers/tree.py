@@ -19,7 +19,7 @@ from typing import IO, TypeVar
 from rfdistill.data.containers.records import DataFile, ReadState
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require, summarize_error
-from rfdistill.storage.formats import file_digest
+from rfdistill.storage.formats import file_digest, json_digest
 
 ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, NotImplementedError)
 _ARCHIVE_SUFFIX = re.compile(r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))$", re.IGNORECASE)
@@ -84,7 +84,16 @@ def file_on_disk(path: Path, root: Path) -> DataFile:
         name=_normalize_path(path.relative_to(root).as_posix()),
         display_name=str(path),
         open=lambda: read_or_report(lambda file: file.open("rb")),
-        digest=lambda: read_or_report(file_digest),
+        digest=lambda: read_or_report(_digest_path),
+    )
+
+
+def _digest_path(path: Path) -> str:
+    """Return the hash of a file, or of all files in a folder that stands for one, as a zarr store does."""
+    return (
+        json_digest([file_digest(file) for file in sorted(path.rglob("*")) if file.is_file()])
+        if path.is_dir()
+        else file_digest(path)
     )
 
 

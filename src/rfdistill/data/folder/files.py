@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from rfdistill.data.containers import arrays, binary, cifar, parquet, pictures, statistics
+from rfdistill.data.containers import arrays, binary, cifar, parquet, pictures, statistics, tables
+from rfdistill.data.containers.named import find_containers
 from rfdistill.data.containers.records import DataFile
 from rfdistill.data.containers.tree import file_on_disk, list_files
 from rfdistill.data.folder.decoding import Decoder, new_read_state
@@ -16,21 +17,7 @@ from rfdistill.settings.data import MIN_IMAGES, DataSettings
 # Nobody expects these to be read as images, so they are skipped without a note.
 _IGNORED_SUFFIXES = {".txt", ".md", ".json", ".yaml", ".yml", ".db", ".ini", ".py", ".ipynb", ".html", ".xml", ".log"}
 # These may hold images, which the user has to convert.
-_UNSUPPORTED_SUFFIXES = {
-    ".h5",
-    ".hdf5",
-    ".mat",
-    ".pkl",
-    ".pickle",
-    ".pt",
-    ".mdb",
-    ".arrow",
-    ".tfrecord",
-    ".dcm",
-    ".heic",
-    ".7z",
-    ".rar",
-}
+_UNSUPPORTED_SUFFIXES = {".mat", ".pkl", ".pickle", ".mdb", ".arrow", ".tfrecord", ".dcm", ".heic", ".7z", ".rar"}
 
 
 @contextmanager
@@ -44,6 +31,14 @@ def open_files(root: Path, settings: DataSettings) -> Iterator[tuple[list[DataFi
         image_files, unused = _choose_image_files(files, state.notes)
         claimed = {*image_files, *unused}
         yield image_files, [file for file in files if file not in claimed], state.notes
+
+
+def holds_only_arrays(root: Path) -> bool:
+    """Say whether `root` is a table, or has named arrays and nothing that is read as images by its suffix."""
+    files = (file_on_disk(path, path.parent) for path in (root.rglob("*") if root.is_dir() else [root]))
+    if any(map(_can_hold_images, files)):
+        return False
+    return any(path == root or path.suffix.lower() not in tables.SUFFIXES for path in find_containers(root))
 
 
 def _has_image_suffix(file: DataFile) -> bool:

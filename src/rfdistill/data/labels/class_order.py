@@ -20,8 +20,7 @@ def reorder_classes(splits: Splits, order: list[object] | str) -> Splits:
     `order` is a list of class names, or the path of a file with one on each line. If the data's classes are numbers
     and `order` has as many words, the classes take those names and keep their labels.
     """
-    requested = _read_class_names(order) if isinstance(order, str) else order
-    names = [unicodedata.normalize("NFC", str(name)) for name in requested]
+    names = read_class_names(order)
     classes = splits.classes
     require(classes, "data.classes is set, and the images have no labels: see data.labels, or unset it.")
     assert classes is not None
@@ -42,12 +41,13 @@ def reorder_classes(splits: Splits, order: list[object] | str) -> Splits:
     return replace(splits.map(renumber_labels), classes=[classes[index] for index in new_labels.argsort()])
 
 
-def _read_class_names(location: str) -> list[str]:
-    """Return the class name on each line of the file that data.classes names."""
-    path = Path(location).expanduser()
-    require(path.is_file(), f"data.classes={location} is no file: give one, or a list as in data.classes=[cat,dog].")
-    rows = next(tables.iter_table_parses(file_on_disk(path, path.parent)), [])
-    return [", ".join(row) for row in rows]
+def read_class_names(order: list[object] | str) -> list[str]:
+    """Return the names in `data.classes`, which is a list of them or a file with one on each line."""
+    if isinstance(order, str):
+        path = Path(order).expanduser()
+        require(path.is_file(), f"data.classes={order} is no file: give one, or a list as in data.classes=[cat,dog].")
+        order = [", ".join(row) for row in next(tables.iter_table_parses(file_on_disk(path, path.parent)), [])]
+    return [unicodedata.normalize("NFC", str(name)) for name in order]
 
 
 def _normalize_name(name: str) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 
 from rfdistill.data.containers import arrays, idx
 from rfdistill.data.containers.records import DataFile, ReadState
+from rfdistill.data.containers.tables import decode_text
 from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson")
@@ -75,14 +76,11 @@ def iter_table_parses(file: DataFile) -> Iterator[Rows]:
 
 
 def _read_text(file: DataFile) -> str:
-    """Return the text of `file`, decoded as UTF-8, UTF-16 or UTF-32, or else as Windows-1252."""
+    """Return the text of `file`, within the limit for a table of labels."""
     with file.open() as stream:
         content = stream.read(_MAX_BYTES + 1)
     require(len(content) <= _MAX_BYTES, f"{file.display_name} is too large for a table of labels: set data.labels.")
-    try:
-        return content.decode(json.detect_encoding(content)).lstrip("\ufeff").rstrip("\x1a\0")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")  # what Excel saves on Windows
+    return decode_text(content, file.display_name)
 
 
 def _to_cell(value: Any) -> str:

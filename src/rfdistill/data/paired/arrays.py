@@ -1,60 +1,118 @@
-"""Finding the named arrays in .npz, .npy, .safetensors and Parquet files, without unpickling anything."""
+"""A data set's arrays by name, whatever their containers, and the ones that a setting selects."""
 
-import io
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from pathlib import Path, PurePosixPath
-from typing import Any
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
 
 import numpy as np
-import torch
-from safetensors import SafetensorError, safe_open
 
-from rfdistill.data.containers import arrays, parquet
+from rfdistill.data.containers.arrays import LazyArray
+from rfdistill.data.containers.named import CONTAINERS, Values, find_containers
 from rfdistill.data.containers.records import DataFile, ReadState
 from rfdistill.data.containers.tree import file_on_disk
+from rfdistill.data.labels.groups import is_group_name
 from rfdistill.data.split_names import SPLITS, find_split_in_name, parse_split_name
-from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.errors import require
 
-SUFFIXES = (".npz", ".npy", ".safetensors", ".parquet")
-
-Values = np.ndarray | list[DataFile]  # an array, or a file for each row
+EPISODE_ENDS = "episode_ends"  # as Diffusion Policy's files give their episodes
 
 
 @dataclass(frozen=True)
 class Part:
-    """The rows of a named array that one `file` holds for one `split`.
+    """The `values` of a named array that one `file` holds for one `split`, and perhaps for one `episode`."""
 
-    `is_column` says that each is one plain value, and `class_names` may name its numbers.
-    """
-
-    name: str
     split: str | None
+    episode: str | None
     file: DataFile
-    read: Callable[[], Values]
-    is_column: bool
-    class_names: list[str] | None = None
+    values: Values
+
+    @property
+    def is_column(self) -> bool:
+        """Whether each row is one plain value."""
+        return isinstance(self.values, LazyArray) and math.prod(self.values.shape[1:]) == 1
 
 
-def list_parts(root: Path, state: ReadState) -> dict[str, list[Part]]:
-    """Return the arrays in the file or folder `root` by name. `x_train` and `x_test` are two parts of `x`."""
-    require(root.exists(), f"{root} is not a folder or a file: check the path.")
-    paths = [root] if root.is_file() else sorted(root.rglob("*"))
-    paths = [path for path in paths if path.suffix.lower() in SUFFIXES and path.is_file() and path.name[0] != "."]
-    require(paths, f"{root} is or holds no {', '.join(SUFFIXES)} file: save the arrays in one of those.")
-    parts: dict[str, list[Part]] = {}
-    for path in paths:
-        file = file_on_disk(path, root.parent if root.is_file() else root)
-        file = DataFile(file.name, file.display_name, file.open, cache(file.digest))
-        file_split = find_split_in_name(str(file.name.with_suffix("")))
-        for key, read, is_column, class_names in _iter_arrays(path, file, state):
-            name, split = _remove_split(key)
-            parts.setdefault(name, []).append(Part(name, split or file_split, file, read, is_column, class_names))
-    # One order for all arrays, whatever order their parts were saved in.
-    return {name: sorted(found, key=lambda part: part.split or "") for name, found in parts.items()}
+@dataclass(frozen=True)
+class NamedArrays:
+    """The `parts` of each array at `root`: `x_train` and `x_test` are two of `x`, as `demo_0/x` and `demo_1/x` are."""
+
+    root: Path
+    parts: dict[str, list[Part]]
+
+    @classmethod
+    def open(cls, root: Path, state: ReadState, opened: ExitStack) -> "NamedArrays":
+        """List the arrays in the file or folder `root`. They can be read until `opened` is closed."""
+        require(root.exists(), f"{root} is not a folder or a file: check the path.")
+        containers, suffixes = find_containers(root), [suffix for kind in CONTAINERS for suffix in kind]
+        require(containers, f"{root} is or holds no {', '.join(suffixes)} file: save the arrays in one of those.")
+        parts: dict[str, list[Part]] = {}
+        for path, container in containers.items():
+            file = file_on_disk(path, root.parent if path == root else root)
+            file = replace(file, digest=cache(file.digest))
+            stem = file.name.with_suffix("")
+            file_split, file_episode = find_split_in_name(str(stem)), _remove_episode(str(stem))[1]
+            for key, values in opened.enter_context(container(path, file, state)).items():
+                key, episode = _remove_episode(key)
+                name, split = _remove_split(key or "samples")
+                episode = (episode or file_episode) and f"{stem}/{episode}"
+                parts.setdefault(name, []).append(Part(split or file_split, episode, file, values))
+        # One order for all arrays, whatever order their parts were saved in.
+        return cls(root, {name: sorted(found, key=_order_part) for name, found in parts.items()})
+
+    def find(self, wanted: str | Sequence[str]) -> list[str]:
+        """Return the names that `wanted` is, ends, numbers or matches: `x` finds `data/x`, or else `x0` and `x1`."""
+        if not isinstance(wanted, str):
+            return [name for entry in wanted for name in self.find(str(entry))]
+        if wanted in self.parts:
+            return [wanted]
+        nested = [name for name in self.parts if name.endswith(f"/{wanted}")]
+        require(len(nested) < 2, f"{self.root} has {' and '.join(nested)}: give one's whole name.")
+        numbered = re.compile(re.escape(wanted) + r"[_. \[]?\d+\]?")
+        found = nested or [name for name in self.parts if numbered.fullmatch(name) or fnmatchcase(name, wanted)]
+        require(found, f"{self.root} has no array, column or folder {wanted}: use one of {', '.join(self.parts)}.")
+        return found
+
+    def list_splits(self, name: str) -> list[str | None]:
+        """Return the split of each row of the array `name`."""
+        return [part.split for part in self.parts[name] for _ in range(len(part.values))]
+
+    def read_column(self, name: str) -> list[str]:
+        """Return each row of the array `name` as text, or nothing unless each is one plain value."""
+        if not all(part.is_column for part in self.parts[name]):
+            return []
+        return [str(value) for part in self.parts[name] for value in np.ravel(part.values).tolist()]
+
+    def list_episodes(self, name: str) -> list[str] | None:
+        """Return the episode of each row of the array `name`, if the layout of the files says it."""
+        if all(part.episode for part in self.parts[name]):
+            return [str(part.episode) for part in self.parts[name] for _ in range(len(part.values))]
+        ends = next((parts for key, parts in self.parts.items() if key.rpartition("/")[2] == EPISODE_ENDS), [])
+        lengths = [length for part in ends for length in np.diff(np.ravel(part.values), prepend=0)]
+        fits = lengths and min(lengths) >= 0 and sum(lengths) == len(self.list_splits(name))
+        require(fits or not ends, f"{EPISODE_ENDS} in {self.root} does not end where {name} does: correct it.")
+        return np.arange(len(lengths)).repeat(lengths).astype(str).tolist() if ends else None
+
+
+def _order_part(part: Part) -> tuple[str, list[tuple[int, str]]]:
+    """Return a key that sorts parts by split, and episodes by their numbers."""
+    pieces = re.findall(r"\d+|\D+", part.episode or "")
+    return part.split or "", [(int(piece), "") if piece.isdecimal() else (-1, piece) for piece in pieces]
+
+
+def _remove_episode(key: str) -> tuple[str, str | None]:
+    """Return a nested name without the part that numbers its episode, and that part or None.
+
+    >>> _remove_episode("data/demo_12/obs/state")
+    ('data/obs/state', 'demo_12')
+    """
+    pieces = key.split("/")
+    episode = next((p for p in pieces if p[-1:].isdecimal() and is_group_name(p.rstrip("0123456789"), None)), None)
+    return "/".join(piece for piece in pieces if piece != episode), episode
 
 
 def _remove_split(key: str) -> tuple[str, str | None]:
@@ -69,94 +127,15 @@ def _remove_split(key: str) -> tuple[str, str | None]:
     return key, None
 
 
-def _iter_arrays(
-    path: Path, file: DataFile, state: ReadState
-) -> Iterator[tuple[str, Callable[[], Values], bool, list[str] | None]]:
-    """Yield the key of each array in one file, a function that reads it, and its `is_column` and `class_names`."""
-    if file.suffix == ".npy":
-        yield path.stem, lambda: _read_whole(arrays.open_array(file), state), _is_column(arrays.open_array(file)), None
-    elif file.suffix == ".npz":
+def join_columns(columns: Sequence[LazyArray]) -> LazyArray:
+    """Return one array whose rows hold those of all `columns`, side by side."""
+    require(
+        len({len(column) for column in columns}) == 1, f"{columns[0].name} and its like differ in length: match them."
+    )
+    width = sum(math.prod(column.shape[1:]) for column in columns)
 
-        def read_member(key: str) -> np.ndarray:
-            with arrays.open_npz(file) as members:
-                return _read_whole(members[key], state)
+    def iter_chunks() -> Iterator[np.ndarray]:
+        yield np.concatenate([column.read_all().reshape(len(column), -1) for column in columns], 1)
 
-        with arrays.open_npz(file) as members:
-            columns = {key: _is_column(array) for key, array in members.items()}
-        yield from ((key, partial(read_member, key), is_column, None) for key, is_column in columns.items())
-    elif file.suffix == ".safetensors":
-        try:
-            tensors = safe_open(path, "pt")
-        except (SafetensorError, OSError) as error:
-            cause = summarize_error(error)
-            raise UserError(f"{path} is not a whole safetensors file ({cause}): save it again.") from error
-
-        def read_tensor(key: str) -> np.ndarray:
-            tensor = tensors.get_tensor(key)  # a view of the file, which is mapped into memory
-            state.count_bytes(tensor.nbytes, f"{key} in {path}")
-            return to_array(tensor)
-
-        keys = tensors.keys()
-        for key in keys:
-            yield key, partial(read_tensor, key), math.prod(tensors.get_slice(key).get_shape()[1:]) == 1, None
-    else:
-        with parquet.open_table(file) as table:
-            schema = table.schema_arrow
-        names = parquet.read_class_names(schema.metadata or {})
-        for column in schema:
-            yield (
-                column.name,
-                partial(_read_column, file, column.name, state),
-                parquet.is_plain(column.type),
-                names.get(column.name),
-            )
-
-
-def _is_column(array: arrays.LazyArray) -> bool:
-    return math.prod(array.shape[1:]) == 1 and not array.dtype.hasobject
-
-
-def to_array(value: Any) -> np.ndarray:
-    """Return `value` as an array. Floating-point tensors become float32, since NumPy has no bfloat16."""
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu()
-        return (value.float() if value.is_floating_point() else value).numpy()
-    return np.asarray(value)
-
-
-def _read_whole(array: arrays.LazyArray, state: ReadState) -> np.ndarray:
-    """Read a NumPy array within the size limit. A single number becomes one row."""
-    state.count_bytes(array.nbytes, array.display_name)
-    require(math.prod(array.shape), f"{array.display_name} is empty: fill it, or leave it out.")
-    return (array if array.shape else replace(array, shape=(1,))).read_all()
-
-
-def _read_column(file: DataFile, name: str, state: ReadState) -> Values:
-    """Read a Parquet column: encoded images as a file for each row, and numbers, text or nested lists as an array."""
-    import pyarrow as pa
-    from pyarrow import compute
-
-    parquet.count_bytes(file, [name], state)
-    with parquet.open_table(file) as table:
-        column = table.read([name])[name].combine_chunks()
-    where = f"The column {name} of {file.display_name}"
-    if parquet.holds_bytes(column.type):
-        cells: list[Any] = [cell.get("bytes") if isinstance(cell, dict) else cell for cell in column.to_pylist()]
-        require(all(cells), f"{where} lacks an image in some row: export the set with its images.")
-        return [
-            DataFile(
-                PurePosixPath(file.name, name, f"{row}.png"),
-                f"{where}, row {row}",
-                partial(io.BytesIO, cell),
-                file.digest,
-            )
-            for row, cell in enumerate(cells)
-        ]
-    if isinstance(column.type, pa.FixedShapeTensorType):
-        return column.to_numpy_ndarray()
-    column, shape = getattr(column, "storage", column), [len(column)]
-    while pa.types.is_nested(column.type) and not pa.types.is_struct(column.type):
-        lengths = compute.unique(compute.list_value_length(column)).to_pylist()
-        require(len(lengths) == 1 and lengths[0], f"{where} has rows of different lengths: pad them, and add a mask.")
-        column, shape = column.flatten(), [*shape, lengths[0]]
-    return column.to_numpy(zero_copy_only=False).reshape(shape)
+    name, dtype = ", ".join(column.name for column in columns), np.result_type(*(column.dtype for column in columns))
+    return LazyArray(name, name, (len(columns[0]), width), dtype, iter_chunks)

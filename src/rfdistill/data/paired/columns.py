@@ -2,21 +2,25 @@
 
 import hashlib
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from rfdistill.data.containers import arrays
+from rfdistill.data.containers.arrays import LazyArray
+from rfdistill.data.containers.named import Values
 from rfdistill.data.containers.records import ReadState
 from rfdistill.data.containers.tree import file_on_disk
 from rfdistill.data.folder.decoding import Decoder, new_read_state
 from rfdistill.data.images import format_shape
-from rfdistill.data.paired.arrays import Values
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
 
+_NUMBER = re.compile(r"[+−-]?\d*[.,]?\d+([eE][+-]?\d+)?")
 _MIN_SIDE = 8  # of an array of floats that is taken for an image
 
 
@@ -44,23 +48,46 @@ class Column:
 
 def join_parts(name: str, parts: list[Values], state: ReadState) -> Values:
     """Return all rows of the array `name`: as files if they are pictures, and otherwise as one array of numbers."""
-    if all(isinstance(part, list) for part in parts):
-        files = [file for part in parts for file in part]
+    pieces = [part for part in parts if isinstance(part, LazyArray)]
+    if not pieces:
+        files = [file for part in parts if isinstance(part, list) for file in part]
         if any(file.suffix != ".npy" for file in files):
             return files
-        unread = [arrays.open_array(file) for file in files]
-        state.count_bytes(sum(array.nbytes for array in unread), name)
-        parts = [array.read_all()[None] for array in unread]
-    pieces = [np.asarray(part) for part in parts]
+        pieces = [as_row(arrays.open_array(file)) for file in files]
     shapes = {piece.shape[1:] for piece in pieces}
     require(
         len(shapes) == 1,
         f"The rows of {name} have several shapes ({', '.join(sorted(map(format_shape, shapes))[:3])}): pad them.",
     )
-    values = np.concatenate(pieces)
-    require(values.dtype.kind in "buif", f"{name} holds no numbers: for text, save its embedding.")
-    require(values.dtype.kind != "f" or np.isfinite(values).all(), f"{name} holds NaN or infinite values: remove them.")
-    return values
+    for piece in pieces:
+        state.count_bytes(piece.nbytes, piece.display_name)
+        require(math.prod(piece.shape), f"{piece.display_name} is empty: fill it, or leave it out.")
+        if piece.dtype.kind not in "buif":
+            raise UserError(
+                f"{name} holds no numbers{_point_to_text(piece)}: correct that, or save a text's embedding."
+            )
+
+    def iter_chunks() -> Iterator[np.ndarray]:
+        for chunk in (chunk for piece in pieces for chunk in piece.iter_chunks()):
+            require(
+                chunk.dtype.kind != "f" or np.isfinite(chunk).all(),
+                f"{name} holds NaN or infinite values: remove them.",
+            )
+            yield chunk
+
+    dtype = np.result_type(*{piece.dtype for piece in pieces})
+    return LazyArray(name, name, (sum(map(len, pieces)), *shapes.pop()), dtype, iter_chunks)
+
+
+def as_row(array: LazyArray) -> LazyArray:
+    """Return `array` as the only row of another."""
+    return replace(array, shape=(1, *array.shape), iter_chunks=lambda: iter([array.read_all()[None]]))
+
+
+def _point_to_text(array: LazyArray) -> str:
+    """Return a phrase with the first of an array's first values that is no number, and its row."""
+    values = enumerate(next(array.iter_chunks()).tolist(), start=1)
+    return next((f", but {value!r:.40} in row {row}" for row, value in values if not _NUMBER.fullmatch(str(value))), "")
 
 
 def store_columns(
@@ -70,15 +97,15 @@ def store_columns(
     state = new_read_state(settings)
     are_images = (settings.kind or infer_kind(name, samples)) == "images"
     for argument, values in [(None, samples), *conditions.items()]:
-        if not isinstance(values, np.ndarray):
+        if not isinstance(values, LazyArray):
             decoder = (
                 _ConditionDecoder(values, _as_saved(settings), cache) if argument else Decoder(values, settings, cache)
             )
             size = decoder.nbytes
         elif argument:
-            size = values.size * _choose_condition_dtype(values).itemsize
+            size = math.prod(values.shape) * _choose_condition_dtype(values).itemsize
         else:
-            size = values.size * (1 if are_images else np.dtype(np.float32).itemsize)
+            size = math.prod(values.shape) * (1 if are_images else np.dtype(np.float32).itemsize)
         state.count_bytes(size, f"With {argument or name}, the data")
     stored = _store_samples(name, samples, settings, cache)
     return stored, {argument: store_condition(values, settings, cache) for argument, values in conditions.items()}
@@ -88,17 +115,17 @@ def _store_samples(name: str, values: Values, settings: DataSettings, cache: Cac
     """Return the samples as 8-bit images or as float32 values, whichever the settings or their form say they are."""
     if (settings.kind or infer_kind(name, values)) == "images":
         return _decode(values, Decoder, settings, cache)
-    if not isinstance(values, np.ndarray):
+    if not isinstance(values, LazyArray):
         raise UserError(f"{name} holds image files: unset data.kind.")
     for key in ("image_size", "channels", "bits", "range"):
         require(getattr(settings, key) is None, f"data.{key} has no effect on {name}, which holds no images: unset it.")
     require(not settings.flips, f"data.flips has no effect on {name}, which holds no images: set data.flips=false.")
-    return _store(values.reshape(len(values), *values.shape[1:] or [1]).astype(np.float32), cache)
+    return _store(values, np.dtype(np.float32), values.shape[1:] or (1,), cache)
 
 
 def infer_kind(name: str, values: Values) -> str:
     """Return "images" or "values" for the samples `name`, or raise `UserError` if they may be either."""
-    if not isinstance(values, np.ndarray) or _holds_image_bytes(values):
+    if not isinstance(values, LazyArray) or _holds_image_bytes(values):
         return "images"
     shape = values.shape[1:]
     require(
@@ -112,16 +139,16 @@ def infer_kind(name: str, values: Values) -> str:
 
 def store_condition(values: Values, settings: DataSettings, cache: Cache) -> Column:
     """Return a condition as uint8 `[N, C, H, W]` if it is pictures, and otherwise as floats, int64 or Booleans."""
-    if isinstance(values, np.ndarray) and not _holds_image_bytes(values):
-        return _store(values.astype(_choose_condition_dtype(values)), cache)
+    if isinstance(values, LazyArray) and not _holds_image_bytes(values):
+        return _store(values, _choose_condition_dtype(values), values.shape[1:], cache)
     return _decode(values, _ConditionDecoder, _as_saved(settings), cache)
 
 
-def _choose_condition_dtype(values: np.ndarray) -> np.dtype:
+def _choose_condition_dtype(values: LazyArray) -> np.dtype:
     """Return the type in which an array of conditions is stored."""
     if values.dtype == np.bool_ or values.dtype == np.float16 or _holds_image_bytes(values):
         return values.dtype
-    is_mask = values.dtype == np.uint8 and values.ndim > 2  # bytes of 0 and 1 in the shape of an image
+    is_mask = values.dtype == np.uint8 and len(values.shape) > 2  # bytes of 0 and 1 in the shape of an image
     return np.dtype(np.float32 if values.dtype.kind == "f" or is_mask else np.int64)
 
 
@@ -130,25 +157,34 @@ def _as_saved(settings: DataSettings) -> DataSettings:
     return replace(settings, image_size=None, channels=None, bits=None, range=None)
 
 
-def _holds_image_bytes(values: np.ndarray) -> bool:
+def _holds_image_bytes(values: LazyArray) -> bool:
     """Say whether `values` are 8-bit images: bytes with two or three axes to a row, and not only 0 and 1."""
-    return bool(values.dtype == np.uint8 and values.ndim in (3, 4) and values.max() > 1)
+    return values.dtype == np.uint8 and len(values.shape) in (3, 4) and any(c.max() > 1 for c in values.iter_chunks())
 
 
-def _store(values: np.ndarray, cache: Cache) -> Column:
-    """Save `values` in the cache, under their content."""
-    key = {
-        "content": hashlib.sha256(np.ascontiguousarray(values).data).hexdigest(),
-        "form": f"{values.dtype}{values.shape}",
-    }
-    return Column(cache.get_or_build("arrays", key, lambda folder: np.save(folder / "rows.npy", values)) / "rows.npy")
+def _store(values: LazyArray, dtype: np.dtype, row_shape: tuple[int, ...], cache: Cache) -> Column:
+    """Save `values` in the cache under their content, in `dtype` and a few rows at a time."""
+    shape, hasher = (len(values), *row_shape), hashlib.sha256()
+    for chunk in values.iter_chunks():
+        hasher.update(np.ascontiguousarray(chunk, dtype).data)
+
+    def write(folder: Path) -> None:
+        with (folder / "rows.npy").open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+            for chunk in values.iter_chunks():
+                file.write(np.ascontiguousarray(chunk, dtype).data)
+
+    key = {"content": hasher.hexdigest(), "form": f"{dtype}{shape}"}
+    return Column(cache.get_or_build("arrays", key, write) / "rows.npy")
 
 
 def _decode(values: Values, decoder_class: type[Decoder], settings: DataSettings, cache: Cache) -> Column:
     """Decode pictures, or an array of them, as the images of any data set are."""
     files = values
-    if isinstance(files, np.ndarray):
-        path = _store(files[..., None] if files.ndim == 3 else files, cache).path
+    if isinstance(files, LazyArray):
+        path = _store(
+            files, files.dtype, (*files.shape[1:], 1) if len(files.shape) == 3 else files.shape[1:], cache
+        ).path
         files = [replace(file_on_disk(path, path.parent), display_name="The array of images")]
     decoded = decoder_class(files, settings, cache).decode()
     require(decoded.count == len(values), f"{files[0].display_name} and its like have several frames: keep one each.")

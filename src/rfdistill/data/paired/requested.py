@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rfdistill.data.containers.arrays import LazyArray
+from rfdistill.data.containers.named import Values
 from rfdistill.data.containers.tree import list_files
 from rfdistill.data.folder.decoding import new_read_state
-from rfdistill.data.paired import arrays, folders
-from rfdistill.data.paired.columns import join_parts, store_condition
+from rfdistill.data.paired import folders
+from rfdistill.data.paired.arrays import NamedArrays
+from rfdistill.data.paired.columns import as_row, join_parts, store_condition
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
 
@@ -29,18 +32,17 @@ def read_conditions(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> dict[s
     with ExitStack() as archives, TemporaryDirectory() as scratch:
         files = list_files(path, folders.holds_one_example, state, archives)
         pictures = [file for file in files if file.suffix != ".npy" and folders.holds_one_example(file)]
-        parts: dict[str, list[arrays.Values]]
-        if pictures:
-            parts = {path.name: [pictures]}
-        else:
-            parts = {name: [part.read() for part in found] for name, found in arrays.list_parts(path, state).items()}
+        parts: dict[str, list[Values]] = {path.name: [pictures]}
+        if not pictures:
+            named = NamedArrays.open(path, state, archives)
+            parts = {name: [part.values for part in found] for name, found in named.parts.items()}
         if len(shapes) == len(parts) == 1:
             parts = dict(zip(shapes, parts.values(), strict=True))
         tensors = {}
         for name, found in parts.items():
             shape = shapes.get(name)
             values = join_parts(
-                name, [a[None] if isinstance(a, np.ndarray) and a.shape == shape else a for a in found], state
+                name, [as_row(a) if isinstance(a, LazyArray) and a.shape == shape else a for a in found], state
             )
             tensors[name] = torch.from_numpy(np.array(store_condition(values, _SETTINGS, Cache(Path(scratch))).open()))
         return tensors

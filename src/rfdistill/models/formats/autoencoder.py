@@ -1,4 +1,4 @@
-"""A diffusers `AutoencoderKL` as the space in which a latent model's flow runs."""
+"""A diffusers autoencoder as the space in which a latent model's flow runs."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import diffusers
 import torch
-from diffusers import AutoencoderKL
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from rfdistill.data.images import ImageSet
 from rfdistill.data.space import PixelRange
@@ -17,9 +18,10 @@ from rfdistill.errors import require
 from rfdistill.flow import keys
 from rfdistill.models.formats import hub, pipelines
 from rfdistill.models.formats.diffusers_folder import DiffusersAdapter, load_strictly, read_config
-from rfdistill.runtime.hardware import full_precision
+from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, full_precision
 from rfdistill.storage.formats import weights_digest
 
+_CLASSES = ("AutoencoderKL", "AutoencoderDC", "VQModel")
 _MAX_IMAGES, _MAX_PIXELS = 32, 2**18  # in one call of the VAE, whose activations are as large as the images
 
 
@@ -28,12 +30,13 @@ class Autoencoder:
     """A frozen VAE that maps images to the scaled latents that a latent flow model works on, and back.
 
     The flow's points are (z − mean)/std·`scale`, for a sample z from the encoder and the mean and std of the VAE's
-    config. `pixels` is the range of the images that the VAE takes.
+    config. `pixels` is the range of the images that the VAE takes. It decodes at `precision`, and encodes in float32.
     """
 
     model: Any
     scale: float
     pixels: PixelRange
+    precision: PrecisionConfig = FLOAT32
 
     @classmethod
     def load(cls, name: str, device: torch.device) -> "Autoencoder":
@@ -47,9 +50,10 @@ class Autoencoder:
             folder = hub.download_snapshot(name, "teacher.vae", subfolders=["vae"]).folder
         folder = pipelines.find_vae_folder(folder) or folder
         class_name = read_config(folder).get("_class_name", "AutoencoderKL")
-        require(class_name == "AutoencoderKL", f"{folder} holds a {class_name}: latent models need an AutoencoderKL.")
-        has_default_variant = any(file.name.count(".") == 1 for file in folder.glob("diffusion_pytorch_model*"))
-        model = load_strictly(AutoencoderKL, folder, variant=None if has_default_variant else "fp16")
+        require(
+            class_name in _CLASSES, f"{folder} holds a {class_name}: latent models need an {' or '.join(_CLASSES)}."
+        )
+        model = load_strictly(getattr(diffusers, class_name), folder, variant=pipelines.find_variant(folder))
         return cls(model.requires_grad_(False).eval().to(device), float(model.config.scaling_factor), PixelRange())
 
     @cached_property
@@ -59,7 +63,8 @@ class Autoencoder:
 
     def image_shape_for(self, size: list[int] | None) -> tuple[int, list[int] | None]:
         """Return the channels and `[H, W]` of the images whose latents have `size`. A size of None stays None."""
-        factor = 2 ** (len(self.model.config.block_out_channels) - 1)
+        config = self.model.config
+        factor = 2 ** (len(config.get("decoder_block_out_channels") or config.block_out_channels) - 1)
         return self.model.config.in_channels, size and [side * factor for side in size]
 
     def save(self, folder: Path) -> None:
@@ -77,9 +82,11 @@ class Autoencoder:
                 self.pixels.encode(batch.to(self.model.device))
                 for batch in pixels.split(_choose_batch_size(pixels.shape[2:]))
             )
-            posteriors = [self.model.encode(batch).latent_dist for batch in batches]
-        mean = torch.cat([posterior.mean.cpu() for posterior in posteriors])
-        std = torch.cat([posterior.std.cpu() for posterior in posteriors])
+            outputs = [self.model.encode(batch, return_dict=False)[0] for batch in batches]
+        if isinstance(outputs[0], Tensor):  # the encoder draws nothing
+            return self.rescale(torch.cat(outputs).cpu())
+        mean = torch.cat([posterior.mean.cpu() for posterior in outputs])
+        std = torch.cat([posterior.std.cpu() for posterior in outputs])
         z = mean + std * keys.draw_noise(("latents",), range(first_index, first_index + len(mean)), mean.shape[1:])
         return self.rescale(z)
 
@@ -90,10 +97,20 @@ class Autoencoder:
 
     def decode(self, x: Tensor) -> Tensor:
         """Decode scaled latents to images in about [−1, 1]. The weights are frozen, so only `x` takes gradients."""
-        size = _choose_batch_size(self.image_shape_for(list(x.shape[2:]))[1] or ())
-        with full_precision():
-            images = [self.model.decode(z).sample for z in self.unscale(x).split(size)]
+        parts = self.unscale(x).split(_choose_batch_size(self.image_shape_for(list(x.shape[2:]))[1] or ()))
+
+        def decode(z: Tensor) -> Tensor:
+            with full_precision(), self.precision.autocast(z.device):
+                return self.model.decode(z).sample.float()
+
+        # Its activations take gigabytes for one large image, so no more than one part's are held at a time.
+        is_recomputed = len(parts) > 1 and x.requires_grad and torch.is_grad_enabled()
+        images = [checkpoint(decode, z, use_reentrant=False) if is_recomputed else decode(z) for z in parts]
         return self.pixels.decode(torch.cat(images))
+
+    def with_dtype(self, dtype: torch.dtype) -> "Autoencoder":
+        """Return a view that decodes in `dtype`, unless that is float16, in which several published VAEs overflow."""
+        return replace(self, precision=PrecisionConfig(dtype) if dtype == torch.bfloat16 else FLOAT32)
 
     def unscale(self, x: Tensor) -> Tensor:
         """Convert the flow's scaled latents to those that the VAE's decoder takes."""
@@ -115,8 +132,8 @@ class Autoencoder:
     def _get_latent_normalization(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """Return the mean and standard deviation that the VAE's config gives for standardizing its latents."""
         config = self.model.config
-        if config.latents_mean is None or config.latents_std is None:
-            return config.shift_factor or 0.0, 1.0
+        if config.get("latents_mean") is None or config.get("latents_std") is None:
+            return config.get("shift_factor") or 0.0, 1.0
         return like.new_tensor(config.latents_mean).view(-1, 1, 1), like.new_tensor(config.latents_std).view(-1, 1, 1)
 
 

@@ -17,9 +17,12 @@ from torch import Tensor, nn
 
 from rfdistill.data.images import format_shape
 from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.flow.sampling import Sampling
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.conditioning import ModelCondition
 from rfdistill.models.formats import foreign_lora, pipelines
+from rfdistill.models.network import Network
+from rfdistill.models.stock_schedulers import align_with_ddim
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_json
 
@@ -28,7 +31,6 @@ log = logging.getLogger(__name__)
 SAMPLE = "<sample>"  # stands for the noisy sample among the conditions that are joined to it as channels
 
 _ADDED_CONDITIONS = ("text_embeds", "time_ids", "image_embeds")  # which diffusers takes in a dictionary
-_WEIGHTS_STEM = "diffusion_pytorch_model"
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,10 @@ class DiffusersAdapter(ModelAdapter):
         if self._is_unet:
             return bool(self.config.get("num_class_embeds") or self.config.get("class_embed_type"))
         return self.config["num_embeds_ada_norm"] > 1
+
+    @property
+    def usual_null_class(self) -> int | None:
+        return self.config["num_embeds_ada_norm"] if self.is_conditional and not self._is_unet else None
 
     @property
     def architecture(self) -> dict[str, Any]:
@@ -163,8 +169,13 @@ class DiffusersAdapter(ModelAdapter):
         """Raise `UserError` unless the model takes just these `conditions`. Return how many channels they add."""
         needed = ["encoder_hidden_states"] if self.model_class is diffusers.UNet2DConditionModel else []
         needed += ["class_labels"] if self.is_conditional and (conditions or needed) else []
+        needed += ["timestep_cond"] if self.config.get("time_cond_proj_dim") else []
+        needed += ["text_embeds", "time_ids"] if self.config.get("addition_embed_type") == "text_time" else []
         for name in needed:
-            require(name in conditions, f"The teacher needs {name}: add data.conditions={{{name}:ARRAY}}.")
+            require(
+                name in conditions,
+                f"The teacher needs {name}: add data.conditions={{{name}:ARRAY}}, or for a pipeline data=prompts.",
+            )
         further = self._sort_conditions(conditions)[2]
         require(
             set(self.list_channels(conditions)) == {SAMPLE, *further},
@@ -236,6 +247,11 @@ class DiffusersAdapter(ModelAdapter):
     def load(self, folder: Path) -> nn.Module:
         return read_diffusers_folder(folder)[0]
 
+    def fit_to_loader(self, network: Network, requested: Sampling) -> Sampling:
+        """Return `requested` on timesteps that a stock `DDIMScheduler` can take, if the model came with a scheduler."""
+        has_scheduler = self.layout and pipelines.read_scheduler_config(self.layout.root)
+        return align_with_ddim(network, requested) if has_scheduler else requested
+
     def export(self, module: nn.Module, folder: Path) -> tuple[str, dict[str, Any]]:
         """Write `module` in the layout and dtypes of the original folder, with a pipeline's other components.
 
@@ -285,31 +301,40 @@ def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.
     if component is None and "ema" in folder.name.split("_") and folder != root:
         log.info("Taking the EMA weights in %s (teacher.weights can name another part).", folder)
     if component is None:
-        _refuse_lora_beside(root, folder)
-    config = read_config(folder)
-    name = config.get("_class_name", "UNet2DModel")
-    name = "DiTTransformer2DModel" if config.get("norm_type") == "ada_norm_zero" else name
+        refuse_lora_beside(root, folder)
+    name = _read_class_name(folder)
     require(
         name in pipelines.NETWORK_CLASSES,
         f"{folder} holds a {name}, and only a diffusers {' or '.join(pipelines.NETWORK_CLASSES)} is known by its "
         "folder: for another class, give teacher.network and its weights file.",
     )
-    files = sorted(file for file in folder.glob(f"{_WEIGHTS_STEM}*") if file.suffix != ".json")
-    require(files, f"{folder} has no {_WEIGHTS_STEM}.safetensors: copy the weights beside config.json.")
-    # As in diffusion_pytorch_model.fp16.safetensors, when there is no plain file.
-    variants = {file: "".join(file.suffixes[:-1]).lstrip(".").partition("-")[0] for file in files}
-    variant = min(variants.values())
-    files = [file for file in files if variants[file] == variant]
+    return read_model(root, folder)
+
+
+def _read_class_name(folder: Path) -> str:
+    """Return the class of the model in `folder`. The first transformers all have one name in their configs."""
+    config = read_config(folder)
+    by_norm = {"ada_norm_zero": "DiTTransformer2DModel", "ada_norm_single": "PixArtTransformer2DModel"}
+    name = config.get("_class_name", "UNet2DModel")
+    return by_norm.get(config.get("norm_type", ""), name) if name == "Transformer2DModel" else name
+
+
+def read_model(root: Path, folder: Path) -> tuple[nn.Module, DiffusersAdapter]:
+    """Load the diffusers model in `folder`, which is `root` or in it, in float32. Return it with its adapter."""
+    config, name, variant = read_config(folder), _read_class_name(folder), pipelines.find_variant(folder)
+    require(hasattr(diffusers, name), f"{folder} holds a {name}, which this diffusers does not have: upgrade it.")
+    files = [file for file, own in pipelines.list_weight_files(folder).items() if own == (variant or "")]
+    require(files, f"{folder} has no {pipelines.WEIGHTS_STEM}.safetensors: copy the weights beside config.json.")
     files = [file for file in files if file.suffix == ".safetensors"] or files
     safetensors = files[0].suffix == ".safetensors"
-    model = load_strictly(getattr(diffusers, name), folder, variant=variant or None, use_safetensors=safetensors)
+    model = load_strictly(getattr(diffusers, name), folder, variant=variant, use_safetensors=safetensors)
     dtypes = {key: value.dtype for file in files for key, value in load_state_dict(str(file)).items()}
     arguments = DiffusersAdapter.from_model(model).config
     extra_config = {key: value for key, value in config.items() if key not in arguments and not key.startswith("_")}
     layout = _SavedLayout(
         root=root,
         folder=folder,
-        variant=variant or None,
+        variant=variant,
         safetensors=safetensors,
         dtypes=dtypes,
         extra_config=extra_config,
@@ -317,9 +342,9 @@ def read_diffusers_folder(root: Path, component: str | None = None) -> tuple[nn.
     return model, DiffusersAdapter.from_model(model, layout)
 
 
-def _refuse_lora_beside(root: Path, folder: Path) -> None:
+def refuse_lora_beside(root: Path, folder: Path) -> None:
     """Raise `UserError` if a LoRA lies beside the network in `folder`, or elsewhere in the pipeline `root`."""
-    files = [file for file in (*root.glob("*"), *root.glob("*/*")) if not file.name.startswith(_WEIGHTS_STEM)]
+    files = [file for file in (*root.glob("*"), *root.glob("*/*")) if not file.name.startswith(pipelines.WEIGHTS_STEM)]
     if (root / "rfdistill.json").is_file():  # the adapter of an export is merged into its network already
         files = [file for file in files if file.parent != root / "adapter"]
     if lora := foreign_lora.find_lora_file(files):

@@ -6,14 +6,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from rfdistill.errors import require
 from rfdistill.models import lora
+from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.conditioning import Conditioning
 from rfdistill.models.convention import Convention
 from rfdistill.models.formats import pipelines
 from rfdistill.models.formats.checkpoint import CheckpointAdapter, read_checkpoint
 from rfdistill.models.formats.diffusers_folder import read_diffusers_folder
 from rfdistill.models.formats.own import read_own_network
+from rfdistill.models.formats.pipeline_call import RECORD_FILE
+from rfdistill.models.formats.policy import is_policy_folder, read_policy
+from rfdistill.models.formats.text_pipeline import read_recorded_denoiser
 from rfdistill.models.formats.weight_location import is_ema_name
 from rfdistill.models.network import Network
 from rfdistill.settings.teacher import NetworkSource
@@ -88,6 +94,10 @@ def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapp
     )
     if manifest.get("own_network") and source.network is None:
         module, adapter = read_own_network(path if path.is_dir() else path.parent, manifest)
+    elif manifest.get("is_recorded"):
+        module, adapter = read_recorded_denoiser(path if (path / RECORD_FILE).exists() else path.parent)
+    elif is_policy_folder(path) and source.network is None:
+        module, adapter = read_policy(path, manifest)
     elif path.is_file() or "class" in manifest or (source.network and not (path / "config.json").exists()):
         # The manifest has the class's name, but a file must not decide what is imported.
         require(
@@ -105,5 +115,11 @@ def load_network(path: Path, source: NetworkSource | None = None, manifest: Mapp
         subfolder = next(iter(manifest.get("weights", ())), ".")
         module, adapter = read_diffusers_folder(path, source.weights or (None if subfolder == "." else subfolder))
         adapter = adapter.with_recorded_call(manifest)
-    conditioning = Conditioning.from_manifest(manifest, path if path.is_dir() else path.parent)
+    # The manifest of a checkpoint file, or of a pipeline's component, is one level up.
+    return assemble_network(module, adapter, manifest, path if (path / MANIFEST).is_file() else path.parent)
+
+
+def assemble_network(module: nn.Module, adapter: ModelAdapter, manifest: Mapping[str, Any], folder: Path) -> Network:
+    """Return `module` as a frozen network with the convention and the conditions of the `manifest` in `folder`."""
+    conditioning = Conditioning.from_manifest(manifest, folder)
     return Network(module, adapter, Convention.from_record(manifest)).with_conditioning(conditioning).freeze()

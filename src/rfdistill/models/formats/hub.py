@@ -3,7 +3,7 @@
 import glob
 import logging
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -11,6 +11,7 @@ from huggingface_hub import HfApi, constants, errors, snapshot_download
 
 from rfdistill.errors import UserError, summarize_error
 from rfdistill.models.formats.foreign_lora import LORA_FILE
+from rfdistill.settings.teacher import is_hub_name
 
 log = logging.getLogger(__name__)
 
@@ -27,20 +28,39 @@ class Snapshot:
     revision: str
 
 
+def resolve_path(path: Path, key: str, check: Callable[[Path], object]) -> tuple[Path, str | None]:
+    """Return `path`, or the folder of the repository that it names with its commit, if `check` accepts its configs."""
+    if not is_hub_name(str(path)):
+        return path, None
+    name, _, requested = str(path).partition("@")
+    snapshot = download_snapshot(name, key, requested or None, check=check)
+    log.info("Taking %s at revision %s.", name, snapshot.revision)
+    return snapshot.folder, snapshot.revision
+
+
 def download_snapshot(
-    name: str, key: str, revision: str | None = None, subfolders: Collection[str] | None = None
+    name: str,
+    key: str,
+    revision: str | None = None,
+    subfolders: Collection[str] | None = None,
+    check: Callable[[Path], object] | None = None,
 ) -> Snapshot:
     """Return the configs and weights of the repository `name`, and download those that are not cached. Never its code.
 
     `key` is the setting that gave `name`, for error messages. `revision` is a branch, tag or commit. With `subfolders`,
     only those and the files at the top are fetched. If the Hub gives no answer, the cached snapshot is used.
+    `check` sees the folder before any weights are in it, and may refuse it.
     """
     try:
         info = HfApi().model_info(name, revision=revision, timeout=_TIMEOUT_SECONDS)
         files = _select_files((file.rfilename for file in info.siblings or ()), subfolders)
         has_weights = any(file.endswith(_WEIGHT_SUFFIXES) for file in files)
+        if check and has_weights and (configs := [glob.escape(file) for file in files if file.endswith(".json")]):
+            check(Path(snapshot_download(name, revision=revision, allow_patterns=configs)))
         patterns = [glob.escape(file) for file in files]
         folder = Path(snapshot_download(name, revision=revision, allow_patterns=patterns)) if has_weights else None
+    except UserError:
+        raise
     except Exception as error:  # the errors of its HTTP library, which differs between releases, come through too
         folder = _find_cached_folder(name, revision, subfolders)
         if folder is None:
@@ -56,7 +76,7 @@ def _select_files(names: Iterable[str], subfolders: Collection[str] | None) -> l
     paths = [PurePosixPath(name) for name in names]
     if subfolders is not None:
         paths = [path for path in paths if len(path.parts) == 1 or path.parts[0] in subfolders]
-    selected = [path for path in paths if path.suffix in _CONFIG_SUFFIXES]
+    selected = [path for path in paths if path.suffix in _CONFIG_SUFFIXES or path.parts[0].startswith("tokenizer")]
     weights = defaultdict(list)
     for path in paths:
         if LORA_FILE.fullmatch(path.name) and PurePosixPath("model_index.json") in paths:

@@ -1,5 +1,8 @@
-"""The adapter for a `ConditionalNetwork`, which is rebuilt from its manifest with no code of the user's."""
+"""The adapters for networks that are trained here: our `ConditionalNetwork`, or the user's own architecture."""
 
+import inspect
+import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,14 +12,19 @@ import torch
 from torch import nn
 
 from rfdistill.data.images import ImageSet
-from rfdistill.errors import UserError, summarize_error
+from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
 from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.call import CallSpec
 from rfdistill.models.conditional_network import ConditionalNetwork
 from rfdistill.models.convention import Convention
+from rfdistill.models.formats.factory import ModuleFactory
 from rfdistill.models.formats.in_memory import ModuleAdapter
 from rfdistill.models.network import Network, build_untrained
+from rfdistill.runtime.imports import import_object
+from rfdistill.storage.formats import file_digest
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +77,40 @@ def build_own_network(
     except (TypeError, ValueError, IndexError, KeyError) as error:
         raise UserError(f"network is no valid UNet2DModel ({summarize_error(error)}): correct it.") from error
     return build_untrained(adapter, convention, key).freeze()
+
+
+@dataclass(frozen=True, eq=False)
+class TargetAdapter(ModuleAdapter):
+    """Builds, calls and saves the architecture that `network._target_` names, whose code has the digest `source`."""
+
+    factory: ModuleFactory
+    source: str
+
+    @property
+    def architecture(self) -> dict[str, Any]:
+        """The class name, the call and the constructor's arguments, as JSON."""
+        return {
+            **super().architecture,
+            "class": self.factory.name,
+            "args": self.factory.arguments,
+            "source": self.source,
+        }
+
+    def build(self) -> nn.Module:
+        """Return a new, untrained network."""
+        return self.factory()
+
+
+def build_target_network(config: Mapping[str, Any], convention: Convention, key: keys.Key) -> Network:
+    """Build the untrained, frozen network of the user's class that `config` describes. Its call is not yet bound."""
+    arguments = {name: value for name, value in config.items() if name != "_target_"}
+    require(
+        "_target_" not in json.dumps(arguments),
+        "network has a _target_ among its arguments, which an export could not rebuild: build that part in a function.",
+    )
+    log.info("Training %s, with %s.", config["_target_"], arguments or "no arguments")
+    factory = ModuleFactory.resolve(config["_target_"], arguments, "network._target_")
+    with torch.random.fork_rng(devices=[]):
+        template = factory()
+    source = file_digest(Path(inspect.getfile(import_object(config["_target_"], "network._target_"))))[:16]
+    return build_untrained(TargetAdapter(template, CallSpec(), factory, source), convention, key).freeze()

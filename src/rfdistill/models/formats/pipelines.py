@@ -15,16 +15,20 @@ from rfdistill.storage.formats import read_json
 log = logging.getLogger(__name__)
 
 NETWORK_CLASSES = ("UNet2DModel", "DiTTransformer2DModel", "UNet2DConditionModel", "UNet1DModel")
-_INDEX_FILE, _SCHEDULER_FILE = "model_index.json", "scheduler_config.json"
+_OTHER_NETWORKS = "use one that has, or for a text-to-image pipeline add data=prompts data.root=FILE."
+WEIGHTS_STEM = "diffusion_pytorch_model"
+INDEX_FILE, _SCHEDULER_FILE = "model_index.json", "scheduler_config.json"
 
 
-def _list_components(folder: Path) -> dict[str, str]:
+def list_index(index: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Return the library and the class of each component in a pipeline's `index`, by name."""
+    return {name: entry for name, entry in index.items() if isinstance(entry, list) and entry[0] and name[0] != "_"}
+
+
+def list_components(folder: Path) -> dict[str, str]:
     """Return the class name of each component in `folder`, by subfolder, or {} if its files lie at the top."""
-    if (folder / _INDEX_FILE).is_file():
-        entries = read_json(folder / _INDEX_FILE).items()
-        classes = {
-            name: entry[-1] for name, entry in entries if isinstance(entry, list) and entry[0] and name[0] != "_"
-        }
+    if (folder / INDEX_FILE).is_file():
+        classes = {name: entry[-1] for name, entry in list_index(read_json(folder / INDEX_FILE)).items()}
         networks = [folder / name for name, class_name in classes.items() if class_name in NETWORK_CLASSES]
         is_flat = networks and (folder / "config.json").is_file() and not any(map(Path.is_dir, networks))
         return {} if is_flat else classes
@@ -35,7 +39,7 @@ def _list_components(folder: Path) -> dict[str, str]:
 def list_networks(folder: Path) -> list[str]:
     """Return the names of the subfolders of `folder` that hold a flow network."""
     # The first DiT pipelines name their transformer by its old class.
-    return [name for name, kind in _list_components(folder).items() if kind in (*NETWORK_CLASSES, "Transformer2DModel")]
+    return [name for name, kind in list_components(folder).items() if kind in (*NETWORK_CLASSES, "Transformer2DModel")]
 
 
 def find_network_folder(folder: Path, requested: str | None = None) -> Path:
@@ -43,7 +47,7 @@ def find_network_folder(folder: Path, requested: str | None = None) -> Path:
 
     Among a pipeline's networks it takes the one `requested`, else the EMA, else the only one.
     """
-    components, names = _list_components(folder), list_networks(folder)
+    components, names = list_components(folder), list_networks(folder)
     if requested is not None:
         require(
             requested in names,
@@ -54,14 +58,14 @@ def find_network_folder(folder: Path, requested: str | None = None) -> Path:
         return folder
     names = [name for name in names if "ema" in name.split("_")] or names
     class_names = ", ".join(map(str, components.values()))
-    require(names, f"{folder} has no {' or '.join(NETWORK_CLASSES)}, only {class_names}: use one that has.")
+    require(names, f"{folder} has no {' or '.join(NETWORK_CLASSES)}, only {class_names}: {_OTHER_NETWORKS}")
     require(len(names) == 1, f"{folder} has several networks: set teacher.weights={' or '.join(names)}.")
     return folder / names[0]
 
 
 def find_vae_folder(folder: Path) -> Path | None:
     """Return the subfolder that holds a pipeline's autoencoder, or None if there is none."""
-    names = [name for name in _list_components(folder) if name in ("vae", "vqvae")] if folder.is_dir() else []
+    names = [name for name in list_components(folder) if name in ("vae", "vqvae")] if folder.is_dir() else []
     return folder / names[0] if names else None
 
 
@@ -101,10 +105,10 @@ def copy_other_components(source: Path, network_folder: Path, target: Path) -> N
 
     Where the network lies at the top, that is only any index and scheduler beside it.
     """
-    for file in (*source.glob(_INDEX_FILE), *source.glob(_SCHEDULER_FILE)):
+    for file in (*source.glob(INDEX_FILE), *source.glob(_SCHEDULER_FILE)):
         shutil.copyfile(file, target / file.name)
     if network_folder != source:
-        for name in _list_components(source).keys() - {network_folder.name}:
+        for name in list_components(source).keys() - {network_folder.name}:
             atomic.copy_files(source / name, target / name)
         for file in source.glob("*.py"):
             shutil.copyfile(file, target / file.name)
@@ -133,11 +137,31 @@ def update_scheduler(folder: Path, changes: dict[str, Any]) -> None:
     )
 
 
-def write_ddim_pipeline(folder: Path, config: dict[str, Any]) -> None:
-    """Give an exported pipeline a `DDIMScheduler` with this `config`."""
-    atomic.write_json(_find_scheduler_file(folder), {"_class_name": "DDIMScheduler", **config})
-    if (folder / _INDEX_FILE).is_file():
-        index = read_json(folder / _INDEX_FILE) | {"scheduler": ["diffusers", "DDIMScheduler"]}
+def remove_scheduler(folder: Path) -> None:
+    """Take any scheduler out of an exported pipeline, so that nothing samples the network with it."""
+    shutil.rmtree(folder / "scheduler", ignore_errors=True)
+    (folder / _SCHEDULER_FILE).unlink(missing_ok=True)
+    if (folder / INDEX_FILE).is_file():
+        index = read_json(folder / INDEX_FILE)
+        atomic.write_json(folder / INDEX_FILE, {name: entry for name, entry in index.items() if name != "scheduler"})
+
+
+def write_scheduler(folder: Path, config: dict[str, Any]) -> None:
+    """Give an exported pipeline the stock scheduler of this `config`."""
+    atomic.write_json(_find_scheduler_file(folder), config)
+    if (folder / INDEX_FILE).is_file():
+        index = read_json(folder / INDEX_FILE) | {"scheduler": ["diffusers", config["_class_name"]]}
         if index.get("_class_name") == "DDPMPipeline":
             index["_class_name"] = "DDIMPipeline"
-        atomic.write_json(folder / _INDEX_FILE, index)
+        atomic.write_json(folder / INDEX_FILE, index)
+
+
+def list_weight_files(folder: Path) -> dict[Path, str]:
+    """Return the files of a model's weights, each with its variant, as in diffusion_pytorch_model.fp16.safetensors."""
+    files = sorted(file for file in folder.glob(f"{WEIGHTS_STEM}*") if file.suffix != ".json")
+    return {file: "".join(file.suffixes[:-1]).lstrip(".").partition("-")[0] for file in files}
+
+
+def find_variant(folder: Path) -> str | None:
+    """Return the variant of a model's weights to load, or None if there is a plain file."""
+    return min(list_weight_files(folder).values(), default=None) or None
