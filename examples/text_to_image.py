@@ -78,9 +78,8 @@ def follow(folder, steps, guidance, root="data"):
     colours = (F.normalize(images.mean((2, 3))) @ F.normalize(TINTS).T).argmax(1)
     things = torch.tensor(judge.predict(images.amax(1)[:, 2:-2, 2:-2].flatten(1)))
     is_colour, is_thing = colours == rows // len(FORMS) % len(COLOURS), things == rows // len(FORMS) // len(COLOURS)
-    print(
-        f"Of {len(rows)} images, {is_colour.float().mean():.1%} have the colour, and {is_thing.float().mean():.1%} the thing."
-    )
+    colour, thing = is_colour.float().mean(), is_thing.float().mean()
+    print(f"Of {len(rows)} images, {colour:.1%} have the colour, and {thing:.1%} the thing.")
 
 
 if __name__ == "__main__":

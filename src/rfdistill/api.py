@@ -291,7 +291,7 @@ def improve(
             recipe = partial(command.improve_and_report, chosen)
             execute_run(job, experiment, recipe, prepare, device, model, raise_budget)
 
-        return _collect_result(folder, network, model and model.network, call, device)
+        return _collect_result(folder, network, model.network if model else None, call, device)
 
 
 def _collect_result(folder: Path, given: Any, teacher: Network | None, call: Any, device: torch.device) -> Improvement:

@@ -132,7 +132,7 @@ def test_help_and_bad_values_do_not_import_torch(arguments):
         ("score samples=x teacher.steps=3", "no effect in score"),
         ("evaluate", "run is not set"),
         ("evaluate run=nowhere", "no finished run"),
-        ("sample model=nowhere", "no exported model"),
+        ("sample model=nowhere", "is not a folder or a file"),
         ("report runs=nowhere", "is not a folder"),
         ("dashboard entity=me", "wandb login"),
     ],

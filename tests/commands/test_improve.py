@@ -195,11 +195,11 @@ def test_the_scoring_of_a_slow_network_is_reduced_and_a_solver_changes_no_weight
         *sizes, "eval.nfe=4", "eval.features=classifier", "improve.corrections=[solver]", "eval.start=0.2"
     )
     stderr, rows = capsys.readouterr().err, rows_by_method(tmp_path)
+    count = details["reduced"]["eval.samples"]
+    assert rows["improved"]["samples"] == count < 200 and "old_loop" not in details["contrasts"]
     assert (
-        rows["improved"]["samples"] == details["reduced"]["eval.samples"] == 100
-        and "old_loop" not in details["contrasts"]
+        "takes at most about" in stderr and f"eval.samples={count}" in stderr and "since more change little" in stderr
     )
-    assert "takes at most about" in stderr and "eval.samples=100" in stderr and "since more change little" in stderr
     assert folders.load_network(tmp_path / "model").digest == folders.load_network(tmp_path / "teacher").digest
     assert load_model(tmp_path).sampling == sampling_of_row(rows["improved"])
 

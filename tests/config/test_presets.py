@@ -27,7 +27,7 @@ def test_every_preset_composes(command, preset):
 
 def test_groups_override_a_preset():
     settings = compose_settings("improve", "experiment=cifar10_cpu", "data=folder", "data.root=x", "improve=large")
-    assert (settings.data.name, settings.data.flips, settings.improve.batch_size) == ("folder", True, 128)
+    assert (settings.data.name, settings.data.flips, settings.trainer.batch_size) == ("folder", True, 128)
 
 
 @pytest.mark.parametrize(

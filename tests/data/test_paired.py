@@ -109,7 +109,11 @@ def test_other_conditions_are_other_data_and_no_copies(tmp_path):
         ({"a": PATHS, "b": PATHS}, {"kind": "values"}, "holds a, b: name the one .* in data.samples"),
         ({"a": PATHS}, {"conditions": {"start": "first"}}, "no array, column or folder first: use one of a"),
         ({"a": PATHS, "b": PATHS[1:]}, {"conditions": {"start": "b"}}, "b has 39 rows, and a has 40 rows"),
-        ({"a": PATHS, "b": np.array(["cat"] * 40)}, {"conditions": {"text": "b"}}, "for text, save its embedding"),
+        (
+            {"a": PATHS, "b": np.array(["cat"] * 40)},
+            {"conditions": {"text": "b"}},
+            "'cat' in row 1.*save a text's embedding",
+        ),
         ({"a": PATHS, "b": np.array([{}] * 40)}, {"conditions": {"text": "b"}}, "pickled objects"),
         ({"a": PATHS * math.inf}, {"samples": "a"}, "NaN or infinite"),
         ({"a": LARGE / 255}, {"samples": "a"}, "data.kind=images or data.kind=values"),

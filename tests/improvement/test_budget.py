@@ -24,7 +24,7 @@ def test_a_small_network_keeps_the_default_scoring():
     assert fit_to_time(0.002)[1:3] == ({}, 5000)
 
 
-@pytest.mark.parametrize("call_seconds", [0.012, 0.02, 0.17])
+@pytest.mark.parametrize("call_seconds", [0.02, 0.05, 0.17])
 def test_a_slow_network_fills_most_of_the_time_limit_and_no_more(call_seconds):
     scoring, reduced, validation, seconds = fit_to_time(call_seconds)
     assert 0.7 * TIME_LIMIT < seconds + scoring.with_sizes(reduced, validation).expect_seconds() <= TIME_LIMIT

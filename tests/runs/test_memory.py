@@ -95,7 +95,7 @@ def test_running_out_of_memory_is_one_line_that_names_the_fix(monkeypatch, capsy
     def fail(*arguments):
         raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB")
 
-    monkeypatch.setattr(sample, "load_model", fail)
+    monkeypatch.setattr(sample, "load_foreign_model", fail)
     assert "ran out of memory: lower batch_size" in capture_error(capsys, "sample", "model=any")
 
 

@@ -35,7 +35,7 @@ class Rehearsal:
     def sum_spent(self, unit):
         return sum(steps for steps, _ in self.rounds)
 
-    def is_step_back(self, later, earlier):
+    def is_step_back(self, later, earlier, is_race=False):
         return later > earlier
 
     def is_progress(self, later, earlier, gain=0.04):

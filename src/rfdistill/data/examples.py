@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Examples:
 
     def select(self, partition: Partition, settings: DataSettings) -> Splits:
         """Return the splits that `partition` gives. Each has labels only if every one of its examples has."""
-        parts = {}
+        parts: dict[str, Any] = {}
         for name, rows in partition.rows.items():
             labels = self.labels if self.classes and (self.labels[rows] >= 0).all() else None
             parts[name] = replace(self.images, labels=labels, rows=rows, group_ids=partition.groups)

@@ -72,7 +72,7 @@ def load_pipeline(path: Path, request: PipelineRequest, cache_: Cache, device: t
         call.save(folder)
         folders.write_manifest(folder, network, {})
 
-    key = {
+    key: dict[str, Any] = {
         "encoders": encoders,
         "config": [pipeline_class.__name__, plain.config, DiffusersAdapter.from_model(vae.model).config],
     }

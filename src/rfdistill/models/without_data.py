@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,8 +54,8 @@ def read_without_data(
 
 def _find_shape(model: LoadedModel, data: DataSettings) -> tuple[tuple[int, ...], bool]:
     """Return the shape of a sample, from the settings or else the model, and whether that is an image."""
-    data = model.resolve_data_settings(replace(data, name="folder", root=None))
-    shape = data.shape or (model.manifest or {}).get("shape")
+    shape: Any = data.shape or (model.manifest or {}).get("shape")
+    data = model.resolve_data_settings(replace(data, name="folder", root=None, count=None, shape=None))
     if not shape and data.channels and data.image_size:
         shape = data.channels, data.image_size[0], data.image_size[-1]
     require(shape, "The teacher does not say what shape its samples have: give it, as in data.shape=[3,32,32].")

@@ -135,8 +135,9 @@ def draw_splits(
     )
     parts = {name: drawer.draw(name, list_blanks(name, count)) for name, count in sizes.items()}
     held_out = f"by prompt, with data.split_seed={data.split_seed}" if prompts else "each has noise of its own"
+    kept: dict[str, Any] = {name: part if model.vae else replace(part, latents=None) for name, part in parts.items()}
     splits = Splits(
-        **{name: part if model.vae else replace(part, latents=None) for name, part in parts.items()},
+        **kept,
         classes=classes if teacher.is_conditional else None,
         rule=held_out,
         source=f"the teacher's own samples, at {sampling}" + (f", for {len(prompts):,} prompts" if prompts else ""),

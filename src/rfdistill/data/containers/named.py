@@ -37,9 +37,10 @@ def _wrap(name: str, file: DataFile, source: Any) -> LazyArray:
 
 @contextmanager
 def _report_damage(file: DataFile, kind: str, *errors: type[Exception]) -> Iterator[None]:
+    expected: tuple[type[Exception], ...] = (OSError, ValueError, *errors)
     try:
         yield
-    except (OSError, ValueError, *errors) as error:
+    except expected as error:
         raise UserError(
             f"{file.display_name} is not a whole {kind} ({summarize_error(error)}): save it again."
         ) from error

@@ -33,7 +33,7 @@ def read_table(path: Path) -> dict[str, Any]:
     from pyarrow import compute
 
     cells = [compute.utf8_trim_whitespace(column) for column in _read_cells(path)]
-    filled = np.array([compute.not_equal(column, "") for column in cells]).reshape(len(cells), -1)
+    filled: Any = np.array([compute.not_equal(column, "") for column in cells]).reshape(len(cells), -1)
     cells, filled = [column for column, kept in zip(cells, filled.any(1), strict=True) if kept], filled[filled.any(1)]
     first = filled[1:].any(0).argmax() if len(cells) > 1 else 0  # a title has the first cell alone
     rows = first + np.flatnonzero(filled.any(0)[first:]) if cells else np.zeros(0)

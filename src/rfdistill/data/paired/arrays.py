@@ -85,14 +85,14 @@ class NamedArrays:
         """Return each row of the array `name` as text, or nothing unless each is one plain value."""
         if not all(part.is_column for part in self.parts[name]):
             return []
-        return [str(value) for part in self.parts[name] for value in np.ravel(part.values).tolist()]
+        return [str(value) for part in self.parts[name] for value in np.asarray(part.values).ravel().tolist()]
 
     def list_episodes(self, name: str) -> list[str] | None:
         """Return the episode of each row of the array `name`, if the layout of the files says it."""
         if all(part.episode for part in self.parts[name]):
             return [str(part.episode) for part in self.parts[name] for _ in range(len(part.values))]
         ends = next((parts for key, parts in self.parts.items() if key.rpartition("/")[2] == EPISODE_ENDS), [])
-        lengths = [length for part in ends for length in np.diff(np.ravel(part.values), prepend=0)]
+        lengths = [length for part in ends for length in np.diff(np.asarray(part.values).ravel(), prepend=0)]
         fits = lengths and min(lengths) >= 0 and sum(lengths) == len(self.list_splits(name))
         require(fits or not ends, f"{EPISODE_ENDS} in {self.root} does not end where {name} does: correct it.")
         return np.arange(len(lengths)).repeat(lengths).astype(str).tolist() if ends else None

@@ -85,6 +85,8 @@ def _read_arrays(root: Path, settings: DataSettings, cache: Cache) -> _Found:
             name for name in named.parts if name not in names and _is_side_column(named, name, given, settings)
         ]
         names = names or _find_samples(named, {*given, *side_columns})
+        values = read_rows(named, names, state)  # first, since this refuses what is too large
+        conditions = {argument: read_rows(named, found, state) for argument, found in sources.items()}
         splits = named.list_splits(names[0])
         for source in given:
             require(
@@ -92,8 +94,6 @@ def _read_arrays(root: Path, settings: DataSettings, cache: Cache) -> _Found:
                 f"{source} has {_count_rows(own_splits)}, and {names[0]} has {_count_rows(splits)}: give each sample "
                 "one row.",
             )
-        values = read_rows(named, names, state)
-        conditions = {argument: read_rows(named, found, state) for argument, found in sources.items()}
         survey = ImageSurvey([len(splits)], splits=splits)
         for name in side_columns:
             key, first = name.rpartition("/")[2] if name != settings.groups else name, named.parts[name][0].values

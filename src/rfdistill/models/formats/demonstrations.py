@@ -119,7 +119,7 @@ def cut_windows(episodes: list[tuple[str, str]], offsets: list[int]) -> np.ndarr
         runs[-1] == len(set(episodes)),
         "The frames of an episode do not follow each other: save them in order, and give each episode its own number.",
     )
-    first, end = (np.searchsorted(runs, runs, side)[:, None] for side in ("left", "right"))  # type: ignore[call-overload]
+    first, end = (np.searchsorted(runs, runs, side)[:, None] for side in ("left", "right"))
     return (np.arange(len(runs))[:, None] + offsets).clip(first, end - 1)
 
 

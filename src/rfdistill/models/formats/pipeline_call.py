@@ -159,9 +159,8 @@ def _read_convention(scheduler: Any, first_timestep: float, latent_scale: float)
     )
     time_scale = float(f"{config['num_train_timesteps'] * first_timestep / float(scheduler.timesteps[0]):.5g}")
     gap = {"min_gap": _MIN_GAP} if fields.get("prediction") in ("noise", "data") else {}
-    return Convention(
-        **default_timing(fields, 1.0) | fields | gap | {"time_scale": time_scale}, latent_scale=latent_scale
-    )
+    values: dict[str, Any] = default_timing(fields, 1.0) | fields | gap | {"time_scale": time_scale}
+    return Convention(**values, latent_scale=latent_scale)
 
 
 def _measure_shift(steps: Steps, convention: Convention) -> float:

@@ -113,7 +113,7 @@ class PipelineAdapter(DiffusersAdapter):
     library = "diffusers"
 
     @cached_property
-    def processors(self) -> PromptProcessors:  # type: ignore[override]
+    def processors(self) -> PromptProcessors:
         assert self.layout is not None
         root = self.layout.root  # a run's copy of the teacher has no text encoders, and its export has
         return PromptProcessors(
