@@ -41,10 +41,15 @@ def test_a_diffusion_pipeline_is_distilled_scored_again_and_improved(pipeline, t
 
     sizes = [*without_teacher_training(*SMALL_IMPROVE), "improve.budget=6000", "improve.control=false"]
     run_cli("improve", *sizes, *TEACHER, "improve.curve=[]", "out=improved")
-    exported = DiffusionPipeline.from_pretrained("improved/model")
-    assert exported.scheduler.config.prediction_type == "v_prediction"
-    assert torch.equal(exported.scheduler.betas, pipeline.scheduler.betas)
-    model = load_model("improved/model")
+    with pytest.raises(ValueError, match="trust_remote_code"):  # no stock scheduler has our start
+        DiffusionPipeline.from_pretrained("improved/model")
+    exported, model = (
+        DiffusionPipeline.from_pretrained("improved/model", trust_remote_code=True),
+        load_model("improved/model"),
+    )
+    images = exported(latents=(noise := torch.randn(2, 1, 8, 8)), output_type="np").images
+    ours = (model.sampling.run(model.field, noise)[:, 0] / 2 + 0.5).clamp(0, 1)
+    torch.testing.assert_close(torch.from_numpy(images)[..., 0], ours, atol=1e-4, rtol=0)
     assert model.sampling.start == 0.3 and not torch.equal(model.sample(2), model.sample(2, start=0))
     run_cli("sample", "model=improved/model", "n=2", "out=samples.npz")
     assert json.loads((tmp_path / "improved/model/rfdistill.json").read_text())["timesteps"] == 500

@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import pytest
 import torch
-from diffusers import DDPMPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
+from diffusers import DDPMPipeline, DiffusionPipeline, FlowMatchEulerDiscreteScheduler, UNet2DModel
 from support import user_networks
 from support.builders import DIGIT_IMAGES, DIGIT_LABELS, NETWORKS_FILE, build_seeded, call_xty, extrapolate_weights
 from support.commands import (
@@ -296,6 +296,7 @@ def test_every_stage_works_on_a_batch_norm_unet_and_a_latent_dit(request, tmp_pa
     }
     assert details["corrections"] == corrections and details["xi"].keys() == {"short", "self_sample"}
     assert details["accepted"] and rows["improved"]["energy"] < rows["best_sampler"]["energy"]
+    assert rows["improved"]["network_calls"] == 2  # with any guidance folded in
     # This autoencoder's own reconstructions have no lower FD than the teacher, so latents gain only in that score.
     if kind == "batch norm":
         assert lowest["matching"] < 0.9 * lowest["teacher"]
@@ -332,7 +333,7 @@ def test_latents_are_matched_in_pretrained_features_under_an_independent_judge(l
 
 
 @pytest.mark.slow
-def test_colour_pictures_are_matched_in_resnet_50_by_default(tmp_path):
+def test_colour_pictures_are_matched_in_two_pretrained_networks_by_default(tmp_path):
     colour = torch.tensor([255, 180, 100]).view(3, 1, 1)
     pictures = colour * interpolate(DIGIT_IMAGES[:800].float(), size=16, mode="bilinear")
     np.savez(tmp_path / "data.npz", image=pictures.byte(), label=DIGIT_LABELS[:800])
@@ -340,7 +341,8 @@ def test_colour_pictures_are_matched_in_resnet_50_by_default(tmp_path):
     data = ["data=folder", f"data.root={tmp_path}/data.npz", "eval.features=dinov2@56"]
     run_cli("improve", *sizes, *data, f"out={tmp_path}/run")
     details, rows = read_results_json(tmp_path / "run")["improve"], rows_by_method(tmp_path / "run")
-    assert details["trained_on"] == ["timm/resnet50.a1_in1k@64"] and details["independent_judges"] == ["dinov2@56"]
+    assert details["trained_on"] == ["timm/resnet50.a1_in1k@64", "timm/convnext_tiny.fb_in22k@64"]
+    assert details["independent_judges"] == ["dinov2@56"]
     assert details["accepted"] and rows["improved"]["fd"] < 0.9 * rows["best_sampler"]["fd"]
 
 
@@ -362,5 +364,7 @@ def test_a_diffusers_pipeline_is_exported_as_one_under_a_time_budget(tmp_path, c
     assert " ".join(convention_args) in capture_error(capsys, *command, "teacher.convention=noise_to_data")
     run_cli(*command)
     assert re.search(r"should take about \d+ s", capsys.readouterr().err)
-    assert isinstance(DDPMPipeline.from_pretrained(tmp_path / "run/model").unet, UNet2DModel)
+    assert isinstance(
+        DiffusionPipeline.from_pretrained(tmp_path / "run/model", trust_remote_code=True).unet, UNet2DModel
+    )
     assert folders.load_network(tmp_path / "run/model").convention == Convention("data_to_noise", 100)

@@ -186,3 +186,12 @@ def test_rows_of_one_group_count_as_one():
     as_rows = np.mean([e.value > 2 * e.stderr for e in estimates])
     as_groups = np.mean([e.value > 2 * e.pool_reference(groups).stderr for e in estimates])
     assert as_rows > 0.3 and as_groups == pytest.approx(0.023, abs=0.01)
+
+
+@pytest.mark.parametrize(("shift", "is_as_good"), [(1.0, True), (1.3, False)])
+def test_a_model_of_fewer_calls_need_only_be_as_good(shift, is_as_good):
+    reference, noise = ReferenceFeatures(draw_features(("real",), 500)), draw_features(("noise",), 1000)
+    before, after = ({"a": reference.estimate_fd(noise + shift_along(7, length), None)} for length in (1.0, shift))
+    rules = build_rules(before)
+    assert rules.confirm(after, before, is_cheaper=True).accepted == is_as_good
+    assert not rules.confirm(after, before).accepted

@@ -123,7 +123,8 @@ class Comparison:
         self._chances += len(finalists)
         for model in finalists:
             after, before = self.score(model, CONFIRM), self.score(baseline, CONFIRM)
-            result = self.build_rules(CONFIRM).confirm(after, before, self._chances, self.independent)
+            is_cheaper = model.sampling.calls < baseline.sampling.calls
+            result = self.build_rules(CONFIRM).confirm(after, before, self._chances, self.independent, is_cheaper)
             self.tested.append((model, result))
             further = (result.further or {}).items()
             changes = "".join(f", {name} {abs(c.before):.3g} → {abs(c.after):.3g}" for name, c in further)

@@ -106,12 +106,18 @@ class Rules:
         return logs + (ENERGY_WEIGHT * math.log(max(scores[ENERGY].value, 1e-12)) if ENERGY in scores else 0.0)
 
     def confirm(
-        self, after: Scores, before: Scores, candidates: int = 1, independent: Sequence[str] = ()
+        self,
+        after: Scores,
+        before: Scores,
+        candidates: int = 1,
+        independent: Sequence[str] = (),
+        is_cheaper: bool = False,
     ) -> Confirmation:
         """Decide whether `after` beats `before` beyond noise, if that many `candidates` have a chance.
 
         The user's metric decides alone. Otherwise FD must fall, with noise on the images too where that was scored,
         and the energy score must be no worse. A better energy score is enough if no judge finds the model worse.
+        A model that `is_cheaper`, since it has learnt its guidance, need only be shown to be as good.
         """
         # Together the candidates then pass by luck no more often than one would (Bonferroni's correction).
         stderrs = -NormalDist().inv_cdf(NormalDist().cdf(-SIGNIFICANT_STDERRS) / candidates)
@@ -127,6 +133,7 @@ class Rules:
             is_gain = energy.is_better and energy.loss < -stderrs * energy.stderr and self.examples >= MIN_EXAMPLES
             is_kept = energy.loss + energy.stderr <= energy.margin  # too few conditions must not hide a loss
             accepted = (accepted or is_gain) and is_kept and not any(change.is_worse for change in changes.values())
+        accepted = accepted or (is_cheaper and self.contrast(after, before).outcome in ("as_good", "better"))
         further = {name: changes[name] for name in (ENERGY, METRIC) if name in changes}
         return Confirmation.model_validate(dict(plain, accepted=accepted, with_noise=with_noise, further=further))
 

@@ -116,6 +116,10 @@ def _list_advice(results: Results, details: ImproveDetails) -> list[str]:
         advice.append(f"about {factor:,} times the {what} would tell" if factor > 1 else f"more {what} would tell")
         if change.loss <= change.margin:
             return advice
+    if contrast.decisive == ENERGY:
+        advice.append(
+            "if your task has a score, give it as eval.metric, since it may forgive what the energy score sees"
+        )
     if details.sampler_fixed and details.contrasts[BEST_SAMPLER].outcome in ("as_good", "better"):
         advice.append(f"leave eval.sampler unset, since your weights are as good with {rows[BEST_SAMPLER].sampling}")
     confirmation = details.confirmation
