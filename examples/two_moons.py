@@ -1,6 +1,6 @@
 """Train sbi's FMPE on two moons, and score a posterior by C2ST. Writes moons.pt and moons.npz.
 
-The task and the score follow sbibm (Lueckmann et al., arXiv 2101.04653). `score FOLDER` prints them for an export.
+The task and the score follow sbibm (Lueckmann et al., arXiv 2101.04653). `score [EXPORT]` prints it.
 """
 
 import sys
@@ -60,15 +60,6 @@ def train(steps=4000):
         arrays |= {f"theta_{split}": (theta := PRIOR.sample((count,))), f"observed_{split}": simulate(theta)}
     np.savez("moons.npz", **arrays)
 
-    @torch.no_grad()
-    def sample(observed, steps=32):
-        x = torch.randn(len(observed), 2)
-        for step in range(steps):
-            x = x - model(x, torch.full((len(x),), 1 - step / steps), observed) / steps
-        return x
-
-    measure(sample)
-
 
 def measure(sample):
     """Print the mean C2ST over ten observations, and how often central intervals hold the true parameters."""
@@ -80,11 +71,21 @@ def measure(sample):
     print(f"C2ST {np.mean(scores):.3f} ± {np.std(scores) / 3:.3f}, coverage {coverage}")
 
 
-def score(folder):
+def score(folder=None, steps=128):
     import rfdistill
 
-    model = rfdistill.load_model(folder, network=Posterior)
-    measure(lambda x: model.sample(len(x), conditions={"observed": x}, batch_size=10_000))
+    @torch.no_grad()
+    def take_euler_steps(observed):
+        x = torch.randn(len(observed), 2)
+        for step in range(steps):
+            x = x - teacher(x, torch.full((len(x),), 1 - step / steps), observed) / steps
+        return x
+
+    if folder:
+        model = rfdistill.load_model(folder, network=Posterior)
+        return measure(lambda x: model.sample(len(x), conditions={"observed": x}, batch_size=10_000))
+    (teacher := Posterior()).load_state_dict(torch.load("moons.pt"))
+    return measure(take_euler_steps)
 
 
 if __name__ == "__main__":

@@ -21,9 +21,10 @@ from rfdistill.config.stored import read_run_config
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 TABLES = ROOT / "scripts/tables"
-# These need a GPU, a cluster, a download or an account, so they are only composed.
+# These need a GPU, a cluster, a download, another library's model or an account, so they are only composed.
 COMPOSED_ONLY = re.compile(
     r"google/|fashion_mnist|experiment=|family=|hydra/launcher|trainer\.devices|dashboard|timm/|runs/cifar"
+    r"|pusht|lerobot|data=prompts"
 )
 TINY_RUN_SIZES = [*RUN_SIZES, "student.steps=4", "eval.methods=[sd]", "eval.nfe=2"]
 TINY_SIZES = {

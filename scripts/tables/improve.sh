@@ -5,7 +5,7 @@
 
 if [ "$size" = cpu ]; then
   sizes=(improve.budget=175000 "eval.features=[classifier,timm/resnet18.a1_in1k@64,dinov2@56]"
-    mixing.points=1000 eval.samples=1000 eval.reference=3000)
+    eval.samples=1000 eval.reference=3000)
 else
   sizes=(improve=large)
 fi

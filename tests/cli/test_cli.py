@@ -43,6 +43,7 @@ def test_flags_may_stand_before_or_after_the_command_and_overrides(arguments, ca
     assert "seed: 3\n" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_hydra_run_dir_and_sweep_dir_decide_where_runs_are_written(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     study = ["linear", "seeds=1", "study.lam_count=2", "logger=false"]

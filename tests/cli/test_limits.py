@@ -62,6 +62,7 @@ for arguments in ({"n": 10**12}, {"n": 1, "nfe": 10**9}):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on a process")
+@pytest.mark.slow
 def test_each_is_refused_under_a_cap_on_memory_and_time(tmp_path):
     for name in ("finished", "changed"):
         shutil.copytree(ROOT / "tests/stored/v4/finished", tmp_path / name)

@@ -26,6 +26,7 @@ def points(tmp_path_factory):
     return [*write_point_flow(tmp_path_factory.mktemp("points")), *SMALL]
 
 
+@pytest.mark.slow
 def test_run_restores_a_guided_model_of_vectors_and_its_export_samples(points, tmp_path):
     out, judge = tmp_path / "run", f"{conditional.__file__}:measure_norms"
     settings = ["scale=0.6", "student.steps=100", "student.lr=3e-3", "eval.methods=[sd]", "eval.nfe=4"]
@@ -139,6 +140,7 @@ def reach(sample, seed):
 """
 
 
+@pytest.mark.slow
 def test_auto_takes_the_fewest_free_calls_that_are_as_good_and_the_original_is_drawn_once(
     points, tmp_path, monkeypatch
 ):

@@ -139,6 +139,7 @@ def test_a_direction_that_cannot_help_gets_the_teacher_back(run_improve, finishe
     assert_teacher_is_returned(finished_run, tmp_path)
 
 
+@pytest.mark.slow
 def test_an_earlier_gain_survives_a_harmful_stage_and_a_failed_confirmation(run_improve):
     details = run_improve(
         *SMALL_IMPROVE, "eval.nfe=1", "improve.budget=20000", list_stages("Harmful", "Paths", "Lucky")
@@ -204,7 +205,7 @@ def test_the_scoring_of_a_slow_network_is_reduced_and_a_solver_changes_no_weight
     assert load_model(tmp_path).sampling == sampling_of_row(rows["improved"])
 
     run_cli("evaluate", f"run={tmp_path}", "eval.nfe=1", "logger=csv")
-    assert {row["samples"] for row in read_results_json(tmp_path)["rows"]} == {100}
+    assert {row["samples"] for row in read_results_json(tmp_path)["rows"]} == {count}
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from safetensors.torch import load_file
 from support.commands import SMALL_TRAIN, TINY_RUN, capture_error, read_results_json, run_cli, with_teacher_from
 
 
+@pytest.mark.slow
 def test_gradient_accumulation_gives_the_same_xi(finished_run, tmp_path):
     for accumulate in (1, 4):
         run_cli(
@@ -18,6 +19,7 @@ def test_gradient_accumulation_gives_the_same_xi(finished_run, tmp_path):
     assert (tmp_path / "4/metrics.csv").read_text().count(",xi_stderr,") == 2
 
 
+@pytest.mark.slow
 def test_callbacks_and_a_profiler_reach_the_stages_that_they_apply_to(tmp_path, capsys):
     (tmp_path / "mine.py").write_text(
         "import lightning\n"

@@ -67,6 +67,7 @@ def test_a_finished_improve_is_shown_scored_again_and_sampled(stored_improve, ca
 
 
 @pytest.mark.parametrize("version", ["v1", "v3"])
+@pytest.mark.slow
 def test_an_interrupted_improve_keeps_its_files_and_goes_on_with_todays_recipe(version, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     stored = shutil.copytree(ROOT / f"tests/stored/{version}-improve", tmp_path / "stored")

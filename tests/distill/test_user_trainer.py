@@ -36,6 +36,7 @@ class BatchNormConvNet(nn.Sequential):
         return super().forward(x + t[:, None, None, None])
 
 
+@pytest.mark.slow
 def test_the_manuals_example_finds_xi(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)

@@ -42,6 +42,7 @@ torch.save(x, sys.argv[2])
 """
 
 
+@pytest.mark.slow
 def test_plain_diffusers_gets_our_samples_from_an_exported_pipeline(tmp_path):
     attention = {"add_attention": True, "down_block_types": ["DownBlock2D", "AttnDownBlock2D"]}
     DDPMPipeline(build_tiny_unet(**attention).module, FlowMatchEulerDiscreteScheduler()).save_pretrained(

@@ -154,9 +154,9 @@ def test_the_benchmark_counts_what_is_really_allocated(benchmark_module):
 @pytest.mark.slow
 def test_every_stage_fits_at_the_accumulation_that_the_trial_step_chose(benchmark_module):
     with benchmark_module.count_on_fake_tensors() as counter:
-        count = benchmark_module.count_command("improve", 16, 10, counter, num_layers=1)
+        count = benchmark_module.count_command("improve", 16, 5, counter, num_layers=1)
     assert count.accumulate > 1 and count.peaks.keys() == {"paths", "matching", "scoring"}
-    assert 5e9 < max(count.peaks.values()) < 10e9
+    assert 2.5e9 < max(count.peaks.values()) < 5e9
 
 
 @pytest.fixture

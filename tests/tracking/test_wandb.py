@@ -107,6 +107,7 @@ def test_a_run_finishes_offline_when_wandb_is_unreachable(tmp_path, monkeypatch)
     assert read_results_json(tmp_path)["rows"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_is_pre_empted_and_its_restart_repeats_no_step(tmp_path):
     (tmp_path / "stopper.py").write_text(
         "import os, signal, lightning\n"
