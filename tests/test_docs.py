@@ -60,7 +60,7 @@ def list_commands():
 
 def keep_first_job(command):
     """Turn a sweep's arguments into those of its first job."""
-    return [re.sub(r"^([\w.]+=[^,\[]+),.*", r"\1", word) for word in command if word != "-m"]
+    return [re.sub(r"^([\w.]+=[^,\[{]+),.*", r"\1", word) for word in command if word != "-m"]
 
 
 def check_settings(command, monkeypatch):
