@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
 
 from rfdistill.data.containers import statistics
 from rfdistill.data.containers.tree import file_on_disk
@@ -100,6 +99,8 @@ def _load_own_data(settings: DataSettings, cache: Cache) -> Examples:
 
 def _load_dataset(settings: DataSettings, cache: Cache) -> Examples:
     """Build the user's own `Dataset`, and read each item once. Any random transform is seeded."""
+    from lightning.pytorch.utilities.seed import isolate_rng
+
     with ExitStack() as scratch:
 
         def write() -> dict[str, Any]:
