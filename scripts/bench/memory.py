@@ -232,7 +232,7 @@ def run(harness: Harness) -> None:
     """Print how well the count agrees with real allocations, and then each command's peaks."""
     counted, allocated = check_count()
     print(f"A small DiT's step: {counted / 1e6:.1f} MB counted, {allocated / 1e6:.1f} MB allocated", flush=True)
-    for command, rank, gigabytes in (("improve", None, 24), ("improve", RANK, 10), ("run", None, 24)):
+    for command, rank, gigabytes in (("improve", None, 26), ("improve", RANK, 10), ("run", None, 24)):
         with count_on_fake_tensors() as counter:
             count = count_command(command, rank, gigabytes, counter)
         name = f"{command} with LoRA of rank {rank}" if rank else command
