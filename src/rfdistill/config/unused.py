@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rfdistill.errors import UserError
+from rfdistill.settings.data import DRAWN_SOURCES
 from rfdistill.settings.teacher import TRAINING_KEYS
 
 Rule = tuple[tuple[str, ...], str]  # keys that have no effect, nor has any key under them, and the reason
@@ -52,7 +53,7 @@ def _iter_unused_keys(command: str, values: dict[str, Any]) -> Iterator[Rule]:
         )
     if values["data"]["name"] != "prompts":
         yield ("teacher.options",), "without data=prompts"
-    if values["data"]["name"] in ("none", "prompts"):
+    if values["data"]["name"] in DRAWN_SOURCES:
         yield ("eval.against",), "where the teacher's own samples stand in for data"
     if teacher.get("guidance_interval") is None:
         yield ("teacher.guidance_per_step",), "without teacher.guidance_interval"

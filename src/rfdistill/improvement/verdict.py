@@ -33,14 +33,12 @@ def add_outcome(run: Run, scorer: Scorer, results: Results) -> Results:
     if methods[IMPROVED].weights != methods[ORIGINAL].weights:
         count = real.samples * rows[IMPROVED].network_calls // rows[ORIGINAL].network_calls
         count = min(max(count, OLD_LOOP_SAMPLES), real.samples)
-        few = replace(real, samples=count, labels=None if real.labels is None else real.labels[:count])
-        few = replace(
-            few, features=[name for name in details.judges if name not in (run.settings.improve.unseen or ())]
-        )
+        judges = [name for name in details.judges if name not in (run.settings.improve.unseen or ())]
+        few = replace(real, samples=count, labels=None if real.labels is None else real.labels[:count], features=judges)
         collect = partial(
             replace(scorer, reference_set=few, further_features={}).collect_scores, sampling=rows[ORIGINAL].sampling
         )
-        contrasts[OLD_LOOP] = _build_rules(run, few, few.features).contrast(
+        contrasts[OLD_LOOP] = _build_rules(run, few, judges).contrast(
             collect(methods[IMPROVED]), collect(methods[ORIGINAL])
         )
     contrasts[TRAINING] = rules.contrast(scores[IMPROVED], scores[BEST_SAMPLER])

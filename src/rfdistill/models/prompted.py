@@ -75,9 +75,6 @@ def load_pipeline(path: Path, request: PipelineRequest, cache_: Cache, device: t
     key: dict[str, Any] = {
         "encoders": encoders,
         "config": [pipeline_class.__name__, plain.config, DiffusersAdapter.from_model(vae.model).config],
-    }
-    key = {
-        **key,
         "options": options,
         "steps": sorted(request.few_steps),
         "shift": request.shift,

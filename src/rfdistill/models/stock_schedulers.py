@@ -83,10 +83,10 @@ def delay_first_call(network: Network, sampling: Sampling) -> Sampling:
     return Sampling(steps, "delayed", guidance=sampling.guidance, solver=solver)
 
 
-def trace_ddim(network: Network, betas: Sequence[float], guidance: float = 1.0) -> Sampling:
+def trace_ddim(network: Network, betas: Sequence[float]) -> Sampling:
     """Return the sampling of a `DDIMScheduler` that calls `network` at the noise level of each of these `betas`."""
     solver = _trace_scheduler("DDIMScheduler", {}, network, len(betas), build_schedule(BETAS, len(betas), tuple(betas)))
-    return Sampling(len(betas), guidance=guidance, solver=solver)
+    return Sampling(len(betas), solver=solver)
 
 
 def build_ddim_config(network: Network, steps: int) -> dict[str, Any] | None:

@@ -9,6 +9,7 @@ from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, OLD_LOOP, ORIGINAL, TRAINING
 from rfdistill.results.rows import ENERGY, METRIC, SIGNIFICANT_STDERRS, is_beyond_noise
 from rfdistill.results.selection import format_overrides
+from rfdistill.settings.data import DRAWN_SOURCES
 
 _LOW_VARIETY = 0.8  # of the original's, below which samples have visibly collapsed
 
@@ -53,7 +54,7 @@ def write_notes(results: Results) -> list[str]:
     if details.latency:
         before, after = (format_number(1000 * details.latency[name]) for name in (ORIGINAL, IMPROVED))
         notes.append(f"One sample by itself takes {after} ms, where the original takes {before} ms.")
-    if results.protocol.data.name in ("none", "prompts"):
+    if results.protocol.data.name in DRAWN_SOURCES:
         notes.append("The reference is the teacher's own samples, and no real data, so the best outcome is as good.")
     if details.is_test_seen:
         notes.append(

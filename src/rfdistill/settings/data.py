@@ -8,6 +8,7 @@ from rfdistill.settings.checks import MAX_SCORED, check_at_least, check_count, c
 
 KINDS = ("images", "values")
 GROUP_RULES = ("none", "blocks")  # what data.groups may say in place of a column's name
+DRAWN_SOURCES = ("none", "prompts")  # for which the teacher's own samples stand in for data
 _DRAWN_KEYS = (("none", "kind"), ("prompts", "samples"))
 MIN_IMAGES = 4  # precision and recall look at each image's three nearest neighbours
 
@@ -83,7 +84,7 @@ class DataSettings:
     @property
     def is_drawn(self) -> bool:
         """Whether the teacher's own samples stand in for data."""
-        return self.name in ("none", "prompts")
+        return self.name in DRAWN_SOURCES
 
     @property
     def names_arrays(self) -> bool:
