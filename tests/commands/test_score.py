@@ -9,7 +9,7 @@ from scipy.linalg import sqrtm
 from support.builders import DIGIT_IMAGES, make_data_settings
 from support.commands import capture_error, read_results_json, run_cli
 
-from rfdistill.data.containers.records import ReadState
+from rfdistill.data.containers.files import ReadState
 from rfdistill.data.containers.statistics import read_statistics
 from rfdistill.data.images import ImageSet
 from rfdistill.data.sources import load_splits

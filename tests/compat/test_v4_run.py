@@ -61,6 +61,6 @@ def test_a_new_run_stores_its_splits_and_a_restart_takes_them(tmp_path, monkeypa
     settings, cache = make_data_settings("folder", tmp_path / "a.npz", samples="x"), Cache(tmp_path / "cache")
     first = load_run_splits(settings, cache, out := tmp_path / "run")
     with open_run_directory(Job("run", {}, out), {}, splits=first.file_content):
-        monkeypatch.setattr("rfdistill.data.folder.reading.divide_examples", v4_run._divide)  # as a later rule
+        monkeypatch.setattr("rfdistill.data.reading.divide_examples", v4_run._divide)  # as a later rule
         assert load_run_splits(settings, cache, out).to_record() == first.to_record()
         assert load_run_splits(settings, cache, None).test.digest != first.test.digest

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 import tracemalloc
 
 import h5py
@@ -11,7 +12,8 @@ import pytest
 import torch
 import zarr
 
-from rfdistill.data.containers.tables import decode_text
+from rfdistill.data.containers.files import DataFile
+from rfdistill.data.containers.tables import read_text
 from rfdistill.data.prompts import divide_prompts, read_prompts
 from rfdistill.errors import UserError
 
@@ -69,6 +71,15 @@ def test_each_container_gives_the_rows_and_episodes_of_an_npz(kind, expected, lo
     splits = load_folder(write(kind, tmp_path), **NAMED)
     assert splits.to_record()["digest"] == expected.to_record()["digest"] and "12 groups" in splits.rule
     np.testing.assert_array_equal(splits.test.read_conditions().tensors["state"], STATE[splits.test.rows])
+
+
+@pytest.mark.parametrize("kind", ["npz", "h5", "csv"])
+def test_named_arrays_are_read_inside_an_archive_unless_they_lie_beside_it(kind, expected, load_folder, tmp_path):
+    (folder := tmp_path / "set").mkdir()
+    write(kind, folder)
+    archive = shutil.move(shutil.make_archive(tmp_path / "packed", "zip", folder), folder)
+    for root in (archive, folder):
+        assert load_folder(root, **NAMED).to_record()["digest"] == expected.to_record()["digest"]
 
 
 @pytest.mark.parametrize(
@@ -149,8 +160,9 @@ def test_an_array_is_never_whole_in_memory(load_folder, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize("text", ["Käse\nBrot\n", "a café at night\nthe “old” mill\n", "name,label\n1.png,niño\n"])
-def test_text_is_the_same_in_each_encoding(text, encoding):
-    assert decode_text(text.encode(encoding), "file") == text
+def test_text_is_the_same_in_each_encoding(text, encoding, tmp_path):
+    (tmp_path / "a.txt").write_bytes(text.encode(encoding))
+    assert read_text(DataFile.on_disk(tmp_path / "a.txt")) == text
 
 
 def test_prompts_stay_as_they_are_and_none_is_in_two_splits(tmp_path):

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 
 import numpy as np
+import openpyxl
 import pyarrow as pa
 import pytest
 from PIL import Image
@@ -178,7 +179,7 @@ def test_arrays_in_any_layout_give_the_same_data_as_a_folder(assert_same_data, t
     assert_same_data(tmp_path / "set.npz", lambda root: write_class_folders(root, pixels))
 
 
-def test_arrays_are_split_by_their_names_in_one_file_or_many(assert_same_data, tmp_path):
+def test_arrays_are_split_by_their_names_in_one_file_or_many(assert_same_data, load_folder, tmp_path):
     arrays = {
         f"{name}_{split_name}": values[rows]
         for split_name, rows in SPLIT_ROWS.items()
@@ -190,6 +191,15 @@ def test_arrays_are_split_by_their_names_in_one_file_or_many(assert_same_data, t
     for name, values in arrays.items():
         np.save(tmp_path / f"files/{name}.npy", values)
     assert_same_data(tmp_path / "files", write_split_folders)
+    assert not load_folder(tmp_path / "files").notes
+
+
+def test_labels_are_read_from_a_workbook(assert_same_data, tmp_path):
+    workbook = openpyxl.Workbook()
+    for row in (["My labels"], ["id", "label"], *ROWS):
+        workbook.active.append(row)
+    workbook.save(write_flat_folder(tmp_path / "images") / "labels.xlsx")
+    assert_same_data(tmp_path / "images")
 
 
 def test_parquet_files_from_the_hugging_face_hub_are_read(assert_same_data, load_folder, tmp_path):
@@ -199,6 +209,8 @@ def test_parquet_files_from_the_hugging_face_hub_are_read(assert_same_data, load
         table = pa.table(
             {"img": [{"bytes": encode_png(image), "path": None} for image in PIXELS[rows]], "label": LABELS[rows]}
         )
+        table = table.append_column("boxes", [[[0.5] * int(y) for y in LABELS[rows]]])  # which are not read
+        table = table.append_column("source", [[{"id": 1, "tags": ["a"]}] * len(table)])
         table = table.replace_schema_metadata({"huggingface": json.dumps(features)})
         parquet.write_table(table, tmp_path / f"hub/data/{name}-00000-of-00001.parquet", row_group_size=10)
     assert_same_data(tmp_path / "hub", write_split_folders)
@@ -331,7 +343,7 @@ def test_a_folder_is_decoded_once_whether_or_not_its_size_is_set(load_folder, tm
     load_folder(root)
     load_folder(root, image_size=[8, 12], channels=1)
     load_folder(root, labels="none")
-    assert len(list((tmp_path / "cache/images").glob("*/pixels.bin"))) == 1
+    assert len(list((tmp_path / "cache/images").glob("*/rows.bin"))) == 1
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from safetensors.numpy import save_file
 from support.builders import make_data_settings
 
 from rfdistill.data.batches import EvaluationPass, TrainingStream
-from rfdistill.data.paired.requested import read_conditions
+from rfdistill.data.reading import read_conditions
 from rfdistill.data.sources import load_splits
 from rfdistill.data.space import RawValues
 from rfdistill.errors import UserError

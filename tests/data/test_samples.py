@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.builders import DIGIT_IMAGES, make_data_settings
 
-from rfdistill.data.folder.samples import read_samples
+from rfdistill.data.pictures.samples import read_samples
 from rfdistill.errors import UserError
 from rfdistill.storage.cache import Cache
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from rfdistill.data.paired.requested import read_conditions
 from rfdistill.data.prompts import read_prompts
+from rfdistill.data.reading import read_conditions
 from rfdistill.data.space import makes_images
 from rfdistill.errors import require
 from rfdistill.flow.fields import get_rules

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
+from rfdistill.data.containers.files import ReadState
 from rfdistill.data.containers.statistics import FeatureStatistics, read_statistics
-from rfdistill.data.folder.decoding import new_read_state
-from rfdistill.data.folder.samples import read_samples
 from rfdistill.data.images import ImageSet
+from rfdistill.data.pictures.samples import read_samples
 from rfdistill.errors import require
 from rfdistill.evaluation import against_statistics, extractors
 from rfdistill.report import score_page
@@ -124,7 +124,7 @@ def _find_statistics(job: Job, settings: ScoreSettings) -> FeatureStatistics | N
     """
     if settings.data.root is None:
         return None
-    statistics = read_statistics(Path(settings.data.root), new_read_state(settings.data))
+    statistics = read_statistics(Path(settings.data.root), ReadState.from_settings(settings.data))
     if statistics is None or (statistics.images and "eval.against" in job.typed_keys):
         return None
     way_out = ", or add eval.against=test to score against the file's images" if statistics.images else ""

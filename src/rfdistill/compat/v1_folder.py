@@ -8,15 +8,16 @@ from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 
-from rfdistill.data.containers import pictures
-from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
-from rfdistill.data.containers.tree import list_files
+from rfdistill.data.containers.arrays import Part
+from rfdistill.data.containers.files import DataFile, ReadState, list_files
 from rfdistill.data.examples import Examples
-from rfdistill.data.folder.decoding import DecodedImages, Decoder, new_read_state
-from rfdistill.data.folder.depth import BitDepth
-from rfdistill.data.folder.reading import label_decoded_images
 from rfdistill.data.labels.assignment import LabelAssignment
 from rfdistill.data.labels.layout import strip_common_folders
+from rfdistill.data.pictures import pillow
+from rfdistill.data.pictures.decoding import Decoder
+from rfdistill.data.pictures.depth import BitDepth
+from rfdistill.data.reading import build_examples
+from rfdistill.data.stored_rows import StoredRows
 from rfdistill.errors import require
 from rfdistill.runtime import ranks
 from rfdistill.settings.data import DataSettings
@@ -33,7 +34,7 @@ _SPLIT_FOLDERS = {
 def read_v1_folder(settings: DataSettings, cache: Cache) -> Examples:
     """Read the images under `settings.root`, with the classes and splits that format version 1 gave them."""
     decoded, assignment = ranks.run_on_rank_zero(partial(_decode_folder, settings, cache))
-    return label_decoded_images(decoded, assignment, list(decoded.notes), settings)
+    return build_examples(decoded, {}, assignment, settings)
 
 
 class _V1Decoder(Decoder):
@@ -51,18 +52,18 @@ class _V1Decoder(Decoder):
         """Return the full bit depth for each integer type: version 1 did not measure how many bits are used."""
         return {"uint8": BitDepth(8), "uint16": BitDepth(16)}
 
-    def iter_records(self, state: ReadState) -> Iterator[tuple[int, ImageRecord]]:
-        """Yield each file's index, with a record of its first page."""
-        for index, file in enumerate(self.files):
+    def iter_rows(self, state: ReadState) -> Iterator[Iterator[pillow.ImageRecord]]:
+        """Yield a record of each file's first page."""
+        for file in (part.file for part in self.parts):
             with file.open() as opened:
-                first_page = next(pictures.read_pages(opened, file.display_name, state))
-                image = pictures.open_picture(opened)
+                first_page = next(pillow.read_pages(opened, file.display_name, state))
+                image = pillow.open_picture(opened)
                 kind = "uint16" if image.mode[0] in "IF" else "uint8"
-                values = partial(pictures.read_upright, image, file.display_name)
-                yield index, ImageRecord(file.display_name, first_page.size, kind, first_page.gray, values)
+                values = partial(pillow.read_upright, image, file.display_name)
+                yield iter([pillow.ImageRecord(file.display_name, first_page.size, kind, first_page.gray, values)])
 
 
-def _decode_folder(settings: DataSettings, cache: Cache) -> tuple[DecodedImages, LabelAssignment]:
+def _decode_folder(settings: DataSettings, cache: Cache) -> tuple[StoredRows, LabelAssignment]:
     """Decode the folder's images into the cache, and return them with each one's split and class."""
 
     def is_image(file: DataFile) -> bool:
@@ -70,9 +71,9 @@ def _decode_folder(settings: DataSettings, cache: Cache) -> tuple[DecodedImages,
 
     root = Path(str(settings.root)).expanduser()
     with ExitStack() as open_archives:
-        files = list(filter(is_image, list_files(root, is_image, new_read_state(settings), open_archives)))
+        files = list(filter(is_image, list_files(root, is_image, ReadState.from_settings(settings), open_archives)))
         require(files, f"No PNG, JPEG or other image is in {root}: check the path.")
-        return _V1Decoder(files, settings, cache).decode(), _assign_by_folders(files)
+        return _V1Decoder(list(map(Part, files)), settings, cache).decode(), _assign_by_folders(files)
 
 
 def _assign_by_folders(files: list[DataFile]) -> LabelAssignment:

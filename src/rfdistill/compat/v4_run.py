@@ -31,7 +31,7 @@ def read_examples(source: DataSource | None, settings: DataSettings, cache: Cach
 
 def _divide(examples: Examples, settings: DataSettings) -> Partition:
     """Drop all equal rows but one, sort the others by a hash of their samples, and hold out the last."""
-    hashes, named, labels = examples.hashes, examples.named_splits, examples.labels
+    hashes, named, labels = examples.hashes.astype(str).tolist(), examples.named_splits.tolist(), examples.labels
     row_by_hash: dict[str, int] = {}
     usable = (row for row, split in enumerate(named) if split != UNUSED)
     for row in sorted(usable, key=lambda row: (-SPLITS.index(named[row]), labels[row])):

@@ -1,6 +1,6 @@
 """Telling the copies of an example, which must not leak between splits, from a value that is simply common."""
 
-from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def find_copies(examples: Examples) -> np.ndarray:
     if they are too fine to be equal by chance. What is common, as a blank image or an idle action, is never a copy.
     """
     images, rows = examples.images, np.arange(len(examples.images))
-    keys = [key.partition(":")[0] for key in examples.hashes] if images.holds_images else examples.hashes
+    keys = examples.sample_ranks if images.holds_images else examples.ranks
     _, first, inverse, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     if len(first) == len(rows) or not (images.holds_images or _are_continuous(images.pixels, first)):
         return rows
@@ -46,27 +46,24 @@ def drop_stray_pictures(examples: Examples, rows: np.ndarray, originals: np.ndar
     """
     if not examples.images.holds_images:
         return rows
-    ranks = {row: SPLITS.index(examples.named_splits[row]) for row in rows.tolist()}
-    latest: dict[tuple[int, str], int] = {}
-    for row, rank in ranks.items():
-        key = originals[row], examples.hashes[row]
-        latest[key] = max(rank, latest.get(key, 0))
-    kept = [row for row, rank in ranks.items() if rank == latest[originals[row], examples.hashes[row]]]
-    labels = examples.labels
-    distinct = {(originals[row], examples.hashes[row], labels[row]): row for row in kept}
-    return np.array(sorted(distinct.values()) if len(distinct) >= (1 - _NEGLIGIBLE_SHARE) * len(kept) else kept, int)
+    pictures = np.unique(originals[rows] * len(originals) + examples.ranks[rows], return_inverse=True)[1]
+    splits = (examples.named_splits[rows, None] == SPLITS).argmax(1)
+    latest = np.zeros(len(rows), int)
+    np.maximum.at(latest, pictures, splits)
+    is_kept = splits == latest[pictures]
+    kept, labels = rows[is_kept], examples.labels[rows[is_kept]] + 1
+    keys = pictures[is_kept] * (labels.max(initial=0) + 1) + labels
+    last_copies = np.sort(kept[::-1][np.unique(keys[::-1], return_index=True)[1]])
+    return last_copies if len(last_copies) >= (1 - _NEGLIGIBLE_SHARE) * len(kept) else kept
 
 
-def number_occurrences(examples: Examples, rows: np.ndarray) -> list[str]:
-    """Return a name for each of `rows` that no other has, and that depends on neither the files' names nor their order.
+def name_occurrences(examples: Examples, rows: np.ndarray) -> Iterator[bytes]:
+    """Yield a name for each of `rows` that no other has, and that depends on neither the files' names nor their order.
 
-    A sample that occurs once goes by its hash. The list has an entry for every example, which is empty for the others.
+    A sample that occurs once goes by its hash. Every example gets an entry, which is empty for the other rows.
     """
-    hashes, labels = examples.hashes, examples.labels
-    seen: Counter[str] = Counter()
-    names = [""] * len(hashes)
-    for row in sorted(rows.tolist(), key=lambda row: (hashes[row], examples.named_splits[row], labels[row])):
-        sample = hashes[row].partition(":")[0]
-        names[row] = f"{sample}#{seen[sample]}" if seen[sample] else sample
-        seen[sample] += 1
-    return names
+    order = rows[np.lexsort((examples.labels[rows], examples.named_splits[rows], examples.ranks[rows]))]
+    samples, occurrences = examples.sample_ranks[order], np.full(len(examples.hashes), -1)
+    occurrences[order] = np.arange(len(order)) - np.searchsorted(samples, samples)
+    for name, occurrence in zip(examples.hashes.astype("S32"), occurrences.tolist(), strict=True):
+        yield b"" if occurrence < 0 else b"%b#%d" % (name, occurrence) if occurrence else name

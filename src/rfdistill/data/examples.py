@@ -17,6 +17,11 @@ from rfdistill.errors import UserError, summarize_error
 from rfdistill.settings.data import DataSettings
 
 
+def number_runs(values: np.ndarray) -> np.ndarray:
+    """Return for each of `values` the number of its run of equal neighbours, from 0."""
+    return np.concatenate([[0], (values[1:] != values[:-1]).cumsum()])
+
+
 @dataclass(frozen=True)
 class Partition:
     """The `rows` of each split in their order, and each row's group if some belong together.
@@ -35,7 +40,7 @@ class Partition:
 class Examples:
     """All of a data set's `images` in the order of its files, with the label −1 for none, and how to `divide` them.
 
-    Each of `hashes` is that of a sample, followed by a colon and that of its conditions if it has any. `named_splits`
+    Each of `hashes` is 32 hexadecimal bytes for a sample, then a colon and as many for each condition. `named_splits`
     has the split that the data itself puts each in. `groups` is the name and the values of the column, if there is
     one, whose equal values must share a split. `source`, `depth` and `notes` say what was read.
     """
@@ -44,8 +49,8 @@ class Examples:
     classes: list[str] | None
     source: str
     divide: Callable[["Examples", DataSettings], Partition]
-    hashes: list[str] = field(default_factory=list)
-    named_splits: list[str] = field(default_factory=list)
+    hashes: np.ndarray = field(default_factory=lambda: np.zeros(0, "S32"))
+    named_splits: np.ndarray = field(default_factory=lambda: np.zeros(0, str))
     groups: tuple[str, list[str]] | None = None
     depth: str = "8 bits"
     notes: list[str] = field(default_factory=list)
@@ -54,6 +59,18 @@ class Examples:
     def labels(self) -> np.ndarray:
         """Each example's label, or −1."""
         return np.full(len(self.images), -1) if self.images.labels is None else self.images.labels
+
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        """The place of each example's hash among the distinct ones, which is equal for equal examples."""
+        order = self.hashes.argsort(kind="stable")
+        return number_runs(self.hashes[order])[order.argsort()]
+
+    @cached_property
+    def sample_ranks(self) -> np.ndarray:
+        """The same for the samples without their conditions."""
+        order = self.ranks.argsort(kind="stable")
+        return number_runs(self.hashes.astype("S32")[order])[order.argsort()]
 
     def select(self, partition: Partition, settings: DataSettings) -> Splits:
         """Return the splits that `partition` gives. Each has labels only if every one of its examples has."""
@@ -98,20 +115,20 @@ class Examples:
         return content.getvalue()
 
     @cached_property
-    def _keys(self) -> list[str]:
-        """What identifies each example, whatever its container. A built-in set has no hashes, and never changes."""
-        if not self.hashes:
-            return [f"{row:09}" for row in range(len(self.images))]
-        return [" ".join(map(str, key)) for key in zip(self.hashes, self.named_splits, self.labels, strict=True)]
-
-    @cached_property
     def _order(self) -> np.ndarray:
         """The rows sorted by content, so that a run finds its splits again if the files are renamed or converted."""
-        return np.array(sorted(range(len(self._keys)), key=self._keys.__getitem__), dtype=int)
+        if not len(self.hashes):  # a built-in set, which never changes
+            return self.images.rows
+        return np.lexsort((self.labels.astype("S12"), self.named_splits, self.ranks))
 
     def _fingerprint(self, settings: DataSettings) -> str:
         """Return a hash of all the examples, in any order, and of the settings that say how to divide them."""
         hasher = hashlib.sha256(repr((settings.split_seed, settings.validation, settings.groups)).encode())
-        for row in self._order:
-            hasher.update(self._keys[row].encode())
+        labels = self.labels
+        for rows in np.array_split(self._order, 100):
+            if len(self.hashes):
+                columns = self.hashes[rows], self.named_splits[rows].astype("S"), labels[rows]
+                hasher.update(b"".join(b"%b %b %d" % key for key in zip(*(c.tolist() for c in columns), strict=True)))
+            else:
+                hasher.update(b"".join(b"%09d" % row for row in rows.tolist()))
         return hasher.hexdigest()

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from PIL import Image
 
-from rfdistill.data.containers.arrays import LazyArray
-from rfdistill.data.containers.named import to_array
-from rfdistill.data.containers.records import ReadState
+from rfdistill.data.containers.arrays import LazyArray, to_array
+from rfdistill.data.containers.files import ReadState
 from rfdistill.data.labels.groups import is_group_name
-from rfdistill.data.paired.columns import infer_kind
 from rfdistill.data.space import PixelRange
+from rfdistill.data.storing import infer_kind
 from rfdistill.errors import require
 from rfdistill.settings.data import DataSettings
 

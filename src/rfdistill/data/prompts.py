@@ -1,7 +1,6 @@
 """Reading the prompts of a text-to-image pipeline, and holding some out."""
 
 import hashlib
-import io
 import re
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rfdistill.data.containers import tables
+from rfdistill.data.containers.files import DataFile
 from rfdistill.errors import UserError, require, summarize_error
 
 _ARROW_SUFFIXES = (".parquet", ".jsonl")
@@ -19,13 +19,14 @@ _LEAST_HELD_OUT, _HELD_OUT_SHARE = 4, 0.15
 def read_prompts(path: Path, column: str | None = None) -> list[str]:
     """Return the prompts in a file with one on each line, or in a table's text `column`, in their order."""
     require(path.is_file(), f"{path} is no file: give one with a prompt on each line, or a table of them.")
-    if path.suffix.lower() in (*tables.SUFFIXES, *_ARROW_SUFFIXES):
-        table = _read_arrow(path) if path.suffix.lower() in _ARROW_SUFFIXES else tables.read_table(path)
+    file = DataFile.on_disk(path)
+    if file.suffix in (*tables.SUFFIXES, *_ARROW_SUFFIXES):
+        table = _read_arrow(path) if file.suffix in _ARROW_SUFFIXES else tables.read_table(file)
         names = [name for name in table if name == column or (column is None and _TEXT_COLUMN.fullmatch(name))]
         require(len(names) == 1, f"{path} has {', '.join(table)}: name the column of the prompts in data.samples.")
         lines = [str(cell or "") for cell in table[names[0]].to_pylist()]
     else:
-        lines = io.StringIO(tables.decode_text(path.read_bytes(), str(path)), newline=None).readlines()
+        lines = tables.read_lines(file)
     prompts = [line.strip() for line in lines if line.strip()]
     require(prompts, f"{path} has no prompts: write one on each line.")
     return prompts

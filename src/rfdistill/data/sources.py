@@ -14,15 +14,13 @@ import numpy as np
 import torch
 
 from rfdistill.data.containers import statistics
-from rfdistill.data.containers.tree import file_on_disk
+from rfdistill.data.containers.files import DataFile
 from rfdistill.data.examples import Examples, Partition
-from rfdistill.data.folder.files import holds_only_arrays
-from rfdistill.data.folder.reading import read_images
 from rfdistill.data.images import ImageSet, Splits
 from rfdistill.data.in_memory import write_examples
 from rfdistill.data.labels.class_order import reorder_classes
-from rfdistill.data.paired.reading import read_pairs
-from rfdistill.data.resizing import resize_splits
+from rfdistill.data.pictures.resizing import resize_splits
+from rfdistill.data.reading import read_examples
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.flow import keys
 from rfdistill.runtime import ranks
@@ -90,11 +88,8 @@ def _load_torchvision(name: str, settings: DataSettings, cache: Cache) -> Exampl
 
 
 def _load_own_data(settings: DataSettings, cache: Cache) -> Examples:
-    """Read the user's data: the arrays, columns or folders that the settings name, or else images and their labels."""
-    if settings.dataset:
-        return _load_dataset(settings, cache)
-    are_arrays = settings.names_arrays or (settings.root and holds_only_arrays(Path(settings.root).expanduser()))
-    return (read_pairs if are_arrays else read_images)(settings, cache)
+    """Read the user's files, or their `Dataset`."""
+    return (_load_dataset if settings.dataset else read_examples)(settings, cache)
 
 
 def _load_dataset(settings: DataSettings, cache: Cache) -> Examples:
@@ -111,7 +106,7 @@ def _load_dataset(settings: DataSettings, cache: Cache) -> Examples:
                     seed(settings.split_seed)
                 return write_examples(instantiate(settings.dataset, "data"), None, folder, None, asdict(settings))
 
-        examples = _load_own_data(replace(settings, dataset=None, **ranks.run_on_rank_zero(write)), cache)
+        examples = read_examples(replace(settings, dataset=None, **ranks.run_on_rank_zero(write)), cache)
     return replace(examples, source=f"{len(examples.images):,} items of {(settings.dataset or {})['_target_']}")
 
 
@@ -126,7 +121,7 @@ SOURCES: dict[str, DataSource] = {
 
 def _refuse_unused_root(name: str, root: Path) -> None:
     """Raise a UserError if the built-in data set `name` would not read `root`, which must be its download folder."""
-    if root.is_file() and statistics.holds_only_statistics(file := file_on_disk(root, root.parent)):
+    if root.is_file() and statistics.holds_only_statistics(file := DataFile.on_disk(root)):
         raise UserError(statistics.describe_misplaced_statistics(file))
     require(
         name != "digits" and not root.is_file(),

@@ -39,3 +39,15 @@ def find_split_in_name(name: str) -> str | None:
     """Return the split among a name's words, as in `cifar_train-00000-of-00002`, or None unless there is just one."""
     splits = {split for split in map(parse_split_name, _to_words(name)) if split in SPLITS}
     return splits.pop() if len(splits) == 1 else None
+
+
+def remove_split(key: str) -> tuple[str, str | None]:
+    """Return an array's name without the word for its split, and that split or None.
+
+    >>> [remove_split(key) for key in ("low_res_train", "val/x", "test")]
+    [('low_res', 'train'), ('x', 'validation'), ('test', None)]
+    """
+    for pattern in (r"(?P<name>.+)[_./ -](?P<split>[^_./ -]+)", r"(?P<split>[^_./ -]+)[_./ -](?P<name>.+)"):
+        if (match := re.fullmatch(pattern, key)) and (split := parse_split_name(match["split"])) in SPLITS:
+            return match["name"], split
+    return key, None

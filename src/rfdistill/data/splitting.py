@@ -1,14 +1,14 @@
 """Dividing a user's examples into splits, so that each has their distribution and none leaks into another."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from rfdistill.data.copies import drop_stray_pictures, find_copies, number_occurrences
+from rfdistill.data.copies import drop_stray_pictures, find_copies, name_occurrences
 from rfdistill.data.examples import Examples, Partition
 from rfdistill.data.images import MIN_GROUPS, ImageSet, default_split_size
 from rfdistill.data.series import measure_label_runs, measure_reach
@@ -34,7 +34,7 @@ class _Grouping:
 
 def divide_examples(examples: Examples, settings: DataSettings) -> Partition:
     """Keep the splits that the data names, and cut the missing ones from the training rows, in whole groups."""
-    named, notes = np.array(examples.named_splits), []
+    named, notes = examples.named_splits, []
     usable, originals = np.flatnonzero(named != UNUSED), find_copies(examples)
     kept = drop_stray_pictures(examples, usable, originals)
     if len(kept) < len(usable):
@@ -43,7 +43,7 @@ def divide_examples(examples: Examples, settings: DataSettings) -> Partition:
         notes.append(
             f"{len(named) - len(usable)} images are left out, since their folder is for predictions or has no labels."
         )
-    places = _shuffle(number_occurrences(examples, kept), settings.split_seed)
+    places = _shuffle(name_occurrences(examples, kept), settings.split_seed)
     grouping = _find_groups(examples, kept, originals, places, settings)
     shuffled = kept[places[kept].argsort()]
     rows = {name: shuffled[named[shuffled] == name] for name in SPLITS}
@@ -87,10 +87,11 @@ def divide_examples(examples: Examples, settings: DataSettings) -> Partition:
     return Partition(rows, "; ".join(rules), given, notes, grouping.ids if grouping else None)
 
 
-def _shuffle(names: list[str], seed: int) -> np.ndarray:
+def _shuffle(names: Iterable[bytes], seed: int) -> np.ndarray:
     """Return the place of each of `names` in a random order that depends only on them and the `seed`."""
-    draws = [hashlib.sha256(f"{seed}{name}".encode()).digest() for name in names]
-    return np.argsort(sorted(range(len(names)), key=draws.__getitem__))
+    prefix = b"%d" % seed
+    draws = np.fromiter((hashlib.sha256(prefix + name).digest() for name in names), "S32")
+    return draws.argsort(kind="stable").argsort()
 
 
 def _shuffle_groups(keys: np.ndarray, places: np.ndarray, seed: int) -> np.ndarray:
@@ -98,20 +99,19 @@ def _shuffle_groups(keys: np.ndarray, places: np.ndarray, seed: int) -> np.ndarr
     ids = np.unique(keys, return_inverse=True)[1]
     first_places = np.full(ids.max() + 1, len(places))
     np.minimum.at(first_places, ids, places)
-    return _shuffle(first_places.astype(str).tolist(), seed)[ids]
+    return _shuffle(first_places.astype("S"), seed)[ids]
 
 
 def _find_groups(
     examples: Examples, kept: np.ndarray, originals: np.ndarray, places: np.ndarray, settings: DataSettings
 ) -> _Grouping | None:
     """Return the groups of a column, else the blocks of a series, else the copies among the `kept` rows, else None."""
-    named = np.array(examples.named_splits)
-
+    named = examples.named_splits
     shuffle_groups = partial(_shuffle_groups, places=places, seed=settings.split_seed)
     if examples.groups:
         column, values = examples.groups
         keys = np.char.add(named, values)  # each file may number its episodes anew
-        count = len(set(keys))
+        count = len(np.unique(keys))
         require(
             not settings.groups or count == len(set(values)),
             f"Some values of {column} are in several of the splits that the data names: correct those splits, or unset "
@@ -121,7 +121,7 @@ def _find_groups(
     train = examples.images[kept[named[kept] == "train"]]
     if settings.groups != "none" and len(train) and (reach := measure_reach(train)):
         return _cut_into_blocks(train, named, reach, shuffle_groups)
-    if len(set(originals[kept])) < len(kept):
+    if np.bincount(originals[kept]).max(initial=0) > 1:
         return _Grouping(shuffle_groups(originals), "a hash of each example, which its copies share")
     return None
 

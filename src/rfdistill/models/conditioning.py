@@ -10,7 +10,7 @@ from safetensors.torch import load_file, save
 from torch import Tensor
 
 from rfdistill.data.images import format_shape
-from rfdistill.data.paired.requested import read_conditions
+from rfdistill.data.reading import read_conditions
 from rfdistill.data.space import PixelRange
 from rfdistill.errors import require
 from rfdistill.flow.conditions import Conditions

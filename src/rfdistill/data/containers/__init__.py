@@ -1,1 +1,1 @@
-"""Readers for each container of images. Folders and archives hold `DataFile`s, and those hold `ImageRecord`s."""
+"""Opening the files at a path as named columns, whose values are read on demand."""

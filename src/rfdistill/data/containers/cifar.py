@@ -3,20 +3,21 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
-from rfdistill.data.containers.tables import decode_text
+from rfdistill.data.containers.arrays import LazyArray, Part
+from rfdistill.data.containers.files import DataFile, ReadState
+from rfdistill.data.containers.tables import read_lines
 from rfdistill.errors import require
 
 _SHAPE = (3, 32, 32)
-_CHUNK_ROWS = 1000
-_CIFAR10_BATCH = re.compile(r"(data_batch_\d+|test_batch)\.bin")
-_CIFAR100_BATCH = re.compile(r"(train|test)\.bin")
-# A row's label bytes in their order, each as its column and the file that names its classes.
-_CIFAR10_COLUMNS = {"label": "batches.meta.txt"}
-_CIFAR100_COLUMNS = {"superclass": "coarse_label_names.txt", "label": "fine_label_names.txt"}
+# By a batch's name: a row's label bytes in their order, each as its column and the file that names its classes.
+_COLUMNS = {
+    re.compile(r"(data_batch_\d+|test_batch)\.bin"): {"label": "batches.meta.txt"},
+    re.compile(r"(train|test)\.bin"): {"superclass": "coarse_label_names.txt", "label": "fine_label_names.txt"},
+}
 _PICKLED_BATCH = re.compile(r"data_batch_\d+|test_batch|train|test")
 _PICKLE_MAGIC = b"\x80"
 
@@ -31,38 +32,23 @@ def is_companion(file: DataFile, batch: DataFile) -> bool:
     return file.name.parent == batch.name.parent and file.name.name in _get_columns(batch).values()
 
 
-def read_records(file: DataFile, files: Sequence[DataFile], state: ReadState) -> Iterator[ImageRecord]:
-    """Yield a record for each image in a binary batch, and take the classes' names from among `files`."""
-    columns = _get_columns(file)
-    for other in filter(is_member, files):
+def iter_parts(files: Sequence[DataFile], state: ReadState) -> Iterator[Part]:
+    """Yield the images and the labels of each binary batch among `files`, with the class names beside it."""
+    batches = list(filter(is_member, files))
+    if batches and len(_get_columns(batches[0])) > 1:
+        state.notes.append("CIFAR-100 has the columns label and superclass, which data.label_column can name.")
+    for file in batches:
         require(
-            _get_columns(other) == columns,
-            f"{file.display_name} and {other.display_name} are of two data sets: keep one of them in data.root.",
+            (columns := _get_columns(file)) == _get_columns(batches[0]),
+            f"{file.display_name} and {batches[0].display_name} are of two data sets: keep one of them in data.root.",
         )
-    name_files = {other.name.name: other for other in files if is_companion(other, file)}
-    class_names = {column: _read_names(name_files[name]) for column, name in columns.items() if name in name_files}
-    state.class_names |= class_names
-    if len(columns) > 1:
-        state.notes.append("CIFAR-100 files have the columns label and superclass, which data.label_column can name")
-
-    split = "test" if file.name.name.startswith("test") else "train"
-    for index, row in enumerate(_iter_rows(file, len(columns) + math.prod(_SHAPE), state)):
-        labels = dict(zip(columns, row[: len(columns)].tolist(), strict=True))
-        for column, names in class_names.items():
-            require(
-                labels[column] < len(names),
-                f"{file.display_name} has the {column} {labels[column]}, and {columns[column]} names only "
-                f"{len(names)} classes: download them again.",
-            )
-        yield ImageRecord(
-            display_name=f"{file.display_name}, row {index}",
-            size=_SHAPE[1:],
-            kind="uint8",
-            gray=False,
-            values=row[len(columns) :].reshape(_SHAPE).transpose(1, 2, 0).copy,
-            columns={column: str(label) for column, label in labels.items()},
-            split=split,
-        )
+        rows = _open_rows(file, len(columns) + math.prod(_SHAPE))
+        names = {other.name.name: read_lines(other) for other in files if is_companion(other, file)}
+        split = "test" if file.name.name.startswith("test") else "train"
+        yield Part(file, rows.take("images", slice(len(columns), None), _SHAPE), split)
+        for index, (column, name_file) in enumerate(columns.items()):
+            labels = replace(rows.take(column, slice(index, index + 1)), class_names=names.get(name_file))
+            yield Part(file, labels, split)
 
 
 def refuse_pickled_batches(files: Sequence[DataFile]) -> None:
@@ -81,26 +67,15 @@ def refuse_pickled_batches(files: Sequence[DataFile]) -> None:
 
 def _get_columns(file: DataFile) -> dict[str, str]:
     """Return the label columns of the batch `file`, or none if it is no batch."""
-    if _CIFAR10_BATCH.fullmatch(file.name.name):
-        return _CIFAR10_COLUMNS
-    return _CIFAR100_COLUMNS if _CIFAR100_BATCH.fullmatch(file.name.name) else {}
+    return next((columns for pattern, columns in _COLUMNS.items() if pattern.fullmatch(file.name.name)), {})
 
 
-def _read_names(file: DataFile) -> list[str]:
-    """Return the class name on each line of `file` that is not blank."""
-    with file.open() as stream:
-        lines = decode_text(stream.read(), file.display_name).splitlines()
-    return [line.strip() for line in lines if line.strip()]
-
-
-def _iter_rows(file: DataFile, row_bytes: int, state: ReadState) -> Iterator[np.ndarray]:
-    """Yield each row of `file` as uint8, and raise a UserError if it is empty or ends within a row."""
-    problem = f"{file.display_name} is not a whole CIFAR batch, with rows of {row_bytes:,} bytes: download it again."
-    with file.open() as stream:
-        chunk = stream.read(_CHUNK_ROWS * row_bytes)
-        require(chunk, problem)
-        while chunk:
-            require(len(chunk) % row_bytes == 0, problem)
-            state.count_bytes(len(chunk), file.display_name)
-            yield from np.frombuffer(chunk, np.uint8).reshape(-1, row_bytes)
-            chunk = stream.read(_CHUNK_ROWS * row_bytes)
+def _open_rows(file: DataFile, row_bytes: int) -> LazyArray:
+    """Return the bytes of a batch as a matrix, or raise a UserError if it is empty or ends within a row."""
+    count, rest = divmod(file.count_bytes(), row_bytes)
+    require(
+        count and not rest,
+        f"{file.display_name} is not a whole CIFAR batch, with rows of {row_bytes:,} bytes: download it again.",
+    )
+    header = (count, row_bytes), False, np.dtype(np.uint8)
+    return LazyArray.from_stream("rows", file.display_name, file.open, lambda _: header, "CIFAR batch")

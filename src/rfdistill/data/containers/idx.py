@@ -3,7 +3,7 @@
 import gzip
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -11,8 +11,8 @@ from typing import IO, cast
 
 import numpy as np
 
-from rfdistill.data.containers.arrays import ArrayFormat, LazyArray, iter_array_records
-from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
+from rfdistill.data.containers.arrays import Header, LazyArray, Part
+from rfdistill.data.containers.files import DataFile, ReadState
 from rfdistill.data.split_names import find_split_in_name
 from rfdistill.errors import UserError, require
 
@@ -35,31 +35,30 @@ def is_companion(file: DataFile, images: DataFile) -> bool:
 
 def open_array(file: DataFile) -> LazyArray:
     """Return the array in an IDX file, of which only the header is read."""
-    return LazyArray.from_opener(_parse_set_name(file), file.display_name, partial(_open_unpacked, file), _FORMAT)
+    opener = partial(_open_unpacked, file)
+    return LazyArray.from_stream("images", file.display_name, opener, _read_header, "IDX file", "download it again")
 
 
-def read_records(file: DataFile, files: Sequence[DataFile], state: ReadState) -> Iterator[ImageRecord]:
-    """Yield a record for each image in an IDX file, with its label from among `files`.
-
-    A file of labels yields none, and nor does a second copy of a file, such as the .gz beside the unpacked one.
-    """
-    image_files = [other for other in files if is_member(other) and _holds_images(other)]
-    name = _parse_set_name(file)
-    if file not in image_files:
+def iter_parts(files: Sequence[DataFile], state: ReadState) -> Iterator[Part]:
+    """Yield the images in each IDX file among `files`, and their labels. A .gz beside its unpacked copy counts once."""
+    copies: dict[str, list[DataFile]] = {}
+    members = list(filter(is_member, files))
+    for file in filter(_holds_images, members):
+        copies.setdefault(_parse_set_name(file), []).append(file)
+    for file in members if copies else ():
         require(
-            not image_files or name in map(_parse_set_name, image_files),
+            _parse_set_name(file) in copies,
             f"{file.display_name} holds labels, and no IDX file of images is named like it: add that, or remove this.",
         )
-        return
-    _require_one_data_set(file, image_files)
-    if file != _choose_copy([other for other in image_files if _parse_set_name(other) == name], state):
-        state.notes.append("IDX files of images are second copies, and are left out")
-        return
-    images = open_array(file)
-    read_columns: Callable[[], dict[str, list[str]]] = dict
-    if label_files := [other for other in files if is_companion(other, file)]:
-        read_columns = partial(_read_labels, open_array(_choose_copy(label_files, state)), images, state)
-    yield from iter_array_records(images, read_columns, state, find_split_in_name(name))
+    if extra := sum(map(len, copies.values())) - len(copies):
+        state.notes.append(f"{extra} IDX files of images are second copies, and are left out.")
+    for name, same_name in copies.items():
+        _require_one_data_set(same_name[0], [others[0] for others in copies.values()])
+        file, split = _choose_copy(same_name, state), find_split_in_name(name)
+        yield Part(file, images := open_array(file), split)
+        if label_files := [other for other in members if is_companion(other, file)]:
+            columns = _open_labels(_choose_copy(label_files, state), images, state)
+            yield from (Part(file, labels, split) for labels in columns)
 
 
 def _parse_set_name(file: DataFile) -> str:
@@ -107,18 +106,18 @@ def _hash_unpacked(file: DataFile, state: ReadState) -> bytes:
     return hasher.digest()
 
 
-def _read_labels(labels: LazyArray, images: LazyArray, state: ReadState) -> dict[str, list[str]]:
+def _open_labels(file: DataFile, images: LazyArray, state: ReadState) -> list[LazyArray]:
     """Return the column `label`, or numbered columns if the file has several values for each image, as QMNIST's do."""
+    labels = open_array(file)
     require(
-        labels.shape[0] == images.shape[0],
-        f"{labels.display_name} has {labels.shape[0]} labels for the {images.shape[0]} images of "
-        f"{images.display_name}: replace it with the file that belongs to them.",
+        len(labels) == len(images),
+        f"{file.display_name} has {len(labels)} labels for the {len(images)} images of {images.display_name}: replace "
+        "it with the file that belongs to them.",
     )
-    state.count_bytes(labels.nbytes, labels.display_name)
-    columns = labels.read_all().reshape(labels.shape[0], -1).T.astype(str).tolist()
-    if len(columns) == 1:
-        return {"label": columns[0]}
-    return {f"label_{number}": column for number, column in enumerate(columns, start=1)}
+    replace(state).count_bytes(labels.nbytes, file.display_name)  # on a copy, since each column is counted again
+    if labels.shape[1:] in ((), (1,)):
+        return [replace(labels, name="label")]
+    return [labels.take(f"label_{index + 1}", slice(index, index + 1)) for index in range(labels.shape[1])]
 
 
 @contextmanager
@@ -130,7 +129,7 @@ def _open_unpacked(file: DataFile) -> Iterator[IO[bytes]]:
         yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if is_gzipped else stream
 
 
-def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _read_header(stream: IO[bytes]) -> Header:
     """Read past an IDX header: two zeros, the type's code, the number of axes, and each axis's length."""
     magic = stream.read(4)
     if len(magic) < 4 or magic[:2] != b"\0\0" or magic[2] not in _DTYPES:
@@ -139,6 +138,3 @@ def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     if len(shape) != magic[3] or not shape or 0 in shape:
         raise ValueError("it holds no values")
     return shape, False, np.dtype(_DTYPES[magic[2]])
-
-
-_FORMAT = ArrayFormat("IDX file", _read_header, fix="download it again")

@@ -1,175 +1,121 @@
-"""The containers of named arrays. Each is a function that yields them unread, and a line in `CONTAINERS`."""
+"""A data set's arrays by name, whatever their containers, and the ones that a name selects."""
 
-import pickle
-import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
-from safetensors import SafetensorError, safe_open
 
-from rfdistill.data.containers import arrays, parquet, tables
-from rfdistill.data.containers.arrays import LazyArray
-from rfdistill.data.containers.records import DataFile, ReadState
-from rfdistill.errors import UserError, require, summarize_error
+from rfdistill.data.containers import formats
+from rfdistill.data.containers.arrays import LazyArray, Part
+from rfdistill.data.containers.files import DataFile, ReadState
+from rfdistill.data.labels.groups import is_group_name
+from rfdistill.data.split_names import find_split_in_name, remove_split
+from rfdistill.errors import require
 
-Values = LazyArray | list[DataFile]  # an array, or a file for each row
-Container = Callable[[Path, DataFile, ReadState], AbstractContextManager[Mapping[str, Values]]]
-
-
-def to_array(value: Any) -> np.ndarray:
-    """Return `value` as an array. Floating-point tensors become float32, since NumPy has no bfloat16."""
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu()
-        return (value.float() if value.is_floating_point() else value).numpy()
-    return np.asarray(value)
+EPISODE_ENDS = "episode_ends"  # as Diffusion Policy's files give their episodes
 
 
-def _wrap(name: str, file: DataFile, source: Any) -> LazyArray:
-    """Return `source`, which has a shape and can be sliced, as an array that is read a few rows at a time."""
-    shape = tuple(source.shape)
-    read = (lambda rows: to_array(source[rows])) if shape else (lambda rows: to_array(source[()])[None][rows])
-    return LazyArray.from_slices(name, f"{name} in {file.display_name}", shape or (1,), read)
+@dataclass(frozen=True)
+class NamedArrays:
+    """The `parts` of each array at `root`: `x_train` and `x_test` are two of `x`, as `demo_0/x` and `demo_1/x` are."""
+
+    root: Path
+    parts: dict[str, list[Part]]
+
+    @classmethod
+    def open(cls, root: Path, files: Sequence[DataFile], state: ReadState) -> "NamedArrays":
+        """List the arrays in the `files` at `root`."""
+        containers = formats.select_containers(files)
+        require(
+            containers, f"{root} is or holds no {', '.join(formats.SUFFIXES)} file: save the arrays in one of those."
+        )
+        parts: dict[str, list[Part]] = {}
+        for file in containers:
+            stem = str(file.name.with_suffix(""))
+            file_split, file_episode = find_split_in_name(stem), _remove_episode(stem)[1]
+            for part in formats.open_parts(file, state):
+                key, episode = _remove_episode(part.values.name)
+                name, split = remove_split(key or "samples")
+                episode = (episode or file_episode) and f"{stem}/{episode}"
+                parts.setdefault(name, []).append(replace(part, split=split or file_split, episode=episode))
+        # One order for all arrays, whatever order their parts were saved in.
+        return cls(root, {name: sorted(found, key=_order_part) for name, found in parts.items()})
+
+    def find(self, wanted: str | Sequence[str]) -> list[str]:
+        """Return the names that `wanted` is, ends, numbers or matches: `x` finds `data/x`, or else `x0` and `x1`."""
+        if not isinstance(wanted, str):
+            return [name for entry in wanted for name in self.find(str(entry))]
+        if wanted in self.parts:
+            return [wanted]
+        nested = [name for name in self.parts if name.endswith(f"/{wanted}")]
+        require(len(nested) < 2, f"{self.root} has {' and '.join(nested)}: give one's whole name.")
+        numbered = re.compile(re.escape(wanted) + r"[_. \[]?\d+\]?")
+        found = nested or [name for name in self.parts if numbered.fullmatch(name) or fnmatchcase(name, wanted)]
+        require(found, f"{self.root} has no array, column or folder {wanted}: use one of {', '.join(self.parts)}.")
+        return found
+
+    def join(self, names: Sequence[str]) -> list[Part]:
+        """Return the parts of the array that `names` has, or of its several arrays side by side."""
+        columns = [self.parts[name] for name in names]
+        if len(columns) == 1:
+            return columns[0]
+        layouts = {tuple((len(part), part.split) for part in parts) for parts in columns}
+        require(len(layouts) == 1, f"{names[0]} and its like differ in length: match them.")
+        return [_join_side_by_side(parts) for parts in zip(*columns, strict=True)]
+
+    def read_column(self, name: str) -> list[str]:
+        """Return each row of the array `name` as text, or nothing unless each is one plain value."""
+        arrays = [part.values for part in self.parts[name]]
+        if any(array.is_encoded or math.prod(array.shape[1:]) != 1 for array in arrays):
+            return []
+        return [value for array in arrays for value in array.read_column()]
+
+    def list_episodes(self, name: str) -> list[str] | None:
+        """Return the episode of each row of the array `name`, if the layout of the files says it."""
+        if all(part.episode for part in self.parts[name]):
+            return [str(part.episode) for part in self.parts[name] for _ in range(len(part))]
+        ends = next((parts for key, parts in self.parts.items() if key.rpartition("/")[2] == EPISODE_ENDS), [])
+        lengths = [length for part in ends for length in np.diff(part.values.read_all().ravel(), prepend=0)]
+        fits = lengths and min(lengths) >= 0 and sum(lengths) == sum(map(len, self.parts[name]))
+        require(fits or not ends, f"{EPISODE_ENDS} in {self.root} does not end where {name} does: correct it.")
+        return [str(episode) for episode, length in enumerate(lengths) for _ in range(length)] if ends else None
 
 
-@contextmanager
-def _report_damage(file: DataFile, kind: str, *errors: type[Exception]) -> Iterator[None]:
-    expected: tuple[type[Exception], ...] = (OSError, ValueError, *errors)
-    try:
-        yield
-    except expected as error:
-        raise UserError(
-            f"{file.display_name} is not a whole {kind} ({summarize_error(error)}): save it again."
-        ) from error
+def list_splits(parts: Sequence[Part]) -> list[str | None]:
+    """Return the split of each row of `parts`."""
+    return [part.split for part in parts for _ in range(len(part))]
 
 
-@contextmanager
-def _open_npy(path: Path, file: DataFile, state: ReadState) -> Iterator[Mapping[str, Values]]:
-    yield {path.stem: arrays.open_array(file)}
+def _order_part(part: Part) -> tuple[str, list[tuple[int, str]]]:
+    """Return a key that sorts parts by split, and episodes by their numbers."""
+    pieces = re.findall(r"\d+|\D+", part.episode or "")
+    return part.split or "", [(int(piece), "") if piece.isdecimal() else (-1, piece) for piece in pieces]
 
 
-@contextmanager
-def _open_safetensors(path: Path, file: DataFile, state: ReadState) -> Iterator[Mapping[str, Values]]:
-    with _report_damage(file, "safetensors file", SafetensorError):
-        tensors = safe_open(path, "pt")
-    names = tensors.keys()
-    yield {name: _wrap(name, file, tensors.get_tensor(name)) for name in names}  # views of the mapped file
+def _remove_episode(key: str) -> tuple[str, str | None]:
+    """Return a nested name without the part that numbers its episode, and that part or None.
+
+    >>> _remove_episode("data/demo_12/obs/state")
+    ('data/obs/state', 'demo_12')
+    """
+    pieces = key.split("/")
+    episode = next((p for p in pieces if p[-1:].isdecimal() and is_group_name(p.rstrip("0123456789"), None)), None)
+    return "/".join(piece for piece in pieces if piece != episode), episode
 
 
-@contextmanager
-def _open_tensors(path: Path, file: DataFile, state: ReadState) -> Iterator[Mapping[str, Values]]:
-    """Yield the tensors that `torch.save` wrote: one, or nested dictionaries and sequences of them."""
-    try:
-        with _report_damage(file, "PyTorch file", RuntimeError, EOFError):
-            content = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-    except pickle.UnpicklingError as error:
-        raise UserError(
-            f"{path} holds objects, which could run code: save tensors, or a dictionary of them."
-        ) from error
-    yield {name or path.stem: _wrap(name or path.stem, file, tensor) for name, tensor in _iter_tensors(content)}
+def _join_side_by_side(parts: Sequence[Part]) -> Part:
+    """Return one part whose rows hold the values of all `parts`."""
+    arrays = [part.values for part in parts]
+    for array in arrays:
+        array.require_numbers()
+    name, width = ", ".join(array.name for array in arrays), sum(math.prod(array.shape[1:]) for array in arrays)
 
+    def iter_chunks() -> Iterator[np.ndarray]:
+        yield np.concatenate([array.read_all().reshape(len(array), -1) for array in arrays], 1)
 
-def _iter_tensors(content: Any, name: str = "") -> Iterator[tuple[str, torch.Tensor]]:
-    """Yield each tensor under its keys, joined by slashes. A list is of rows, or of episodes if it has dictionaries."""
-    if isinstance(content, list) and len({getattr(item, "shape", None) for item in content} | {None}) == 2:
-        content = torch.stack(content) if len(content) > 2 else tuple(content)
-    if isinstance(content, torch.Tensor):
-        yield name, content
-    elif isinstance(content, Mapping | list | tuple):
-        keys = ["samples", "labels"] if isinstance(content, tuple) and len(content) == 2 else None
-        keys = keys or [
-            f"episode_{index}" if isinstance(content, list) else str(index) for index in range(len(content))
-        ]
-        for key, item in content.items() if isinstance(content, Mapping) else zip(keys, content, strict=True):
-            yield from _iter_tensors(item, f"{name}/{key}".lstrip("/"))
-
-
-@contextmanager
-def _open_hdf5(path: Path, file: DataFile, state: ReadState) -> Iterator[Mapping[str, Values]]:
-    import h5py
-
-    found: dict[str, Values] = {}
-
-    def add(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None:
-            require(not (item.external or item.is_virtual), f"{name} in {path} is stored in other files: copy it in.")
-            found[name] = _wrap(name, file, item.asstr()[...] if h5py.check_string_dtype(item.dtype) else item)
-
-    with _report_damage(file, "HDF5 file"):
-        opened = h5py.File(path)
-    with opened:
-        opened.visititems(add)
-        yield found
-
-
-@contextmanager
-def _open_zarr(path: Path, file: DataFile, state: ReadState) -> Iterator[Mapping[str, Values]]:
-    import zarr
-
-    with _report_damage(file, "zarr store", zipfile.BadZipFile, KeyError):
-        root = zarr.open(store=zarr.storage.ZipStore(path) if path.is_file() else path, mode="r")
-        members = root.members(max_depth=None) if isinstance(root, zarr.Group) else [(path.name.split(".")[0], root)]
-        found = {name: item for name, item in members if isinstance(item, zarr.Array)}
-    for name, item in found.items():
-        codecs = repr((item.filters, item.compressors, item.serializer)).lower()
-        require("pickle" not in codecs, f"{name} in {path} is pickled, and so could run code: save plain numbers.")
-    yield {name: _wrap(name, file, item) for name, item in found.items()}
-
-
-@contextmanager
-def _open_table(path: Path, file: DataFile, state: ReadState) -> Iterator[Mapping[str, Values]]:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as workbook:
-            state.count_bytes(sum(info.file_size for info in workbook.infolist()), str(path))
-    else:
-        state.count_bytes(path.stat().st_size, str(path))
-    yield {
-        name: _wrap(name, file, rows) for name, rows in tables.parse_numbers(tables.read_table(path), str(path)).items()
-    }
-
-
-# Of a folder, only the first of these kinds that it has is read: the rest is more likely a checkpoint, or notes.
-CONTAINERS: tuple[dict[str, Container], ...] = (
-    {
-        ".npz": lambda path, file, state: arrays.open_npz(file),
-        ".npy": _open_npy,
-        ".safetensors": _open_safetensors,
-        ".parquet": lambda path, file, state: parquet.open_columns(file, state),
-    },
-    {".h5": _open_hdf5, ".hdf5": _open_hdf5, ".zarr": _open_zarr, ".zarr.zip": _open_zarr},
-    {".pt": _open_tensors, ".pth": _open_tensors},
-    dict.fromkeys(tables.SUFFIXES, _open_table),
-)
-
-
-def find_containers(root: Path) -> dict[Path, Container]:
-    """Return the files of named arrays at `root`, each with what opens it. A zarr folder counts as one file."""
-    paths = list(_iter_files(root))
-    for containers in CONTAINERS:
-        found = {
-            path: container
-            for path in paths
-            for suffix, container in containers.items()
-            if (".zarr" if path.is_dir() else path.name.lower()).endswith(suffix)
-        }
-        if found:
-            return found
-    return {}
-
-
-def is_zarr(folder: Path) -> bool:
-    """Say whether `folder` is a zarr group or array, of either version."""
-    return any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
-
-
-def _iter_files(path: Path) -> Iterator[Path]:
-    """Yield the files and zarr folders at `path` in sorted order, without hidden ones or the lock files of Office."""
-    if path.is_file() or is_zarr(path):
-        yield path
-    elif path.is_dir():
-        for child in sorted(path.iterdir()):
-            if not child.name.startswith((".", "~$")) and not (child.is_symlink() and child.is_dir()):
-                yield from _iter_files(child)
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return replace(parts[0], array=LazyArray(name, name, (len(parts[0]), width), dtype, iter_chunks))

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rfdistill.data.containers.arrays import LazyArray, open_npz
-from rfdistill.data.containers.records import DataFile, ReadState
-from rfdistill.data.containers.tree import file_on_disk
+from rfdistill.data.containers.files import DataFile, ReadState
 from rfdistill.errors import require
 
 _TOLERANCE = 1e-3  # of the largest variance: more than storing a covariance in few bits can explain
@@ -32,10 +31,14 @@ class FeatureStatistics:
 
 def holds_only_statistics(file: DataFile) -> bool:
     """Return whether `file` is a .npz file with `mu` and `sigma`, and without images."""
-    if file.suffix != ".npz":
-        return False
-    with open_npz(file) as arrays:
-        return {"mu", "sigma"} <= arrays.keys() and not _count_images(arrays)
+    arrays = _open_statistics(file)
+    return bool(arrays) and not _count_images(arrays)
+
+
+def _open_statistics(file: DataFile) -> dict[str, LazyArray]:
+    """Return the arrays of `file` by name, or none unless it is a .npz file with `mu` and `sigma`."""
+    arrays = {array.name: array for array in open_npz(file)} if file.suffix == ".npz" else {}
+    return arrays if {"mu", "sigma"} <= arrays.keys() else {}
 
 
 def describe_misplaced_statistics(file: DataFile) -> str:
@@ -48,23 +51,20 @@ def describe_misplaced_statistics(file: DataFile) -> str:
 
 def read_statistics(path: Path, state: ReadState) -> FeatureStatistics | None:
     """Return the checked statistics in `path`, or None unless it is a .npz file that holds some."""
-    if path.suffix.lower() != ".npz" or not path.is_file():
+    if not path.is_file() or not (arrays := _open_statistics(DataFile.on_disk(path))):
         return None
-    with open_npz(file_on_disk(path, path.parent)) as arrays:
-        if not {"mu", "sigma"} <= arrays.keys():
-            return None
-        mu, sigma, images = arrays["mu"], arrays["sigma"], _count_images(arrays)
-        size = math.prod(mu.shape)
-        shapes_fit = size > 1 and sigma.shape == (size, size)
-        if images and not shapes_fit:  # then they are the mean and deviation that the images are normalised by
-            return None
-        require(
-            shapes_fit and mu.dtype.kind in "fiu" and sigma.dtype.kind in "fiu",
-            f"{path} has mu {list(mu.shape)} of {mu.dtype} and sigma {list(sigma.shape)} of {sigma.dtype}: "
-            "save the features' mean [D] and covariance [D, D] as floats.",
-        )
-        state.count_bytes(size * size * sigma.dtype.itemsize, sigma.display_name)
-        mean, covariance = mu.read_all().astype(np.float64).ravel(), sigma.read_all().astype(np.float64)
+    mu, sigma, images = arrays["mu"], arrays["sigma"], _count_images(arrays)
+    size = math.prod(mu.shape)
+    shapes_fit = size > 1 and sigma.shape == (size, size)
+    if images and not shapes_fit:  # then they are the mean and deviation that the images are normalised by
+        return None
+    require(
+        shapes_fit and mu.dtype.kind in "fiu" and sigma.dtype.kind in "fiu",
+        f"{path} has mu {list(mu.shape)} of {mu.dtype} and sigma {list(sigma.shape)} of {sigma.dtype}: "
+        "save the features' mean [D] and covariance [D, D] as floats.",
+    )
+    state.count_bytes(size * size * sigma.dtype.itemsize, sigma.display_name)
+    mean, covariance = mu.read_all().astype(np.float64).ravel(), sigma.read_all().astype(np.float64)
     require(
         np.isfinite(mean).all() and np.isfinite(covariance).all(),
         f"{path} holds NaN or infinite values: compute its mu and sigma again.",

@@ -1,13 +1,15 @@
 """Reading text, and tables as spreadsheets save them, into named columns."""
 
 import csv
+import io
+import re
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from charset_normalizer import from_bytes
 
+from rfdistill.data.containers.files import DataFile, report_damage
 from rfdistill.errors import UserError, require, summarize_error
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
@@ -16,14 +18,33 @@ _NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 _DECIMAL_COMMA, _THOUSANDS = r"^[+-]?\d*,\d+([eE][+-]?\d+)?$", r"^[+-]?[1-9]\d{0,2},\d{3}$"
 
 
-def decode_text(content: bytes, display_name: str) -> str:
+def read_text(file: DataFile) -> str:
     """Return the text of a file, without a byte-order mark."""
-    text = from_bytes(content, cp_isolation=_ENCODINGS).best()
-    require(text is not None, f"{display_name} is no text, or is in a rare encoding: save it as UTF-8.")
+    with file.open() as stream:
+        text = from_bytes(stream.read(), cp_isolation=_ENCODINGS).best()
+    require(text is not None, f"{file.display_name} is no text, or is in a rare encoding: save it as UTF-8.")
     return str(text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def read_table(path: Path) -> dict[str, Any]:
+def read_lines(file: DataFile) -> list[str]:
+    """Return each line of a text file that is not blank, trimmed."""
+    return [line.strip() for line in io.StringIO(read_text(file), newline=None) if line.strip()]
+
+
+def is_numeral(cell: object) -> bool:
+    """Say whether `cell` is written as a number, with a decimal point or comma."""
+    return bool(re.match(_NUMBER, str(cell).replace("−", "-")))
+
+
+def count_unpacked_bytes(file: DataFile) -> int:
+    """Return the size of a file, or of all that a workbook holds."""
+    if file.suffix != ".xlsx":
+        return file.count_bytes()
+    with report_damage(file.display_name, "workbook", "save it as CSV"), file.open() as stream:
+        return sum(info.file_size for info in zipfile.ZipFile(stream).infolist())
+
+
+def read_table(file: DataFile) -> dict[str, Any]:
     """Return the cells of each column of a CSV or xlsx file by its header, as an Arrow array of trimmed text.
 
     Blank rows and columns, titles above the header, and a column of row numbers without a header are left out.
@@ -32,19 +53,19 @@ def read_table(path: Path) -> dict[str, Any]:
     import pyarrow as pa
     from pyarrow import compute
 
-    cells = [compute.utf8_trim_whitespace(column) for column in _read_cells(path)]
+    cells = [compute.utf8_trim_whitespace(column) for column in _read_cells(file)]
     filled: Any = np.array([compute.not_equal(column, "") for column in cells]).reshape(len(cells), -1)
     cells, filled = [column for column, kept in zip(cells, filled.any(1), strict=True) if kept], filled[filled.any(1)]
     first = filled[1:].any(0).argmax() if len(cells) > 1 else 0  # a title has the first cell alone
     rows = first + np.flatnonzero(filled.any(0)[first:]) if cells else np.zeros(0)
-    require(len(rows) > 1, f"{path} has no rows below its header: fill it.")
+    require(len(rows) > 1, f"{file.display_name} has no rows below its header: fill it.")
     header = [column[rows[0]].as_py().removeprefix("# ") for column in cells]
     named = [name for name in header if name]
     is_numbered = named == [str(index) for index in range(len(named))]  # as pandas heads an array's columns
     if not is_numbered and compute.all(compute.match_substring_regex(pa.array(named), _NUMBER)).as_py():
         return {str(index): column.take(rows) for index, column in enumerate(cells)}
-    require(all(header[1:]), f"{path} has a column without a header: name it, or remove it.")
-    require(len(set(named)) == len(named), f"{path} has two columns of one name: rename one.")
+    require(all(header[1:]), f"{file.display_name} has a column without a header: name it, or remove it.")
+    require(len(set(named)) == len(named), f"{file.display_name} has two columns of one name: rename one.")
     return {name: column.take(rows[1:]) for name, column in zip(header, cells, strict=True) if name}
 
 
@@ -76,15 +97,15 @@ def parse_numbers(table: dict[str, Any], display_name: str) -> dict[str, np.ndar
     return columns
 
 
-def _read_cells(path: Path) -> list[Any]:
+def _read_cells(file: DataFile) -> list[Any]:
     """Return the columns of the file, or of a workbook's only sheet with content, as Arrow arrays of text."""
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 
     try:
-        if path.suffix.lower() == ".xlsx":
-            return [pa.chunked_array([column], pa.string()) for column in zip(*_read_sheet(path), strict=True)]
-        text = decode_text(path.read_bytes(), str(path)).lstrip("\r\n")
+        if file.suffix == ".xlsx":
+            return [pa.chunked_array([column], pa.string()) for column in zip(*read_sheet(file), strict=True)]
+        text = read_text(file).lstrip("\r\n")
         text = text.partition("\n")[2] if text.startswith("sep=") else text
         first_line = text[: 2**20].splitlines()[0] if text else ""
         delimiter = max("\t;,|", key=lambda mark: len(next(csv.reader([first_line], delimiter=mark), ())))
@@ -95,20 +116,21 @@ def _read_cells(path: Path) -> list[Any]:
             arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
             arrow_csv.ConvertOptions(column_types=as_text),
         ).columns
-    except (pa.ArrowException, csv.Error, zipfile.BadZipFile, KeyError, ValueError, OSError) as error:
+    except (pa.ArrowException, csv.Error, ValueError) as error:
         raise UserError(
-            f"{path} is no table ({summarize_error(error)}): give each row the same columns, with nothing above the "
-            "header."
+            f"{file.display_name} is no table ({summarize_error(error)}): give each row the same columns, with "
+            "nothing above the header."
         ) from error
 
 
-def _read_sheet(path: Path) -> list[list[str]]:
+def read_sheet(file: DataFile) -> list[list[str]]:
     """Return the rows of the one sheet in a workbook that has any, with the stored values of formulas."""
     from openpyxl import load_workbook
 
-    sheets = load_workbook(path, read_only=True, data_only=True).worksheets
-    filled = [sheet for sheet in sheets if any(cell is not None for row in sheet.values for cell in row)]
-    require(len(filled) == 1, f"{path} has {len(filled)} sheets with content: keep one.")
-    rows = [["" if cell is None else str(cell) for cell in row] for row in filled[0].values]
+    with report_damage(file.display_name, "workbook", "save it as CSV", KeyError, SyntaxError), file.open() as stream:
+        sheets = load_workbook(stream, read_only=True, data_only=True).worksheets
+        filled = [sheet for sheet in sheets if any(cell is not None for row in sheet.values for cell in row)]
+        require(len(filled) == 1, f"{file.display_name} has {len(filled)} sheets with content: keep one.")
+        rows = [["" if cell is None else str(cell) for cell in row] for row in filled[0].values]
     width = max(map(len, rows))
     return [row + [""] * (width - len(row)) for row in rows]

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rfdistill.data.containers import pictures
-from rfdistill.data.containers.records import DataFile
-from rfdistill.data.containers.tree import file_on_disk
-from rfdistill.data.folder.decoding import ImageSurvey, new_read_state
+from rfdistill.data.containers.files import DataFile, ReadState
+from rfdistill.data.containers.named import list_splits
 from rfdistill.data.labels import tables
 from rfdistill.data.labels.columns import (
+    Columns,
     LabelColumn,
     find_label_column,
     find_near_duplicates,
@@ -23,6 +22,7 @@ from rfdistill.data.labels.columns import (
 from rfdistill.data.labels.groups import Groups, check_groups, take_group_column
 from rfdistill.data.labels.label_files import ImageFinder, LabelTable, read_label_list, read_label_table
 from rfdistill.data.labels.layout import FolderLayout, infer_layout
+from rfdistill.data.selection import Selection
 from rfdistill.data.split_names import UNUSED, find_split_in_name
 from rfdistill.errors import UserError, require
 from rfdistill.settings.data import DataSettings
@@ -59,31 +59,37 @@ class LabelAssignment:
         return ordered if len(ordered) == len(present) else sort_class_names(present)
 
 
-def assign_labels(
-    image_files: Sequence[DataFile], other_files: Sequence[DataFile], survey: ImageSurvey, settings: DataSettings
-) -> LabelAssignment:
-    """Return the class and the split of each image in `survey`, and raise a UserError if they are inconsistent.
+def assign_labels(selection: Selection, settings: DataSettings) -> LabelAssignment:
+    """Return the class and the split of each row of the samples, and raise a UserError if they are inconsistent.
 
-    Folder names are read first, then the columns of the images' container, then the tables among `other_files`.
+    Folder names are read first, then the columns of the samples' container, then the tables among the other files.
     The setting data.labels can restrict that to folders, name the one table to use, or turn labels off.
     """
-    file_indices = [index for index, count in enumerate(survey.counts) for _ in range(count)]  # one for each image
-    layout = infer_layout(image_files, shards_as_classes=settings.labels == "folders")
+    image_files = [part.file for part in selection.samples]
+    file_indices = [index for index, part in enumerate(selection.samples) for _ in range(len(part))]  # one a row
+    layout = FolderLayout([None] * len(image_files), [None] * len(image_files))
+    if selection.has_class_folders:
+        layout = infer_layout(image_files, shards_as_classes=settings.labels == "folders")
+    own_splits = list_splits(selection.samples)
     assignment = LabelAssignment(
-        splits=[layout.splits[index] or split for index, split in zip(file_indices, survey.splits, strict=True)],
+        splits=[layout.splits[index] or split for index, split in zip(file_indices, own_splits, strict=True)],
         names=[layout.folders[index] for index in file_indices],
+        used_files=set(selection.used_files),
     )
     if set(assignment.splits) in ({"validation"}, {"test"}):  # as when data.root names the test file alone
         assignment.notes.append(f"All the images are from a {assignment.splits[0]} split, so they are divided anew.")
         assignment.splits = [None] * len(file_indices)
-    assignment.groups, columns = take_group_column(survey.columns, settings)
-    survey = replace(survey, columns={name: list(values) for name, values in columns.items()})
+    assignment.groups, columns = take_group_column(selection.columns, settings)
     if settings.labels == "none":
         assignment.names = [None] * len(file_indices)
     elif settings.labels != "folders":
         # If a file of labels is named, data.label_column is a column of that file.
-        _apply_container_columns(assignment, survey, label_column=None if settings.labels else settings.label_column)
-        _apply_label_files(assignment, image_files, other_files, layout, file_indices, settings)
+        label_column = None if settings.labels else settings.label_column
+        _apply_container_columns(assignment, columns, selection.class_names, label_column)
+        if any(part.array is None for part in selection.samples):
+            _apply_label_files(assignment, image_files, selection.other_files, layout, file_indices, settings)
+        elif settings.labels:
+            _apply_label_list(assignment, _find_requested_file(settings.labels, selection.other_files), settings)
         _report_empty_columns(assignment, settings)
         if layout.shards and assignment.source == "folders":
             assignment.notes.append(
@@ -119,26 +125,39 @@ def _report_empty_columns(assignment: LabelAssignment, settings: DataSettings) -
         assignment.notes.append(f"{column} is empty, and is not used.")
 
 
-def _apply_container_columns(assignment: LabelAssignment, survey: ImageSurvey, label_column: str | None) -> None:
+def _apply_container_columns(
+    assignment: LabelAssignment, columns: Columns, names: dict[str, list[str]], label_column: str | None
+) -> None:
     """Update `assignment` with the labels and splits that Parquet files or arrays store with their images."""
-    if not survey.columns:
+    if not columns:
         return
-    split_column = find_split_column(survey.columns)
+    split_column = find_split_column(columns)
     if split_column and not any(assignment.splits):
         assignment.splits = split_column.values
-    labels = find_label_column(survey.columns, label_column, "The data")
+    labels = find_label_column(columns, label_column, "The data")
     if not labels:
         return
     if labels.is_empty:
         assignment.empty_columns.append(f"The column {labels.column} of the data")
         return
-    if class_names := survey.names.get(labels.column):
+    if class_names := names.get(labels.column):
         name_by_number = {str(number): name for number, name in enumerate(class_names)}
-        names = [name_by_number.get(value or "") for value in labels.values]
-        labels = LabelColumn(labels.column, names, order=class_names)
+        labels = LabelColumn(labels.column, [name_by_number.get(value or "") for value in labels.values], class_names)
     assignment.names = labels.values
     assignment.order = labels.order
     assignment.source = f"the column {labels.column}"
+
+
+def _apply_label_list(assignment: LabelAssignment, file: DataFile, settings: DataSettings) -> None:
+    """Update `assignment` from a `file` with a label for each row in turn, since rows of arrays have no file names."""
+    tables.count_bytes(file, ReadState.from_settings(settings))
+    labels = read_label_list(file, len(assignment.names), settings.label_column)
+    require(
+        not labels.is_empty,
+        f"The column {labels.column} of {file.display_name} is empty: fill it in, or set data.label_column.",
+    )
+    assignment.names, assignment.order, assignment.source = labels.values, labels.order, file.name.name
+    assignment.used_files.add(file)
 
 
 def _apply_label_files(
@@ -153,24 +172,7 @@ def _apply_label_files(
 
     `file_indices` has each image's index in `image_files`.
     """
-    requested, state = settings.labels, new_read_state(settings)
-    if not any(file.suffix in pictures.image_suffixes() for file in image_files):
-        # Rows of arrays have no file names, so labels can only be matched by position.
-        if requested:
-            file = _find_requested_file(requested, other_files)
-            tables.count_bytes(file, state)
-            labels = read_label_list(file, len(file_indices), settings.label_column)
-            if labels.is_empty:
-                raise UserError(
-                    f"The column {labels.column} of {file.display_name} is empty: fill it in, or name another in "
-                    "data.label_column."
-                )
-            assignment.names = labels.values
-            assignment.order = labels.order
-            assignment.source = file.name.name
-            assignment.used_files.add(file)
-        return
-
+    requested, state = settings.labels, ReadState.from_settings(settings)
     finder = ImageFinder(image_files, layout.splits)
     class_folders = {name for name in layout.folders if name}
     if requested:
@@ -209,7 +211,7 @@ def _find_requested_file(requested: str, other_files: Sequence[DataFile]) -> Dat
     path = Path(requested).expanduser()
     if path.is_file():
         listed = next((file for file in other_files if file.display_name == str(path)), None)
-        return listed or file_on_disk(path, path.parent)
+        return listed or DataFile.on_disk(path)
     matches = [file for file in other_files if f"/{file.name}".endswith(f"/{requested}")]
     require(
         len(matches) == 1,
@@ -224,7 +226,7 @@ def _list_candidate_tables(other_files: Sequence[DataFile], image_files: Sequenc
     return [
         file
         for file in other_files
-        if file.suffix in tables.SUFFIXES + tables.WORKBOOK_SUFFIXES
+        if file.suffix in tables.SUFFIXES
         and file.name.with_suffix("") not in image_stems
         and "submission" not in file.name.stem.lower()
     ]

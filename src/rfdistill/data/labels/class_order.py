@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rfdistill.data.containers.tree import file_on_disk
+from rfdistill.data.containers.files import DataFile
 from rfdistill.data.images import ImageSet, Splits
 from rfdistill.data.labels import tables
 from rfdistill.data.labels.columns import is_number
@@ -46,7 +46,7 @@ def read_class_names(order: list[object] | str) -> list[str]:
     if isinstance(order, str):
         path = Path(order).expanduser()
         require(path.is_file(), f"data.classes={order} is no file: give one, or a list as in data.classes=[cat,dog].")
-        order = [", ".join(row) for row in next(tables.iter_table_parses(file_on_disk(path, path.parent)), [])]
+        order = [", ".join(row) for row in next(tables.iter_table_parses(DataFile.on_disk(path)), [])]
     return [unicodedata.normalize("NFC", str(name)) for name in order]
 
 

@@ -12,6 +12,7 @@ LABEL_NAME = re.compile(
     r"(\w+[_ ])?(labels?|class(es)?|category|categories|targets?|y)([_ ]?(id|idx|index|name|str|text|num(ber)?))?",
     re.IGNORECASE,
 )
+SPLIT_TITLES = ("split", "set", "subset")
 _INDEX_NAME = re.compile(r"|#|id|idx|index|row|no\.?|unnamed: \d+|__index_level_\d+__", re.IGNORECASE)
 _MISSING_VALUES = {"", "na", "n/a", "#n/a", "nan", "null", "?", "-"}
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)([.,]0*)?")
@@ -48,7 +49,7 @@ def find_split_column(columns: Columns) -> SplitColumn | None:
     for name, values in columns.items():
         split_by_value = {value: parse_split_name(value) for value in set(values)}
         splits = set(split_by_value.values())
-        if all(splits) and (len(splits) > 1 or name.lower() in ("split", "set", "subset")):
+        if all(splits) and (len(splits) > 1 or name.lower() in SPLIT_TITLES):
             return SplitColumn(name, [split_by_value[value] for value in values])
     return None
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from rfdistill.data.containers.records import DataFile
+from rfdistill.data.containers.files import DataFile
 from rfdistill.data.labels import tables
 from rfdistill.data.labels.columns import (
     LABEL_NAME,

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from rfdistill.data.containers.records import DataFile
+from rfdistill.data.containers.files import DataFile
 from rfdistill.data.split_names import parse_split_name
 from rfdistill.errors import UserError, require
 

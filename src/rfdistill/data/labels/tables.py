@@ -3,31 +3,29 @@
 import csv
 import io
 import json
-import os
 import re
 import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-from rfdistill.data.containers import arrays, idx
-from rfdistill.data.containers.records import DataFile, ReadState
-from rfdistill.data.containers.tables import decode_text
+from rfdistill.data.containers import idx, tables
+from rfdistill.data.containers.arrays import LazyArray, open_npy
+from rfdistill.data.containers.files import DataFile, ReadState
 from rfdistill.errors import UserError, require, summarize_error
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson")
-WORKBOOK_SUFFIXES = (".xlsx", ".xls", ".ods")
+_JSON_SUFFIXES, _OTHER_WORKBOOKS = (".json", ".jsonl", ".ndjson"), (".xls", ".ods")
+SUFFIXES = (*tables.SUFFIXES, ".txt", *_JSON_SUFFIXES, *_OTHER_WORKBOOKS)
 Rows = list[list[str]]
 
 _MAX_BYTES = 2**29
 
 
 def count_bytes(file: DataFile, state: ReadState) -> None:
-    """Count the unpacked size of a file of labels against the limit in `state`, without reading it."""
-    if array := _open_array(file):
-        state.count_bytes(array.nbytes, file.display_name)
-    else:
-        with file.open() as stream:
-            state.count_bytes(stream.seek(0, os.SEEK_END), file.display_name)
+    """Count the unpacked size of a file of labels against the limits, without reading it."""
+    array = _open_array(file)
+    size = tables.count_unpacked_bytes(file) if array is None else array.nbytes
+    state.count_bytes(size, file.display_name)
+    require(size <= _MAX_BYTES, f"{file.display_name} is too large for a table of labels: set data.labels.")
 
 
 def check_padding(padded: int, cells: int, file: DataFile) -> None:
@@ -38,24 +36,27 @@ def check_padding(padded: int, cells: int, file: DataFile) -> None:
     )
 
 
-def _open_array(file: DataFile) -> arrays.LazyArray | None:
+def _open_array(file: DataFile) -> LazyArray | None:
     """Return the array in a .npy or IDX file, or None for any other file."""
     if file.suffix == ".npy":
-        return arrays.open_array(file)
+        return open_npy(file)
     return idx.open_array(file) if idx.is_member(file) else None
 
 
 def iter_table_parses(file: DataFile) -> Iterator[Rows]:
-    """Yield each plausible parse of `file` into rows of cells: one for JSON or an array, one per delimiter for text.
+    """Yield each plausible parse of `file` into rows of cells: one for each delimiter of a text, and else just one.
 
     The caller tells which is right by whether its cells name the images.
     """
     if array := _open_array(file):
         yield [[label] for label in array.read_column()]
         return
-    require(file.suffix not in WORKBOOK_SUFFIXES, f"{file.display_name} is a workbook: save it as CSV.")
-    text = _read_text(file)
-    if file.suffix in (".json", ".jsonl", ".ndjson"):
+    require(file.suffix not in _OTHER_WORKBOOKS, f"{file.display_name} is a workbook: save it as CSV or xlsx.")
+    if file.suffix == ".xlsx":
+        yield _clean_rows(tables.read_sheet(file))
+        return
+    text = tables.read_text(file)
+    if file.suffix in _JSON_SUFFIXES:
         try:
             parsed = _json_to_rows(_parse_json(text, file), file)
         except RecursionError:
@@ -71,16 +72,12 @@ def iter_table_parses(file: DataFile) -> Iterator[Rows]:
             raw_rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True))
         except csv.Error:
             continue
-        rows = ([_to_cell(value) for value in row] for row in raw_rows)
-        yield [row for row in rows if any(row)]
+        yield _clean_rows(raw_rows)
 
 
-def _read_text(file: DataFile) -> str:
-    """Return the text of `file`, within the limit for a table of labels."""
-    with file.open() as stream:
-        content = stream.read(_MAX_BYTES + 1)
-    require(len(content) <= _MAX_BYTES, f"{file.display_name} is too large for a table of labels: set data.labels.")
-    return decode_text(content, file.display_name)
+def _clean_rows(rows: Rows) -> Rows:
+    """Return the rows that are not blank, with trimmed cells."""
+    return list(filter(any, ([_to_cell(value) for value in row] for row in rows)))
 
 
 def _to_cell(value: Any) -> str:

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rfdistill.data.containers.files import ReadState, digest_path, list_files
+from rfdistill.data.containers.named import NamedArrays, list_splits
 from rfdistill.data.examples import Examples
-from rfdistill.data.folder.decoding import new_read_state
 from rfdistill.data.images import ImageSet, format_shape
 from rfdistill.data.labels.groups import is_group_name
-from rfdistill.data.paired.arrays import NamedArrays
-from rfdistill.data.paired.reading import read_rows
 from rfdistill.data.splitting import divide_examples
+from rfdistill.data.storing import join_numbers
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.models.formats.policy import ACTION, CONDITION, PolicyAdapter
 from rfdistill.runtime import ranks
@@ -39,21 +39,21 @@ def read_demonstrations(adapter: PolicyAdapter, device: torch.device, settings: 
     root, processors = Path(str(settings.root)).expanduser(), adapter.processors
     info = read_json(root / "meta/info.json") if (root / "meta/info.json").is_file() else {}
     pictures = {name for name, form in info.get("features", {}).items() if form["dtype"] in ("video", "image")}
-    action, state = settings.samples or ACTION, new_read_state(settings)
+    action, state = settings.samples or ACTION, ReadState.from_settings(settings)
     with ExitStack() as opened:
-        named = NamedArrays.open(root / "data" if info else root, state, opened)
+        named = NamedArrays.open(root, list_files(root / "data" if info else root, bool, state, opened), state)
         wanted = [name for name in (action, *processors.frame_shapes) if name not in pictures]
-        arrays = {name: np.asarray(read_rows(named, named.find(name), state)) for name in wanted}
+        arrays = {name: join_numbers(name, named.join(named.find(name)), state).read_all() for name in wanted}
         first, column = named.find(action)[0], next((n for n in named.parts if is_group_name(n, settings.groups)), None)
         numbers = named.read_column(column) if column else named.list_episodes(first)
         require(numbers, f"{root} does not say where its episodes end: add episode_index, or name it in data.groups.")
-        files = sorted({part.file.digest() for found in named.parts.values() for part in found})
+        files = sorted(map(digest_path, {part.file.path for found in named.parts.values() for part in found}))
     for name, rows in arrays.items():
         require(
             len(rows) == len(numbers or ()), f"{name} in {root} has other rows than its episodes: give one a frame."
         )
     episodes = [
-        (split or "train", number) for split, number in zip(named.list_splits(first), numbers or (), strict=True)
+        (split or "train", number) for split, number in zip(list_splits(named.parts[first]), numbers or (), strict=True)
     ]
     require(
         arrays[action].shape[1:] == (shape := tuple(adapter.config.action_feature.shape)),
@@ -98,11 +98,10 @@ def read_demonstrations(adapter: PolicyAdapter, device: torch.device, settings: 
         classes=None,
         source=f"{len(examples):,} frames in {root}, each with {seen.shape[1]} frames seen and {made.shape[1]} actions",
         divide=divide_examples,
-        hashes=[
-            hashlib.sha256(f"{row}".encode() + rows.tobytes()).hexdigest()[:32]
-            for row, rows in enumerate(arrays[action])
-        ],
-        named_splits=splits,
+        hashes=np.array(
+            [hashlib.sha256(b"%d" % row + rows.tobytes()).hexdigest() for row, rows in enumerate(arrays[action])], "S32"
+        ),
+        named_splits=np.array(splits),
         groups=(column or "episode", names),
         depth="floats",
     )

@@ -1,16 +1,16 @@
 """Reading image files with Pillow. Each page gives a record whose pixels do not depend on how it was saved."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import IO, Any
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from rfdistill.data.containers.records import DataFile, ImageRecord, ReadState
-from rfdistill.data.containers.tree import ARCHIVE_ERRORS
+from rfdistill.data.containers.files import ARCHIVE_ERRORS, DataFile, ReadState
 from rfdistill.errors import UserError, summarize_error
 
 # Pillow knows these by name, but reads them through another program, or not at all.
@@ -21,18 +21,39 @@ _SUBFILE_TYPE, _PHOTOMETRIC, _BITS_PER_SAMPLE = 254, 262, 258  # TIFF tags
 _SIDEWAYS_ORIENTATIONS = (5, 6, 7, 8)  # of EXIF: these swap height and width
 
 
+@dataclass(frozen=True)
+class ImageRecord:
+    """One image in a file, whose pixel values are decoded only on demand.
+
+    `values()` returns `[H, W, 1 | 3]`, and is valid only until the reader yields its next record. `size` is (H, W).
+    `kind` is `uint8`, `uint16`, or `other` for numbers of unknown range. If the image is `inverted`, 0 is white.
+    """
+
+    display_name: str
+    size: tuple[int, int]
+    kind: str
+    gray: bool
+    values: Callable[[], np.ndarray]
+    inverted: bool = False
+
+
 @cache
-def image_suffixes() -> frozenset[str]:
-    """Return the file suffixes, such as `.png`, of the image formats that Pillow can decode by itself."""
+def _list_formats() -> tuple[str, ...]:
+    """Return the names of the formats that Pillow decodes by itself, with the most common first."""
+    Image.preinit()
+    Image.init()
+    return tuple(name for name in Image.ID if name not in _EXCLUDED_FORMATS)
+
+
+@cache
+def _list_suffixes() -> frozenset[str]:
     formats = Image.registered_extensions()
-    suffixes = {suffix for suffix, name in formats.items() if name in Image.OPEN and name not in _EXCLUDED_FORMATS}
-    return frozenset({".mpo", *suffixes})
+    return frozenset({".mpo", *(suffix for suffix, name in formats.items() if name in _list_formats())})
 
 
-def read_records(file: DataFile, state: ReadState) -> Iterator[ImageRecord]:
-    """Open an image file, and yield a record for each of its pages or frames."""
-    with file.open() as stream:
-        yield from read_pages(stream, file.display_name, state)
+def is_picture(file: DataFile) -> bool:
+    """Say whether `file` has the suffix of a format that Pillow decodes by itself."""
+    return file.suffix in _list_suffixes()
 
 
 def read_pages(stream: IO[bytes], display_name: str, state: ReadState) -> Iterator[ImageRecord]:
@@ -81,8 +102,7 @@ def open_picture(stream: IO[bytes]) -> Any:
 
     This takes a stream because, given a path, Pillow maps a gray TIFF into memory and garbles its rotation.
     """
-    Image.init()
-    return Image.open(stream, formats=[name for name in Image.ID if name not in _EXCLUDED_FORMATS])
+    return Image.open(stream, formats=_list_formats())
 
 
 @contextmanager

@@ -1,16 +1,19 @@
 """Reading a model's samples. Unlike real images they keep their copies and order, and may overshoot their range."""
 
 import math
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
-from rfdistill.data.folder.decoding import DecodedImages, Decoder, new_read_state
-from rfdistill.data.folder.depth import BitDepth, infer_sample_range, resolve_depths
-from rfdistill.data.folder.files import describe_skipped_files, open_files, require_images
+from rfdistill.data.containers.files import ReadState, list_files
 from rfdistill.data.images import ImageSet
+from rfdistill.data.pictures.decoding import Decoder
+from rfdistill.data.pictures.depth import BitDepth, infer_sample_range, resolve_depths
+from rfdistill.data.selection.images import can_hold_images, describe_skipped_files, select_images
+from rfdistill.data.stored_rows import StoredRows
 from rfdistill.runtime import ranks
 from rfdistill.settings.data import DataSettings
 from rfdistill.storage.cache import Cache
@@ -31,18 +34,23 @@ class Samples:
 def read_samples(root: Path, settings: DataSettings, cache: Cache) -> Samples:
     """Return every image at `root` in file order, without labels. `settings` has the `bits` and `range` of `score`."""
     decoded, notes = ranks.run_on_rank_zero(partial(_decode_samples, root, settings, cache))
-    return Samples(ImageSet.from_arrays(decoded.open_pixels(), labels=None), decoded.depth, notes)
+    return Samples(ImageSet.from_arrays(decoded.open(), labels=None), decoded.depth, notes)
 
 
-def _decode_samples(root: Path, settings: DataSettings, cache: Cache) -> tuple[DecodedImages, list[str]]:
+def _decode_samples(root: Path, settings: DataSettings, cache: Cache) -> tuple[StoredRows, list[str]]:
     """Decode the samples into the cache, and return them with notes on what was changed or left out."""
-    with open_files(root, settings) as (image_files, other_files, listing_notes):
-        kept = [file for file in image_files if file.name.name != _GRID or len(image_files) == 1]
-        decoder = _SampleDecoder(kept, settings, cache)
-        require_images(root, decoder, other_files)
+    with ExitStack() as open_archives:
+        state = ReadState.from_settings(settings)
+        files = list_files(root, can_hold_images, state, open_archives)
+        kept = [file for file in files if file.name.name != _GRID]
+        kept = kept if any(map(can_hold_images, kept)) else files
+        selection = select_images(root, kept, state)
+        decoder = _SampleDecoder(selection.samples, settings, cache, largest_guessed_side=math.inf)
         decoded = decoder.decode()
-        notes = listing_notes + decoded.notes + decoder.describe_clipping() + describe_skipped_files(other_files)
-    if kept != image_files:
+        notes = (
+            state.notes + decoded.notes + decoder.describe_clipping() + describe_skipped_files(selection.other_files)
+        )
+    if kept != files:
         notes.append(f"{_GRID} is left out.")
     return decoded, notes
 
@@ -51,7 +59,6 @@ class _SampleDecoder(Decoder):
     """An image decoder that judges the range of floats by the bulk of their values, and not by their extremes."""
 
     key_prefix = ""
-    largest_guessed_side = math.inf  # no model is trained on them
 
     def resolve_depths(self) -> dict[str, BitDepth]:
         """Return which stored values are black and white, for each kind of record in the files."""
@@ -84,6 +91,6 @@ class _SampleDecoder(Decoder):
     def _drawn_values(self) -> np.ndarray:
         """A seeded draw from the values of all images whose type does not give their range."""
         random = np.random.default_rng(0)
-        count = math.ceil(_DRAWN_VALUES / sum(self.survey.counts))
-        records = (record for _, record in self.iter_records(new_read_state(self.settings)) if record.kind == "other")
+        count = math.ceil(_DRAWN_VALUES / sum(self.survey.pages))
+        records = (record for record in self.iter_records() if record.kind == "other")
         return np.concatenate([random.choice(record.values().ravel(), count) for record in records]).astype(np.float64)

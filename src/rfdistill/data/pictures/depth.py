@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfdistill.data.containers.records import ImageRecord
+from rfdistill.data.pictures.pillow import ImageRecord
 from rfdistill.errors import UserError, require
 
 # Images that all stay below these would be nearly black, which is far likelier a matter of bits than of light.

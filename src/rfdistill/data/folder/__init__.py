@@ -1,1 +1,0 @@
-"""Decoding a user's own images into the cache, and splitting them."""

@@ -1,1 +1,0 @@
-"""Reading samples of any shape with their conditions, from named arrays, columns or folders."""
