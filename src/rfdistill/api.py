@@ -36,10 +36,10 @@ from rfdistill.report.verdict import describe_results
 from rfdistill.results.files import read_results
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.directory import RunDirectory
+from rfdistill.runs.finish import OUTCOME_STAGE, Outcome
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import execute_run
-from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runtime import console
 from rfdistill.runtime.devices import should_use_cuda
 from rfdistill.settings.experiment import ExperimentSettings
@@ -279,8 +279,8 @@ def improve(
         if not is_pipeline:
             teacher = in_memory.copy_as_network(network, mark_conditions(call, experiment.data.conditions or ()))
             model = LoadedModel(teacher.to_device(device), {}, LoadedModel.load(None, experiment.teacher, device).vae)
-        typed_keys = (*flatten_config(settings), *(f"eval.{key}" for key in settings if key in values["eval"]))
-        job = Job("improve", values, folder, typed_keys=typed_keys)
+        user_keys = (*flatten_config(settings), *(f"eval.{key}" for key in settings if key in values["eval"]))
+        job = Job("improve", values, folder, user_keys=user_keys)
         assert experiment.improve is not None
         chosen = build_stages(experiment.improve) if stages is None else list(stages)
 

@@ -2,13 +2,14 @@
 
 import pytest
 import torch
+import yaml
 from hydra import compose, initialize_config_dir
 from lightning import Trainer
-from support.commands import capture_error
+from support.commands import ROOT, capture_error, run_cli
 from support.hydra_config import compose_settings
 
-from rfdistill.cli import slurm
 from rfdistill.config.compose import CONFIGS
+from rfdistill.config.resolvers import register_resolvers
 from rfdistill.distill.flow_module import FlowModule
 from rfdistill.models import unet
 from rfdistill.models.convention import Convention
@@ -35,7 +36,7 @@ def test_groups_override_a_preset():
     [("gpus_per_node=4", (4, 4, 64)), ("gres=gpu:a100:2", (None, 2, 32)), ("mem_per_cpu=4G", (1, 1, None))],
 )
 def test_the_slurm_preset_starts_a_task_for_each_gpu_and_requeues(override, expected):
-    slurm.register_resolvers()
+    register_resolvers(lambda config: "runs/run", usage="")
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         launcher = compose("run", ["hydra/launcher=slurm", f"hydra.launcher.{override}"], True).hydra.launcher
     assert (launcher.gpus_per_node, launcher.tasks_per_node, launcher.mem_gb) == expected and launcher.max_num_timeout
@@ -93,3 +94,16 @@ def test_a_hidden_package_header_is_reported_in_a_preset_that_overrides_its_data
     preset = f"{prefix}# @package _global_\ndefaults:\n  - override /data: cifar10\n"
     (tmp_path / "experiment/mine.yaml").write_text(preset, encoding="utf-8")
     assert "byte-order mark or ---" in capture_error(capsys, "run", "--config-dir", tmp_path, "experiment=mine")
+
+
+def test_a_value_in_a_users_preset_counts_as_set_just_as_a_typed_one(tmp_path, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("rfdistill.commands.train.main", lambda job, settings: jobs.append(job))
+    (tmp_path / "experiment").mkdir()
+    network = yaml.safe_load((ROOT / "configs/network/tiny.yaml").read_text())
+    name, value = next(iter(network.items()))  # an argument of theirs that is named and valued as one of ours
+    preset = {"eval": {"samples": 70, "reference": None}, "network": {"_target_": "my.Net", name: value}}
+    (tmp_path / "experiment/mine.yaml").write_text("# @package _global_\n" + yaml.safe_dump(preset))
+    run_cli("train", "--config-dir", tmp_path, "experiment=mine", "network=tiny")
+    assert "eval.samples" in jobs[0].user_keys and "eval.reference" not in jobs[0].user_keys
+    assert jobs[0].config["network"] == {"_target_": "my.Net", name: value}

@@ -6,9 +6,9 @@ import torch
 
 from rfdistill.data.images import ImageSet
 from rfdistill.evaluation.metrics import ReferenceFeatures
-from rfdistill.evaluation.standardization import fit_standardization
 from rfdistill.evaluation.subspaces import SubspaceReference
 from rfdistill.evaluation.value_judges import build_value_extractor
+from rfdistill.evaluation.vectors import fit_standardization
 
 
 def make_drawer(seed):

@@ -65,10 +65,12 @@ def make_teacher_settings(**changes):
 @torch.no_grad()
 def extrapolate_weights(origin, *steps):
     """Return the network with weights θ + Σ ξ_k(θ_k − θ), for `steps` (ξ_k, θ_k) from the `origin` θ."""
+
+    def list_tensors(network):
+        return [*network.parameters(), *(buffer for buffer in network.buffers() if buffer.is_floating_point())]
+
     result = origin.clone()
     for xi, target in steps:
-        for weight, a, b in zip(
-            result.averaged_tensors(), origin.averaged_tensors(), target.averaged_tensors(), strict=True
-        ):
+        for weight, a, b in zip(*map(list_tensors, (result, origin, target)), strict=True):
             weight.add_(torch.where(a == b, 0, b - a), alpha=xi)  # an attention mask may hold infinities
     return result

@@ -2,9 +2,9 @@
 
 from hydra import compose, initialize_config_dir
 
-from rfdistill.config.compose import CONFIGS, register_resolvers
-from rfdistill.config.convert import resolve_config, to_settings
+from rfdistill.config.convert import CONFIGS, resolve_config, to_settings
 from rfdistill.config.naming import name_run_folder
+from rfdistill.config.resolvers import register_resolvers
 from rfdistill.settings.experiment import ExperimentSettings
 
 

@@ -6,7 +6,7 @@ A command's module is imported only after the checks, so that a mistyped setting
 import gc
 import logging
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -15,9 +15,8 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from rfdistill.cli.trusted_code import is_trusted, mark_trusted
-from rfdistill.compat.upgrade import upgrade_job
-from rfdistill.compat.v4_commands import restore_earlier_defaults
+from rfdistill.cli.trusted_code import is_trusted, list_named_code, mark_trusted
+from rfdistill.compat.upgrade import restore_earlier_defaults, upgrade_job
 from rfdistill.config.convert import as_user_errors, resolve_config, to_settings
 from rfdistill.config.limits import check_interpolations
 from rfdistill.config.stored import read_run_config, recall_teachers_data, settle_condition_order
@@ -26,7 +25,7 @@ from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
 from rfdistill.runs.job import Job
 from rfdistill.settings.commands import DashboardSettings, LinearSettings, ReportSettings, SampleSettings, ScoreSettings
-from rfdistill.settings.experiment import ExperimentSettings, names_code
+from rfdistill.settings.experiment import ExperimentSettings
 
 log = logging.getLogger(__name__)
 
@@ -61,21 +60,26 @@ _EVALUATE_KEYS = (
 )
 
 
-def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str], job_name: str) -> None:
+def execute_command(
+    command: str, config: DictConfig, typed_keys: Sequence[str], preset_keys: Sequence[str], job_name: str
+) -> None:
     """Check a composed config, convert it to typed settings, and call the `main` of `command` with them.
 
-    `typed_keys` are the keys that the user typed. `job_name` is the job's folder within `out` in a sweep, else empty.
+    The user has set the `typed_keys` on the command line, and the `preset_keys` in files of their own. Both mean the
+    same, but a preset may serve several commands, and so hold keys that this one does not use.
+    `job_name` is the job's folder within `out` in a sweep, else empty.
     """
-    values, settings_class = resolve_config(config, typed_keys), _SETTINGS_CLASSES.get(command, ExperimentSettings)
+    user_keys = (*typed_keys, *preset_keys)
+    values, settings_class = resolve_config(config, user_keys), _SETTINGS_CLASSES.get(command, ExperimentSettings)
     out = Path(str(values.get("out"))).expanduser()
     sweep = out.resolve().name if job_name else None
-    job = Job(command, values, out / job_name, sweep=sweep, typed_keys=tuple(typed_keys))
+    job = Job(command, values, out / job_name, sweep=sweep, user_keys=user_keys)
     if command == "evaluate":
-        job = replace(_load_job_to_evaluate(values), typed_keys=job.typed_keys)
+        job = replace(_load_job_to_evaluate(values), user_keys=user_keys)
     elif settings_class is ExperimentSettings:
         with as_user_errors():
             restore_earlier_defaults(job)
-            recall_teachers_data(values, typed_keys)
+            recall_teachers_data(values, user_keys)
             settle_condition_order(values, job.out)
     upgraded = upgrade_job(job, command) if settings_class is ExperimentSettings else None
     job = upgraded or job
@@ -83,7 +87,7 @@ def execute_command(command: str, config: DictConfig, typed_keys: Sequence[str],
     if not upgraded:  # the command that began an old run has to go on working, unused settings and all
         refuse_unused_settings(command, typed_keys, job.config)
     if settings_class is ExperimentSettings:
-        for _, code in _list_named_code(job.config):
+        for _, code in list_named_code(job.config):
             mark_trusted(code)
     module = _import_command(command)
     if command == "linear":  # each study has settings of its own
@@ -127,7 +131,7 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
     config.logger = changes.pop("logger")
     config.trainer.update(changes.pop("trainer"))  # today's hardware, not the run's
     overrides = flatten_config(changes)
-    for key, code in _list_named_code(config):
+    for key, code in list_named_code(config):
         require(
             overrides.get(key) or is_trusted(code),
             f"{folder} was made from the code {code}, which you have not named on this machine: if you trust it, "
@@ -135,30 +139,9 @@ def _load_job_to_evaluate(changes: dict[str, Any]) -> Job:
         )
     for key, value in overrides.items():
         require(
-            key in _EVALUATE_KEYS or key in dict(_list_named_code(config)),
+            key in _EVALUATE_KEYS or key in dict(list_named_code(config)),
             f"evaluate cannot change {key}, which is part of the run: start a new run for that.",
         )
         if value is not None:
             OmegaConf.update(config, key, value, merge=False)
     return Job(command, resolve_config(config), folder)
-
-
-def _list_named_code(config: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Return the dotted key and the value of each setting that names code to import."""
-    teacher, features = config["teacher"], config["eval"].get("features") or ()
-    named = [(f"teacher.{key}", code) for key in ("network", "call") if isinstance(code := teacher.get(key), str)]
-    named += [("eval.metric", metric)] if (metric := config["eval"].get("metric")) else []
-    for section, given in (("data.dataset", config["data"].get("dataset")), ("network", config.get("network"))):
-        plain = OmegaConf.to_container(given) if isinstance(given, DictConfig) else given
-        named += [
-            (key.replace("network._target_", "teacher.network"), code) for key, code in _iter_targets(plain, section)
-        ]
-    return named + [("eval.features", name) for name in features if names_code(name)]
-
-
-def _iter_targets(value: Any, key: str) -> Iterator[tuple[str, str]]:
-    """Yield the dotted key and the value of each `_target_` in the setting `key`."""
-    if key.endswith("._target_"):
-        yield key, str(value)
-    for name, item in value.items() if isinstance(value, dict) else enumerate(value if isinstance(value, list) else ()):
-        yield from _iter_targets(item, f"{key}.{name}")

@@ -17,18 +17,16 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from rfdistill.cli import overrides, slurm, spelling
-from rfdistill.compat.v4_commands import find_earlier_folder
+from rfdistill.cli import overrides, spelling
+from rfdistill.compat.upgrade import find_earlier_folder
 from rfdistill.config import limits
-from rfdistill.config.compose import CONFIGS, register_resolvers
-from rfdistill.config.convert import MISSING_PACKAGE_HEADER, as_user_errors
+from rfdistill.config.convert import CONFIGS, MISSING_PACKAGE_HEADER, as_user_errors
 from rfdistill.config.naming import name_run_folder
+from rfdistill.config.resolvers import register_resolvers
 from rfdistill.errors import UserError, require, summarize_error
 from rfdistill.runtime import console
 
 log = logging.getLogger(__name__)
-
-slurm.register_resolvers()
 
 
 def run_command(command: str, description: str, arguments: Sequence[str]) -> None:
@@ -46,7 +44,7 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
     with (
         _translate_hydra_errors(command, failures),
         _patch_argv([*normalized, *flags]),
-        limits.checking_presets(CONFIGS),
+        limits.checking_presets(CONFIGS) as preset_keys,
     ):
         swept_keys = overrides.find_swept_keys(normalized)
         register_resolvers(
@@ -65,7 +63,7 @@ def run_command(command: str, description: str, arguments: Sequence[str]) -> Non
             try:
                 with as_user_errors():
                     name = _apply_hydra_dirs(config, hydra_config, typed_keys, name)
-                execute_command(command, config, typed_keys, name)
+                execute_command(command, config, typed_keys, preset_keys, name)
             except Exception as error:
                 failures.append(error)
                 if hydra_config.mode == RunMode.RUN:

@@ -12,11 +12,10 @@ from rfdistill.models.teacher import LoadedModel
 from rfdistill.results.files import read_results
 from rfdistill.results.rows import METRIC
 from rfdistill.runs.directory import read_identity
-from rfdistill.runs.finish import score_and_report
+from rfdistill.runs.finish import OUTCOME_STAGE, Outcome, score_and_report
 from rfdistill.runs.inputs import load_inputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import reopen_run
-from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runtime.launch import launch
 from rfdistill.settings.experiment import ExperimentSettings
 
@@ -30,8 +29,8 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
     """Reload a finished run's networks and data, score them with `settings`, and add the rows to its results."""
     results, vae = read_results(job.out), job.out / "model" / "vae"
     reduced = (results.improve and results.improve.reduced) or {}
-    settings = apply_reductions(settings, {key: value for key, value in reduced.items() if key not in job.typed_keys})
-    if results.improve and results.improve.added_judge and "eval.features" not in job.typed_keys:
+    settings = apply_reductions(settings, {key: value for key, value in reduced.items() if key not in job.user_keys})
+    if results.improve and results.improve.added_judge and "eval.features" not in job.user_keys:
         features = list(dict.fromkeys([results.headline.features, *(results.improve.judges or ())]))
         settings = replace(settings, eval=replace(settings.eval, features=features))
     # Load the run's copies of the teacher and autoencoder, which no longer depend on the user's files.
@@ -55,7 +54,7 @@ def _evaluate(job: Job, settings: ExperimentSettings, device: torch.device) -> N
         require(outcome, f"{job.out} has lost stages/{OUTCOME_STAGE}.json: restore it.")
         assert outcome is not None
         # More samples, or a metric, can settle an outcome. Other settings score something else than the export.
-        scoring_keys = {key for key in job.typed_keys if key.startswith("eval")} - {"eval.batch_size"}
+        scoring_keys = {key for key in job.user_keys if key.startswith("eval")} - {"eval.batch_size"}
         details = results.improve
         is_decided_again = (
             details and details.contrasts and (inputs.metric or details.features != METRIC)

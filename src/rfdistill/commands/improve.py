@@ -16,10 +16,9 @@ from rfdistill.improvement.verdict import add_verdict
 from rfdistill.results.details import JUDGES, CommandDetails, ImproveDetails
 from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, ORIGINAL, Method, single_network_method
 from rfdistill.results.rows import METRIC
-from rfdistill.runs.finish import finish_run
+from rfdistill.runs.finish import Outcome, finish_run
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
-from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.teacher import EARLY_SNAPSHOT, load_or_train_teacher
 from rfdistill.settings.experiment import ExperimentSettings
 from rfdistill.stages import Directions, Finetune, Matching, Stage

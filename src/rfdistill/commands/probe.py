@@ -15,11 +15,10 @@ from rfdistill.models.network import Network
 from rfdistill.results.details import CommandDetails, PathPoint, ProbeDetails, ProbeFit
 from rfdistill.results.methods import single_network_method
 from rfdistill.results.selection import filter_rows
-from rfdistill.runs.finish import finish_run
+from rfdistill.runs.finish import Outcome, finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
-from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.scoring import RISK_STAGE
 from rfdistill.runs.teacher import load_or_train_teacher
 from rfdistill.settings.experiment import ExperimentSettings, ProbeSettings

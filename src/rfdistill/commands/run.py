@@ -12,12 +12,11 @@ from rfdistill.models.lora import add_adapter, add_requested_adapter
 from rfdistill.models.network import Network
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.details import CommandDetails
-from rfdistill.runs.finish import finish_run
+from rfdistill.runs.finish import Outcome, finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
 from rfdistill.runs.memory import compute_plain_loss, fit_to_device
-from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.teacher import load_or_train_teacher
 from rfdistill.runtime import ranks
 from rfdistill.settings.checks import check_one_of

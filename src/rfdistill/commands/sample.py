@@ -46,7 +46,7 @@ def main(job: Job, settings: SampleSettings) -> None:
         settings = replace(settings, nfe=None, guidance=None)  # which it has taken
     model = model.with_sampling(settings.nfe, settings.sampler, settings.shift, settings.guidance, settings.start)
     conditions = _read_requested_conditions(settings, model)
-    if conditions and "n" not in job.typed_keys:
+    if conditions and "n" not in job.user_keys:
         settings = replace(settings, n=len(next(iter(conditions.values()))))
     labels = model.labels(settings.n, settings.labels)
     hardware.tune_process(model.device)
@@ -117,7 +117,7 @@ def _choose_writer(
     out = job.out
     if not makes_images(model.space):
         require(
-            out.suffix != ".npz" and not {"format", "grid"} & set(job.typed_keys),
+            out.suffix != ".npz" and not {"format", "grid"} & set(job.user_keys),
             "This model makes no images, so it writes samples.npy: unset format and grid, and set out to a folder or a "
             ".npy file.",
         )

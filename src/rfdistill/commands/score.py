@@ -125,10 +125,10 @@ def _find_statistics(job: Job, settings: ScoreSettings) -> FeatureStatistics | N
     if settings.data.root is None:
         return None
     statistics = read_statistics(Path(settings.data.root), ReadState.from_settings(settings.data))
-    if statistics is None or (statistics.images and "eval.against" in job.typed_keys):
+    if statistics is None or (statistics.images and "eval.against" in job.user_keys):
         return None
     way_out = ", or add eval.against=test to score against the file's images" if statistics.images else ""
-    for key in job.typed_keys:
+    for key in job.user_keys:
         require(
             key not in _REAL_IMAGE_KEYS,
             f"{key} has no effect against the statistics in {statistics.path}: leave it out{way_out}.",

@@ -1,10 +1,9 @@
 """The `train` command: train and score the teacher alone."""
 
 from rfdistill.results.methods import single_network_method
-from rfdistill.runs.finish import finish_run
+from rfdistill.runs.finish import Outcome, finish_run
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
-from rfdistill.runs.outcome import Outcome
 from rfdistill.runs.teacher import load_or_train_teacher
 from rfdistill.settings.experiment import ExperimentSettings
 

@@ -1,14 +1,17 @@
 """Upgrading a job whose run directory an earlier release began, so that it goes on as it began."""
 
+import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import yaml
 
+from rfdistill.config.stored import read_run_config
 from rfdistill.errors import require
-from rfdistill.results.selection import flatten_config
+from rfdistill.results.selection import flatten_config, format_overrides
 from rfdistill.runs.job import Job
 
 log = logging.getLogger(__name__)
@@ -56,8 +59,8 @@ def upgrade_job(job: Job, command: str) -> Job | None:
     if is_old_improve:
         old_values["eval.start"] = identity.get("eval.start", 0.0)  # it was never searched
         old_values |= {key: identity.get(key) for key in ("improve.control", "improve.curve")}  # both were on
-    typed_keys = (*job.typed_keys, "eval") if command == "evaluate" else job.typed_keys
-    _restore_values(job, stored_values, old_values, typed_keys)
+    user_keys = (*job.user_keys, "eval") if command == "evaluate" else job.user_keys
+    _restore_values(job, stored_values, old_values, user_keys)
     _upgrade_improve_section(job, command)
     return _upgrade_v1(job) if is_v1 else job
 
@@ -97,28 +100,60 @@ def _read_stored_values(job: Job) -> dict[str, Any]:
 
 
 def _restore_values(
-    job: Job, stored_values: dict[str, Any], old_values: dict[str, Any], typed_keys: Sequence[str]
+    job: Job, stored_values: dict[str, Any], old_values: dict[str, Any], user_keys: Sequence[str]
 ) -> None:
     """Set `job.config` back to the settings with which an earlier release began the run.
 
     `stored_values` come from the run's config.yaml. `old_values` are what that release did where it had no setting,
-    and they win. Keys that the user wrote on the command line, `typed_keys`, are left as they are.
+    and they win. The `user_keys`, which the user has set, are left as they are.
     """
     current, changes = flatten_config(job.config), []
     for key, value in (stored_values | old_values).items():
         is_fixed = key in old_values and key.endswith(_FIXED_SUFFIXES)
         override = f"{key}={'null' if value is None else value}"
         require(
-            not (is_fixed and key in typed_keys) or current.get(key) == value,
+            not (is_fixed and key in user_keys) or current.get(key) == value,
             f"An earlier release began {job.out} with {override}: leave that key out, or set another out.",
         )
         *sections, name = key.split(".")
         section: Any = job.config
         for part in sections:
             section = section.get(part) if isinstance(section, dict) else None
-        if isinstance(section, dict) and not any(f"{key}.".startswith(f"{typed}.") for typed in typed_keys):
+        if isinstance(section, dict) and not any(f"{key}.".startswith(f"{typed}.") for typed in user_keys):
             section[name] = value
             if key in (*stored_values, *_GUIDANCE_KEYS) and key in current and current[key] != value:
                 changes.append(override)
     if changes:
         log.info("An earlier release began %s, so it keeps %s.", job.out, " ".join(changes))
+
+
+def find_earlier_folder(command: str, overrides: Sequence[str]) -> str | None:
+    """Return the folder that those releases named after these very `overrides`, if it holds a run or a sweep."""
+    settings = sorted(override for override in overrides if "=" in override and not override.startswith("hydra"))
+    folder = f"runs/{command}-{hashlib.sha256(repr(settings).encode()).hexdigest()[:8]}"
+    if not any(Path(folder, name).is_file() for name in ("run.json", "multirun.yaml")):
+        return None
+    log.info("An earlier release began this in %s. To continue it with other overrides, add out=%s.", folder, folder)
+    return folder
+
+
+def restore_earlier_defaults(job: Job) -> None:
+    """Give `job.config` the data, the scale and the student's rate that the run in `job.out` took from the demo."""
+    if not (job.out / "run.json").is_file() or not (job.out / "config.yaml").is_file():
+        return
+    from rfdistill.storage.formats import read_versioned  # it imports torch, which a new run need not wait for
+
+    stored, config, kept = flatten_config(read_run_config(job.out)), job.config, {}
+    if read_versioned(job.out / "run.json")["format_version"] > 4:
+        return
+    if config["data"].get("name") is None and stored["data.name"] == "digits":
+        kept["data.name"] = config["data"]["name"] = "digits"
+    if config["student"].get("lr") is None and "student.lr" not in job.user_keys and stored["student.lr"]:
+        config["student"]["lr"] = stored["student.lr"]
+        kept |= {"student.lr": stored["student.lr"]} if job.command == "run" else {}
+    if config["teacher"]["path"] and (config["scale"], stored["scale"]) == (1, 0.35) and "scale" not in job.user_keys:
+        kept["scale"] = config["scale"] = stored["scale"]
+        if "student.scale" not in job.user_keys:
+            config["student"]["scale"] = stored["student.scale"]
+    if kept:
+        log.info("An earlier release began %s, so it keeps %s.", job.out, format_overrides(kept))

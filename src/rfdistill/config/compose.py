@@ -1,6 +1,6 @@
 """Composing a command's config from Python keywords, in place of a command line."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -8,43 +8,13 @@ from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
-from rfdistill.config.convert import CONFIGS, OFF_WORDS, as_user_errors, resolve_config
+from rfdistill.config.convert import CONFIGS, as_user_errors, resolve_config
+from rfdistill.config.resolvers import register_resolvers
 from rfdistill.config.unused import refuse_unused_settings
 from rfdistill.errors import require
 from rfdistill.results.selection import flatten_config
 
 _SECTIONS = ("data", "teacher", "mixing", "trainer", "eval", "improve")
-
-
-def _is_loaded(config: DictConfig) -> bool:
-    return str(OmegaConf.select(config, "teacher.path")).lower() not in OFF_WORDS
-
-
-def _choose_if_loaded(loaded: Any, trained: Any, *, _root_: DictConfig) -> Any:
-    """Resolve `${if_loaded:A,B}`, with which the demo's values stay away from a user's model."""
-    return loaded if _is_loaded(_root_) else trained
-
-
-def _keep_preset_lr(lr: float, *, _root_: DictConfig) -> float | None:
-    """Resolve `${preset_lr:A}`. A preset's rate suits its own network, and neither a user's nor an adapter."""
-    has_adapter = str(OmegaConf.select(_root_, "student.lora")).lower() not in OFF_WORDS
-    return None if has_adapter or _is_loaded(_root_) else lr
-
-
-def register_resolvers(default_out: Callable[[DictConfig], str], usage: str) -> None:
-    """Register the configs' resolvers. `default_out` names the folder for a config, and `usage` heads `--help`."""
-    names: list[str] = []
-
-    def name_once(*, _root_: DictConfig) -> str:
-        """Keep the first name: a sweep's jobs share the folder that Hydra asks for before they begin."""
-        if not names:
-            names.append(default_out(_root_))
-        return names[0]
-
-    OmegaConf.register_new_resolver("default_out", name_once, replace=True)
-    OmegaConf.register_new_resolver("usage", lambda: usage, replace=True)
-    OmegaConf.register_new_resolver("if_loaded", _choose_if_loaded, replace=True)
-    OmegaConf.register_new_resolver("preset_lr", _keep_preset_lr, replace=True)
 
 
 def compose_presets(command: str, presets: Sequence[str] = ()) -> DictConfig:

@@ -92,10 +92,10 @@ def as_user_errors() -> Iterator[None]:
 
 
 @as_user_errors()
-def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict[str, Any]:
+def resolve_config(config: DictConfig, user_keys: Collection[str] = ()) -> dict[str, Any]:
     """Return `config` as plain dictionaries, with interpolations resolved and the `family` preset applied.
 
-    Paths are made absolute, and a single value where a list belongs is wrapped in one. The `typed_keys` win over the
+    Paths are made absolute, and a single value where a list belongs is wrapped in one. The `user_keys` win over the
     family even if they are null.
     """
     require("experiment" not in config, MISSING_PACKAGE_HEADER)
@@ -108,9 +108,9 @@ def resolve_config(config: DictConfig, typed_keys: Collection[str] = ()) -> dict
         )
     if NETWORK_CLASS in values:
         values["network"] = values.pop(NETWORK_CLASS)
-    _apply_family(values, typed_keys)
+    _apply_family(values, user_keys)
     normalize_values(values)
-    _separate_targets(values, typed_keys)
+    _separate_targets(values, user_keys)
     return values
 
 
@@ -132,7 +132,7 @@ def normalize_values(values: dict[str, Any]) -> None:
                 section_values[name] = [value]
 
 
-def _separate_targets(values: dict[str, Any], typed_keys: Collection[str]) -> None:
+def _separate_targets(values: dict[str, Any], user_keys: Collection[str]) -> None:
     """Part the arguments of `data._target_` and `network._target_` from our own keys in those sections, in place."""
     data, network = values.get("data") or {}, values.get("network")
     if "_target_" in data:
@@ -143,14 +143,14 @@ def _separate_targets(values: dict[str, Any], typed_keys: Collection[str]) -> No
     if isinstance(network, dict) and "_target_" in network:  # Hydra has merged them with those of a U-Net's preset
         presets = [OmegaConf.to_container(OmegaConf.load(file)) for file in (CONFIGS / "network").glob("*.yaml")]
         inherited = [item for preset in presets for item in cast(dict[str, Any], preset).items()]
-        kept = (item for item in network.items() if item not in inherited or f"network.{item[0]}" in typed_keys)
+        kept = (item for item in network.items() if item not in inherited or f"network.{item[0]}" in user_keys)
         values["network"] = dict(kept)
     for section in (data.get("dataset"), values.get("network")):
         if isinstance(section, dict):
             _make_files_absolute(section)
 
 
-def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
+def _apply_family(values: dict[str, Any], user_keys: Collection[str]) -> None:
     """Remove the `family` preset from `values`, and use it to fill in the teacher's class, arguments and autoencoder.
 
     A family's arguments belong to its class, so a teacher of another class does not get them.
@@ -162,14 +162,14 @@ def _apply_family(values: dict[str, Any], typed_keys: Collection[str]) -> None:
     family_class, teacher_class = (
         str(name).replace(":", ".").rpartition(".")[2] for name in (family.get("network"), teacher["network"])
     )
-    is_cleared = teacher["args"] is None and "teacher.args" in typed_keys
+    is_cleared = teacher["args"] is None and "teacher.args" in user_keys
     if (teacher["network"] is None or family_class == teacher_class) and not is_cleared:
         merged = None
         if isinstance(family.get("args"), dict) and isinstance(teacher["args"], dict):
             merged = OmegaConf.to_container(OmegaConf.merge(family["args"], teacher["args"]))
         teacher["args"] = merged or teacher["args"] or family.get("args")
     for key in ("network", "vae"):
-        if teacher[key] is None and f"teacher.{key}" not in typed_keys:
+        if teacher[key] is None and f"teacher.{key}" not in user_keys:
             teacher[key] = family.get(key)
 
 

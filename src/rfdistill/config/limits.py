@@ -11,6 +11,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from rfdistill.results.selection import flatten_config
 from rfdistill.storage.documents import check_size, check_yaml, count_as_values
 
 # The dots and the key of `${a.b}`, `${..b}` or `${oc.select:a.b}`.
@@ -25,19 +26,26 @@ def check_override(override: str) -> None:
 
 
 @contextmanager
-def checking_presets(shipped: Path) -> Iterator[None]:
-    """Have each config file outside the folder `shipped` checked before Hydra loads it, within the block."""
-    load = OmegaConf.load  # Hydra has no hook there
+def checking_presets(shipped: Path) -> Iterator[list[str]]:
+    """Have each config file outside the folder `shipped` checked before Hydra loads it, within the block.
+
+    The list that is yielded collects the dotted keys that those files give a value.
+    """
+    load, keys = OmegaConf.load, list[str]()  # Hydra has no hook there
 
     def check_and_load(file_: Any) -> Any:
         path = Path(str(getattr(file_, "name", file_) if isinstance(file_, IOBase) else file_))
-        if path.is_file() and not path.is_relative_to(shipped):
-            check_yaml(path.read_bytes(), path)
-        return load(file_)
+        if not path.is_file() or path.is_relative_to(shipped):
+            return load(file_)
+        check_yaml(path.read_bytes(), path)
+        values: Any = OmegaConf.to_container(config := load(file_))
+        given = [key for key, value in flatten_config(_list_children(values)).items() if value is not None]
+        keys.extend([*given, *(f"{path.parent.name}.{key}" for key in given)])  # a group's file leaves its name out
+        return config
 
     OmegaConf.load = staticmethod(check_and_load)  # type: ignore[method-assign]
     try:
-        yield
+        yield keys
     finally:
         OmegaConf.load = staticmethod(load)  # type: ignore[method-assign]
 

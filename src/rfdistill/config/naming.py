@@ -15,8 +15,7 @@ from rfdistill.config.convert import as_user_errors, coerce_value, normalize_val
 from rfdistill.config.limits import check_interpolations
 from rfdistill.errors import UserError
 from rfdistill.results.selection import flatten_config
-from rfdistill.settings.experiment import ExperimentSettings
-from rfdistill.settings.operational import OPERATIONAL_KEYS
+from rfdistill.settings.experiment import OPERATIONAL_KEYS, ExperimentSettings
 
 _IGNORED = tuple(f"{key}." for key in (*OPERATIONAL_KEYS, "hydra", "improve.budget"))  # more budget continues a run
 

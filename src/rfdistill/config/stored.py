@@ -28,7 +28,7 @@ def read_run_config(folder: Path) -> dict[str, Any]:
     return config
 
 
-def recall_teachers_data(values: dict[str, Any], typed_keys: Collection[str]) -> None:
+def recall_teachers_data(values: dict[str, Any], user_keys: Collection[str]) -> None:
     """If `values` name no data for a loaded teacher, fill in that of the run which trained it, or raise `UserError`."""
     data, teacher = values.get("data", {}), values.get("teacher", {}).get("path")
     if data.get("name") or not teacher:
@@ -46,7 +46,7 @@ def recall_teachers_data(values: dict[str, Any], typed_keys: Collection[str]) ->
             "own, or data=cifar10, data=fashion_mnist or data=digits. Or add data=none, to go without."
         )
     stored = read_run_config(run)
-    data |= {key: value for key, value in stored["data"].items() if key in data and f"data.{key}" not in typed_keys}
+    data |= {key: value for key, value in stored["data"].items() if key in data and f"data.{key}" not in user_keys}
     root = f" data.root={data['root']}" if data["root"] else ""
     log.info("Taking data=%s%s, on which %s trained this teacher.", data["name"], root, run)
 

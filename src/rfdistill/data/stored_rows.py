@@ -1,11 +1,12 @@
-"""A column as the cache holds it: one file of rows that is mapped into memory, and one of their hashes."""
+"""Columns as the cache holds them: files of rows, which are written in pieces and mapped into memory."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 
 @dataclass(frozen=True)
@@ -37,3 +38,17 @@ def write_rows(folder: Path, rows: Iterable[np.ndarray]) -> None:
         for row in rows:
             row_file.write(content := row.tobytes())
             hash_file.write(hashlib.sha256(content).hexdigest()[:32].encode())
+
+
+def write_batches(folder: Path, batches: Iterable[Mapping[str, Tensor]], count: int) -> None:
+    """Join `batches` of `count` rows in all into one .npy file for each name, without holding them in memory."""
+    arrays: dict[str, np.memmap] = {}
+    start = 0
+    for batch in batches:
+        for name, rows in batch.items():
+            if name not in arrays:
+                form = rows.numpy().dtype, (count, *rows.shape[1:])
+                arrays[name] = np.lib.format.open_memmap(folder / f"{name}.npy", "w+", *form)
+            arrays[name][start : start + len(rows)] = rows.numpy()
+            arrays[name].flush()
+        start += len(rows)

@@ -6,7 +6,7 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.images import ImageSet, normalize_pixels
 from rfdistill.evaluation.metrics import iter_distance_tiles
-from rfdistill.evaluation.thumbnails import shrink
+from rfdistill.evaluation.vectors import shrink
 from rfdistill.results.details import HELD_OUT_COPY_SHARE, CopyingScores
 
 _THUMBNAIL_SIDE = 32

@@ -15,9 +15,9 @@ from torch import Tensor
 from rfdistill.data.images import ImageSet, StoredConditions
 from rfdistill.data.space import Space, makes_images
 from rfdistill.evaluation.evaluator import Evaluator, SampleRequest
-from rfdistill.evaluation.thumbnails import shrink
 from rfdistill.evaluation.uncertainty import Estimate, center_by_label
 from rfdistill.evaluation.value_judges import build_value_extractor
+from rfdistill.evaluation.vectors import shrink
 from rfdistill.flow.fields import VelocityField
 from rfdistill.results.rows import ENERGY, VALUES
 from rfdistill.runtime import ranks

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from rfdistill.evaluation.metrics import ReferenceFeatures
-from rfdistill.evaluation.standardization import NEARLY_CONSTANT
 from rfdistill.evaluation.uncertainty import Estimate, center_by_label
+from rfdistill.evaluation.vectors import NEARLY_CONSTANT
 from rfdistill.flow import keys
 
 _DIRECTIONS = 256

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from rfdistill.evaluation.metrics import ReferenceFeatures
-from rfdistill.evaluation.standardization import NEARLY_CONSTANT
 from rfdistill.evaluation.uncertainty import Estimate
+from rfdistill.evaluation.vectors import NEARLY_CONSTANT
 from rfdistill.flow import keys
 
 _ROWS_PER_DIMENSION = 32  # which leaves a shrinkage of under 1%

@@ -9,9 +9,8 @@ from rfdistill.data.images import ImageSet
 from rfdistill.errors import UserError, describe_user_error, require
 from rfdistill.evaluation.extractors import FeatureExtractor
 from rfdistill.evaluation.sliced import SlicedReference
-from rfdistill.evaluation.standardization import find_varying_columns, fit_standardization
 from rfdistill.evaluation.subspaces import SubspaceReference
-from rfdistill.evaluation.thumbnails import shrink
+from rfdistill.evaluation.vectors import find_varying_columns, fit_standardization, shrink
 from rfdistill.results.rows import SLICED
 from rfdistill.runtime.imports import import_object
 from rfdistill.storage.formats import json_digest

@@ -19,6 +19,7 @@ from rfdistill.flow.samplers import SAMPLERS, Sampler, Velocity
 from rfdistill.settings.checks import check_at_least, check_fraction, check_one_of, check_positive
 
 _SAMPLER_LABELS = {"euler": "Euler", "heun": "Heun", "ddim": "DDIM", "dpm_solver": "DPM-Solver++", "unipc": "UniPC"}
+_MIN_TEACHER_STEPS, TEACHER_STEPS_FOR_EACH = 12, 3
 
 
 @dataclass(frozen=True)
@@ -244,6 +245,11 @@ def interpolate_path(times: Sequence[float], path: Tensor, wanted: Sequence[floa
 def sample_euler(field: VelocityField, noise: Tensor, steps: int, labels: Condition = None) -> Tensor:
     """Return samples after K = `steps` Euler steps from x = `noise`: x ← x + v(x, i/K)/K for i = 0 … K−1."""
     return Sampling(steps).run(field, noise, labels)
+
+
+def count_teacher_steps(student_calls: int) -> int:
+    """Return how many steps a teacher takes for the samples that a student of so many calls learns from."""
+    return max(_MIN_TEACHER_STEPS, TEACHER_STEPS_FOR_EACH * student_calls)
 
 
 def sample_batches(

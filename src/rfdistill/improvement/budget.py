@@ -122,13 +122,13 @@ class Scoring:
         """Return the scoring with these settings lowered, and this many validation examples."""
         return replace(self, settings=apply_reductions(self.settings, reduced), validation=validation)
 
-    def fit_to_time(self, typed_keys: tuple[str, ...]) -> tuple[dict[str, int], int, float]:
+    def fit_to_time(self, user_keys: tuple[str, ...]) -> tuple[dict[str, int], int, float]:
         """Return the sizes that are lowered to fit the time limit, the validation examples, and the search's seconds.
 
-        Scoring gives way first: `evaluate` can add to it later, and the model is what the user keeps. What they typed
+        Scoring gives way first: `evaluate` can add to it later, and the model is what the user keeps. What they set
         stays, even if it fills the time alone, so the search always gets a third of it.
         """
-        evaluation, typed = self.settings.eval, tuple(f"{key}." for key in typed_keys)  # a group counts for its keys
+        evaluation, typed = self.settings.eval, tuple(f"{key}." for key in user_keys)  # a group counts for its keys
         sizes = {
             "eval.samples": evaluation.samples,
             "eval.reference": min(evaluation.reference or self.reference, self.reference),

@@ -9,7 +9,7 @@ from rfdistill.errors import require
 from rfdistill.results.details import StageCost
 from rfdistill.results.files import RESULTS
 from rfdistill.runs.directory import RunDirectory
-from rfdistill.runs.outcome import OUTCOME_STAGE
+from rfdistill.runs.finish import OUTCOME_STAGE
 from rfdistill.runs.scoring import RISK_STAGE
 from rfdistill.settings.improve import parse_budget
 from rfdistill.storage import atomic

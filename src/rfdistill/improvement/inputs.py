@@ -68,7 +68,7 @@ def prepare_inputs(stages: Sequence[Stage], settings: ExperimentSettings, inputs
     digests: dict[str, str | None] = {}
     for stage in stages:
         digests |= stage.load_features(inputs.splits.train, teacher.device, PrecisionConfig(inputs.dtype))
-    inputs = add_trained_features(inputs, digests, improve.unseen or ())
+    inputs = add_trained_features(inputs, digests)
     losses = [partial(compute_trial_loss, stage, inputs) for stage in stages]
     batch_size = improve.batch_size or find_largest_batch(inputs, improve.lora, losses)
     steps: list[tuple[Loss, int]] = [(loss, batch_size) for loss in losses]

@@ -29,10 +29,10 @@ def find_independent_judges(judges: Sequence[str], trained_on: Sequence[str]) ->
     return [judge for judge in judges if not (seen and names_code(judge)) and seen.isdisjoint(describe_kind(judge))]
 
 
-def add_trained_features(inputs: RunInputs, digests: Mapping[str, str | None], unseen: Sequence[str] = ()) -> RunInputs:
+def add_trained_features(inputs: RunInputs, digests: Mapping[str, str | None]) -> RunInputs:
     """Return `inputs` with the `digests` of the features that stages train on, and a judge that is unlike them.
 
-    Raise `UserError` if a judge is among them. The `unseen` judges confirm nothing, so they do not count as that.
+    Raise `UserError` if a judge is among them. Unseen judges confirm nothing, so they do not count as that.
     """
     judges, pretrained, inputs = (
         inputs.features,
@@ -47,7 +47,7 @@ def add_trained_features(inputs: RunInputs, digests: Mapping[str, str | None], u
         )
     if digests:
         log.info("Matching trains on the features %s.", ", ".join(name.lstrip(":") for name in digests))
-    if not pretrained or find_independent_judges([name for name in judges if name not in unseen], pretrained):
+    if not pretrained or find_independent_judges(inputs.choosing_features, pretrained):
         return inputs
     choices = find_independent_judges(["dinov2", DEFAULT_PRETRAINED_FEATURES], pretrained)
     require(

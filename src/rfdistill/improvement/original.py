@@ -14,13 +14,12 @@ from rfdistill.flow.fields import VelocityField
 from rfdistill.flow.sampling import Sampling
 from rfdistill.improvement.budget import Speed
 from rfdistill.models.network import Network
-from rfdistill.models.stock_schedulers import build_owner_sampling
+from rfdistill.models.stock_schedulers import PIPELINE_STEPS, build_owner_sampling
 from rfdistill.runs.lifecycle import Run
 from rfdistill.runtime import ranks
 
 log = logging.getLogger(__name__)
 
-_PIPELINE_STEPS = 50  # diffusers' pipelines take as many by default, or more
 _STEPS = (8, 16, 32, 64)
 _SMALL_CHANGE = 0.025  # of the samples' spread, when the steps are doubled
 _NOISES = 8
@@ -54,9 +53,9 @@ def find_original_sampling(run: Run) -> Sampling:
     if steps := run.settings.teacher.nfe:
         reason = "as teacher.nfe says"
     elif steps := scheduler.get("num_inference_steps"):
-        steps, reason = min(steps, _PIPELINE_STEPS), f"as its config says, up to {_PIPELINE_STEPS}. Or set teacher.nfe"
+        steps, reason = min(steps, PIPELINE_STEPS), f"as its config says, up to {PIPELINE_STEPS}. Or set teacher.nfe"
     elif scheduler:
-        steps, reason = _PIPELINE_STEPS, "as its pipeline does. Set teacher.nfe if you take another number"
+        steps, reason = PIPELINE_STEPS, "as its pipeline does. Set teacher.nfe if you take another number"
     else:
         steps = ranks.run_on_rank_zero(count_enough_steps)
         reason = "since more change little. Set teacher.nfe to the steps that you take"
@@ -67,7 +66,6 @@ def find_original_sampling(run: Run) -> Sampling:
 def measure_speed(run: Run) -> Speed:
     """Time one call of the teacher, and the judges, for all ranks working at once."""
     teacher, evaluator, world_size = _load_teacher(run), run.evaluator, ranks.get_world_size()
-    unseen = (run.settings.improve and run.settings.improve.unseen) or ()
 
     def measure() -> Speed:
         sampling = Sampling(2)
@@ -76,7 +74,7 @@ def measure_speed(run: Run) -> Speed:
 
         def judge(count: int) -> None:
             pixels = evaluator.to_pixels(points[torch.arange(count) % len(points)])
-            for name in (name for name in run.inputs.features if name not in unseen):
+            for name in run.inputs.choosing_features:
                 evaluator.extractors[name](pixels)
 
         return Speed(

@@ -50,7 +50,7 @@ def _plan_budget(run: Run, original: Sampling) -> Budget:
         return divide_budget(improve, *parse_budget(improve.budget), speed, trial_calls, validation)
     reference = len(select_reference_images(splits, settings.eval))
     scoring = Scoring(settings, speed, calls, original.calls, reference, validation, bool(splits.train.conditions))
-    reduced, validation, seconds = scoring.fit_to_time(run.typed_keys)
+    reduced, validation, seconds = scoring.fit_to_time(run.user_keys)
     most = max(TIME_LIMIT, seconds + scoring.with_sizes(reduced, validation).expect_seconds())
     log.info("Each stage trains while validation improves. The command takes at most about %s.", format_duration(most))
     budget = divide_budget(improve, "seconds", seconds, speed, trial_calls, validation)
@@ -68,7 +68,7 @@ def build_search(run: Run, stages: Sequence[Stage], budget: Budget, original: Sa
     precision = run.networks.choose_precision(round(passes))  # stages share an architecture, and its compiled graphs
     teacher = Model(StoredNetwork(run.networks, "teacher", precision), inputs.samplings[0])
     streams = run.streams.with_validation(budget.validation_examples)
-    judges = [name for name in inputs.features if name not in (improve.unseen or ())]
+    judges = inputs.choosing_features
     comparison = Comparison(
         evaluator=run.evaluator,
         streams=streams,

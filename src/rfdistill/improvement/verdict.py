@@ -25,7 +25,7 @@ def add_outcome(run: Run, scorer: Scorer, results: Results) -> Results:
     real = scorer.reference_set
     results = results.model_copy(update={"headline": results.headline.model_copy(update={"samples": real.samples})})
     details, rows = results.improve, results.headline_rows()
-    assert details is not None and details.judges is not None and run.settings.improve is not None
+    assert details is not None and details.judges is not None
     methods = {method.name: method for method in scorer.methods}
     scores = {name: scorer.collect_scores(method, rows[name].sampling) for name, method in methods.items()}
     rules = _build_rules(run, real, details.judges)
@@ -33,7 +33,7 @@ def add_outcome(run: Run, scorer: Scorer, results: Results) -> Results:
     if methods[IMPROVED].weights != methods[ORIGINAL].weights:
         count = real.samples * rows[IMPROVED].network_calls // rows[ORIGINAL].network_calls
         count = min(max(count, OLD_LOOP_SAMPLES), real.samples)
-        judges = [name for name in details.judges if name not in (run.settings.improve.unseen or ())]
+        judges = [name for name in details.judges if name not in run.inputs.unseen]
         few = replace(real, samples=count, labels=None if real.labels is None else real.labels[:count], features=judges)
         collect = partial(
             replace(scorer, reference_set=few, further_features={}).collect_scores, sampling=rows[ORIGINAL].sampling

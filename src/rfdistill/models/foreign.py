@@ -11,7 +11,7 @@ import torch
 from rfdistill.errors import require
 from rfdistill.models.exported import FlowModel
 from rfdistill.models.prompted import PipelineRequest, load_pipeline
-from rfdistill.models.stock_schedulers import build_owner_sampling
+from rfdistill.models.stock_schedulers import PIPELINE_STEPS, build_owner_sampling
 from rfdistill.models.teacher import LoadedModel
 from rfdistill.models.without_data import read_without_data
 from rfdistill.runtime.hardware import PrecisionConfig, choose_dtype
@@ -22,7 +22,7 @@ from rfdistill.storage.cache import Cache
 
 log = logging.getLogger(__name__)
 
-_STEPS = 50  # as diffusers' pipelines take by default
+
 _UNTRAINED = {"steps": 1, "lr": 1.0, "warmup": 0, "decay": 0.0, "ema": 0.0, "conditional": True}
 _UNSET = {"convention": None, "time_scale": None, "extra_classes": 0, "check": True}
 
@@ -44,7 +44,7 @@ def load_foreign_model(settings: SampleSettings, device: torch.device) -> FlowMo
         model = LoadedModel.load(path, teacher, device)
     data = DataSettings("none", None, None, None, None, split_seed=0, flips=False, max_pixels=1, shape=settings.shape)
     network, blanks = read_without_data(model, teacher, data)
-    steps, space = settings.nfe or _STEPS, model.space_for(network)
+    steps, space = settings.nfe or PIPELINE_STEPS, model.space_for(network)
     sampling = network.adapter.get_own_sampling(network)
     sampling = sampling or build_owner_sampling(network, model.scheduler, steps, settings.guidance or 1.0)
     log.info("%s is no export of rfdistill. Its own sampler is %s.", settings.model, sampling)

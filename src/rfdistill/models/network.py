@@ -21,8 +21,7 @@ from rfdistill.models.adapter import ModelAdapter
 from rfdistill.models.conditioning import Conditioning, ModelCondition
 from rfdistill.models.convention import Convention
 from rfdistill.models.copying import copy_module
-from rfdistill.models.recompute import call_recomputed
-from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig
+from rfdistill.runtime.hardware import FLOAT32, PrecisionConfig, call_recomputed
 from rfdistill.storage.formats import json_digest, weights_digest
 
 
@@ -307,10 +306,6 @@ class Network(nn.Module):
         if device.type == "cuda" and self.adapter.is_builtin:
             self.to(memory_format=torch.channels_last)
         return self
-
-    def averaged_tensors(self) -> list[Tensor]:
-        """Return the tensors that weight averaging moves: parameters, and float buffers such as BatchNorm's."""
-        return [*self.parameters(), *(buffer for buffer in self.buffers() if buffer.is_floating_point())]
 
     @torch.no_grad()
     def update_ema(self, other: "Network", decay: float) -> None:

@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from rfdistill.data.stored_rows import write_batches
 from rfdistill.errors import require
 from rfdistill.flow import keys
 from rfdistill.flow.conditions import Conditions
@@ -119,18 +119,8 @@ def load_conditions(model: LoadedModel, prompts: Sequence[str], cache_: Cache) -
 
     def encode(folder: Path) -> None:
         log.info("Encoding %d prompts", len(prompts))
-        recorder, done = open_recorder(root, network.module, call.options, vae=vae.model), 0
-
-        @cache
-        def open_array(name: str, dtype: np.dtype, shape: tuple[int, ...]) -> np.memmap:
-            return np.lib.format.open_memmap(folder / f"{name}.npy", "w+", dtype, (len(prompts), *shape))
-
-        for batch in iter_encoded(recorder, call, prompts):
-            for name, rows in conditioning.check(batch, "the prompts").tensors.items():
-                array = open_array(name, rows.numpy().dtype, rows.shape[1:])
-                array[done : done + len(rows)] = rows.numpy()
-                array.flush()
-            done += len(rows)
+        batches = iter_encoded(open_recorder(root, network.module, call.options, vae=vae.model), call, prompts)
+        write_batches(folder, (conditioning.check(batch, "the prompts").tensors for batch in batches), len(prompts))
 
     key = {"encoders": call.encoders, "options": call.options, "prompts": json_digest(list(prompts))}
     entry = ranks.run_on_rank_zero(lambda: cache_.get_or_build("prompts", key, encode))

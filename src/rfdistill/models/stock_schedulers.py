@@ -28,6 +28,7 @@ from rfdistill.models.schedule import (
     read_scheduler,
 )
 
+PIPELINE_STEPS = 50  # diffusers' pipelines take as many by default, or more
 _SCHEDULERS = {"ddim": "DDIMScheduler", "dpm_solver": "DPMSolverMultistepScheduler", "unipc": "UniPCMultistepScheduler"}
 _MOST_GAIN = 2  # by which a step may multiply the error of a call
 _DDIM_SPACING = ("timestep_spacing", "steps_offset", "set_alpha_to_one")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rfdistill.compat.v1_results import drop_v1_defaults
+from rfdistill.compat.v1_files import drop_v1_defaults
 from rfdistill.errors import UserError
 from rfdistill.results.files import (
     RESULTS,

@@ -15,9 +15,10 @@ from torch import Tensor
 from rfdistill.data.images import DrawnData, ImageSet, Splits
 from rfdistill.data.prompts import divide_prompts, read_prompts
 from rfdistill.data.space import Space, to_samples
+from rfdistill.data.stored_rows import write_batches
 from rfdistill.errors import require
 from rfdistill.flow import keys
-from rfdistill.flow.sampling import Sampling, interpolate_path
+from rfdistill.flow.sampling import Sampling, count_teacher_steps, interpolate_path
 from rfdistill.models.fingerprint import take_fingerprint
 from rfdistill.models.network import Network
 from rfdistill.models.prompted import load_conditions
@@ -34,7 +35,6 @@ log = logging.getLogger(__name__)
 
 DRAWN = "data (drawn)"  # the key of a run's identity that has how many examples it drew
 PATH_TIMES = np.linspace(0, 1, 13).tolist()  # at which a path is kept. The first holds its noise
-_STEPS, _STEPS_FOR_EACH = 12, 3
 _BUDGET_SHARE, _VALIDATION_SHARE = 0.4, 0.25
 _LEAST, _MOST, _WITHOUT_BUDGET = 64, 20_000, 4000  # training and validation examples together
 
@@ -79,23 +79,12 @@ class _Drawer:
                         rows = range(start, min(start + self.batch_size, len(blanks)))
                         atomic.write_tensors(files[start], self.draw_part(name, blanks, rows))
                 ranks.all_gather(None)  # in step, so that no rank waits long enough to time out
-            ranks.run_on_rank_zero(lambda: _join_parts(files, len(blanks), folder))
+            parts = (torch.load(file, weights_only=True) for file in files.values())
+            ranks.run_on_rank_zero(lambda: write_batches(folder, parts, len(blanks)))
 
         entry = self.cache.get_or_build("drawn", {**self.key, "split": name, "given": blanks.digest}, build)
         arrays = {file.stem: np.load(file, mmap_mode="r") for file in entry.glob("*.npy")}
         return replace(blanks, **arrays)
-
-
-def _join_parts(files: Mapping[int, Path], count: int, folder: Path) -> None:
-    """Join the tensors in `files`, which are by their first row, into one .npy file for each name."""
-    arrays: dict[str, np.memmap] = {}
-    for start, file in files.items():
-        for name, rows in torch.load(file, weights_only=True).items():
-            if name not in arrays:
-                form = rows.numpy().dtype, (count, *rows.shape[1:])
-                arrays[name] = np.lib.format.open_memmap(folder / f"{name}.npy", "w+", *form)
-            arrays[name][start : start + len(rows)] = rows.numpy()
-            arrays[name].flush()
 
 
 def draw_splits(
@@ -109,7 +98,7 @@ def draw_splits(
 ) -> Splits:
     """Return splits of the teacher's samples, shaped as `blanks` are. A run's `identity` keeps their sizes."""
     data, cache, classes = settings.data, Cache(Path(settings.cache).expanduser()), blanks.classes
-    steps = max(_STEPS, 0 if settings.eval.is_nfe_auto else _STEPS_FOR_EACH * min(max(settings.eval.nfe), _STEPS))
+    steps = count_teacher_steps(1 if settings.eval.is_nfe_auto else min(max(settings.eval.nfe), len(PATH_TIMES) - 1))
     sampling = teacher.adapter.get_own_sampling(teacher) or Sampling(steps, "multistep", model.shift or 1.0, guidance)
     prompts = read_prompts(Path(str(data.root)).expanduser(), data.samples) if data.name == "prompts" else []
     conditions = load_conditions(model, prompts, cache) if prompts else {}

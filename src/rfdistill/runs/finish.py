@@ -10,13 +10,15 @@ from rfdistill.flow.sampling import Sampling
 from rfdistill.models.export import ExportInfo, export_model
 from rfdistill.report import card, dashboard, run_page, terminal
 from rfdistill.report.samples import render_samples
+from rfdistill.results.details import CommandDetails
 from rfdistill.results.files import Headline, Results, write_results
+from rfdistill.results.methods import Method
+from rfdistill.results.record import StoredRecord
 from rfdistill.results.rows import REFERENCE_COLUMNS, SETTING_COLUMNS
 from rfdistill.results.selection import merge_rows
 from rfdistill.runs import protocol
 from rfdistill.runs.lifecycle import Run
 from rfdistill.runs.network_store import free_finished_stages
-from rfdistill.runs.outcome import OUTCOME_STAGE, Outcome
 from rfdistill.runs.reference_set import ReferenceSet
 from rfdistill.runs.scoring import Scorer
 from rfdistill.runtime import ranks
@@ -26,6 +28,27 @@ from rfdistill.storage.formats import FORMAT_VERSION
 _MAX_CLASSES_SHOWN = 40
 
 ResultsHook = Callable[[Scorer, Results], Results]  # returns the results plus what a command adds after scoring
+OUTCOME_STAGE = "outcome"  # the name of the stage that stores the `Outcome`
+
+
+class Outcome(StoredRecord):
+    """The result of a command's stages: the `methods` to score, and the name of the one to export to `model/`.
+
+    `tuned` says that the exported method was optimised for one particular sampling. `details` become fields of
+    results.json. `further_features` names, by method, extractors whose scores the command reports outside the rows.
+    `nfe` is the number of steps that `eval.nfe=auto` stands for.
+    """
+
+    methods: list[Method]
+    exported: str
+    details: CommandDetails = CommandDetails()
+    tuned: bool = False
+    further_features: dict[str, list[str]] = {}  # noqa: RUF012
+    nfe: int | None = None
+
+    @property
+    def exported_method(self) -> Method:
+        return next(method for method in self.methods if method.name == self.exported)
 
 
 def finish_run(run: Run, run_stages: Callable[[], Outcome], after_scoring: ResultsHook | None = None) -> None:
@@ -53,9 +76,9 @@ def score_and_report(
     )
     further_features = outcome.further_features if after_scoring else {}
     scorer = Scorer(outcome.methods, reference_set, run.networks, run.streams, further_features, inputs.metric)
-    wants_risks = settings.improve is None or "mixing.points" in run.typed_keys  # they decide nothing in `improve`
+    wants_risks = settings.improve is None or "mixing.points" in run.user_keys  # they decide nothing in `improve`
     rows = scorer.score_rows(samplings, settings.scale, settings.mixing.points if wants_risks else None)
-    user_set_sizes = "eval.samples" in run.typed_keys or "eval.reference" in run.typed_keys
+    user_set_sizes = "eval.samples" in run.user_keys or "eval.reference" in run.user_keys
     cautions = tuple(dict.fromkeys([*existing.protocol.cautions, *reference_set.size_warnings()]))
     updates = {
         "protocol": existing.protocol.model_copy(update={"cautions": cautions}),

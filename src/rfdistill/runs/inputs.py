@@ -78,9 +78,15 @@ class RunInputs:
     metric: Metric | None = None
     matched: dict[str, str | None] = field(default_factory=dict)
     added_judge: str | None = None
+    unseen: Collection[str] = ()  # judges that only score the result
     largest_batch: int = 32  # of a stage of `improve`
     accumulate: int | None = None  # what a command has found to fit the device, in place of `trainer.accumulate`
     recompute: bool = False  # whether that also takes repeating each network call in the backward pass
+
+    @property
+    def choosing_features(self) -> list[str]:
+        """The `features` that may take part in a choice: all but the `unseen`."""
+        return [name for name in self.features if name not in self.unseen]
 
     @property
     def vae(self) -> Autoencoder | None:
@@ -182,6 +188,7 @@ def load_inputs(
         dtype=dtype,
         revision=model.revision,
         scheduler=model.scheduler,
+        unseen=(settings.improve and settings.improve.unseen) or (),
         metric=import_object(settings.eval.metric, "eval.metric") if settings.eval.metric else None,
     )
 

@@ -18,14 +18,14 @@ if TYPE_CHECKING:  # it imports torch, which waits until the settings are checke
 class Job:
     """One invocation of a command, with its resolved `config` and its output folder.
 
-    `sweep` names the sweep that it is part of, if any. `typed_keys` are the config keys that the user typed.
+    `sweep` names the sweep that it is part of, if any. `user_keys` are the config keys that the user has set.
     """
 
     command: str
     config: dict[str, Any]
     out: Path
     sweep: str | None = None
-    typed_keys: tuple[str, ...] = ()
+    user_keys: tuple[str, ...] = ()
     data_source: "DataSource | None" = None  # reads the images in place of the source that `data.name` selects
 
     @contextmanager

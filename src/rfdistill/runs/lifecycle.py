@@ -20,8 +20,8 @@ from rfdistill.runs.directory import Extension, RunDirectory
 from rfdistill.runs.inputs import RunInputs, build_evaluator, load_inputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.network_store import NetworkStore
-from rfdistill.runs.start import load_or_fit_start
 from rfdistill.runs.streams import DataStreams
+from rfdistill.runs.teacher import load_or_fit_start
 from rfdistill.runtime import ranks
 from rfdistill.runtime.launch import launch
 from rfdistill.settings.experiment import ExperimentSettings
@@ -45,7 +45,7 @@ class Run:
     directory: RunDirectory
     tracker: Tracker
     device: torch.device
-    typed_keys: tuple[str, ...] = ()  # the settings that the user typed
+    user_keys: tuple[str, ...] = ()  # the settings that the user has set
 
     @property
     def is_start_searched(self) -> bool:
@@ -133,7 +133,7 @@ def execute_run(
             ranks.run_on_rank_zero(lambda: terminal.print_results(read_results(job.out), job.out))
         else:
             with job.open_tracker(settings.logger, folder.id) as tracker:
-                recipe(Run(job.command, settings, inputs, folder, tracker, device, job.typed_keys))
+                recipe(Run(job.command, settings, inputs, folder, tracker, device, job.user_keys))
 
 
 @contextmanager
@@ -142,7 +142,7 @@ def reopen_run(
 ) -> Iterator[Run]:
     """Lock the directory of an existing run and open its tracker, and yield the run, even if it has finished."""
     with directory.open_run_directory(job, identity) as folder, job.open_tracker(settings.logger, folder.id) as tracker:
-        yield Run(job.command, settings, inputs, folder, tracker, device, job.typed_keys)
+        yield Run(job.command, settings, inputs, folder, tracker, device, job.user_keys)
 
 
 def _check_batch_sizes(settings: ExperimentSettings) -> None:

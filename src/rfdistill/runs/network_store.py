@@ -15,8 +15,8 @@ from rfdistill.runs.directory import RunDirectory
 from rfdistill.runtime import ranks, signals
 from rfdistill.runtime.hardware import PrecisionConfig, choose_compile
 from rfdistill.training import checkpoints
+from rfdistill.training.checkpoints import SnapshotCallback
 from rfdistill.training.module import TrainingModule
-from rfdistill.training.snapshots import SnapshotCallback
 from rfdistill.training.stage_trainer import StageTrainer, Validation
 from rfdistill.training.steps import BatchStream
 

@@ -13,8 +13,7 @@ from rfdistill.runs.drawn_data import DRAWN
 from rfdistill.runs.inputs import JUDGE_WEIGHTS, RunInputs
 from rfdistill.runs.reference_set import select_reference_images
 from rfdistill.runtime import hardware, ranks
-from rfdistill.settings.experiment import ExperimentSettings
-from rfdistill.settings.operational import OPERATIONAL_KEYS
+from rfdistill.settings.experiment import OPERATIONAL_KEYS, ExperimentSettings
 from rfdistill.settings.teacher import TRAINING_KEYS
 
 # These may change when a run resumes: content digests stand in for those that decide its result.

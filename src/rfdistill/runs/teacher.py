@@ -1,6 +1,7 @@
-"""Getting a run's unscaled teacher: the user's, one from the cache, or one that is trained now and cached."""
+"""Getting a run's unscaled teacher (the user's, a cached one, or one that is trained now), and its Gaussian start."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +9,22 @@ import torch
 
 from rfdistill.data.batches import TrainingStream
 from rfdistill.distill.flow_module import FlowModule
+from rfdistill.flow.gaussian_start import GaussianStart
 from rfdistill.models.formats import folders
 from rfdistill.models.network import Network
+from rfdistill.runs.directory import RunDirectory
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.network_store import NetworkStore
 from rfdistill.runtime import ranks
 from rfdistill.settings.teacher import TeacherSettings
 from rfdistill.storage import atomic
 from rfdistill.storage.cache import Cache
-from rfdistill.training.snapshots import SnapshotCallback
+from rfdistill.training.checkpoints import SnapshotCallback
 
 log = logging.getLogger(__name__)
 
 EARLY_SNAPSHOT = "early"  # the name of the network that is the teacher a quarter of the way through training
+_MAX_IMAGES, _MAX_VALUES = 20_000, 2**27  # which bounds the memory for large images
 
 
 def load_or_train_teacher(
@@ -98,3 +102,21 @@ def _build_cache_keys(
         # Key by the setting and not by this GPU's dtype, so that a job which moves to another kind of GPU goes on.
         dtypes = ["auto", networks.dtype, torch.bfloat16, torch.float16, torch.float32]
     return [key | {"dtype": str(dtype)} for dtype in dtypes]
+
+
+def load_or_fit_start(inputs: RunInputs, directory: RunDirectory, device: torch.device) -> GaussianStart:
+    """Return the Gaussians of the training images, on `device`."""
+    path = directory.stage_path("start", "pt")
+    if not directory.has_file(path):
+        train = inputs.encoded_splits.train
+        images = train[: min(_MAX_IMAGES, _MAX_VALUES // math.prod(train.shape))]
+        log.info("Fitting the Gaussian start to %d training examples", len(images))
+
+        def fit() -> None:
+            """Fit one Gaussian for each class that the teacher is told, and store them."""
+            points, labels = images.read_points()[0], images.read()[1]
+            by_class = (labels, len(inputs.splits.classes or ())) if inputs.teacher.is_conditional else ()
+            atomic.write_tensors(path, GaussianStart.fit(points, *by_class).to_tensors())
+
+        ranks.run_on_rank_zero(fit)
+    return GaussianStart(**torch.load(path, device, weights_only=True))

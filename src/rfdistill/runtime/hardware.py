@@ -3,7 +3,7 @@
 import ctypes
 import logging
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from rfdistill.errors import require, summarize_error
 from rfdistill.runtime import ranks
@@ -177,3 +179,15 @@ def _read_cpu_info(field: str) -> str:
     path = Path("/proc/cpuinfo")
     lines = path.read_text().splitlines() if path.exists() else []
     return next((line.partition(":")[2].strip() for line in lines if line.startswith(field)), "")
+
+
+def call_recomputed(call: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Return `call(*arguments)`, which uses weights that are being trained, and keep nothing for its backward pass.
+
+    Where a loss makes several calls, autograd sums their gradients apart from `.grad`, in one more copy of the weights.
+    The reentrant form adds each call's straight into `.grad`. DDP allows only one such addition, and so goes without.
+    """
+    if ranks.get_world_size() > 1:
+        return checkpoint(call, *arguments, use_reentrant=False)
+    anchor = torch.empty(0, requires_grad=True)  # that form looks only at its inputs to decide on a backward pass
+    return checkpoint(lambda _, *inputs: call(*inputs), anchor, *arguments, use_reentrant=True)

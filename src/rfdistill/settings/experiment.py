@@ -22,6 +22,27 @@ from rfdistill.settings.teacher import TeacherSettings
 ACCELERATORS = ("auto", "cpu", "cuda", "gpu")
 AUTO_STEPS = (1, 2, 4, 8, 16)  # that `eval.nfe=auto` tries with free samplers
 PRECISIONS = ("auto", "32", "bf16", "16")
+# These decide no result, only where and how fast a run goes. So they may change when it resumes,
+# and do not name its folder.
+OPERATIONAL_KEYS = (
+    "name",
+    "out",
+    "cache",
+    "logger",
+    "data.max_pixels",
+    "data.max_bytes",
+    "trainer.accelerator",
+    "trainer.devices",
+    "trainer.nodes",
+    "trainer.compile",
+    "trainer.log_every",
+    "trainer.checkpoint_seconds",
+    "trainer.accumulate",
+    "trainer.profiler",
+    "trainer.timeout_seconds",
+    "mixing.checks",
+    "eval.batch_size",
+)
 
 
 def names_code(features: str) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.space import Space, makes_images
-from rfdistill.evaluation.components import fit_components
+from rfdistill.stages.moments import fit_components
 
 _GRID = 4
 _COMPONENTS = 128

@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d
 
 from rfdistill.data.space import Space
-from rfdistill.evaluation.components import fit_components
-from rfdistill.evaluation.thumbnails import shrink
+from rfdistill.evaluation.vectors import shrink
 from rfdistill.flow.conditions import drop_condition
 from rfdistill.models.head import is_linear_layer
 from rfdistill.models.network import Network
 from rfdistill.models.trainability import with_input_gradients
 from rfdistill.runtime.hardware import full_precision
+from rfdistill.stages.moments import fit_components
 
 _TIME = 0.9  # late enough for the network to see detail, and early enough for it to look at the whole
 _MAX_CHANNELS = 1024  # roughly, from layers spread over the network's depth

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from rfdistill.flow.conditions import Condition
 from rfdistill.flow.fields import VelocityField
-from rfdistill.flow.sampling import Sampling, interpolate_path
+from rfdistill.flow.sampling import TEACHER_STEPS_FOR_EACH, Sampling, count_teacher_steps, interpolate_path
 
 PATH_START = 0.2  # a later Gaussian start is a blur, which the student then learns to make up for
-_MIN_STEPS, _STEPS_FOR_EACH = 12, 3  # of the teacher, and for each of the student's
 
 
 def build_many_step_sampling(student: Sampling, latest_start: float) -> Sampling:
@@ -19,7 +18,7 @@ def build_many_step_sampling(student: Sampling, latest_start: float) -> Sampling
 
     It shares the student's Gaussian start, up to `latest_start`: what that alone changes would swamp the distance.
     """
-    steps, start = max(_MIN_STEPS, _STEPS_FOR_EACH * student.evaluations), min(student.start, latest_start)
+    steps, start = count_teacher_steps(student.evaluations), min(student.start, latest_start)
     return Sampling(steps, "multistep", student.shift, student.guidance, start)
 
 
@@ -47,7 +46,7 @@ class TeacherPaths:
         original = self.original
         if many_steps.start or original is None or original.evaluations != original.nfe:
             return many_steps
-        return original if original.nfe >= _STEPS_FOR_EACH * self.student.evaluations else many_steps
+        return original if original.nfe >= TEACHER_STEPS_FOR_EACH * self.student.evaluations else many_steps
 
     @property
     def calls(self) -> int:

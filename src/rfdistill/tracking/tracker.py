@@ -1,11 +1,34 @@
 """The interface of an experiment tracker, and the tracker that writes a CSV file."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rfdistill.tracking.logged_steps import LoggedSteps
+
+class LoggedSteps:
+    """The set of steps that a run has already logged, kept in a text file so that it survives a restart."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._entries = set(path.read_text(errors="replace").splitlines()) if path.exists() else set()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def add_if_new(self, stage: str, step: float, names: Iterable[str]) -> bool:
+        """Record that the metrics `names` are logged at this step of the stage, and return False if they already were.
+
+        The alphabetically first name stands for the whole group.
+        """
+        entry = f"{stage} {step} {min(names, default='')}"
+        if entry in self._entries:
+            return False
+        self._entries.add(entry)
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("a") as file:
+            file.write(entry + "\n")
+        return True
 
 
 class Tracker:

@@ -14,8 +14,7 @@ import wandb
 from rfdistill.errors import summarize_error
 from rfdistill.runtime import slurm
 from rfdistill.settings.experiment import LoggerSettings
-from rfdistill.tracking.logged_steps import LoggedSteps
-from rfdistill.tracking.tracker import CsvTracker, Tracker
+from rfdistill.tracking.tracker import CsvTracker, LoggedSteps, Tracker
 
 log = logging.getLogger(__name__)
 

@@ -1,8 +1,9 @@
-"""Saving a training stage's checkpoint on a timer and on a signal, and resuming from it or from the one before."""
+"""Saving a stage's checkpoint on a timer and on a signal, resuming from it, and saving snapshots on the way."""
 
 import logging
 import pickle
 import time
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 import torch
 from lightning import LightningModule, Trainer
 
-from rfdistill.compat.v1_checkpoints import upgrade_checkpoint
+from rfdistill.compat.v1_files import upgrade_checkpoint
 from rfdistill.errors import require, summarize_error
+from rfdistill.models.formats import folders
 from rfdistill.runtime import ranks, signals
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import FORMAT_VERSION, check_version, file_digest, with_retries
@@ -117,3 +119,16 @@ class CheckpointCallback(StepCallback):
         require_finite(self.module, self._stage)
         snapshot = {"format_version": FORMAT_VERSION, **self.module.snapshot()}
         atomic.write_tensors(self._path, snapshot, previous_path(self._path))
+
+
+class SnapshotCallback(StepCallback):
+    """Saves the EMA network after each step in `folders_by_step`, to that step's folder."""
+
+    def __init__(self, module: TrainingModule, folders_by_step: Mapping[int, Path]) -> None:
+        super().__init__(module)
+        self._folders_by_step = folders_by_step
+
+    def on_optimizer_step(self, step: int) -> None:
+        """Save the EMA weights, if this is one of the steps."""
+        if step in self._folders_by_step:
+            ranks.run_on_rank_zero(lambda: folders.save_network(self.module.field, self._folders_by_step[step]))

@@ -18,7 +18,7 @@ from rfdistill.models.convention import Convention, default_timing
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.recording import Recorder, Steps, nest
 from rfdistill.models.schedule import read_scheduler
-from rfdistill.models.stock_schedulers import build_few_step_config
+from rfdistill.models.stock_schedulers import PIPELINE_STEPS, build_few_step_config
 from rfdistill.storage import atomic
 from rfdistill.storage.formats import read_json
 
@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 
 RECORD_FILE, TENSORS_FILE = "pipeline_call.json", "pipeline_call.safetensors"
 ORDER = "<order>"  # among the tensors: where each number of a latent is, once the pipeline has packed it
-_MAX_STEPS = 50
 _MIN_GAP = 1e-3  # a scheduler's own first timestep must not be moved
 
 
@@ -80,7 +79,9 @@ def complete_options(pipeline_class: type, options: Mapping[str, Any], steps: in
     for name in options:
         require(name in parameters, f"{pipeline_class.__name__} has no argument {name}: correct teacher.options.")
     defaults = {name: parameters[name].default for name in {"guidance_scale"} & parameters.keys()}
-    steps = steps or options.get("num_inference_steps") or min(parameters["num_inference_steps"].default, _MAX_STEPS)
+    steps = (
+        steps or options.get("num_inference_steps") or min(parameters["num_inference_steps"].default, PIPELINE_STEPS)
+    )
     return defaults | dict(options) | {"num_inference_steps": steps}
 
 

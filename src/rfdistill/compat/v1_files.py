@@ -1,4 +1,4 @@
-"""Reading the training checkpoints of format version 1, which named its two networks differently."""
+"""Reading the checkpoints and the results of format version 1."""
 
 import re
 from typing import Any
@@ -11,3 +11,11 @@ def upgrade_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
         return re.sub(r"^average\.unet\.", "field.module.", re.sub(r"^field\.unet\.", "network.module.", key))
 
     return {**checkpoint, "weights": {rename(key): value for key, value in checkpoint["weights"].items()}}
+
+
+def drop_v1_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return `settings` without the optimisers that are Adam, so that old and new runs pool in a report.
+
+    Format version 1 used Adam without recording it.
+    """
+    return {key: value for key, value in settings.items() if value != "adam"}
