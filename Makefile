@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # One thread each: two test workers are faster than two threads on these small networks.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
+# The tests start many processes, and each would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
 QUICK := -n 2 --dist loadfile -m "not slow and not slurm and not gpu and not lerobot"
 FLOORS := .venv/floors
 LEROBOT := .venv/lerobot

@@ -31,7 +31,7 @@ from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.diffusers_folder import DiffusersAdapter
 from rfdistill.models.lora import add_adapter, merge_adapter
 from rfdistill.models.network import Network
-from rfdistill.runs.memory import HEADROOM, compute_plain_loss, find_fit
+from rfdistill.runs.memory import HEADROOM, TrialStep, compute_plain_loss, find_fit
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.settings.recipe import TrainingRecipe
 from rfdistill.stages import Matching, Model, Paths
@@ -167,9 +167,8 @@ def count_command(
         counter.measure(lambda: loss(network, count).backward(), gigabytes * GB)
         return torch.zeros((), requires_grad=True)
 
-    found = find_fit(
-        add_adapter(teacher, rank), [(run_within_capacity, batch_size)], 1, round(HEADROOM * gigabytes * GB)
-    )
+    step = TrialStep(run_within_capacity, matching.optimizer if command == "improve" else "adam", batch_size)
+    found = find_fit(add_adapter(teacher, rank), [step], 1, round(HEADROOM * gigabytes * GB))
     if found is None:
         raise SystemExit(f"{command} does not fit {gigabytes} GB.")
     accumulate, recompute = found
@@ -232,7 +231,7 @@ def run(harness: Harness) -> None:
     """Print how well the count agrees with real allocations, and then each command's peaks."""
     counted, allocated = check_count()
     print(f"A small DiT's step: {counted / 1e6:.1f} MB counted, {allocated / 1e6:.1f} MB allocated", flush=True)
-    for command, rank, gigabytes in (("improve", None, 26), ("improve", RANK, 10), ("run", None, 24)):
+    for command, rank, gigabytes in (("improve", None, 24), ("improve", RANK, 10), ("run", None, 24)):
         with count_on_fake_tensors() as counter:
             count = count_command(command, rank, gigabytes, counter)
         name = f"{command} with LoRA of rank {rank}" if rank else command

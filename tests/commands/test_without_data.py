@@ -8,6 +8,7 @@ from support.commands import SMALL_IMPROVE, capture_error, read_results_json, ru
 import rfdistill
 from rfdistill.config.compose import compose_config
 from rfdistill.config.convert import to_settings
+from rfdistill.evaluation.evaluator import Evaluator
 from rfdistill.flow.sampling import Sampling
 from rfdistill.models.network import count_passes
 from rfdistill.runs.inputs import load_inputs
@@ -32,7 +33,7 @@ def test_the_drawn_examples_are_the_teachers_with_their_paths_and_cost_nothing_t
     keys |= {"eval.features": ["classifier"]}
     settings = to_settings(ExperimentSettings, compose_config("improve", ["data=none"], keys, {}))
     inputs = load_inputs(settings, CPU)
-    assert inputs.splits.sizes == {"train": 30, "validation": 10, "test": 10} and len(inputs.splits.classes) == 10
+    assert inputs.splits.sizes == {"train": 20, "validation": 20, "test": 10} and len(inputs.splits.classes) == 10
     teacher = Model(inputs.teacher, Sampling(2))
     data = StageData(DataStreams.from_settings(settings, inputs, CPU), inputs.space, None, teacher, teacher)
     with count_passes() as counter:
@@ -41,6 +42,12 @@ def test_the_drawn_examples_are_the_teachers_with_their_paths_and_cost_nothing_t
     assert counter.passes < 100  # the checks alone
     path = Sampling(12, "multistep").record_path(inputs.teacher, batch.noise, batch.labels)
     torch.testing.assert_close(batch.points, path[:, [6, 12]], atol=0.02, rtol=0)
+    # Validation takes an example's own noise and label, whichever rows it is given.
+    examples = data.streams.splits.validation[np.array([7, 2, 11])]
+    request = data.streams.request_again(examples, Sampling(12, "multistep"))
+    evaluator = Evaluator(examples.shape, inputs.space, {}, None, inputs.cache, 2, CPU)
+    again = torch.cat(list(evaluator.iter_samples(inputs.teacher, request)))
+    torch.testing.assert_close(again.clamp(-1, 1), examples.read_points()[0], atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -32,11 +32,12 @@ from rfdistill.models.detect.risk_meter import RiskMeter
 from rfdistill.models.formats import latents
 from rfdistill.models.formats.autoencoder import Autoencoder
 from rfdistill.models.formats.in_memory import as_network, copy_as_network
-from rfdistill.runs.memory import compute_plain_loss, find_fit
+from rfdistill.runs.memory import TrialStep, compute_plain_loss, find_fit
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.stages.teacher_features import LayerStatistics
 from rfdistill.storage.cache import Cache
 from rfdistill.training.module import TrainingModule
+from rfdistill.training.optimizers import OPTIMIZERS, count_state_bytes
 from rfdistill.training.sensitivity import measure_sensitivity
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (40, 1, 8, 8), dtype=np.uint8)
@@ -76,7 +77,7 @@ def test_the_least_accumulation_that_fits_is_chosen(limit, recomputed_limit, exp
             raise torch.OutOfMemoryError
         return compute_plain_loss((1, 8, 8), network, count)
 
-    assert find_fit(build_tiny_unet(), [(compute_loss, 12)], first=1, headroom=0) == expected
+    assert find_fit(build_tiny_unet(), [TrialStep(compute_loss, "adam", 12)], first=1, headroom=0) == expected
 
 
 def test_recomputing_and_splitting_the_probe_change_no_number():
@@ -143,6 +144,16 @@ def test_finished_stages_leave_no_copy_of_the_weights(
 def benchmark_module(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     return import_module("scripts.bench.memory")
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_the_trial_holds_as_much_as_the_optimisers_own_state(name):
+    network = build_tiny_unet().clone().unfreeze(from_scratch=False)
+    optimizer = OPTIMIZERS[name](network, 1e-3, None, False)
+    compute_plain_loss((1, 8, 8), network, 2).backward()
+    optimizer.step()
+    state = [value for values in optimizer.state.values() for value in values.values() if torch.is_tensor(value)]
+    assert count_state_bytes(network, name) == sum(tensor.nbytes for tensor in state if tensor.ndim)
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """The trainer spends its allowance in rounds, finds a learning rate, and undoes a round that did harm."""
 
 import runpy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 
 import pytest
@@ -120,3 +120,15 @@ def test_a_stages_own_parameters_are_trained_with_the_network():
 
     train_stage(WithCritic(), train_point_flow(), *draw_points(100), nfe=1, budget=500)
     assert seen.level > 0
+
+
+@pytest.mark.parametrize(
+    ("limit", "reserve", "guidance", "is_trained"),
+    [(19, 50, 1, False), (20, 50, 1, True), (19, 0, 1, True), (19, 50, 2, True)],
+)
+def test_paths_leaves_a_share_that_buys_no_round_to_a_later_stage(limit, reserve, guidance, is_trained, monkeypatch):
+    monkeypatch.setattr(trainer.Trainer, "measure_pace", lambda *_: PACE)
+    monkeypatch.setattr(trainer.Trainer, "fit", lambda *_: "trained")
+    model, data = Model(None, Sampling(2, guidance=guidance)), replace(DATA, is_sampler_free=False)
+    result = Paths().fit(model, data, trainer.Trainer(None, Rehearsal(None), "", limit, reserve))
+    assert result == ("trained" if is_trained else model)

@@ -73,16 +73,16 @@ def execute_command(
     values, settings_class = resolve_config(config, user_keys), _SETTINGS_CLASSES.get(command, ExperimentSettings)
     out = Path(str(values.get("out"))).expanduser()
     sweep = out.resolve().name if job_name else None
-    job = Job(command, values, out / job_name, sweep=sweep, user_keys=user_keys)
+    job = Job(command, values, out / job_name, sweep=sweep, user_keys=tuple(typed_keys))
     if command == "evaluate":
-        job = replace(_load_job_to_evaluate(values), user_keys=user_keys)
+        job = replace(_load_job_to_evaluate(values), user_keys=job.user_keys)
     elif settings_class is ExperimentSettings:
         with as_user_errors():
             restore_earlier_defaults(job)
             recall_teachers_data(values, user_keys)
             settle_condition_order(values, job.out)
     upgraded = upgrade_job(job, command) if settings_class is ExperimentSettings else None
-    job = upgraded or job
+    job = replace(upgraded or job, user_keys=user_keys)  # only now: an old run outweighs a preset that has changed
     settings: Any = to_settings(settings_class, job.config)
     if not upgraded:  # the command that began an old run has to go on working, unused settings and all
         refuse_unused_settings(command, typed_keys, job.config)

@@ -16,7 +16,7 @@ from rfdistill.runs.finish import Outcome, finish_run
 from rfdistill.runs.inputs import RunInputs
 from rfdistill.runs.job import Job
 from rfdistill.runs.lifecycle import Run, launch_run
-from rfdistill.runs.memory import compute_plain_loss, fit_to_device
+from rfdistill.runs.memory import TrialStep, compute_plain_loss, fit_to_device
 from rfdistill.runs.teacher import load_or_train_teacher
 from rfdistill.runtime import ranks
 from rfdistill.settings.checks import check_one_of
@@ -40,8 +40,10 @@ def main(job: Job, settings: ExperimentSettings) -> None:
 def _check_inputs(settings: ExperimentSettings, inputs: RunInputs) -> RunInputs:
     """Raise `UserError` if no student can be trained from the teacher. Return the inputs with what fits the device."""
     check_trainable(add_requested_adapter(inputs.teacher, settings.student.lora, "student.lora"), inputs.point_shape)
-    step = partial(compute_plain_loss, inputs.point_shape)
-    return fit_to_device(settings, inputs, settings.student.lora, [(step, settings.trainer.batch_size)])
+    loss = partial(compute_plain_loss, inputs.point_shape)
+    optimizers = {settings.student.optimizer, *([] if inputs.is_teacher_loaded else [settings.teacher.optimizer])}
+    steps = [TrialStep(loss, optimizer, settings.trainer.batch_size) for optimizer in sorted(optimizers)]
+    return fit_to_device(settings, inputs, settings.student.lora, steps)
 
 
 def _distill_and_report(run: Run) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from rfdistill.errors import require
 from rfdistill.flow.conditions import Condition, Conditions
+from rfdistill.flow.keys import Key
 from rfdistill.settings.data import MIN_IMAGES
 
 _SPLIT_FIELDS = ("train", "validation", "test", "labelled_test")
@@ -185,11 +186,13 @@ class StoredConditions:
 class DrawnData:
     """Says that examples are the teacher's own, drawn in so many `calls` each, and for which `prompts` if any.
 
-    Their last bits depend on the hardware, so `digest` is of how they were drawn.
+    Their last bits depend on the hardware, so `digest` is of how they were drawn. `validation_key` gave the noise of
+    each validation row.
     """
 
     digest: str
     calls: int
+    validation_key: Key
     prompts: Sequence[str] = ()
 
 

@@ -45,6 +45,7 @@ class SampleRequest:
     labels: ConditionSource | None
     examples: ImageSet | None = None
     source: str | None = None
+    noise_rows: list[int] | None = None  # the index of each sample's noise, if that is not its own
 
     @property
     def cache_key(self) -> dict[str, object]:
@@ -119,7 +120,15 @@ class Evaluator:
         """Generate this rank's share of the requested samples, in batches."""
         indices = ranks.shard_range(range(request.count))
         batches = sample_batches(
-            velocity, request.key, indices, self.shape, request.sampling, request.labels, self.batch_size, self.device
+            velocity,
+            request.key,
+            indices,
+            self.shape,
+            request.sampling,
+            request.labels,
+            self.batch_size,
+            self.device,
+            request.noise_rows,
         )
         hidden = ranks.get_rank() > 0 or not sys.stderr.isatty()
         batch_count = math.ceil(len(indices) / self.batch_size)

@@ -1,6 +1,7 @@
 """Randomness as a pure function of a key, so that nothing random has to be stored or replayed."""
 
 import hashlib
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ def make_generator(key: Key) -> torch.Generator:
     return torch.Generator().manual_seed(seed_from_key(key))
 
 
-def draw_noise(key: Key, indices: range, shape: tuple[int, ...]) -> Tensor:
+def draw_noise(key: Key, indices: Sequence[int], shape: tuple[int, ...]) -> Tensor:
     """Return standard normal noise `[len(indices), *shape]`, on the CPU.
 
     Each row depends only on `key` and its index, so it is the same however the indices are batched.

@@ -261,13 +261,15 @@ def sample_batches(
     labels: ConditionSource | None,
     batch_size: int,
     device: torch.device,
+    noise_rows: Sequence[int] | None = None,
 ) -> Iterator[Tensor]:
     """Generate the samples numbered `indices`, and yield them in batches `[B, *shape]`.
 
-    Sample i starts from the noise of `(key, i)` and has the condition `labels[i]`, whatever the batch size.
+    Sample i starts from the noise of `(key, i)`, or of `(key, noise_rows[i])`, and has the condition `labels[i]`,
+    whatever the batch size.
     """
     for start in range(0, len(indices), batch_size):
         batch_indices = indices[start : start + batch_size]
         batch_labels = None if labels is None else labels[batch_indices.start : batch_indices.stop].to(device)
-        noise = keys.draw_noise(key, batch_indices, shape).to(device)
-        yield sampling.run(field, noise, batch_labels)
+        rows = batch_indices if noise_rows is None else noise_rows[batch_indices.start : batch_indices.stop]
+        yield sampling.run(field, keys.draw_noise(key, rows, shape).to(device), batch_labels)

@@ -55,9 +55,12 @@ def price_sample(unit: str, speed: Speed, calls: float) -> float:
     return calls if unit == "passes" else calls * speed.call + speed.judges
 
 
-def divide_budget(settings: ImproveSettings, unit: str, limit: float, speed: Speed, calls: int, real: int) -> Budget:
+def divide_budget(
+    settings: ImproveSettings, unit: str, limit: float, speed: Speed, calls: int, real: int, is_drawn: bool = False
+) -> Budget:
     """Return a budget of `limit`, where a trial's sample takes `calls`, and there are `real` validation examples.
 
+    If the teacher has drawn those, each gives one sample, and the confirmation takes more of them.
     Raise `UserError` if the user has set one that comparing models would take the most of.
     """
 
@@ -68,13 +71,17 @@ def divide_budget(settings: ImproveSettings, unit: str, limit: float, speed: Spe
     path = (RANKED_SAMPLERS + 3) * (calls if unit == "passes" else calls * speed.call)
     # Beyond a few samples for each real example, the error is the real examples' alone.
     search_samples = settings.search_samples or afford(0.01, sample, 32, min(2 * real, 2000))
+    confirm_samples = settings.confirm_samples or afford(0.035, sample, 64, min(4 * real, 10_000))
+    if is_drawn:
+        search_samples = min(search_samples, real // 2)
+        confirm_samples = min(settings.confirm_samples or afford(0.05, sample, 64, 10_000), real - search_samples)
     budget = Budget(
         unit=unit,
         limit=limit,
         is_set=settings.budget is not None,
         speed=speed,
         search_samples=search_samples,
-        confirm_samples=settings.confirm_samples or afford(0.035, sample, 64, min(4 * real, 10_000)),
+        confirm_samples=confirm_samples,
         paths=afford(0.03, path, 8, 64),
         finalists=afford(0.06, search_samples * sample, 3, 8),
         fitted_examples=afford(0.03, price_sample(unit, speed, 1), 256, 4096),

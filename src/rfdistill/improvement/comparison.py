@@ -70,7 +70,11 @@ class Comparison:
     @cached_property
     def halves(self) -> dict[str, ImageSet]:
         """The real examples of `SEARCH`, of `CONFIRM` and of the `WHOLE`."""
-        return dict(zip((SEARCH, CONFIRM, WHOLE), (*self.validation.halves(), self.validation), strict=True))
+        search, confirm = self.validation.halves()
+        if self.streams.splits.drawn:  # each is sampled once, and what the search does not need goes to confirm
+            search = search[: self.samples[SEARCH]]
+            confirm = (self.validation[len(search) :] if confirm.groups is None else confirm)[: self.samples[CONFIRM]]
+        return {SEARCH: search, CONFIRM: confirm, WHOLE: self.validation}
 
     @property
     def draws_per_sample(self) -> int:
@@ -164,15 +168,25 @@ class Comparison:
     def _compute_scores(
         self, load: Callable[[], VelocityField], sampling: Sampling, half: str
     ) -> dict[str, EstimateRecord]:
-        """Sample a field, and return each judge's FD and any energy score. All fields share their noise."""
+        """Sample a field, and return each judge's FD and any energy score. All fields share their noise.
+
+        Where the teacher drew the examples, that is their own noise. Most of FD's bias and error then cancels.
+        """
         velocity, evaluator, real, names = load(), self.evaluator, self.halves[half], self.list_features(half)
         request = self.streams.sample_request(half, self.samples[half], sampling)
+        if is_drawn := self.streams.splits.drawn and half != WHOLE:
+            request = self.streams.request_again(real, sampling)
         features = evaluator.sample_and_extract(velocity, request, names).features
-        scores, period = {}, len(real) if request.examples else None
+        scores, period = {}, len(real) if request.examples or is_drawn else None
         for name in names:
             estimates = estimate_scores(evaluator, name, features[name], request.class_labels, real, period)
             scores[name] = estimates.get("paired", estimates["fd"])
-            if half == SEARCH and name != SLICED and _FEW * len(features[name]) < features[name].shape[1]:
+            if (
+                half == SEARCH
+                and not is_drawn
+                and name != SLICED
+                and _FEW * len(features[name]) < features[name].shape[1]
+            ):
                 as_many = evaluator.load_reference(name, self.train[: self.samples[half]]).features
                 measure = partial(evaluator.load_reference(name, real).measure_shrinkage_bias, features[name], as_many)
                 scores[name] = replace(scores[name], value=scores[name].value + ranks.run_on_rank_zero(measure))

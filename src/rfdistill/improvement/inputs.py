@@ -20,7 +20,7 @@ from rfdistill.models.network import Network
 from rfdistill.models.trainability import check_trainable
 from rfdistill.results.files import RUN_MANIFEST
 from rfdistill.runs.inputs import RunInputs
-from rfdistill.runs.memory import Loss, compute_plain_loss, find_largest_batch, fit_to_device
+from rfdistill.runs.memory import TrialStep, compute_plain_loss, find_largest_batch, fit_to_device
 from rfdistill.runs.teacher import EARLY_SNAPSHOT
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.runtime.imports import instantiate
@@ -69,11 +69,12 @@ def prepare_inputs(stages: Sequence[Stage], settings: ExperimentSettings, inputs
     for stage in stages:
         digests |= stage.load_features(inputs.splits.train, teacher.device, PrecisionConfig(inputs.dtype))
     inputs = add_trained_features(inputs, digests)
-    losses = [partial(compute_trial_loss, stage, inputs) for stage in stages]
-    batch_size = improve.batch_size or find_largest_batch(inputs, improve.lora, losses)
-    steps: list[tuple[Loss, int]] = [(loss, batch_size) for loss in losses]
+    steps = [TrialStep(partial(compute_trial_loss, stage, inputs), stage.optimizer) for stage in stages]
+    batch_size = improve.batch_size or find_largest_batch(inputs, improve.lora, steps)
+    steps = [replace(step, batch_size=batch_size) for step in steps]
     if not inputs.is_teacher_loaded:
-        steps.append((partial(compute_plain_loss, inputs.point_shape), settings.trainer.batch_size))
+        loss = partial(compute_plain_loss, inputs.point_shape)
+        steps.append(TrialStep(loss, settings.teacher.optimizer, settings.trainer.batch_size))
     return fit_to_device(settings, replace(inputs, largest_batch=batch_size), improve.lora, steps)
 
 

@@ -46,14 +46,15 @@ def _plan_budget(run: Run, original: Sampling) -> Budget:
     speed = measure_speed(run)
     calls = run.inputs.samplings[0].calls * (AUTO_TRAINED_STEPS[-1] if settings.eval.is_nfe_auto else 1)
     trial_calls, validation = calls * (2 if splits.train.conditions else 1), len(splits.validation)
+    divide = partial(divide_budget, improve, speed=speed, calls=trial_calls, is_drawn=bool(splits.drawn))
     if improve.budget is not None:
-        return divide_budget(improve, *parse_budget(improve.budget), speed, trial_calls, validation)
+        return divide(*parse_budget(improve.budget), real=validation)
     reference = len(select_reference_images(splits, settings.eval))
     scoring = Scoring(settings, speed, calls, original.calls, reference, validation, bool(splits.train.conditions))
     reduced, validation, seconds = scoring.fit_to_time(run.user_keys)
     most = max(TIME_LIMIT, seconds + scoring.with_sizes(reduced, validation).expect_seconds())
     log.info("Each stage trains while validation improves. The command takes at most about %s.", format_duration(most))
-    budget = divide_budget(improve, "seconds", seconds, speed, trial_calls, validation)
+    budget = divide("seconds", seconds, real=validation)
     return budget.model_copy(update={"reduced": reduced or None, "validation_examples": validation})
 
 

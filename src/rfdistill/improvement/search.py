@@ -155,7 +155,10 @@ class Search:
             attempt.kept.append(model)
             attempt.names[model] = stage.name
         else:
-            log.info("  %s is left out: it makes the samples no better.", stage.name)
+            reason = (
+                "it makes the samples no better" if is_new else "it has found nothing within its share of the budget"
+            )
+            log.info("  %s is left out: %s.", stage.name, reason)
             attempt.left_out.append(stage.name)
 
     def _confirm(self, attempt: Attempt, candidates: Sequence[Model]) -> None:

@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 DRAWN = "data (drawn)"  # the key of a run's identity that has how many examples it drew
 PATH_TIMES = np.linspace(0, 1, 13).tolist()  # at which a path is kept. The first holds its noise
 _BUDGET_SHARE, _VALIDATION_SHARE = 0.4, 0.25
+_WANTED_VALIDATION = 128  # with fewer, even a clear gain is seldom confirmed, so a small set gives up to half
 _LEAST, _MOST, _WITHOUT_BUDGET = 64, 20_000, 4000  # training and validation examples together
 
 
@@ -51,11 +52,14 @@ class _Drawer:
     cache: Cache
     key: Mapping[str, Any]
 
+    def make_noise_key(self, name: str) -> keys.Key:
+        return self.key["seed"], "drawn", name
+
     @torch.no_grad()
     def draw_part(self, name: str, blanks: ImageSet, rows: range) -> dict[str, Tensor]:
         """Return these `rows` of the split `name`: as the user would save them, as points, and with their paths."""
         device, part = self.teacher.device, blanks[rows.start : rows.stop]
-        noise = keys.draw_noise((self.key["seed"], "drawn", name), rows, self.shape).to(device)
+        noise = keys.draw_noise(self.make_noise_key(name), rows, self.shape).to(device)
         labels = part.read_conditions() if part.conditions else part.read()[1]
         path = self.sampling.record_path(self.teacher, noise, None if labels is None else labels.to(device))
         require(path.isfinite().all(), "The teacher's samples have NaN or infinite values: try trainer.precision=32.")
@@ -130,7 +134,12 @@ def draw_splits(
         classes=classes if teacher.is_conditional else None,
         rule=held_out,
         source=f"the teacher's own samples, at {sampling}" + (f", for {len(prompts):,} prompts" if prompts else ""),
-        drawn=DrawnData(json_digest([key | {"sampling": sampling.calls}, sizes]), sampling.calls, prompts),
+        drawn=DrawnData(
+            json_digest([key | {"sampling": sampling.calls}, sizes]),
+            sampling.calls,
+            drawer.make_noise_key("validation"),
+            prompts,
+        ),
         is_test_given=True,
     )
     for line in splits.summarize():
@@ -151,7 +160,9 @@ def _plan_sizes(settings: ExperimentSettings, drawer: _Drawer, trial: ImageSet) 
                 price = (time.perf_counter() - started) / len(trial) / ranks.get_world_size()
         count = min(max(math.floor(_BUDGET_SHARE * limit / price), _LEAST), _MOST)
     count = count or _WITHOUT_BUDGET
-    validation = settings.data.validation or min(round(_VALIDATION_SHARE * count), 2000)
+    validation = settings.data.validation or min(
+        max(round(_VALIDATION_SHARE * count), _WANTED_VALIDATION), count // 2, 2000
+    )
     require(validation < count, f"data.validation={validation} leaves none of {count} examples: raise data.count.")
     return {
         "train": count - validation,

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import torch
@@ -16,15 +16,22 @@ from rfdistill.runs.inputs import RunInputs
 from rfdistill.runtime import ranks
 from rfdistill.runtime.hardware import PrecisionConfig
 from rfdistill.settings.experiment import ExperimentSettings
+from rfdistill.training.optimizers import count_state_bytes
 
 log = logging.getLogger(__name__)
 
-_STATE_COPIES = 3  # of the trained weights, beside their gradient: the EMA, and Adam's two moments
 _BATCH_VALUES, _LEAST_BATCH, _MOST_BATCH = 2**17, 32, 1024  # that keep a CPU core busy, and bounds on the rows
 _GPU_FACTOR = 8
 HEADROOM = 0.05  # of the device's memory, for fragments and for what the optimiser's step allocates
 
-Loss = Callable[[Network, int], Tensor]  # computes a stage's loss for a network, on that many samples
+
+@dataclass(frozen=True)
+class TrialStep:
+    """A training step: its `loss` for a network on so many samples, its `optimizer`, and its batch size."""
+
+    loss: Callable[[Network, int], Tensor]
+    optimizer: str
+    batch_size: int = 0
 
 
 def compute_plain_loss(shape: tuple[int, ...], network: Network, count: int) -> Tensor:
@@ -34,9 +41,9 @@ def compute_plain_loss(shape: tuple[int, ...], network: Network, count: int) -> 
 
 
 def fit_to_device(
-    settings: ExperimentSettings, inputs: RunInputs, lora_rank: int | None, steps: Sequence[tuple[Loss, int]]
+    settings: ExperimentSettings, inputs: RunInputs, lora_rank: int | None, steps: Sequence[TrialStep]
 ) -> RunInputs:
-    """Return `inputs` with the accumulation at which each of `steps`, a loss and its batch size, fits a GPU.
+    """Return `inputs` with the accumulation at which each of `steps` fits a GPU.
 
     On a CPU nothing is tried, since the system would kill the process and raise no error.
     """
@@ -56,8 +63,8 @@ def fit_to_device(
     return replace(inputs, accumulate=accumulate, recompute=recompute)
 
 
-def find_largest_batch(inputs: RunInputs, lora_rank: int | None, losses: Sequence[Loss]) -> int:
-    """Return the batch size beyond which the device gains little, or less if `losses` would not fit a GPU in one piece.
+def find_largest_batch(inputs: RunInputs, lora_rank: int | None, steps: Sequence[TrialStep]) -> int:
+    """Return the batch size beyond which the device gains little, or less if `steps` would not fit a GPU in one piece.
 
     It goes by the size of an example: a batch of small ones would wait for the host, and not for the device.
     """
@@ -67,34 +74,37 @@ def find_largest_batch(inputs: RunInputs, lora_rank: int | None, losses: Sequenc
     if device.type != "cuda":
         return size * ranks.get_world_size() if size % ranks.get_world_size() else size
     size, least = (count * ranks.get_world_size() for count in (_GPU_FACTOR * size, _LEAST_BATCH))
-    while size > least and _find_fit_on_device(inputs, lora_rank, [(loss, size) for loss in losses], 1) != (1, False):
+    while size > least:
+        if _find_fit_on_device(inputs, lora_rank, [replace(step, batch_size=size) for step in steps], 1) == (1, False):
+            break
         size //= 2
     return size
 
 
 def _find_fit_on_device(
-    inputs: RunInputs, lora_rank: int | None, steps: Sequence[tuple[Loss, int]], first: int
+    inputs: RunInputs, lora_rank: int | None, steps: Sequence[TrialStep], first: int
 ) -> tuple[int, bool] | None:
     """Return what `find_fit` does for the run's teacher on its GPU, where `steps` have the global batch sizes."""
     network = add_adapter(inputs.teacher, lora_rank).with_precision(PrecisionConfig(inputs.dtype))
     headroom = round(HEADROOM * torch.cuda.get_device_properties(network.device).total_memory)
-    return find_fit(network, [(loss, size // ranks.get_world_size()) for loss, size in steps], first, headroom)
+    local = [replace(step, batch_size=step.batch_size // ranks.get_world_size()) for step in steps]
+    return find_fit(network, local, first, headroom)
 
 
-def find_fit(network: Network, steps: list[tuple[Loss, int]], first: int, headroom: int) -> tuple[int, bool] | None:
-    """Return the accumulation at which each of `steps`, a loss and its batch size, runs on all ranks, or None.
+def find_fit(network: Network, steps: Sequence[TrialStep], first: int, headroom: int) -> tuple[int, bool] | None:
+    """Return the accumulation at which each of `steps` runs on all ranks, or None.
 
     It is the least multiple of `first` that divides every batch size. With it comes whether calls must be recomputed,
     which is the last resort. `headroom` is how many bytes must be left over.
     """
     assert network.precision is not None
-    sizes = [size for _, size in steps]
+    sizes = [step.batch_size for step in steps]
     choices = [n for n in range(first, min(sizes) + 1, first) if not any(size % n for size in sizes)]
     for recompute, accumulate in product((False, True), choices):
         tried, has_failed = network.with_precision(replace(network.precision, recompute=recompute)), False
         try:
-            for loss, size in steps:
-                _try_step(tried, loss, size // accumulate, headroom)
+            for step in steps:
+                _try_step(tried, step, step.batch_size // accumulate, headroom)
         except RuntimeError as error:
             # With `cudnn.benchmark`, a lack of memory can show as a lack of algorithms.
             if not isinstance(error, torch.OutOfMemoryError) and "unable to find an engine" not in str(error):
@@ -106,12 +116,13 @@ def find_fit(network: Network, steps: list[tuple[Loss, int]], first: int, headro
 
 
 @torch.enable_grad()
-def _try_step(network: Network, loss: Loss, count: int, headroom: int) -> None:
+def _try_step(network: Network, step: TrialStep, count: int, headroom: int) -> None:
     """Run a copy of `network` forward and backward on `count` samples, beside as much memory as training holds."""
     trained = network.clone().unfreeze(from_scratch=False)
-    size = sum(weight.nbytes for weight in trained.parameters() if weight.requires_grad)
-    held = torch.empty(_STATE_COPIES * size + headroom, dtype=torch.uint8, device=network.device)
+    average = sum(weight.nbytes for weight in trained.parameters() if weight.requires_grad)
+    size = average + count_state_bytes(trained, step.optimizer) + headroom
+    held = torch.empty(size, dtype=torch.uint8, device=network.device)
     for weight in trained.parameters():
         weight.grad = torch.zeros_like(weight) if weight.requires_grad else None
-    loss(trained, count).backward()
+    step.loss(trained, count).backward()
     del held

@@ -94,3 +94,10 @@ class DataStreams:
             return SampleRequest(key, count, sampling, StoredConditions(examples), examples)
         labels = self.splits.train.make_label_sequence(count) if self.conditional else None
         return SampleRequest(key, count, sampling, labels)
+
+    def request_again(self, examples: ImageSet, sampling: Sampling) -> SampleRequest:
+        """Return a request for a sample from the noise and condition of each of these drawn validation examples."""
+        assert self.splits.drawn is not None
+        given = StoredConditions(examples) if examples.conditions else examples.read()[1] if self.conditional else None
+        request = SampleRequest(self.splits.drawn.validation_key, len(examples), sampling, given)
+        return replace(request, examples=examples if examples.conditions else None, noise_rows=examples.rows.tolist())

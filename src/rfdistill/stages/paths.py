@@ -50,11 +50,17 @@ class Paths(Stage):
         return None
 
     def fit(self, model: Model, data: StageData, trainer: Trainer) -> Model:
-        """Return `model` trained on its own paths, with a sampler of one call a step."""
+        """Return `model` trained on its own paths, with a sampler of one call a step.
+
+        A few steps change nothing but for guidance, so what cannot buy a round is left to any later stage.
+        """
         sampling = with_one_call_a_step(model.sampling)
         if data.is_sampler_free:
             sampling = delay_first_call(model.network, sampling)
-        return trainer.fit(self, replace(model, sampling=replace(sampling, is_folded=sampling.guidance != 1)), data)
+        student = replace(model, sampling=replace(sampling, is_folded=sampling.guidance != 1))
+        if trainer.reserve and sampling.guidance == 1 and not trainer.can_afford_round(self, student, data):
+            return model
+        return trainer.fit(self, student, data)
 
     def open_stream(self, data: StageData, name: str, batch_size: int) -> PathPool:
         """Return a pool of the teacher's paths. Drawing takes about half of the passes."""

@@ -152,6 +152,10 @@ class Trainer:
         rounds = 4 if _FIRST_ROUND_SHARE * steps >= _MIN_ROUND else 1
         return steps * pace.step.seconds + rounds * (pace.setup.seconds + trial_seconds)
 
+    def can_afford_round(self, stage: Stage, model: Model, data: StageData) -> bool:
+        """Say whether the allowance buys enough steps of `stage` to tell whether they help."""
+        return self.count_steps_left(self.measure_pace(stage, model, data)) >= _MIN_ROUND
+
     def count_steps_left(self, pace: Pace) -> int:
         """Return the steps of a round that takes all that is left."""
         available = self.allowance - self.trial_cost - getattr(pace.setup, self.unit)

@@ -16,6 +16,18 @@ def _build_adam(module: nn.Module, lr: float, momentum: float | None, fused: boo
     return torch.optim.AdamW(weights, lr, betas=(momentum or 0.9, 0.999), weight_decay=0.0, fused=fused)
 
 
+def _find_hidden_weights(module: nn.Module) -> set[nn.Parameter]:
+    """Return the weights that Muon orthogonalises: all matrices but embeddings, and the first and last layers."""
+    embeddings = {layer.weight for layer in module.modules() if isinstance(layer, nn.Embedding)}
+    return {w for w in module.parameters() if w.ndim > 1 and min(w.shape[:2]) > _MAX_IMAGE_CHANNELS} - embeddings
+
+
+def count_state_bytes(module: nn.Module, optimizer: str) -> int:
+    """Return the size of the `optimizer`'s state: two moments of each trained weight, or one where Muon steps."""
+    hidden = _find_hidden_weights(module) if optimizer == "muon" else set()
+    return sum(weight.nbytes * (1 if weight in hidden else 2) for weight in module.parameters() if weight.requires_grad)
+
+
 def _build_muon(module: nn.Module, lr: float, momentum: float | None, fused: bool) -> torch.optim.Optimizer:
     """Build timm's Muon for the hidden weights, with Adam for biases, norms, embeddings, and first and last layers."""
     from timm.optim import muon
@@ -39,11 +51,7 @@ def _build_muon(module: nn.Module, lr: float, momentum: float | None, fused: boo
             finally:
                 muon.zeropower_via_newtonschulz = original
 
-    embeddings = {layer.weight for layer in module.modules() if isinstance(layer, nn.Embedding)}
-    weights = [weight for weight in module.parameters() if weight.requires_grad]
-    hidden = {
-        weight for weight in weights if weight.ndim > 1 and min(weight.shape[:2]) > _MAX_IMAGE_CHANNELS
-    } - embeddings
+    weights, hidden = [weight for weight in module.parameters() if weight.requires_grad], _find_hidden_weights(module)
     groups = [
         {"params": [weight for weight in weights if weight in hidden], "use_fallback": False},
         {"params": [weight for weight in weights if weight not in hidden], "use_fallback": True},
