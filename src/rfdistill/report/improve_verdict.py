@@ -2,8 +2,8 @@
 
 import math
 
+from rfdistill.report.changes import describe_effect
 from rfdistill.report.tables import format_number
-from rfdistill.report.verdict import describe_effect
 from rfdistill.results.details import HELD_OUT_COPY_SHARE, JUDGES, Contrast, ImproveDetails
 from rfdistill.results.files import Results
 from rfdistill.results.methods import BEST_SAMPLER, IMPROVED, OLD_LOOP, ORIGINAL, TRAINING
