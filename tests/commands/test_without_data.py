@@ -80,4 +80,6 @@ def test_improve_counts_the_drawn_examples_and_is_never_better_than_its_referenc
     costs = {cost["stage"]: cost["passes"] for cost in results["improve"]["costs"]}
     assert costs["draw examples"] == 4800 and sum(costs.values()) < 1.1 * 12_000
     assert results["improve"]["outcome"] != "better"
-    run_cli("evaluate", f"run={tmp_path}", "eval.samples=20", "logger=csv")
+    run_cli("evaluate", f"run={tmp_path}", "eval.samples=150", "logger=csv")
+    sizes = {(row["samples"], row["reference"]) for row in read_results_json(tmp_path)["rows"]}
+    assert sizes == {(100, 100), (150, 150)}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from rfdistill.flow.sampling import Sampling
-from rfdistill.improvement.budget import Budget, Scoring, divide_budget, format_duration
+from rfdistill.improvement.budget import Budget, Scoring, divide_budget, format_duration, price_sample
 from rfdistill.improvement.comparison import CONFIRM, SEARCH, WHOLE, Comparison
 from rfdistill.improvement.continuation import BUDGET_STAGE, forget_outcome, load_later_budgets
 from rfdistill.improvement.judges import find_independent_judges
@@ -63,8 +63,9 @@ def build_search(run: Run, stages: Sequence[Stage], budget: Budget, original: Sa
     inputs, improve, ledger = run.inputs, run.settings.improve, Ledger(run.directory)
     assert improve is not None
     if drawn := inputs.splits.drawn:  # whether or not the cache had them
-        calls = drawn.calls * (len(inputs.splits.train) + len(inputs.splits.validation))
-        ledger.costs["drawn"] = StageCost(stage="draw examples", passes=calls, seconds=calls * budget.speed.call)
+        count = len(inputs.splits.train) + len(inputs.splits.validation)
+        seconds = count * price_sample("seconds", budget.speed, drawn.calls)  # decoding can outweigh the calls
+        ledger.costs["drawn"] = StageCost(stage="draw examples", passes=count * drawn.calls, seconds=seconds)
     passes = budget.limit if budget.unit == "passes" else budget.limit / budget.speed.call
     precision = run.networks.choose_precision(round(passes))  # stages share an architecture, and its compiled graphs
     teacher = Model(StoredNetwork(run.networks, "teacher", precision), inputs.samplings[0])

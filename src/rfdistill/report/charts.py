@@ -36,6 +36,7 @@ _COLOR_AND_MARKER = {
     "sd_refit": ("#999933", "<"),
     "floor": ("#777777", ""),
     "real": ("#777777", "."),
+    "reference": ("#777777", "."),
 }
 # For series that are not named after a method.
 _SPARE_COLORS = (

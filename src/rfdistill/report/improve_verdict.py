@@ -107,11 +107,9 @@ def _list_advice(results: Results, details: ImproveDetails) -> list[str]:
     change, improved, original = contrast.changes[contrast.decisive], rows[IMPROVED], rows[ORIGINAL]
     advice = []
     if details.outcome == "unknown":
-        what = (
-            "trials in eval.metric"
-            if contrast.decisive == METRIC
-            else "samples (rfdistill evaluate eval.samples=…) and test examples"
-        )
+        what = "samples (rfdistill evaluate eval.samples=…)"
+        what += "" if results.protocol.data.name in DRAWN_SOURCES else " and test examples"
+        what = "trials in eval.metric" if contrast.decisive == METRIC else what
         gap = abs(change.margin - change.loss)
         factor = math.ceil((SIGNIFICANT_STDERRS * change.stderr / gap) ** 2) if gap else 0
         advice.append(f"about {factor:,} times the {what} would tell" if factor > 1 else f"more {what} would tell")

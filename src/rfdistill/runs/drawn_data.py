@@ -100,7 +100,10 @@ def draw_splits(
     guidance: float,
     identity: Mapping[str, Any],
 ) -> Splits:
-    """Return splits of the teacher's samples, shaped as `blanks` are. A run's `identity` keeps their sizes."""
+    """Return splits of the teacher's samples, shaped as `blanks` are. A run's `identity` keeps their sizes.
+
+    Only the test split grows with the scoring's settings, so that `evaluate` can settle an outcome.
+    """
     data, cache, classes = settings.data, Cache(Path(settings.cache).expanduser()), blanks.classes
     steps = count_teacher_steps(1 if settings.eval.is_nfe_auto else min(max(settings.eval.nfe), len(PATH_TIMES) - 1))
     sampling = teacher.adapter.get_own_sampling(teacher) or Sampling(steps, "multistep", model.shift or 1.0, guidance)
@@ -126,6 +129,7 @@ def draw_splits(
     sizes = identity.get(DRAWN) or ranks.run_on_rank_zero(
         lambda: _plan_sizes(settings, drawer, list_blanks("train", 8))
     )
+    sizes = {**sizes, "test": max(sizes.get("test", 0), settings.eval.reference or settings.eval.samples)}
     parts = {name: drawer.draw(name, list_blanks(name, count)) for name, count in sizes.items()}
     held_out = f"by prompt, with data.split_seed={data.split_seed}" if prompts else "each has noise of its own"
     kept: dict[str, Any] = {name: part if model.vae else replace(part, latents=None) for name, part in parts.items()}
@@ -135,7 +139,7 @@ def draw_splits(
         rule=held_out,
         source=f"the teacher's own samples, at {sampling}" + (f", for {len(prompts):,} prompts" if prompts else ""),
         drawn=DrawnData(
-            json_digest([key | {"sampling": sampling.calls}, sizes]),
+            json_digest([key | {"sampling": sampling.calls}, sizes["train"], sizes["validation"]]),
             sampling.calls,
             drawer.make_noise_key("validation"),
             prompts,
@@ -148,7 +152,7 @@ def draw_splits(
 
 
 def _plan_sizes(settings: ExperimentSettings, drawer: _Drawer, trial: ImageSet) -> dict[str, int]:
-    """Return each split's size. Unless `data.count` is set, training and validation take a share of the budget."""
+    """Return the sizes of the training and validation splits, which unless `data.count` is set follow the budget."""
     count, improve = settings.data.count, settings.improve
     if count is None and improve:
         unit, limit = parse_budget(improve.budget or f"{TIME_LIMIT}s")
@@ -164,8 +168,4 @@ def _plan_sizes(settings: ExperimentSettings, drawer: _Drawer, trial: ImageSet) 
         max(round(_VALIDATION_SHARE * count), _WANTED_VALIDATION), count // 2, 2000
     )
     require(validation < count, f"data.validation={validation} leaves none of {count} examples: raise data.count.")
-    return {
-        "train": count - validation,
-        "validation": validation,
-        "test": settings.eval.reference or settings.eval.samples,
-    }
+    return {"train": count - validation, "validation": validation}

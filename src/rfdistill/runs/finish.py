@@ -107,6 +107,8 @@ def score_and_report(
             export_model(out / "model", weights, networks, info, model_card, inputs.vae, is_chosen)
         previews = {name: images.numpy() for name, images in scorer.load_previews(headline_rows).items()}
         real, drawn = scorer.select_real_examples(len(previews["real"])), inputs.splits.drawn
+        if drawn:  # the teacher's own samples are not to pass for real ones
+            previews["reference"] = previews.pop("real")
         prompts = [drawn.prompts[row] for row in np.asarray(real.groups)] if drawn and drawn.prompts else []
         given = {} if prompts else real.read_conditions().tensors
         conditions = {name: tensor.numpy() for name, tensor in given.items()}
