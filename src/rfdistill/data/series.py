@@ -10,7 +10,7 @@ import numpy as np
 
 from rfdistill.data.images import ImageSet
 
-_PROBES, _PROBED_VALUES = 2000, 2**22  # the most rows that are compared with their neighbours, and values in them
+_PROBES, _PROBED_VALUES = 2000, 2**19  # the most rows that are compared with their neighbours, and values in them
 _MAX_SIDE = 32  # to which pictures are thinned out
 _FOLLOWED_COLUMNS = 128  # that are sought among the neighbour's columns
 _SAME_VALUE = 0.9  # the correlation from which a column is taken to carry on in one of the neighbour's
