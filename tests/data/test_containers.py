@@ -87,7 +87,7 @@ def test_named_arrays_are_read_inside_an_archive_unless_they_lie_beside_it(kind,
     [
         {"delimiter": ";", "decimal": ",", "encoding": "utf-8-sig", "end": "\r\n"},
         {"delimiter": "\t", "encoding": "utf-16"},
-        {"delimiter": ";", "before": "sep=;\n", "after": ";;;;;\n;;;;;\n"},
+        {"delimiter": ";", "before": "sep=;\n", "after": ";;;;;\n  \n;;;;;\n"},
         {"delimiter": ", ", "before": "Läufe,,,,,\n,,,,,\n", "encoding": "cp1252"},
     ],
     ids=str,

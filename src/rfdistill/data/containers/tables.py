@@ -113,7 +113,11 @@ def _read_cells(file: DataFile) -> list[Any]:
         return arrow_csv.read_csv(
             pa.BufferReader(text.encode()),
             arrow_csv.ReadOptions(autogenerate_column_names=True),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=True,
+                invalid_row_handler=lambda row: "error" if row.text.strip() else "skip",
+            ),
             arrow_csv.ConvertOptions(column_types=as_text),
         ).columns
     except (pa.ArrowException, csv.Error, ValueError) as error:
