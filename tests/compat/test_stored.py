@@ -88,6 +88,20 @@ def test_an_improve_of_version_3_is_scored_again_with_the_sampler_that_it_found(
     assert rows_by_method(stored, nfe=3)["best_sampler"]["start"] == 0
 
 
+@pytest.mark.slow
+def test_an_improve_of_version_5_is_sampled_scored_again_and_continued(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    stored = shutil.copytree(ROOT / "tests/stored/v5-improve", tmp_path / "stored")
+    expected, straight = json.loads((stored / "samples.json").read_text()), rows_by_method(stored / "finished")
+    assert (load_model(stored / "finished").sample(2) - torch.tensor(expected)).abs().max() <= 1
+    run_cli("evaluate", f"run={stored}/finished", "eval.samples=30", "logger=csv")
+    assert rows_by_method(stored / "finished", samples=30).keys() == straight.keys()
+    run_cli("improve", *read_upgraded_overrides(stored), f"out={stored}/interrupted")
+    assert "Continuing from step" in capsys.readouterr().err
+    resumed = rows_by_method(stored / "interrupted")
+    assert resumed["improved"]["fd"] == pytest.approx(straight["improved"]["fd"], rel=0.05)
+
+
 @pytest.mark.parametrize("stored_runs", VERSIONS[:2], indirect=True, ids=["v1", "v2"])
 def test_a_run_keeps_its_recipe_although_its_preset_has_changed(stored_runs, tmp_path, capsys):
     (tmp_path / "experiment").mkdir()
