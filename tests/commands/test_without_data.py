@@ -80,6 +80,7 @@ def test_improve_counts_the_drawn_examples_and_is_never_better_than_its_referenc
     costs = {cost["stage"]: cost["passes"] for cost in results["improve"]["costs"]}
     assert costs["draw examples"] == 4800 and sum(costs.values()) < 1.1 * 12_000
     assert results["improve"]["outcome"] != "better"
-    run_cli("evaluate", f"run={tmp_path}", "eval.samples=150", "logger=csv")
+    for samples in (20, 150):
+        run_cli("evaluate", f"run={tmp_path}", f"eval.samples={samples}", "logger=csv")
     sizes = {(row["samples"], row["reference"]) for row in read_results_json(tmp_path)["rows"]}
-    assert sizes == {(100, 100), (150, 150)}
+    assert sizes == {(20, 100), (100, 100), (150, 150)}

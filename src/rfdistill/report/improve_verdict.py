@@ -107,9 +107,12 @@ def _list_advice(results: Results, details: ImproveDetails) -> list[str]:
     change, improved, original = contrast.changes[contrast.decisive], rows[IMPROVED], rows[ORIGINAL]
     advice = []
     if details.outcome == "unknown":
-        what = "samples (rfdistill evaluate eval.samples=…)"
-        what += "" if results.protocol.data.name in DRAWN_SOURCES else " and test examples"
-        what = "trials in eval.metric" if contrast.decisive == METRIC else what
+        if contrast.decisive == METRIC:
+            what = "trials in eval.metric"
+        else:
+            what = "samples (rfdistill evaluate eval.samples=…)"
+            if results.protocol.data.name not in DRAWN_SOURCES:  # `evaluate` draws those by itself
+                what += " and test examples"
         gap = abs(change.margin - change.loss)
         factor = math.ceil((SIGNIFICANT_STDERRS * change.stderr / gap) ** 2) if gap else 0
         advice.append(f"about {factor:,} times the {what} would tell" if factor > 1 else f"more {what} would tell")
